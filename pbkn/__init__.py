@@ -1,0 +1,70 @@
+"""Bayesian KalmanNet: a learned Kalman filter with error bars that can be trusted.
+
+The names in ``__all__`` are the public interface. Every subpackage is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pbkn.common.errors import PbknError, PbknWarning
+
+if TYPE_CHECKING:
+    from pbkn import models, plots
+    from pbkn._filter import Filter, load
+    from pbkn._fit import fit
+    from pbkn.calibration.containers import to_arviz
+    from pbkn.calibration.report import report
+    from pbkn.calibration.scores import score
+    from pbkn.data.arrays import dataset
+    from pbkn.data.simulation import simulate
+    from pbkn.data.splits import split
+    from pbkn.data.tables import read_batches, read_table
+    from pbkn.statespace.model import StateSpace
+
+__version__ = "0.1.0"
+__all__ = [
+    "Filter",
+    "PbknError",
+    "PbknWarning",
+    "StateSpace",
+    "dataset",
+    "fit",
+    "load",
+    "models",
+    "plots",
+    "read_batches",
+    "read_table",
+    "report",
+    "score",
+    "simulate",
+    "split",
+    "to_arviz",
+]
+
+# Names load on first use, so that `pbkn --help` answers without importing torch.
+_HOMES = {
+    "Filter": "_filter",
+    "StateSpace": "statespace.model",
+    "dataset": "data.arrays",
+    "fit": "_fit",
+    "load": "_filter",
+    "read_batches": "data.tables",
+    "read_table": "data.tables",
+    "report": "calibration.report",
+    "score": "calibration.scores",
+    "simulate": "data.simulation",
+    "split": "data.splits",
+    "to_arviz": "calibration.containers",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"pbkn.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"pbkn.{name}")
+    raise AttributeError(f"module 'pbkn' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

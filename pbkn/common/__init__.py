@@ -1,0 +1,1 @@
+"""Errors, limits and safe files: what every other package may use."""

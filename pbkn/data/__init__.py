@@ -1,0 +1,1 @@
+"""The Dataset layout, tables, simulation, splits and training windows."""

@@ -1,0 +1,1 @@
+"""The Pyro model, the guides, the losses and the training loop."""

@@ -1,0 +1,1 @@
+"""The compiled kernel, streaming, Dask and ONNX."""

@@ -1,0 +1,1 @@
+"""f, h, their Jacobians, angles and the built-in models."""

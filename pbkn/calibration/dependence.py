@@ -1,0 +1,79 @@
+"""Errors are correlated in time. These find the parts of the data that are independent."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+from scipy.special import ndtr
+
+from pbkn.calibration.averages import mean
+from pbkn.calibration.rows import Rows
+
+_ENOUGH_TRAJECTORIES = 10
+_MOST_STRETCHES = 30
+_MEMORIES_IN_A_STRETCH = 5
+
+
+class Units(NamedTuple):
+    """The parts that an interval resamples."""
+
+    of_row: np.ndarray
+    number: int  # of those that hold a scored row
+    worth: float  # as many parts of equal size would tell as much
+    kind: str  # "trajectories" or "stretches"
+
+
+def _correlation_time(series: np.ndarray) -> float:
+    """One plus twice the sum of the autocorrelations, up to the first that is not positive."""
+    series = series[~np.isnan(series)]
+    if len(series) < 2 or np.ptp(series) == 0:
+        return 1.0
+    size = fft.next_fast_len(2 * len(series), real=True)
+    power = np.abs(fft.rfft(series - series.mean(), size)) ** 2
+    covariances = fft.irfft(power, size)[: len(series)]
+    end = np.argmax(covariances <= 0)  # there is one: those of a centred series sum to zero
+    return float(1 + 2 * covariances[1:end].sum() / covariances[0])
+
+
+def memory(rows: Rows) -> float:
+    """How many scored rows in succession tell only as much as one independent row."""
+    # Probabilities are bounded, so one outlier cannot hide the correlation of the rest.
+    series = [rows.level_needed, *(ndtr(rows.standardised[:, i]) for i in rows.labelled)]
+    return max(
+        _correlation_time(np.nan_to_num(values[rows.scored], nan=float(mean(values))))
+        for values in series
+    )
+
+
+def _units(of_row: np.ndarray, scored: np.ndarray, kind: str) -> Units:
+    sizes = np.bincount(of_row, scored)
+    return Units(of_row, int((sizes > 0).sum()), float(sizes.sum() ** 2 / (sizes**2).sum()), kind)
+
+
+def independent_units(rows: Rows) -> Units:
+    """Whole trajectories or, where a few hold most rows, stretches that outlast the memory."""
+    whole = _units(rows.trajectory, rows.scored, "trajectories")
+    if whole.worth >= _ENOUGH_TRAJECTORIES:
+        return whole
+    sizes = np.bincount(rows.trajectory, rows.scored).astype(int)
+    length = max(_MEMORIES_IN_A_STRETCH * memory(rows), sizes.sum() / _MOST_STRETCHES)
+    pieces = np.maximum(sizes // length, 1).astype(int)
+    if pieces.max() == 1:
+        return whole
+    own = rows.trajectory
+    rank = np.maximum(np.cumsum(rows.scored) - 1 - (np.cumsum(sizes) - sizes)[own], 0)
+    piece = rank * pieces[own] // np.maximum(sizes, 1)[own]
+    return _units((np.cumsum(pieces) - pieces)[own] + piece, rows.scored, "stretches")
+
+
+def thinned(rows: Rows, most: int) -> np.ndarray:
+    """The indices of at most `most` scored rows, far enough apart to be independent."""
+    scored = np.flatnonzero(rows.scored)
+    longest = np.bincount(rows.trajectory[scored]).max()
+    # Two memories leave a correlation of e⁻⁴; rows of different trajectories have none.
+    gap = int(np.ceil(max(min(2 * memory(rows), longest), len(scored) / most)))
+    # Uneven gaps keep the sample from falling on the same step of every trajectory.
+    rng = np.random.default_rng(0)
+    gaps = rng.integers(gap, gap + gap // 4 + 2, most)
+    positions = rng.integers(gap) + np.cumsum(gaps) - gaps[0]
+    return scored[positions[positions < len(scored)]]

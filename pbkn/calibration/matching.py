@@ -1,0 +1,163 @@
+"""Estimates and data, checked and brought into one order by their names."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import xarray as xr
+
+from pbkn.common.errors import PbknError
+
+Batches = xr.Dataset | Sequence[xr.Dataset]
+ROW = ("trajectory", "step")
+VECTOR = (*ROW, "state")
+MATRIX = (*VECTOR, "state_bis")
+
+
+def listing(names: Iterable[object], most: int = 6) -> str:
+    """The first few names, for a message."""
+    quoted = [repr(str(name)) for name in names]
+    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest if quoted else "none"
+
+
+def names(dataset: xr.Dataset, dim: str) -> list[str]:
+    """The labels along `dim` as text; positions where it has none."""
+    return [str(name) for name in dataset[dim].values.tolist()]
+
+
+def flags(dataset: xr.Dataset, name: str) -> np.ndarray:
+    """A boolean coordinate on the states; all false where it is absent."""
+    if name not in dataset.variables:
+        return np.zeros(dataset.sizes["state"], bool)
+    return require(dataset, name, ("state",), "Dataset").values.astype(bool)
+
+
+def require(dataset: xr.Dataset, name: str, dims: tuple[str, ...], owner: str) -> xr.DataArray:
+    """A numeric variable, with its dimensions in the order `dims`."""
+    if name not in dataset.variables:
+        raise PbknError(
+            f"There is no {name!r} in the {owner}, only {listing(dataset.data_vars)}. "
+            f"Add it with the dimensions {dims}, or check the order of the arguments."
+        )
+    variable = dataset[name]
+    if set(variable.dims) != set(dims):
+        raise PbknError(
+            f"{name!r} in the {owner} has the dimensions {variable.dims}, but needs {dims} "
+            "in any order. Use Dataset.rename or Dataset.expand_dims."
+        )
+    if variable.dtype.kind not in "biuf":
+        raise PbknError(f"{name!r} in the {owner} holds {variable.dtype}. Convert it to numbers.")
+    return variable.transpose(*dims)
+
+
+def batches(value: Batches, owner: str) -> list[xr.Dataset]:
+    """One Dataset, or several, as a list."""
+    parts = list(value) if isinstance(value, list | tuple) else [value]
+    found = [part for part in parts if isinstance(part, xr.Dataset)]
+    if not found or len(found) < len(parts):
+        raise PbknError(
+            f"The {owner} must be an xarray Dataset or a non-empty list of them; this "
+            f"{type(value).__name__} is neither. Wrap arrays in xarray.Dataset, with named "
+            "dimensions."
+        )
+    return found
+
+
+def _in_order(estimates: xr.Dataset, data: xr.Dataset, dim: str) -> xr.Dataset:
+    """The estimates in the data's order along `dim`: by name, or by position without names."""
+    if dim not in estimates.coords or dim not in data.coords:
+        if estimates.sizes[dim] != data.sizes[dim]:
+            raise PbknError(
+                f"Along {dim!r} the estimates have {estimates.sizes[dim]:,} entries and the data "
+                f"has {data.sizes[dim]:,}. Pass the data that the estimates were made from."
+            )
+        return estimates
+    ours, theirs = names(estimates, dim), names(data, dim)
+    if ours == theirs:
+        return estimates
+    position = {name: index for index, name in enumerate(ours)}
+    known = set(theirs)
+    if known != position.keys() or not len(known) == len(ours) == len(theirs):
+        raise PbknError(
+            f"The estimates and the data do not match one to one along {dim!r}. Only in the "
+            f"estimates: {listing(name for name in ours if name not in known)}. Only in the data: "
+            f"{listing(name for name in theirs if name not in position)}. Pass the data that the "
+            f"estimates were made from, or select the same part of both with .sel({dim}=...)."
+        )
+    return estimates.isel({dim: [position[name] for name in theirs]})
+
+
+def _shared_states(estimates: xr.Dataset, data: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+    """Both on the data's states. The estimates may have more, and may lack unlabelled ones."""
+    if "state" not in estimates.coords or "state" not in data.coords:
+        estimates = _in_order(estimates, data, "state")
+        named = names(data if "state" in data.coords else estimates, "state")
+        return estimates.assign_coords(state=named), data.assign_coords(state=named)
+    ours, theirs = names(estimates, "state"), names(data, "state")
+    absent = [index for index, name in enumerate(theirs) if name not in ours]
+    lacking = [theirs[i] for i in absent if data["truth"].isel(state=i).notnull().any()]
+    if lacking:
+        raise PbknError(
+            f"The data has truth for {listing(lacking)}, but the estimates have only the states "
+            f"{listing(ours)}. Rename them with .assign_coords(state=...), or score fewer states "
+            "with data.sel(state=[...])."
+        )
+    if ours == theirs:
+        return estimates, data
+    order = [ours.index(name) for name in theirs if name in ours]
+    if "state_bis" in estimates.dims:
+        estimates = estimates.isel(state_bis=order)
+    kept = [index for index in range(len(theirs)) if index not in absent]
+    return estimates.isel(state=order), data.isel(state=kept)
+
+
+def _square(estimates: xr.Dataset) -> xr.Dataset:
+    """The estimates with the columns of their matrices in the order of the rows."""
+    if "state_bis" not in estimates.dims:
+        return estimates
+    rows, columns = names(estimates, "state"), names(estimates, "state_bis")
+    if "state" in estimates.coords and sorted(rows) == sorted(columns) and rows != columns:
+        return estimates.isel(state_bis=[columns.index(name) for name in rows])
+    # After .sel(state=...) alone, the columns still hold every state.
+    if "state_bis" in estimates.coords and set(rows) < set(columns):
+        return estimates.isel(state_bis=[columns.index(name) for name in rows])
+    if len(rows) != len(columns):
+        raise PbknError(
+            f"The covariance has {len(rows)} rows ('state') and {len(columns)} columns "
+            "('state_bis'). Select the same states along both."
+        )
+    return estimates
+
+
+def match(estimates: xr.Dataset, data: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+    """The two with the same trajectories, steps and states, in the data's order."""
+    if "truth" not in data.variables:
+        raise PbknError(
+            "The data has no 'truth', so there is nothing to compare the estimates with. Add true "
+            "states (the true_ columns of a table), or watch the estimates' 'nis' instead."
+        )
+    require(data, "truth", VECTOR, "data")
+    for dim in ROW:
+        estimates = _in_order(estimates, data, dim)
+    return _shared_states(_square(estimates), data)
+
+
+def match_batches(estimates: Batches, data: Batches) -> list[tuple[xr.Dataset, xr.Dataset]]:
+    """`match` for each pair of batches, all with their states in one order."""
+    ours, theirs = batches(estimates, "estimates"), batches(data, "data")
+    if len(ours) != len(theirs):
+        raise PbknError(
+            f"There are {len(ours)} batches of estimates and {len(theirs)} of data. "
+            "Pass one Dataset of estimates for each Dataset of data, in the same order."
+        )
+    for part in ours:
+        require(part, "estimate", VECTOR, "estimates")
+    pairs = [match(*pair) for pair in zip(ours, theirs, strict=True)]
+    first = names(pairs[0][1], "state")
+    for index, (_, part) in enumerate(pairs):
+        if names(part, "state") != first:
+            raise PbknError(
+                f"Batch {index} has the states {listing(names(part, 'state'))}, but batch 0 has "
+                f"{listing(first)}. Give every batch the same states, in the same order."
+            )
+    return pairs

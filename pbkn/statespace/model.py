@@ -205,3 +205,11 @@ class StateSpace:
             else:
                 return value[0] if value.ndim == 3 and len(value) == 1 else value
         raise PbknError(f"Q(dt) failed for dt = {step.item():g}: {errors[0]}") from errors[0]
+
+
+def check_is_model(ss: object) -> None:
+    if not isinstance(ss, StateSpace):
+        raise PbknError(
+            f"ss must be a pbkn.StateSpace, not {type(ss).__name__}. Build one, or call a "
+            "built-in model such as pbkn.models.constant_velocity(['x', 'y'])."
+        )

@@ -1,0 +1,117 @@
+"""Trajectories as the filters see them: rows end to end, each trajectory at its own length."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from torch import Tensor
+
+from pbkn.data import layout
+from pbkn.data.values import Floats
+from pbkn.statespace.model import StateSpace
+
+Integers = NDArray[np.int64]
+
+
+class Row(NamedTuple):
+    """What a filter is told at one step. Packed side by side, these make a row of `Tracks`."""
+
+    y: Tensor  # NaN where a channel gave nothing
+    dt: Tensor
+    placed: Tensor  # 1 on a first row from which the state was placed: nothing is predicted
+    u: Tensor
+    context: Tensor  # may be NaN
+
+    @staticmethod
+    def unpack(ss: StateSpace, packed: Tensor) -> "Row":
+        sizes = [len(ss.observations), 1, 1, len(ss.inputs)]
+        return Row(*packed.split([*sizes, packed.shape[-1] - sum(sizes)], dim=-1))
+
+
+@dataclass(frozen=True)
+class Tracks:
+    """The rows from each trajectory's start onwards. A trajectory with no start has none."""
+
+    rows: Floats  # (row, packed Row)
+    truth: Floats  # (row, state), or no columns if the truth was left out
+    offsets: Integers  # (trajectory + 1,)
+    skipped: Integers  # (trajectory,): the steps before the start
+    initial_state: Floats  # (trajectory, state); NaN if not known
+
+    @classmethod
+    def of(cls, ss: StateSpace, data: xr.Dataset) -> "Tracks":
+        """From a Dataset that has passed `layout.checked`."""
+        y, time = data["observed"].to_numpy(), data["time"].to_numpy()
+        count, steps = time.shape
+        initial = np.full((count, len(ss.states)), np.nan)
+        if "initial_state" in data:
+            initial = data["initial_state"].to_numpy()
+        known = ~np.isnan(initial).any(axis=1)
+        seen = ~np.isnan(y).all(axis=2) & ~np.isnan(time)
+        skipped = np.where(known, 0, np.where(seen.any(axis=1), seen.argmax(axis=1), steps))
+        lengths = np.maximum(layout.lengths(data) - skipped, 0)
+        since_start = np.arange(steps) - skipped[:, None]
+        active = (since_start >= 0) & (since_start < lengths[:, None])
+        dt = np.where(since_start == 0, ss.dt, np.diff(time, axis=1, prepend=0.0))
+        placed = (since_start == 0) & ~known[:, None]
+        rest = [data[name].to_numpy() for name in ("controls", "context") if name in data]
+        rows = np.column_stack([part[active] for part in (y, dt, placed, *rest)])
+        truth = data["truth"].to_numpy()[active] if "truth" in data else np.empty((len(rows), 0))
+        return cls(rows, truth, _offsets(lengths), skipped, initial)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Tracks"]) -> "Tracks":
+        """All of `parts`, each with a column of truth for every state."""
+        blank = (np.full((len(p.rows), p.initial_state.shape[1]), np.nan) for p in parts)
+        truth = [p.truth if p.truth.size else nan for p, nan in zip(parts, blank, strict=True)]
+        return cls(
+            np.concatenate([part.rows for part in parts]),
+            np.concatenate(truth),
+            _offsets(np.concatenate([part.lengths for part in parts])),
+            np.concatenate([part.skipped for part in parts]),
+            np.concatenate([part.initial_state for part in parts]),
+        )
+
+    @property
+    def lengths(self) -> Integers:
+        return np.diff(self.offsets)
+
+    @property
+    def labelled(self) -> NDArray[np.bool_]:
+        """Which rows have a label on any state."""
+        return ~np.isnan(self.truth).all(axis=1)
+
+    def per_track(self, flags: NDArray[np.bool_]) -> Integers:
+        """How many of each trajectory's rows are flagged."""
+        return np.diff(_offsets(flags)[self.offsets])
+
+    def take(self, which: Integers, lengths: Integers | None = None) -> "Tracks":
+        """Some trajectories, optionally only the first `lengths` rows of each."""
+        lengths = self.lengths[which] if lengths is None else lengths
+        offsets = _offsets(lengths)
+        index = np.arange(offsets[-1]) + np.repeat(self.offsets[which] - offsets[:-1], lengths)
+        chosen = (self.skipped[which], self.initial_state[which])
+        return Tracks(self.rows[index], self.truth[index], offsets, *chosen)
+
+    def labelled_only_at(self, rows: NDArray[np.bool_]) -> "Tracks":
+        return replace(self, truth=np.where(rows[:, None], self.truth, np.nan))
+
+    def padded(self, values: Floats, steps: int) -> Floats:
+        """One value a row, put back at (trajectory, step), with NaN elsewhere."""
+        since_start = np.arange(steps) - self.skipped[:, None]
+        result = np.full((len(self.skipped), steps, *values.shape[1:]), np.nan)
+        result[(since_start >= 0) & (since_start < self.lengths[:, None])] = values
+        return result
+
+
+def _offsets(lengths: NDArray[np.int64 | np.bool_]) -> Integers:
+    return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
+
+
+def spans(first: Integers, lengths: Integers, steps: int) -> tuple[Integers, NDArray[np.bool_]]:
+    """Row numbers (span, step), and which are real. A short span repeats its last row."""
+    step = np.arange(steps)
+    return first[:, None] + np.minimum(step, lengths[:, None] - 1), step < lengths[:, None]

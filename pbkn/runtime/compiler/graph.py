@@ -1,0 +1,169 @@
+"""A graph of scalar operations that shares equal expressions and folds constants."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# Past this many operations, tracing takes longer than the kernel saves.
+MOST_NODES = 1_500_000
+
+# The primitives, each with its meaning. Truth values are 0.0 and 1.0.
+PRIMITIVES: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "less": np.less,
+    "equal": np.equal,
+    "select": np.where,
+    "sqrt": np.sqrt,
+    "exp": np.exp,
+    "log": np.log,
+    "sigmoid": lambda x: 1 / (1 + np.exp(-x)),
+    "tanh": np.tanh,
+    "sin": np.sin,
+    "cos": np.cos,
+    "atan2": np.arctan2,
+    "floor": np.floor,
+    "detach": float,
+}
+
+
+class Untraceable(Exception):
+    """The function does something that the graph cannot express."""
+
+
+class Node(NamedTuple):
+    """A primitive, or one of:
+
+    ``const`` and ``input``, whose `detail` is the value or a serial number;
+    ``dense``, a shared matrix times `args`, with detail (matrix, transposed, outputs);
+    ``pick``, one output of a dense node;
+    ``outer``, which adds an outer product of `args` to the gradient of the matrix in `detail`.
+    """
+
+    op: str
+    args: tuple[int, ...] = ()
+    detail: Any = None
+
+
+class Graph:
+    """Nodes are known by their position, and come after their arguments."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self.constants: dict[int, float] = {}
+        self._known: dict[Node, int] = {}
+        self.zero, self.one = self.const(0.0), self.const(1.0)
+
+    def intern(self, node: Node) -> int:
+        found = self._known.get(node)
+        if found is None:
+            found = self._known[node] = len(self.nodes)
+            self.nodes.append(node)
+            if found > MOST_NODES:
+                raise Untraceable(f"one step has more than {MOST_NODES:,} scalar operations")
+        return found
+
+    def const(self, value: float) -> int:
+        value = float(value)
+        found = self.intern(Node("const", (), value if value == value else np.nan))
+        self.constants[found] = value
+        return found
+
+    def input(self) -> int:
+        return self.intern(Node("input", (), len(self.nodes)))
+
+    def apply(self, op: str, *args: int) -> int:
+        if all(arg in self.constants for arg in args):
+            with np.errstate(all="ignore"):
+                return self.const(PRIMITIVES[op](*(np.float64(self.constants[a]) for a in args)))
+        if op in ("add", "mul"):
+            args = tuple(sorted(args))  # zero and one, the first two nodes, come first
+        a, b = args[0], args[-1]
+        if op == "mul" and a in (self.zero, self.one):
+            return a if a == self.zero else b
+        if op == "add" and a == self.zero:
+            return b
+        if (op == "sub" and b == self.zero) or (op == "div" and (a == self.zero or b == self.one)):
+            return a
+        if op == "select" and (a in self.constants or args[1] == b):
+            return b if a == self.zero else args[1]
+        return self.intern(Node(op, args))
+
+    def dense(self, matrix: int, transposed: bool, args: Sequence[int], size: int) -> list[int]:
+        whole = self.intern(Node("dense", tuple(args), (matrix, transposed, size)))
+        return [self.intern(Node("pick", (whole,), row)) for row in range(size)]
+
+    def needed_for(self, results: Iterable[int]) -> list[int]:
+        """The nodes on which `results` depend, in order."""
+        needed = set(results)
+        for index in range(max(needed, default=-1), -1, -1):
+            if index in needed:
+                needed.update(self.nodes[index].args)
+        return sorted(needed)
+
+    def pruned(self, results: Iterable[int]) -> tuple["Graph", dict[int, int]]:
+        """A copy with only what `results` need and no ``detach``; and each node's new place."""
+        graph, place = Graph(), dict[int, int]()
+        for index in self.needed_for(results):
+            op, args, detail = self.nodes[index]
+            args = tuple(place[arg] for arg in args)
+            if op == "detach":
+                place[index] = args[0]
+            elif op == "const":
+                place[index] = graph.const(detail)
+            elif op in PRIMITIVES:
+                place[index] = graph.apply(op, *args)
+            else:
+                place[index] = graph.intern(Node(op, args, detail))
+        return graph, place
+
+
+class Scalar:
+    """A node with arithmetic operators, so that formulas, and NumPy's, build the graph."""
+
+    __slots__ = ("graph", "index")
+
+    def __init__(self, graph: Graph, index: int) -> None:
+        self.graph, self.index = graph, index
+
+    def lift(self, value: "Scalar | float") -> "Scalar":
+        return value if isinstance(value, Scalar) else Scalar(self.graph, self.graph.const(value))
+
+    def apply(self, op: str, *others: "Scalar | float") -> "Scalar":
+        rest = (self.lift(other).index for other in others)
+        return Scalar(self.graph, self.graph.apply(op, self.index, *rest))
+
+    def select(self, if_true: "Scalar | float", if_false: "Scalar | float") -> "Scalar":
+        return self.apply("select", if_true, if_false)
+
+    def __add__(self, other: "Scalar | float") -> "Scalar":
+        return self.apply("add", other)
+
+    def __mul__(self, other: "Scalar | float") -> "Scalar":
+        return self.apply("mul", other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __sub__(self, other: "Scalar | float") -> "Scalar":
+        return self.apply("sub", other)
+
+    def __rsub__(self, other: float) -> "Scalar":
+        return self.lift(other) - self
+
+    def __truediv__(self, other: "Scalar | float") -> "Scalar":
+        return self.apply("div", other)
+
+    def __rtruediv__(self, other: float) -> "Scalar":
+        return self.lift(other) / self
+
+    def __neg__(self) -> "Scalar":
+        return 0.0 - self
+
+    def __lt__(self, other: "Scalar | float") -> "Scalar":
+        return self.apply("less", other)
+
+    def __gt__(self, other: "Scalar | float") -> "Scalar":
+        return self.lift(other) < self

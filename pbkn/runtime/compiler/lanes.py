@@ -1,0 +1,206 @@
+"""A numba type of twenty float64 values that is computed with vector instructions.
+
+Twenty is the paper's ensemble. It is five AVX2 registers, so that a dense layer can keep two rows
+of sums in registers; LLVM maps the same code to SSE or NEON.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH, PARTS = 4, 5
+LANES = WIDTH * PARTS
+_FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
+_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
+_WHOLE = ir.ArrayType(_FLOATS, PARTS)
+_2_52 = 2.0**52  # added to a small whole number, it leaves that number in the low bits
+
+
+class LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="pbkn.Lanes")
+
+
+@register_model(LanesType)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _WHOLE)
+
+
+_LANES = LanesType()
+
+
+def _parts(builder: Any, value: Any) -> list[Any]:
+    """The vectors of a Lanes value; a float is repeated."""
+    if value.type == _WHOLE:
+        return [builder.extract_value(value, i) for i in range(PARTS)]
+    vector = _FLOATS(ir.Undefined)
+    for i in range(WIDTH):
+        vector = builder.insert_element(vector, value, ir.IntType(32)(i))
+    return [vector] * PARTS
+
+
+def _joined(builder: Any, parts: list[Any]) -> Any:
+    whole = _WHOLE(ir.Undefined)
+    for i, part in enumerate(parts):
+        whole = builder.insert_value(whole, part, i)
+    return whole
+
+
+def _lanewise(emit: Callable[..., Any]) -> Any:
+    """A numba function of Lanes or floats, from the LLVM code for one vector."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        operands = [_parts(builder, arg) for arg in cgutils.unpack_tuple(builder, args[0])]
+        return _joined(builder, [emit(builder, *part) for part in zip(*operands, strict=True)])
+
+    def typed(_: Any, *args: Any) -> Any:
+        return _LANES(types.StarArgTuple.from_types(args)), generate
+
+    return intrinsic(typed)
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, *args: Any) -> Any:
+        kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(args))
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
+        return builder.call(function, args)
+
+    return emit
+
+
+def _bits(builder: Any, vector: Any) -> Any:
+    return builder.bitcast(vector, _INTEGERS)
+
+
+def _power_of_two(builder: Any, k: Any) -> Any:
+    biased = _bits(builder, builder.fadd(k, _FLOATS([_2_52 + 1023] * WIDTH)))
+    return builder.bitcast(builder.shl(biased, _INTEGERS([52] * WIDTH)), _FLOATS)
+
+
+def _exponent(builder: Any, x: Any) -> Any:
+    biased = builder.lshr(_bits(builder, x), _INTEGERS([52] * WIDTH))
+    large = builder.or_(biased, _bits(builder, _FLOATS([_2_52] * WIDTH)))
+    return builder.fsub(builder.bitcast(large, _FLOATS), _FLOATS([_2_52 + 1023] * WIDTH))
+
+
+splat = _lanewise(lambda b, x: x)
+fma = _lanewise(_llvm("fmuladd"))
+fms = _lanewise(lambda b, x, y, z: _llvm("fmuladd")(b, b.fneg(x), y, z))  # z − x y
+sqrt = _lanewise(_llvm("sqrt"))
+floor = _lanewise(_llvm("floor"))
+if_less = _lanewise(lambda b, x, y, yes, no: b.select(b.fcmp_ordered("<", x, y), yes, no))
+if_equal = _lanewise(lambda b, x, y, yes, no: b.select(b.fcmp_ordered("==", x, y), yes, no))
+_two_to = _lanewise(_power_of_two)
+_floor_log2 = _lanewise(_exponent)
+
+
+def _overload(function: Any, instruction: str) -> None:
+    compute = _lanewise(lambda builder, x, y: getattr(builder, instruction)(x, y))
+    overload(function)(lambda x, y: (lambda x, y: compute(x, y)) if _LANES in (x, y) else None)
+
+
+_overload(operator.add, "fadd")
+_overload(operator.sub, "fsub")
+_overload(operator.mul, "fmul")
+_overload(operator.truediv, "fdiv")
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, vectors: int = 0) -> Any:
+    """Where entry args[1] of the array args[0] lies; or the vectors that start there."""
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    start = builder.gep(data, [context.cast(builder, args[1], signature.args[1], types.intp)])
+    if not vectors:
+        return start
+    start = builder.bitcast(start, _FLOATS.as_pointer())
+    return [builder.gep(start, [ir.IntType(32)(i)]) for i in range(vectors)]
+
+
+@intrinsic
+def at(_: Any, array: Any, index: Any) -> Any:
+    """``array.flat[index]``, without the test for a negative index."""
+    return array.dtype(array, index), lambda *call: call[1].load(_address(*call))
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        places = _address(context, builder, signature, args, PARTS)
+        return _joined(builder, [builder.load(place, align=8) for place in places])
+
+    return _LANES(array, index), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        places = _address(context, builder, signature, args, PARTS)
+        for place, part in zip(places, _parts(builder, args[2]), strict=True):
+            builder.store(part, place, align=8)
+
+    return types.void(array, index, value), generate
+
+
+def _folded_product(builder: Any, x: Any, y: Any, vector: Any) -> Any:
+    for pair in zip(_parts(builder, x), _parts(builder, y), strict=True):
+        vector = _llvm("fmuladd")(builder, *pair, vector)
+    return vector
+
+
+@intrinsic
+def add_product(_: Any, array: Any, index: Any, x: Any, y: Any) -> Any:
+    """Add x·y, summed over the lanes, to `WIDTH` partial sums that start at `index`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        (place,) = _address(context, builder, signature, args, 1)
+        total = _folded_product(builder, args[2], args[3], builder.load(place, align=8))
+        builder.store(total, place, align=8)
+
+    return types.void(array, index, x, y), generate
+
+
+@intrinsic
+def dot(_: Any, x: Any, y: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = _folded_product(builder, args[0], args[1], _FLOATS([0.0] * WIDTH))
+        a, b, c, d = (builder.extract_element(vector, ir.IntType(32)(i)) for i in range(WIDTH))
+        return builder.fadd(builder.fadd(a, b), builder.fadd(c, d))
+
+    return types.float64(x, y), generate
+
+
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(11, -1, -1))
+_LOG_SERIES = tuple(2 / k for k in range(17, 0, -2))
+_LN2_HIGH, _LN2_LOW = 0.693145751953125, 1.4286068203094172e-06  # k times the first is exact
+
+
+@njit(forceinline=True)
+def _polynomial(coefficients: tuple[float, ...], x: Any) -> Any:
+    total = splat(coefficients[0])
+    for i in range(1, len(coefficients)):
+        total = fma(total, x, coefficients[i])
+    return total
+
+
+@njit(forceinline=True)
+def exp(x: Any) -> Any:
+    """2ᵏ·eʳ with |r| ≤ ln 2 / 2, to 1e-14. It saturates instead of overflowing."""
+    x = if_less(x, -708.0, -708.0, if_less(709.0, x, 709.0, x))
+    k = floor(fma(x, 1 / math.log(2.0), 0.5))
+    return _polynomial(_EXP_SERIES, fms(k, _LN2_LOW, fms(k, _LN2_HIGH, x))) * _two_to(k)
+
+
+@njit(forceinline=True)
+def log(x: Any) -> Any:
+    """k·ln 2 + ln m with √½ ≤ m < √2, by the series of 2·atanh((m − 1) / (m + 1))."""
+    k = _floor_log2(x * math.sqrt(2.0))
+    m = x * _two_to(0.0 - k)
+    s = (m - 1.0) / (m + 1.0)
+    value = fma(k, math.log(2.0), s * _polynomial(_LOG_SERIES, s * s))
+    return if_less(0.0, x, value, if_equal(x, 0.0, -math.inf, math.nan))

@@ -1,0 +1,213 @@
+"""What torch's operators mean, in terms of scalars. Anything else is decomposed into these."""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pbkn.runtime.compiler.graph import Scalar
+
+Scalars = NDArray[np.object_]
+
+
+def _abs(x: Scalar) -> Scalar:
+    return x * _sign(x)
+
+
+def _sign(x: Scalar) -> Scalar:
+    return (x > 0.0) - (x < 0.0)
+
+
+def _true(x: Scalar) -> Scalar:
+    return x.select(1.0, 0.0)
+
+
+def _maximum(a: Scalar, b: Scalar) -> Scalar:
+    return (a < b).select(b, a)
+
+
+def _minimum(a: Scalar, b: Scalar) -> Scalar:
+    return (a > b).select(b, a)
+
+
+def _clamp(x: Scalar, low: Scalar | None = None, high: Scalar | None = None) -> Scalar:
+    x = x if low is None else _maximum(x, low)
+    return x if high is None else _minimum(x, high)
+
+
+def _power(x: Scalar, exponent: Scalar) -> Scalar:
+    value = x.graph.constants.get(exponent.index, math.nan)
+    if not (abs(value) <= 16 and (2 * value).is_integer()):
+        return (exponent * x.apply("log")).apply("exp")
+    result = x.apply("sqrt") if value % 1 else x.lift(1.0)
+    for _ in range(int(abs(value))):
+        result = result * x
+    return result if value >= 0 else 1.0 / result
+
+
+def _trunc(x: Scalar) -> Scalar:
+    return _sign(x) * _abs(x).apply("floor")
+
+
+def _round(x: Scalar) -> Scalar:
+    up = (x + 0.5).apply("floor")
+    return (up - x).apply("equal", 0.5).select(2.0 * (0.5 * up).apply("floor"), up)  # ties to even
+
+
+def _primitive(op: str) -> Callable[..., Scalar]:
+    return lambda x, *others: x.apply(op, *others)
+
+
+ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
+    **{op: _primitive(op) for op in ("mul", "div", "sqrt", "exp", "log", "sigmoid", "tanh")},
+    **{op: _primitive(op) for op in ("sin", "cos", "atan2", "floor", "detach")},
+    "add": lambda a, b, alpha=1.0: a + b * alpha,
+    "sub": lambda a, b, alpha=1.0: a - b * alpha,
+    "rsub": lambda a, b, alpha=1.0: b - a * alpha,
+    "neg": lambda x: -x,
+    "reciprocal": lambda x: 1.0 / x,
+    "rsqrt": lambda x: 1.0 / x.apply("sqrt"),
+    "pow": _power,
+    "hypot": lambda a, b: (a * a + b * b).apply("sqrt"),
+    "log1p": lambda x: (1.0 + x).apply("log"),
+    "log2": lambda x: x.apply("log") / math.log(2),
+    "log10": lambda x: x.apply("log") / math.log(10),
+    "expm1": lambda x: x.apply("exp") - 1.0,
+    "tan": lambda x: x.apply("sin") / x.apply("cos"),
+    "atan": lambda x: x.apply("atan2", 1.0),
+    "asin": lambda x: x.apply("atan2", (1.0 - x * x).apply("sqrt")),
+    "acos": lambda x: (1.0 - x * x).apply("sqrt").apply("atan2", x),
+    "sinh": lambda x: 0.5 * (x.apply("exp") - (-x).apply("exp")),
+    "cosh": lambda x: 0.5 * (x.apply("exp") + (-x).apply("exp")),
+    "asinh": lambda x: _sign(x) * (_abs(x) + (x * x + 1.0).apply("sqrt")).apply("log"),
+    "abs": _abs,
+    "sign": _sign,
+    "sgn": _sign,
+    "ceil": lambda x: -(-x).apply("floor"),
+    "trunc": _trunc,
+    "round": _round,
+    "remainder": lambda a, b: a - b * (a / b).apply("floor"),
+    "fmod": lambda a, b: a - b * _trunc(a / b),
+    "floor_divide": lambda a, b: (a / b).apply("floor"),
+    "relu": lambda x: (x > 0.0).select(x, 0.0),
+    "maximum": _maximum,
+    "minimum": _minimum,
+    "clamp": _clamp,
+    "clamp_min": _maximum,
+    "clamp_max": _minimum,
+    "where": _primitive("select"),
+    "masked_fill": lambda x, mask, value: mask.select(value, x),
+    "lt": lambda a, b: a < b,
+    "gt": lambda a, b: a > b,
+    "le": lambda a, b: (a < b) + a.apply("equal", b),
+    "ge": lambda a, b: (a > b) + a.apply("equal", b),
+    "eq": _primitive("equal"),
+    "ne": lambda a, b: 1.0 - a.apply("equal", b),
+    "isnan": lambda x: 1.0 - x.apply("equal", x),
+    "logical_not": lambda x: x.select(0.0, 1.0),
+    "logical_and": lambda a, b: a.select(_true(b), 0.0),
+    "logical_or": lambda a, b: a.select(1.0, _true(b)),
+    "bitwise_not": lambda x: 1.0 - x,
+    "bitwise_and": lambda a, b: a * b,
+    "bitwise_or": lambda a, b: a.select(1.0, b),
+}
+
+
+def _reduction(combine: Callable[[Scalar, Scalar], Scalar]) -> Callable[..., Scalars]:
+    def rule(x: Scalars, dim: Any = None, keepdim: bool = False, **_: Any) -> Scalars:
+        dims = range(x.ndim) if dim in (None, []) else np.atleast_1d(dim)
+        fold = np.frompyfunc(combine, 2, 1)
+        return reduce(lambda part, axis: fold.reduce(part, axis, keepdims=True), dims, x)
+
+    return rule
+
+
+_sum = _reduction(Scalar.__add__)
+
+
+def _mean(x: Scalars, *args: Any, **kwargs: Any) -> Scalars:
+    total = _sum(x, *args, **kwargs)
+    return total * (total.size / x.size)
+
+
+def _norm(x: Scalars, order: float = 2, *args: Any, **kwargs: Any) -> Scalars:
+    if order != 2:
+        raise NotImplementedError
+    return np.frompyfunc(_primitive("sqrt"), 1, 1)(_sum(x * x, *args, **kwargs))
+
+
+def _cholesky(A: Scalars, upper: bool = False, **_: Any) -> tuple[Scalars, None]:
+    L = A * 0.0
+    for j in range(A.shape[-1]):
+        column = A[..., j:, j]
+        for k in range(j):
+            column = column - L[..., j:, k] * L[..., j : j + 1, k]
+        pivot = np.frompyfunc(_primitive("sqrt"), 1, 1)(column[..., :1])
+        L[..., j : j + 1, j], L[..., j + 1 :, j] = pivot, column[..., 1:] * (1.0 / pivot)
+    return (L.mT if upper else L), None
+
+
+def _solve_triangular(
+    A: Scalars, B: Scalars, *, upper: bool, left: bool = True, unitriangular: bool = False
+) -> Scalars:
+    if not left or unitriangular:
+        raise NotImplementedError
+    order = range(A.shape[-1])[:: -1 if upper else 1]
+    rows: dict[int, Scalars] = {}
+    for i in order:
+        row = B[..., i, :]
+        for k, solved in rows.items():
+            row = row - A[..., i, k : k + 1] * solved
+        rows[i] = row * (1.0 / A[..., i, i : i + 1])
+    return np.stack([rows[i] for i in sorted(rows)], axis=-2)
+
+
+# Results need only have the right size: the tracer gives them their shape.
+ON_ARRAYS: dict[str, Callable[..., Any]] = {
+    "sum": _sum,
+    "mean": _mean,
+    "prod": _reduction(Scalar.__mul__),
+    "amax": _reduction(_maximum),
+    "amin": _reduction(_minimum),
+    "any": _reduction(ELEMENTWISE["logical_or"]),
+    "all": _reduction(ELEMENTWISE["logical_and"]),
+    "linalg_vector_norm": _norm,
+    "cumsum": lambda x, dim, **_: np.cumsum(x, dim),
+    **dict.fromkeys(("mm", "bmm", "mv", "dot"), np.matmul),
+    "linalg_cholesky_ex": _cholesky,
+    "linalg_solve_triangular": _solve_triangular,
+}
+
+# Operators that only move values about, or fill with zeros: they are run on the nodes' numbers.
+MOVES = {
+    "cat",
+    "stack",
+    "clone",
+    "copy",
+    "_unsafe_view",
+    "index",
+    "index_select",
+    "gather",
+    "repeat",
+    "flip",
+    "roll",
+    "tril",
+    "triu",
+    "diag_embed",
+    "select_backward",
+    "slice_backward",
+    "diagonal_backward",
+    "select_scatter",
+    "slice_scatter",
+}
+
+# Operators that read only the shape of their argument.
+SHAPE_ONLY = {
+    *(f"{kind}_like" for kind in ("zeros", "ones", "empty", "full")),
+    *(f"new_{kind}" for kind in ("zeros", "ones", "empty", "full", "empty_strided")),
+    "zero",
+    "is_same_size",
+}

@@ -20,7 +20,13 @@ class Units(NamedTuple):
     of_row: np.ndarray
     number: int  # of those that hold a scored row
     worth: float  # as many parts of equal size would tell as much
-    kind: str  # "trajectories" or "stretches"
+    whole: bool  # whether they are whole trajectories
+
+    @property
+    def description(self) -> str:
+        if self.number == 1:
+            return "nothing: the one trajectory is too short to cut into independent stretches"
+        return f"{self.number:,} {'trajectories' if self.whole else 'stretches of trajectories'}"
 
 
 def _correlation_time(series: np.ndarray) -> float:
@@ -45,14 +51,14 @@ def memory(rows: Rows) -> float:
     )
 
 
-def _units(of_row: np.ndarray, scored: np.ndarray, kind: str) -> Units:
+def _units(of_row: np.ndarray, scored: np.ndarray, *, whole: bool) -> Units:
     sizes = np.bincount(of_row, scored)
-    return Units(of_row, int((sizes > 0).sum()), float(sizes.sum() ** 2 / (sizes**2).sum()), kind)
+    return Units(of_row, int((sizes > 0).sum()), float(sizes.sum() ** 2 / (sizes**2).sum()), whole)
 
 
 def independent_units(rows: Rows) -> Units:
     """Whole trajectories or, where a few hold most rows, stretches that outlast the memory."""
-    whole = _units(rows.trajectory, rows.scored, "trajectories")
+    whole = _units(rows.trajectory, rows.scored, whole=True)
     if whole.worth >= _ENOUGH_TRAJECTORIES:
         return whole
     sizes = np.bincount(rows.trajectory, rows.scored).astype(int)
@@ -63,7 +69,7 @@ def independent_units(rows: Rows) -> Units:
     own = rows.trajectory
     rank = np.maximum(np.cumsum(rows.scored) - 1 - (np.cumsum(sizes) - sizes)[own], 0)
     piece = rank * pieces[own] // np.maximum(sizes, 1)[own]
-    return _units((np.cumsum(pieces) - pieces)[own] + piece, rows.scored, "stretches")
+    return _units((np.cumsum(pieces) - pieces)[own] + piece, rows.scored, whole=False)
 
 
 def thinned(rows: Rows, most: int) -> np.ndarray:

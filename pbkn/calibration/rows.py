@@ -73,6 +73,11 @@ class Rows:
             return self.error / np.sqrt(self.variance)
 
     @cached_property
+    def epistemic_share(self) -> np.ndarray:
+        """Of each state's variance, (rows, m)."""
+        return self.epistemic / np.where(self.variance > 0, self.variance, np.nan)
+
+    @cached_property
     def distances(self) -> Distances:
         return self._distances(self.labelled)
 

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from pbkn.calibration.averages import Totals, mean, mean_by, totals_by
+from pbkn.calibration.checks import Checks, check
 from pbkn.calibration.dependence import independent_units
 from pbkn.calibration.intervals import Bootstrap
 from pbkn.calibration.matching import Batches
@@ -99,14 +100,13 @@ def _second_moments(rows: Rows) -> Variables:
         covariances = np.where(np.isnan(products), np.nan, rows.covariance[:, state, states])
         eec[:, i] = mean_by(rows.step, products, steps)
         apec[:, i] = mean_by(rows.step, covariances, steps)
-    epistemic = np.where(np.isnan(claimed), np.nan, rows.epistemic[:, states])
     return {
         "apec": (("step", "state", "state_bis"), apec),
         "eec": (("step", "state", "state_bis"), eec),
         "variance_ratio": mean(claimed, None) / mean(shown, None),
         "variance_ratio_by_state": ("state", mean(claimed) / mean(shown)),
-        "epistemic_share": mean(epistemic / claimed, None),
-        "epistemic_share_by_state": ("state", mean(epistemic / claimed)),
+        "epistemic_share": mean(rows.epistemic_share[:, states], None),
+        "epistemic_share_by_state": ("state", mean(rows.epistemic_share[:, states])),
     }
 
 
@@ -117,6 +117,14 @@ def _own_checks(rows: Rows) -> Variables:
         "radius_coverage": mean(_within(rows.radii(states), rows.radius)),
         "radius_level": rows.level,
         "anis": mean(rows.nis / np.where(rows.channels > 0, rows.channels, np.nan)),
+    }
+
+
+def _outcomes(checks: Checks) -> Variables:
+    return {
+        "coverage_check": checks.coverage.outcome,
+        "pit_check": ("state", [ecdf.outcome for ecdf in checks.pit.values()]),
+        "rows_thinned": checks.rows,
     }
 
 
@@ -156,7 +164,7 @@ def omissions(scores: xr.Dataset) -> list[str]:
 
 
 @np.errstate(all="ignore")
-def score_rows(rows: Rows) -> xr.Dataset:
+def score_rows(rows: Rows, checks: Checks | None) -> xr.Dataset:
     """`score`, without its warning."""
     units = independent_units(rows)
     bootstrap = Bootstrap(units, rows.scored)
@@ -170,7 +178,8 @@ def score_rows(rows: Rows) -> xr.Dataset:
         | _means_by("trajectory", terms, rows.trajectory, len(rows.trajectories))
         | _second_moments(rows)
         | _own_checks(rows)
-        | _counts(rows),
+        | _counts(rows)
+        | (_outcomes(checks) if checks else {}),
         coords={
             "state": states,
             "state_bis": states,
@@ -179,13 +188,14 @@ def score_rows(rows: Rows) -> xr.Dataset:
             "bound": ["lower", "upper"],
         },
     )
-    word, reason = judge(scores)
+    word, reason = judge(scores, rows.covariance_note)
     return scores.assign(verdict=word, error_scale=np.sqrt(scores["anees"])).assign_attrs(
-        summary=f"{word.capitalize()}: {reason}.", resampled=f"{units.number:,} {units.kind}"
+        summary=" ".join([f"{word.capitalize()}: {reason}.", *omissions(scores)]),
+        resampled=units.description,
     )
 
 
-def score(estimates: Batches, data: Batches) -> xr.Dataset:
+def score(estimates: Batches, data: Batches, *, checks: bool = False) -> xr.Dataset:
     """Score estimates and their covariance against the truth.
 
     Parameters
@@ -195,6 +205,9 @@ def score(estimates: Batches, data: Batches) -> xr.Dataset:
         `Filter.predict` or from any other library.
     data : xarray.Dataset or list of them
         The data with its `truth`. A list pairs with the list of estimates, batch by batch.
+    checks : bool
+        Add `coverage_check` and `pit_check`: whether the errors' distribution stays inside
+        ArviZ's simultaneous bands. This takes about a second.
 
     Returns
     -------
@@ -223,7 +236,8 @@ def score(estimates: Batches, data: Batches) -> xr.Dataset:
     >>> scores["verdict"].item(), round(float(scores["error_scale"]), 1)
     ('overconfident', 2.0)
     """
-    scores = score_rows(gather(estimates, data))
+    rows = gather(estimates, data)
+    scores = score_rows(rows, check(rows) if checks else None)
     if sentences := omissions(scores):
         warn(" ".join([*sentences, "The variables rows_* hold these counts."]))
     return scores

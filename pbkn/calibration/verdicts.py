@@ -58,11 +58,12 @@ def _state_at_fault(scores: xr.Dataset, sign: int) -> str | None:
     return f"for {name!r}, {_misfit(value)} (its {_anees(value, bounds[:, worst])})"
 
 
-def judge(scores: xr.Dataset) -> Verdict:
+def judge(scores: xr.Dataset, covariance_note: str) -> Verdict:
     """A fault must be both larger than the tolerance and beyond chance."""
     anees, coverage = float(scores["anees"]), float(scores["coverage"])
     if np.isnan(coverage):
-        return Verdict(NO_COVARIANCE, "no row has a covariance for all its labelled states")
+        reason = f"no row has a covariance for all its labelled states. {covariance_note}"
+        return Verdict(NO_COVARIANCE, reason.rstrip(". "))
     if np.isnan(anees):
         return Verdict(OVERCONFIDENT, "every covariance is singular, which claims an exact state")
     low, high = bounds = scores["anees_interval"].values

@@ -1,0 +1,168 @@
+"""Panels that follow one trajectory."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import to_rgba
+
+from pbkn.calibration.canvas import BLUE, INK, ORANGE, RED, Panel, label, legend, plain
+from pbkn.calibration.conformal import gaussian_radius
+from pbkn.calibration.matching import listing
+from pbkn.calibration.rows import Rows
+from pbkn.calibration.scores import LEVEL
+from pbkn.common.errors import PbknError
+
+_ELLIPSES = 20
+_GAPS_WITH_AN_ELLIPSE = 5
+_OUTLINE = np.exp(1j * np.linspace(0, math.tau, 32, endpoint=False))
+Entries = list[tuple[Artist, str]]
+
+
+def _gaps(channels: np.ndarray) -> np.ndarray:
+    """The runs of rows with no observation, longest first, as (start, stop)."""
+    runs = np.flatnonzero(np.diff(channels == 0, prepend=False, append=False)).reshape(-1, 2)
+    return runs[np.argsort(runs[:, 0] - runs[:, 1], kind="stable")]
+
+
+def select(rows: Rows, trajectory: object, most: int | None = None) -> np.ndarray:
+    """The rows of the named trajectory, or of the one with the most labels.
+
+    Past `most` rows, those around its longest gap. The choice reads only the data, so that every
+    filter is shown on the same rows.
+    """
+    labelled = ~np.isnan(rows.truth).all(1)
+    known = [str(name) for name in rows.trajectories.tolist()]
+    if trajectory is None:
+        index = int(np.bincount(rows.trajectory, labelled).argmax())
+    elif str(trajectory) in known:
+        index = known.index(str(trajectory))
+    else:
+        raise PbknError(f"There is no trajectory {trajectory!r}. The data has {listing(known)}.")
+    own = np.flatnonzero(rows.trajectory == index)
+    if not labelled[own].any():
+        raise PbknError(f"The trajectory {trajectory!r} has no labels to plot. Choose another.")
+    if most is None or len(own) <= most:
+        return own
+    candidates = own[labelled[own]]
+    gaps = _gaps(rows.channels[candidates])
+    centre = rows.step[candidates[gaps[0].sum() // 2 if len(gaps) else 0]]
+    first = min(centre - most // 2, rows.step[candidates[-1]] + 1 - most)
+    return own[rows.step[own] >= first][:most]
+
+
+def _clock(rows: Rows, shown: np.ndarray) -> tuple[np.ndarray, str]:
+    time = rows.time[shown]
+    if np.isnan(time).any():
+        return rows.step[shown], "step"
+    start = rows.time[np.searchsorted(rows.trajectory, rows.trajectory[shown[0]])]
+    return time - start, "seconds since the start"
+
+
+def _line(axes: Axes, points: np.ndarray, is_angle: np.ndarray, colour: str) -> Artist:
+    """A path (rows, 2), lifted where an angle wraps, with a dot where a point stands alone."""
+    jumps = (np.abs(np.diff(points, axis=0))[:, is_angle] > math.pi).any(1)
+    points = np.insert(points, np.flatnonzero(jumps) + 1, np.nan, axis=0)
+    present = np.pad(~np.isnan(points).any(1), 1)
+    alone = present[1:-1] & ~present[:-2] & ~present[2:]
+    axes.plot(*points[alone].T, ".", color=colour, markersize=3)
+    return axes.plot(*points.T, color=colour, linewidth=1)[0]
+
+
+def _band(axes: Axes, rows: Rows, shown: np.ndarray, state: int, centre: np.ndarray) -> Entries:
+    """Against time: the 95% band around `centre`, over a shade wherever nothing was observed."""
+    time, _ = _clock(rows, shown)
+    half = gaussian_radius(LEVEL, 1) * np.sqrt(rows.variance[shown, state])
+    entries: Entries = []
+    if not np.isnan(half).all():
+        band = axes.fill_between(time, centre - half, centre + half, color=BLUE, alpha=0.25, lw=0)
+        entries.append((band, f"{LEVEL:.0%} band"))
+    if len(gaps := _gaps(rows.channels[shown])):
+        edges = np.concatenate([time[:1], (time[1:] + time[:-1]) / 2, time[-1:]])[gaps]
+        shade = PolyCollection(
+            [[(start, 0), (stop, 0), (stop, 1), (start, 1)] for start, stop in edges],
+            transform=axes.get_xaxis_transform(),
+            facecolor=to_rgba(ORANGE, 0.2),
+            zorder=0,
+        )
+        entries.append((axes.add_collection(shade, autolim=False), "gap"))
+    return entries
+
+
+def _errors(axes: Axes, rows: Rows, shown: np.ndarray, state: int) -> None:
+    (time, unit), error = _clock(rows, shown), rows.error[shown, state]
+    line = _line(axes, np.stack([time, error], 1), np.array([False, rows.is_angle[state]]), INK)
+    entries = [(line, "error"), *_band(axes, rows, shown, state, np.zeros(len(shown)))]
+    outside = np.abs(rows.standardised[shown, state]) > gaussian_radius(LEVEL, 1)
+    if outside.any():
+        (dots,) = axes.plot(time[outside], error[outside], ".", color=RED, markersize=2.5)
+        entries.append((dots, "outside"))
+    label(axes, unit, "truth minus estimate")
+    legend(axes, entries)
+
+
+def errors(rows: Rows, shown: np.ndarray, states: Sequence[int]) -> list[Panel]:
+    return [
+        Panel(rows.states[i], partial(_errors, rows=rows, shown=shown, state=i)) for i in states
+    ]
+
+
+def _against_time(axes: Axes, rows: Rows, shown: np.ndarray, state: int) -> None:
+    (time, unit), is_angle = _clock(rows, shown), np.array([False, rows.is_angle[state]])
+    truth, estimate = rows.truth[shown, state], rows.estimate[shown, state]
+    entries = [
+        (_line(axes, np.stack([time, truth], 1), is_angle, INK), "truth"),
+        (_line(axes, np.stack([time, estimate], 1), is_angle, BLUE), "estimate"),
+    ]
+    label(axes, unit, plain(rows.states[state]))
+    legend(axes, entries + _band(axes, rows, shown, state, estimate))
+
+
+def _ellipses(centres: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+    """The outlines (ellipses, points, 2) of the 95% regions of two states."""
+    finite = np.isfinite(covariances).all((1, 2)) & np.isfinite(centres).all(1)
+    variances, directions = np.linalg.eigh(covariances[finite])
+    semi_axes = directions * np.sqrt(np.maximum(variances, 0))[:, None]
+    circle = gaussian_radius(LEVEL, 2) * np.stack([_OUTLINE.real, _OUTLINE.imag])
+    return centres[finite, None] + (semi_axes @ circle).swapaxes(1, 2)
+
+
+def _in_the_plane(axes: Axes, rows: Rows, shown: np.ndarray, states: list[int]) -> None:
+    truth, estimate = rows.truth[shown][:, states], rows.estimate[shown][:, states]
+    is_angle, gaps = rows.is_angle[states], _gaps(rows.channels[shown])
+    entries = [
+        (_line(axes, truth, is_angle, INK), "truth"),
+        (_line(axes, estimate, is_angle, BLUE), "estimate"),
+    ]
+    if len(gaps):
+        coasting = np.where(rows.channels[shown, None] == 0, estimate, np.nan)
+        entries.append((_line(axes, coasting, is_angle, ORANGE), "gap"))
+    # A region is at its largest at the end of a gap.
+    evenly = np.linspace(0, len(shown) - 1, _ELLIPSES).astype(int)
+    marked = np.union1d(evenly, gaps[:_GAPS_WITH_AN_ELLIPSE, 1] - 1)
+    outlines = _ellipses(estimate[marked], rows.covariance[np.ix_(shown[marked], states, states)])
+    if len(outlines):
+        colours = {"facecolor": to_rgba(BLUE, 0.08), "edgecolor": to_rgba(BLUE, 0.6)}
+        regions = PolyCollection(list(outlines), linewidth=0.6, **colours)
+        # One vast ellipse must not shrink the track to a dot.
+        entries.append((axes.add_collection(regions, autolim=False), f"{LEVEL:.0%} region"))
+    axes.margins(0.12)
+    spans = np.abs(axes.dataLim.size)
+    if spans.max() < 5 * spans.min():  # then they are likely to share a unit
+        axes.set_aspect("equal", adjustable="datalim")
+    axes.ticklabel_format(useOffset=False)
+    axes.locator_params(nbins=4)
+    label(axes, *(plain(rows.states[state]) for state in states))
+    legend(axes, entries)
+
+
+def track(rows: Rows, shown: np.ndarray, states: Sequence[int]) -> list[Panel]:
+    """Two states against each other, or one against time."""
+    subject = f"track {rows.trajectories[rows.trajectory[shown[0]]]}"
+    if len(states) == 1:
+        return [Panel(subject, partial(_against_time, rows=rows, shown=shown, state=states[0]))]
+    return [Panel(subject, partial(_in_the_plane, rows=rows, shown=shown, states=list(states)))]

@@ -43,7 +43,8 @@ def _band(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     from arviz_stats.ecdf_utils import ecdf_pit  # slow to import, and a plain `score` needs none
 
     levels, _, lower, upper = ecdf_pit(np.linspace(0, 1, size), _BAND_LEVEL, _SIMULATIONS)
-    return levels, lower, upper
+    inner = (levels > 0) & (levels < 1)  # ArviZ 1.x adds the two ends, and 0.x does not
+    return levels[inner], lower[inner], upper[inner]
 
 
 def _ecdf(sample: np.ndarray) -> Ecdf:

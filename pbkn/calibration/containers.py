@@ -44,9 +44,8 @@ def _container(groups: dict[str, xr.Dataset]) -> Any:
 def to_arviz(ensemble: xr.Dataset, data: xr.Dataset) -> Any:
     """Put an ensemble and its truth where ArviZ's posterior predictive tools look for them.
 
-    Each labelled state becomes a variable of its own, say `x`, along a dimension `x_row` with the
-    coordinates `x_trajectory` and `x_step`. It holds the rows that have both a label and draws,
-    since ArviZ would take a NaN for a value.
+    Each labelled state becomes a variable of its own, say `x`, along a dimension `x_row`. It holds
+    the rows that have both a label and draws, since ArviZ would take a NaN for a value.
 
     Parameters
     ----------
@@ -58,7 +57,8 @@ def to_arviz(ensemble: xr.Dataset, data: xr.Dataset) -> Any:
     Returns
     -------
     arviz.InferenceData, or xarray.DataTree from ArviZ 1.0 on
-        The groups `posterior_predictive` (`state_draw`), `observed_data` (`truth`) and, if the
+        The groups `posterior_predictive` (`state_draw`), `observed_data` (`truth`),
+        `constant_data` (`x_trajectory` and `x_step`: where each row came from) and, if the
         ensemble has `member_estimate`, `posterior`.
 
     Examples
@@ -91,17 +91,18 @@ def to_arviz(ensemble: xr.Dataset, data: xr.Dataset) -> Any:
         )
     is_angle = flags(ensemble, "is_angle") | flags(data, "is_angle")
     sample = {dim: ensemble[dim].values for dim in _SAMPLE}
-    groups = {group: xr.Dataset(coords=sample) for group in drawn} | {"observed_data": xr.Dataset()}
+    groups = {group: xr.Dataset(coords=sample) for group in drawn}
+    groups |= {"observed_data": xr.Dataset(), "constant_data": xr.Dataset()}
     taken = set(_SAMPLE)
     for index in np.flatnonzero(usable.any((0, 1))):
         name = _variable_name(names(data, "state")[index], taken)
         trajectory, step = np.nonzero(usable[..., index])
         row, observed = f"{name}_row", truth[trajectory, step, index]
-        coords = {
-            row: np.arange(len(step)),
-            f"{name}_trajectory": (row, data["trajectory"].values[trajectory]),
-            f"{name}_step": (row, data["step"].values[step]),
-        }
+        coords = {row: np.arange(len(step))}
+        # As coordinates, these would keep ArviZ 1.x from stacking the variables.
+        for dim, places in {"trajectory": trajectory, "step": step}.items():
+            labels = data[dim].values[places]
+            groups["constant_data"][f"{name}_{dim}"] = xr.DataArray(labels, coords, [row])
         groups["observed_data"][name] = xr.DataArray(observed, coords, [row])
         for group, values in drawn.items():
             draws = values[:, :, trajectory, step, index]

@@ -133,11 +133,16 @@ def _counts(rows: Rows) -> Variables:
     estimated = ~np.isnan(rows.estimate).all(1)
     unscored = ~np.isnan(rows.truth).all(1) & ~rows.scored
     latest = np.maximum.accumulate(np.where(estimated, rows.trajectory, -1))
-    started = latest == rows.trajectory
+    # A trajectory that was observed and never estimated has failed; it is not waiting to start.
+    observed = np.bincount(rows.trajectory, rows.channels > 0) > 0
+    failed = observed & (np.bincount(rows.trajectory, estimated) == 0)
+    started = (latest == rows.trajectory) | failed[rows.trajectory]
+    unestimated = (np.isnan(rows.estimate) & ~np.isnan(rows.truth))[:, rows.labelled].any(1)
     return {
         "rows": rows.scored.sum(),
         "rows_before_start": (unscored & ~started).sum(),
         "rows_lost": (unscored & started).sum(),
+        "rows_partly_lost": (rows.scored & unestimated).sum(),
         "rows_without_covariance": (rows.scored & np.isnan(squared)).sum(),
         "rows_singular": np.isinf(squared).sum(),
         "rows_repaired": (rows.scored & (rows.repaired > 0)).sum(),
@@ -147,7 +152,8 @@ def _counts(rows: Rows) -> Variables:
 def omissions(scores: xr.Dataset) -> list[str]:
     """A sentence for each kind of row whose absence flatters a score."""
     sentences = {
-        "rows_lost": "lost their estimate after the filter had started, and are in no score",
+        "rows_lost": "lost their estimate, and are in no score",
+        "rows_partly_lost": "lack the estimate of a labelled state, and are scored on the rest",
         "rows_without_covariance": "have no covariance, and count in rmse and mse_db only",
         "rows_singular": (
             "have a singular or indefinite covariance: they count as outside the region, and "

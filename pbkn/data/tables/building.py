@@ -1,0 +1,140 @@
+"""From an opened source and a model to a `Table`."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pbkn.common.errors import PbknError
+from pbkn.data import layout
+from pbkn.data.tables import plausibility, times
+from pbkn.data.tables.headers import locate
+from pbkn.data.tables.labels import as_typed, read_labels
+from pbkn.data.tables.merging import Steps
+from pbkn.data.tables.naming import KEYS, PREFIXES, Naming
+from pbkn.data.tables.numbers import read_numbers
+from pbkn.data.tables.sheet import TEXT, Column, Sheet
+from pbkn.data.tables.table import Table
+from pbkn.data.values import Floats
+from pbkn.statespace.model import StateSpace
+
+
+def build(
+    source: Sheet | xr.Dataset, ss: StateSpace, naming: Naming, *, truth: bool = True
+) -> Table:
+    """With `truth=False`, the true states are left unread."""
+    if isinstance(source, xr.Dataset):
+        return _from_dataset(source, ss, naming, truth)
+    wanted = _column_names(ss, naming)
+    places = _places(source, naming, wanted, truth)
+    # With neither a time nor a track, an empty row is a step at which nothing was observed.
+    rows = ~source.blank if places.keys() & KEYS else np.ones_like(source.blank)
+    if not rows.any():
+        raise PbknError(f"{source.source} has a header but no rows. Give a row for each time step.")
+    columns = {name: source.column(place, rows) for name, place in places.items()}
+    track, sequence, clock = (columns.get(name) for name in ("track", "sequence", "time"))
+    labels = read_labels(track, sequence, int(rows.sum()), source.guessed_encoding)
+    numeric = [name for names in wanted.values() for name in names if name in columns]
+    if clock and times.is_numeric(clock):
+        numeric.append("time")
+    values = read_numbers({name: columns[name] for name in numeric}, source.delimiter)
+    if clock is None:
+        earlier = pd.Series(labels.track_of_row).groupby(labels.track_of_row).cumcount()
+        time = ss.dt * (earlier.to_numpy() + 1.0)
+    elif times.is_numeric(clock):
+        time = times.from_numbers(clock, values["time"])
+    else:
+        time = times.from_text(clock)
+
+    steps = Steps.sort(labels.track_of_row, time)
+    by_step = _merged(ss, wanted, columns, values, steps) | {"time": time[steps.first_rows]}
+    return Table(
+        ss,
+        naming.context,
+        by_step,
+        {"names": labels.names} | ({} if labels.groups is None else {"group": labels.groups}),
+        lengths=np.bincount(labels.track_of_row[steps.first_rows]),
+        step_of_row=steps.of_row,
+        typed_track=as_typed(track) if track else labels.names.astype(TEXT)[labels.track_of_row],
+        typed_time=as_typed(clock) if clock else time,
+    )
+
+
+def _column_names(ss: StateSpace, naming: Naming) -> dict[str, list[str]]:
+    """For each variable of the Dataset, the columns along its last axis."""
+    names = {"observed": ss.observations, "truth": ss.states, "controls": ss.inputs}
+    prefixed = {what: [PREFIXES[what] + name for name in names[what]] for what in names}
+    return prefixed | {"context": list(naming.context)}
+
+
+def _places(
+    sheet: Sheet, naming: Naming, wanted: dict[str, list[str]], truth: bool
+) -> dict[str, int]:
+    required = wanted["observed"] + wanted["controls"] + wanted["context"]
+    places = locate(sheet, naming, required, wanted["truth"], labelled=truth)
+    labels = {places[name] for name in wanted["truth"] if name in places}
+    for name in naming.context:
+        if places[name] in labels or name in wanted["truth"]:
+            raise PbknError(
+                f"The context {name!r} is ground truth, which a filter in service never has. "
+                "Leave it out of the context."
+            )
+    return places
+
+
+def _merged(
+    ss: StateSpace,
+    wanted: dict[str, list[str]],
+    columns: dict[str, Column],
+    values: dict[str, Floats],
+    steps: Steps,
+) -> dict[str, Floats]:
+    """The Dataset's variables by step, each column checked on the way."""
+    angles = {prefix + name for prefix in ("obs_", "true_") for name in ss.angles}
+    merged = {}
+    for name in dict.fromkeys(name for names in wanted.values() for name in names):
+        if name not in values:
+            continue
+        column, finite = columns[name], values[name]
+        if name not in wanted["controls"]:
+            finite = plausibility.without_infinities(column, finite)
+        plausibility.check_stand_ins(column, finite)
+        if name in angles:
+            plausibility.check_radians(column, finite)
+        merged[name] = steps.merged(column, finite)
+        if name in wanted["controls"] and not np.isfinite(merged[name]).all():
+            raise column.error(
+                int(np.isfinite(merged[name])[steps.of_row].argmin()),
+                "leaves an input unknown. The model needs its controls at every time: fill the "
+                "gaps, for instance with the last value.",
+            )
+    positions = [name for name in wanted["observed"] if name not in angles]
+    plausibility.check_not_geographic([(columns[name], merged[name]) for name in positions])
+    unlabelled = np.full(len(steps.starts), np.nan)
+    return {
+        what: np.column_stack([merged.get(name, unlabelled) for name in names])
+        for what, names in wanted.items()
+        if merged.keys() & names
+    }
+
+
+def _from_dataset(source: xr.Dataset, ss: StateSpace, naming: Naming, truth: bool) -> Table:
+    if naming.columns:
+        raise PbknError(
+            "This netCDF file holds a Dataset, which has no columns to map. Leave the mapping "
+            "out, and rename the Dataset's coordinates instead."
+        )
+    data = layout.checked(ss, source, context=naming.context or None, truth=truth)
+    real, lengths = data["time"].notnull().to_numpy(), layout.lengths(data)
+    by_step = {str(k): array.to_numpy()[real] for k, array in data.items() if "step" in array.dims}
+    by_track = {str(k): array.to_numpy() for k, array in data.items() if "step" not in array.dims}
+    names = data["trajectory"].to_numpy()
+    return Table(
+        ss,
+        tuple(data["feature"].to_numpy().tolist()) if "context" in data else (),
+        by_step,
+        by_track | {"names": names},
+        lengths,
+        step_of_row=np.arange(lengths.sum()),
+        typed_track=np.repeat(names.astype(str).astype(TEXT), lengths),
+        typed_time=by_step["time"],
+    )

@@ -1,0 +1,44 @@
+"""Rows sorted into steps: those of one track at one time become one step."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pbkn.data.tables.sheet import Column
+from pbkn.data.values import Floats
+
+
+class Steps(NamedTuple):
+    order: NDArray[np.intp]  # the rows, by track and then by time
+    starts: NDArray[np.intp]  # (step,): where in `order` each step begins
+    of_row: NDArray[np.intp]
+
+    @classmethod
+    def sort(cls, track: NDArray[np.intp], time: Floats) -> "Steps":
+        order = np.lexsort((time, track))
+        new = np.r_[True, (np.diff(track[order]) != 0) | (np.diff(time[order]) != 0)]
+        of_row = np.empty_like(order)
+        of_row[order] = np.cumsum(new) - 1
+        return cls(order, np.flatnonzero(new), of_row)
+
+    @property
+    def first_rows(self) -> NDArray[np.intp]:
+        return self.order[self.starts]
+
+    def merged(self, column: Column, values: Floats) -> Floats:
+        """Each step's one value. Its rows may repeat that value or leave it out."""
+        low = np.fmin.reduceat(values[self.order], self.starts)
+        high = np.fmax.reduceat(values[self.order], self.starts)
+        clashing = np.flatnonzero((low < high)[self.of_row] & ~np.isnan(values))
+        if len(clashing):
+            first = clashing[0]
+            same_step = self.of_row[clashing] == self.of_row[first]
+            second = clashing[same_step & (values[clashing] != values[first])][0]
+            raise column.error(
+                second,
+                f"contradicts {column.quote(first)} on {column.line(first)}, which has the same "
+                "track and time. Delete one row; or, if both are right, tell them apart by a "
+                "'track' column, by finer times, or by a column for each sensor.",
+            )
+        return low

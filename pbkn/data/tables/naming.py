@@ -1,0 +1,65 @@
+"""What columns are called, and which of them a reading may need."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+
+from pbkn.common.errors import PbknError
+
+KEYS = ("sequence", "track", "time")
+PREFIXES = {"observed": "obs_", "truth": "true_", "controls": "u_"}
+
+
+def fold(name: str) -> str:
+    """A header without its letter case and its stray spaces."""
+    plain = unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("\u200b", "")
+    return re.sub(r"[\s_]+", "_", plain.strip()).lower()
+
+
+def listing(names: Iterable[str], most: int = 30) -> str:
+    shown = [repr(name[:40]) for name in names if name]
+    rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest if shown else "none"
+
+
+def how_to_map(name: str, column: str) -> str:
+    return f"columns={{{name!r}: {column!r}}} (on the command line, --column {name}={column})"
+
+
+class Naming:
+    """The user's names for columns. It needs no model, which may be made from the header."""
+
+    def __init__(self, context: Sequence[str], columns: Mapping[str, str] | None) -> None:
+        columns = {} if columns is None else columns
+        if not isinstance(columns, Mapping) or not all(
+            isinstance(name, str) and isinstance(column, str | int)
+            for name, column in columns.items()
+        ):
+            raise PbknError(
+                f"columns must map pbkn's names to the table's, as in {{'obs_x': 'gps_east'}}, "
+                f"not {columns!r}."
+            )
+        self.context = tuple(context)
+        self.columns = {name: str(column) for name, column in columns.items()}
+        self._named = {fold(name) for name in (*KEYS, *context, *self.columns.values())}
+        self._observed = {
+            fold(column) for name, column in self.columns.items() if fold(name).startswith("obs_")
+        }
+
+    def is_observation(self, header: str) -> bool:
+        return fold(header).startswith("obs_") or fold(header) in self._observed
+
+    def kept(self, header: Sequence[str]) -> list[int]:
+        """The places of the columns that some model could read."""
+        return [
+            index
+            for index, name in enumerate(map(fold, header))
+            if name in self._named or name.startswith(tuple(PREFIXES.values()))
+        ]
+
+    def observations(self, header: Sequence[str]) -> list[str]:
+        """The names after ``obs_``, in the header's order, once columns are mapped."""
+        mapped = {fold(column): name for name, column in self.columns.items()}
+        names = [fold(mapped.get(fold(column), column)) for column in header]
+        found = [name for name in (*names, *map(fold, self.columns)) if name.startswith("obs_")]
+        return list(dict.fromkeys(name.removeprefix("obs_") for name in found if name != "obs_"))

@@ -1,0 +1,115 @@
+"""Opening a source by what it holds, whatever its name ends in."""
+
+import gzip
+import io
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+from pbkn.common import limits
+from pbkn.common.errors import PbknError, import_extra, suggest
+from pbkn.common.files import PathLike
+from pbkn.data.tables.delimited import read_delimited
+from pbkn.data.tables.excel import read_excel
+from pbkn.data.tables.frames import read_frame
+from pbkn.data.tables.naming import Naming, listing
+from pbkn.data.tables.sheet import Sheet
+
+FILE_BYTES = 2**30  # after unpacking
+_NETCDF = {b"\x89HDF": "h5netcdf", b"CDF\x01": "scipy", b"CDF\x02": "scipy"}
+_UNREAD = {
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file. Save it as .xlsx or CSV",
+    b"PK\x03\x04": "a zip archive or an OpenDocument file. Unpack it, or save it as .xlsx or CSV",
+    b"BZh9": "packed with bzip2. Unpack it, or use gzip",
+    b"\xfd7zX": "packed with xz. Unpack it, or use gzip",
+}
+
+
+def open_source(source: PathLike | pd.DataFrame, naming: Naming) -> Sheet | xr.Dataset:
+    """The cells of a table; or the Dataset, if a netCDF file holds one in pbkn's layout."""
+    if isinstance(source, pd.DataFrame):
+        return read_frame("The DataFrame", source, naming)
+    if not isinstance(source, str | os.PathLike):
+        raise PbknError(
+            f"The table must be a path or a pandas DataFrame, not {type(source).__name__}. "
+            "For arrays use pbkn.dataset; a Dataset needs no reading."
+        )
+    name = os.fspath(source)
+    content = _content(name)
+    magic = content[:4]
+    if magic == b"PK\x03\x04" and b"xl/workbook.xml" in content:
+        with _unpacking(name, "an Excel workbook"):
+            return read_excel(name, content, naming)
+    if magic == b"PAR1":
+        import_extra("pyarrow", "parquet", f"Reading the Parquet file {name}")
+        with _unpacking(name, "Parquet"):
+            return read_frame(name, pd.read_parquet(io.BytesIO(content)), naming)
+    if magic in _NETCDF:
+        return _netcdf(name, content, naming)
+    if magic in _UNREAD:
+        raise PbknError(f"{name} is {_UNREAD[magic]}.")
+    return read_delimited(name, content, naming)
+
+
+@contextmanager
+def _unpacking(name: str, kind: str) -> Iterator[None]:
+    """Each format's library has errors of its own for a damaged file, with no common base."""
+    try:
+        yield
+    except (PbknError, MemoryError):
+        raise
+    except Exception as error:
+        raise PbknError(
+            f"{name} cannot be read as {kind}: {error}. It may be damaged or cut short; "
+            "copy or export it again."
+        ) from error
+
+
+def _content(name: str) -> bytes:
+    path = Path(name).expanduser()
+    try:
+        with path.open("rb") as file:
+            content = _at_most(name, file)
+    except FileNotFoundError as error:
+        hint = suggest(path.name, (other.name for other in path.parent.glob("*")))
+        raise PbknError(f"Cannot read {name}: there is no such file.{hint}") from error
+    except OSError as error:
+        raise PbknError(f"Cannot read {name}: {error.strerror}. Name a readable file.") from error
+    if not content.startswith(b"\x1f\x8b"):
+        return content
+    with _unpacking(name, "gzip"), gzip.open(io.BytesIO(content)) as packed:
+        return _at_most(name, packed)
+
+
+def _at_most(name: str, file: io.BufferedIOBase) -> bytes:
+    content = io.BytesIO()
+    while block := file.read(2**24):
+        if content.tell() + len(block) > FILE_BYTES:
+            raise PbknError(
+                f"{name} holds more than {FILE_BYTES / 2**30:g} GB, the limit for one table. "
+                "Divide it by track into several files; fit takes a list of Datasets."
+            )
+        content.write(block)
+    return content.getvalue()
+
+
+def _netcdf(name: str, content: bytes, naming: Naming) -> Sheet | xr.Dataset:
+    engine = _NETCDF[content[:4]]
+    with (
+        _unpacking(name, "netCDF"),
+        xr.open_dataset(io.BytesIO(content), engine=engine, decode_timedelta=True) as data,
+    ):
+        limits.check_memory(name, data.nbytes / 8, "Divide it by trajectory into several files.")
+        data.load()
+    if "observed" in data:
+        return data
+    if len(data.dims) != 1:
+        raise PbknError(
+            f"{name} holds {listing(map(str, data))}, but no variable 'observed'. Save a Dataset "
+            "in pbkn's layout, or a table whose columns share one dimension."
+        )
+    return read_frame(name, data.to_dataframe(), naming)

@@ -1,0 +1,77 @@
+"""A table that has been read: its steps end to end, from which padded Datasets are cut."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from pbkn.common import limits
+from pbkn.common.errors import PbknError
+from pbkn.data import layout
+from pbkn.data.values import Floats
+from pbkn.statespace.model import StateSpace
+
+Indices = NDArray[np.intp]
+_BATCH_VALUES = 2**24  # of a batch and its estimates together: 128 MB
+_MOST_PADDING = 2**26  # values, where they outnumber the real ones ten to one: 512 MB
+
+
+@dataclass(frozen=True)
+class Table:
+    ss: StateSpace
+    features: tuple[str, ...]
+    by_step: dict[str, Floats]  # time, observed and so on, track after track
+    by_track: dict[str, NDArray[Any]]  # names, and perhaps group and initial_state
+    lengths: Indices
+    # By row of the source, in its order:
+    step_of_row: Indices
+    typed_track: NDArray[Any]
+    typed_time: NDArray[Any]
+
+    def whole(self, way_out: str) -> xr.Dataset:
+        """All tracks in one Dataset, unless its padding would be too large."""
+        count, longest, real = len(self.lengths), int(self.lengths.max()), int(self.lengths.sum())
+        values = count * longest * self._width
+        what = f"Padding {count:,} tracks of {real:,} rows in all to the longest, {longest:,} rows,"
+        if values > _MOST_PADDING and count * longest > 10 * real:
+            raise PbknError(f"{what} would take {8 * values / 2**30:,.1f} GB. {way_out}")
+        limits.check_memory(what, values, way_out)
+        return self.dataset(np.arange(count))
+
+    def batches(self) -> list[Indices]:
+        """Sets of tracks, the longest first. In each, no track is twice as long as another."""
+        order = np.argsort(-self.lengths, kind="stable")
+        rising = -self.lengths[order]
+        width = self._width + 2 * len(self.ss.states) ** 2
+        found, start = [], 0
+        while start < len(order):
+            longest = max(-int(rising[start]), 1)
+            similar = int(np.searchsorted(rising, -(longest // 2)))
+            end = max(min(similar, start + _BATCH_VALUES // (longest * width)), start + 1)
+            found.append(np.sort(order[start:end]))
+            start = end
+        return found
+
+    def steps(self, tracks: Indices) -> tuple[NDArray[np.bool_], Indices]:
+        """Which cells (trajectory, step) of these tracks are real, and their place in `by_step`."""
+        lengths = self.lengths[tracks]
+        step = np.arange(max(lengths.max(), 1))
+        real = step < lengths[:, None]
+        return real, ((np.cumsum(self.lengths)[tracks] - lengths)[:, None] + step)[real]
+
+    def dataset(self, tracks: Indices) -> xr.Dataset:
+        real, steps = self.steps(tracks)
+        arrays: dict[str, Any] = {name: held[tracks] for name, held in self.by_track.items()}
+        for name, values in self.by_step.items():
+            arrays[name] = np.full((*real.shape, *values.shape[1:]), np.nan)
+            arrays[name][real] = values[steps]
+        return layout.assemble(self.ss, **arrays, features=self.features)
+
+    def datasets(self) -> list[xr.Dataset]:
+        return [self.dataset(tracks) for tracks in self.batches()]
+
+    @property
+    def _width(self) -> int:
+        return sum(int(np.prod(values.shape[1:])) for values in self.by_step.values())

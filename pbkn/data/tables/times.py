@@ -1,0 +1,83 @@
+"""A time column as seconds: from numbers, clock readings or dates."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from pbkn.common.errors import warn
+from pbkn.data.tables import numbers
+from pbkn.data.tables.dates import from_dates
+from pbkn.data.tables.sheet import Column
+from pbkn.data.values import Floats
+
+_UNITS = {"milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
+_UNIX = (6e8, 4e9)  # the years 1989 to 2096, in seconds
+_LONGEST = 1e11  # three thousand years
+_CLOCK = re.compile(r"(?:(\d+):)?(\d{1,2}):([0-5]\d(?:[.,]\d+)?) ?([ap]m)?", re.IGNORECASE)
+_NO_TIME = "is no time. Every row needs one: fill it in, or delete the row."
+
+
+def is_numeric(column: Column) -> bool:
+    return not column.is_text or numbers.parse(column.cells[0]) is not None
+
+
+def from_numbers(column: Column, values: Floats) -> Floats:
+    """Seconds as they are. Unix time in a finer unit is known by its size."""
+    if not np.isfinite(values).all():
+        raise column.error(int(np.isfinite(values).argmin()), _NO_TIME)
+    low, high = values.min(), values.max()
+    if low > 1970_00_00 and high < 2100_00_00 and not (values % 1).any():
+        days = pd.to_datetime(values.astype(int).astype(str), format="%Y%m%d", errors="coerce")
+        if days.notna().all():
+            raise column.error(0, "may be a date or seconds. Write dates as 2024-01-31.")
+    if max(-low, high) < _LONGEST:
+        return values
+    for unit, per_second in _UNITS.items():
+        if _UNIX[0] < low / per_second and high / per_second < _UNIX[1]:
+            first = pd.Timestamp(values[0] / per_second, unit="s")
+            warn(
+                f"{column.place(0)}: {column.quote(0)} is read as Unix time in {unit}, "
+                f"{first:%Y-%m-%d %H:%M} UTC. If it is not, convert the column to seconds."
+            )
+            return values / per_second
+    raise column.error(
+        int(np.abs(values).argmax()),
+        "is too large for seconds, and the column is not Unix time in one unit. Convert it to "
+        "seconds, or write dates as 2024-01-31 12:00:00.",
+    )
+
+
+def from_text(column: Column) -> Floats:
+    cells = column.cells.tolist()
+    for row, text in enumerate(cells):
+        if text.lower() in numbers.MISSING:
+            raise column.error(row, _NO_TIME)
+    return _from_clock(column) if _CLOCK.fullmatch(cells[0]) else from_dates(column)
+
+
+def _from_clock(column: Column) -> Floats:
+    seconds = np.empty(len(column.cells))
+    period = 86_400
+    for row, text in enumerate(column.cells.tolist()):
+        match = _CLOCK.fullmatch(text)
+        if not match:
+            raise column.error(row, f"is not a clock time, as {column.quote(0)} above it is.")
+        hours, minutes, rest, half = match.groups()
+        if hours is None:
+            if rest.isdigit() or half:
+                raise column.error(
+                    row, "may be hours and minutes, or minutes and seconds. Write all three."
+                )
+            period = 3600
+        hour = int(hours or 0) % 12 + 12 * (half.lower() == "pm") if half else int(hours or 0)
+        seconds[row] = 3600 * hour + 60 * int(minutes) + float(rest.replace(",", "."))
+    # Sorting would put the rows from after midnight first, with most of a day before the rest.
+    ordered = np.sort(seconds)
+    back = np.diff(seconds, prepend=seconds[0]) < -period / 2
+    if back.any() and ordered[-1] < period and np.diff(ordered).max() > period / 2:
+        raise column.error(
+            int(back.argmax()),
+            "may lie before the row above it, or after the clock went round. Add the date.",
+        )
+    return seconds

@@ -22,6 +22,7 @@ PALETTE = (BLUE, ORANGE, GREEN, RED, PINK, SKY)
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _INCHES = (3.7, 3.0)
 _COLUMNS = 4
+_LETTERS = 32  # in a title
 
 
 class Panel(NamedTuple):
@@ -74,8 +75,11 @@ def notice(axes: Axes, text: str) -> None:
 
 
 def title_of(name: str, panel: Panel) -> str:
-    parts = [part for part in (name, panel.subject) if part]
-    return ": ".join(plain(part, 34 // len(parts)) for part in parts)
+    """The name and the subject, of which the shorter leaves its spare room to the other."""
+    pairs = [(name, panel.subject), (panel.subject, name)]
+    return ": ".join(
+        plain(own, max(_LETTERS // 2, _LETTERS - len(other))) for own, other in pairs if own
+    )
 
 
 def _draw(axes: Axes, name: str, panel: Panel) -> None:

@@ -54,7 +54,8 @@ def _ecdf(sample: np.ndarray) -> Ecdf:
     if len(sample) < _FEWEST_ROWS:
         return Ecdf(*np.empty((4, 0)))
     levels, lower, upper = _band(len(sample))
-    return Ecdf(levels, compute_ecdf(sample, levels), lower, upper)
+    curves = levels, compute_ecdf(sample, levels), lower, upper
+    return Ecdf(*(np.pad(curve, 1, constant_values=(0, 1)) for curve in curves))
 
 
 def check(rows: Rows) -> Checks:

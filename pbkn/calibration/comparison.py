@@ -1,6 +1,7 @@
 """What the plots and the report share: several named filters, and a choice of states."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import cast
 
 import xarray as xr
 
@@ -18,7 +19,7 @@ def each_filter(estimates: Filters, data: Batches) -> Iterator[tuple[str, Rows]]
         return
     if not estimates:
         raise PbknError('There is no filter to show. Pass {"name": estimates, ...}.')
-    for name, own in estimates.items():
+    for name, own in cast(Mapping[str, Batches], estimates).items():
         try:
             rows = gather(own, data)
         except PbknError as error:

@@ -32,7 +32,7 @@ def _beside(truth: np.ndarray, draws: np.ndarray) -> np.ndarray:
     return truth + wrapped(centre - truth, is_angle) + wrapped(draws - centre, is_angle)
 
 
-def _container(groups: dict[str, xr.Dataset]) -> Any:
+def _container(groups: dict[str, Any]) -> Any:
     if not version("arviz").startswith("0."):
         return xr.DataTree.from_dict(groups)
     with warnings.catch_warnings():

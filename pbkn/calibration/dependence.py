@@ -41,10 +41,18 @@ def _correlation_time(series: np.ndarray) -> float:
     return float(1 + 2 * covariances[1:end].sum() / covariances[0])
 
 
+def _bounded_errors(rows: Rows, state: int) -> np.ndarray:
+    """One state's errors as probabilities: by their own variance or, without one, by rank."""
+    if not np.isnan(rows.standardised[:, state]).all():
+        return ndtr(rows.standardised[:, state])
+    error = rows.error[:, state]
+    return np.where(np.isnan(error), np.nan, np.sort(error).searchsorted(error) / len(error))
+
+
 def memory(rows: Rows) -> float:
     """How many scored rows in succession tell only as much as one independent row."""
     # Probabilities are bounded, so one outlier cannot hide the correlation of the rest.
-    series = [rows.level_needed, *(ndtr(rows.standardised[:, i]) for i in rows.labelled)]
+    series = [rows.level_needed, *(_bounded_errors(rows, i) for i in rows.labelled)]
     return max(
         _correlation_time(np.nan_to_num(values[rows.scored], nan=float(mean(values))))
         for values in series

@@ -43,7 +43,7 @@ def _reliability(axes: Axes, rows: Rows, checks: Checks) -> None:
     if len(ecdf.levels):
         band = axes.fill_between(ecdf.levels, ecdf.lower, ecdf.upper, color=GREY, linewidth=0)
         (line,) = axes.plot(ecdf.levels, ecdf.values, color=ORANGE, linewidth=1, zorder=1.5)
-        entries += [(line, f"{len(ecdf.levels) + 1} thinned"), (band, "their band")]
+        entries += [(line, f"{len(ecdf.levels) - 1} thinned"), (band, "their band")]
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(PercentFormatter(1))
     axes.set(xlim=(0, 1), ylim=(-0.01, 1.01))
@@ -118,7 +118,7 @@ def _shares(axes: Axes, rows: Rows, states: Sequence[int]) -> None:
     places = np.arange(len(states))
     epistemic = axes.barh(places, share, 0.6, color=ORANGE)
     aleatoric = axes.barh(places, 100 - share, 0.6, left=share, color=SKY)
-    for place, value in zip(places, share, strict=True):
+    for place, value in enumerate(share):
         text = "–" if np.isnan(value) else f"{figure(value) if value >= 0.01 else '<0.01'}%"
         axes.text(97, place, f"{text} epistemic", ha="right", va="center", fontsize=8, color=INK)
     axes.set_yticks(places, [plain(rows.states[state], 12) for state in states], **LITERAL)

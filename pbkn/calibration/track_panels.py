@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgba
 
-from pbkn.calibration.canvas import BLUE, INK, ORANGE, RED, Panel, label, legend, plain
+from pbkn.calibration.canvas import BLUE, GREEN, INK, ORANGE, RED, Panel, label, legend, plain
 from pbkn.calibration.conformal import gaussian_radius
 from pbkn.calibration.matching import listing
 from pbkn.calibration.rows import Rows
@@ -19,6 +19,7 @@ from pbkn.common.errors import PbknError
 
 _ELLIPSES = 20
 _GAPS_WITH_AN_ELLIPSE = 5
+_WIDEST_LINEAR = 20  # times the usual size of the errors
 _OUTLINE = np.exp(1j * np.linspace(0, math.tau, 32, endpoint=False))
 Entries = list[tuple[Artist, str]]
 
@@ -101,7 +102,13 @@ def _errors(axes: Axes, rows: Rows, shown: np.ndarray, state: int) -> None:
     if outside.any():
         (dots,) = axes.plot(time[outside], error[outside], ".", color=RED, markersize=2.5)
         entries.append((dots, "outside"))
-    label(axes, unit, "truth minus estimate")
+    # A band that grows a hundredfold in a gap would flatten all other rows to a line.
+    size = np.fmax(np.abs(error), gaussian_radius(LEVEL, 1) * np.sqrt(rows.variance[shown, state]))
+    size = size[size > 0]
+    if squeezed := len(size) > 0 and size.max() > _WIDEST_LINEAR * np.median(size):
+        axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(np.median(size))))
+        axes.yaxis.set_major_formatter("{x:g}")
+    label(axes, unit, "truth minus estimate" + (" (log tails)" if squeezed else ""))
     legend(axes, entries)
 
 
@@ -146,8 +153,7 @@ def _in_the_plane(axes: Axes, rows: Rows, shown: np.ndarray, states: list[int]) 
     marked = np.union1d(evenly, gaps[:_GAPS_WITH_AN_ELLIPSE, 1] - 1)
     outlines = _ellipses(estimate[marked], rows.covariance[np.ix_(shown[marked], states, states)])
     if len(outlines):
-        colours = {"facecolor": to_rgba(BLUE, 0.08), "edgecolor": to_rgba(BLUE, 0.6)}
-        regions = PolyCollection(list(outlines), linewidth=0.6, **colours)
+        regions = PolyCollection(list(outlines), facecolor="none", edgecolor=GREEN, linewidth=0.6)
         # One vast ellipse must not shrink the track to a dot.
         entries.append((axes.add_collection(regions, autolim=False), f"{LEVEL:.0%} region"))
     axes.margins(0.12)

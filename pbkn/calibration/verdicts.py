@@ -74,18 +74,17 @@ def judge(scores: xr.Dataset, covariance_note: str) -> Verdict:
         return Verdict(OVERCONFIDENT, f"{_misfit(anees)} {evidence}")
     if coverage < _LEAST_COVERAGE and scores["coverage_interval"][1] < 0.95:
         return Verdict(OVERCONFIDENT, f"the {holds} of the rows ({_anees(anees, bounds)})")
-    if reason := _state_at_fault(scores, +1):
-        return Verdict(OVERCONFIDENT, reason)
+    if fault := _state_at_fault(scores, +1):
+        return Verdict(OVERCONFIDENT, fault)
     if anees < _ONE_DRAW[0] or (anees < 1 / _TOLERANCE and high < 1):
         return Verdict(TOO_CAUTIOUS, f"{_misfit(anees)} {evidence}")
-    if reason := _state_at_fault(scores, -1):
-        return Verdict(TOO_CAUTIOUS, reason)
+    if fault := _state_at_fault(scores, -1):
+        return Verdict(TOO_CAUTIOUS, fault)
+    measured = f"the errors are {figure(anees**0.5)} times the size claimed {evidence}"
     if low > 1 / _RULED_OUT and high < _RULED_OUT:
-        return Verdict(
-            CALIBRATED, f"the errors are {figure(anees**0.5)} times the size claimed {evidence}"
-        )
+        return Verdict(CALIBRATED, measured)
     return Verdict(
         INCONCLUSIVE,
-        f"this data can neither show a fault nor rule out a covariance half or twice the right "
-        f"size {evidence}. More trajectories would tell",
+        f"{measured}. This data can neither prove a fault nor rule out a covariance half or twice "
+        "the right size. More trajectories would tell",
     )

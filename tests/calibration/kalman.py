@@ -1,4 +1,4 @@
-"""A Kalman filter and its data in plain NumPy: "another library", which shares no code with pbkn."""
+"""A Kalman filter and its data in plain NumPy: another library, sharing no code with pbkn."""
 
 import numpy as np
 import xarray as xr

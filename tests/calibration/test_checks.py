@@ -38,5 +38,7 @@ def test_the_pit_finds_a_bias():
 
 @pytest.mark.parametrize("correlation", [0, 0.5, 0.9])
 def test_the_memory_of_an_autoregression_is_its_correlation_time(correlation):
-    found = memory(gather(*from_errors(correlated(20, 2000, correlation))))
-    assert found == pytest.approx((1 + correlation) / (1 - correlation), rel=0.2)
+    estimates, data = from_errors(correlated(20, 2000, correlation))
+    expected = pytest.approx((1 + correlation) / (1 - correlation), rel=0.2)
+    assert memory(gather(estimates, data)) == expected
+    assert memory(gather(estimates.drop_vars("covariance"), data)) == expected

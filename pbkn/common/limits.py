@@ -6,6 +6,7 @@ STATES = 64
 CHANNELS = 256  # observations, inputs and context features, each
 MEMBERS = 10_000  # also draws
 ARRAY_BYTES = 4 * 2**30  # one padded Dataset, or one result
+FILTER_BYTES = 2**30  # a saved filter
 
 
 def check_memory(what: str, values: float, way_out: str) -> None:

@@ -96,6 +96,29 @@ class Tracks:
         chosen = (self.skipped[which], self.initial_state[which])
         return Tracks(self.rows[index], self.truth[index], offsets, *chosen)
 
+    def observed(self, channels: int) -> NDArray[np.bool_]:
+        """Which rows have an observation."""
+        return ~np.isnan(self.rows[:, :channels]).all(axis=1)
+
+    def cut(self, length: int, channels: int) -> "Tracks":
+        """Long trajectories in pieces of about `length` rows, each with a placed start."""
+        (seen,) = self.observed(channels).nonzero()
+        ends = zip(self.offsets[:-1], self.offsets[1:], strict=True)
+        wanted = [row for a, b in ends for row in range(a + length, b - length // 2, length)]
+        found = np.searchsorted(seen, wanted)
+        cuts = np.setdiff1d(seen[found[found < len(seen)]], self.offsets)
+        if not len(cuts):
+            return self
+        rows, at = self.rows.copy(), np.searchsorted(self.offsets, cuts)
+        rows[cuts, channels + 1] = 1.0
+        return Tracks(
+            rows,
+            self.truth,
+            np.insert(self.offsets, at, cuts),
+            np.insert(self.skipped, at, 0),
+            np.insert(self.initial_state, at, np.nan, axis=0),
+        )
+
     def labelled_only_at(self, rows: NDArray[np.bool_]) -> "Tracks":
         return replace(self, truth=np.where(rows[:, None], self.truth, np.nan))
 

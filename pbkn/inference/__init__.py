@@ -1,1 +1,1 @@
-"""The Pyro model, the guides, the losses and the training loop."""
+"""The Pyro model, its guide, the losses and the one training loop."""

@@ -1,1 +1,1 @@
-"""The compiled kernel, streaming, Dask and ONNX."""
+"""Running a filter fast: the compiled kernel, streaming, Dask and ONNX."""

@@ -89,6 +89,7 @@ class StateSpace:
         self._channel_is_angle = torch.tensor([name in self.angles for name in self.observations])
         # How a saved file rebuilds f and h: a constructor's name and its plain arguments.
         self._recipe: dict[str, Any] | None = None
+        self._said_untraceable = False
         self._f = ModelFunction("f", f, bool(self.inputs))
         self._h = ModelFunction("h", h, bool(self.inputs))
         # Leading sizes that differ from the last axis, so that mixing them up cannot pass.

@@ -158,15 +158,20 @@ def scan(
     registers: Floats,
     weights: Floats,
     sums: Floats,
-    inputs: Code,
-    outputs: Code,
-    rows: Floats,
-    results: Floats,
+    reads: Code,
+    writes: Code,
+    tape: Floats,
+    backwards: bool,
 ) -> None:
-    """Run a program on each of `rows` (step, input, lane), into `results` (step, output, lane)."""
-    for step in range(len(rows)):
-        for i in range(len(inputs)):
-            store(registers, inputs[i], load(rows, (step * len(inputs) + i) * LANES))
+    """Run a program at each step of `tape` (step, column, lane).
+
+    `reads` and `writes` are pairs of a column and a register.
+    """
+    steps, columns, _ = tape.shape
+    for count in range(steps):
+        first = (steps - 1 - count if backwards else count) * columns
+        for i in range(len(reads)):
+            store(registers, reads[i, 1], load(tape, (first + reads[i, 0]) * LANES))
         execute(code, registers, weights, sums)
-        for i in range(len(outputs)):
-            store(results, (step * len(outputs) + i) * LANES, load(registers, outputs[i]))
+        for i in range(len(writes)):
+            store(tape, (first + writes[i, 0]) * LANES, load(registers, writes[i, 1]))

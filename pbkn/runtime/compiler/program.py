@@ -26,11 +26,11 @@ class Program:
     def places(self, nodes: Iterable[int]) -> Code:
         return np.array([self.inputs.get(node, 0) for node in nodes], dtype=np.int32)
 
-    def registers(self, blocks: int) -> Floats:
+    def registers(self, blocks: int, spare: int = 0) -> Floats:
         """Registers (block, register, lane) with the constants in place, aligned to 64 bytes."""
-        memory = np.zeros(blocks * self.size * LANES + 8)
+        memory = np.zeros(blocks * (self.size + spare) * LANES + 8)
         start = -memory.ctypes.data % 64 // 8
-        registers = memory[start : start - 8].reshape(blocks, self.size, LANES)
+        registers = memory[start : start - 8].reshape(blocks, -1, LANES)
         places = np.array(list(self.constants), dtype=np.int64) // LANES
         registers[:, places] = np.array(list(self.constants.values()))[:, None]
         return registers

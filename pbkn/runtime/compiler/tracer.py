@@ -23,6 +23,10 @@ Nodes = NDArray[np.int64]
 
 
 class Tracer(TorchDispatchMode):
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # or torch imports its own compiler, which takes a second
+
     def __init__(self) -> None:
         super().__init__()
         self.graph = Graph()
@@ -30,23 +34,22 @@ class Tracer(TorchDispatchMode):
         # The tensor is kept alive so that its address is not used again.
         self._shadows: dict[int, tuple[Tensor, Nodes]] = {}
 
-    def declare(self, tensor: Tensor, shared_matrix: bool = False) -> Tensor:
-        """A copy of `tensor` whose entries are inputs of the graph.
+    def watch(self, tensor: Tensor, shared_matrix: bool = False) -> Nodes:
+        """Make the entries of `tensor` inputs of the graph.
 
         A `shared_matrix` W is the same in all lanes, and ``x @ W.T`` becomes one dense node.
         """
-        tensor = tensor.detach().clone(memory_format=torch.contiguous_format)
         nodes = np.array([self.graph.input() for _ in range(tensor.numel())], dtype=np.int64)
         self._write(tensor, nodes)
         if shared_matrix:
             self.matrices.append(nodes.reshape(tensor.shape))
-        return tensor
+        return nodes
 
     def nodes(self, tensor: Tensor) -> Nodes:
         if self._varies(tensor):
             return self._shadow(tensor).copy()
         values = np.array(tensor.tolist(), dtype=np.float64).reshape(tensor.shape)
-        return np.vectorize(self.graph.const, otypes=[np.int64])(values)
+        return np.array([*map(self.graph.const, values.flat)], np.int64).reshape(values.shape)
 
     def _varies(self, value: Any) -> bool:
         return isinstance(value, Tensor) and value.untyped_storage().data_ptr() in self._shadows

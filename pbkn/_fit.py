@@ -1,0 +1,213 @@
+"""`fit`: from a model and labelled data to a filter."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any
+
+import torch
+import xarray as xr
+
+from pbkn import _progress
+from pbkn._filter import Filter
+from pbkn._fitted import Fitted
+from pbkn.common.errors import PbknError, check_choice, check_count, suggest, warn
+from pbkn.data import layout
+from pbkn.data.tracks import Row, Tracks
+from pbkn.data.validation import MOST_ROWS, at_most, hold_out
+from pbkn.filters import METHODS
+from pbkn.filters.base import Method, Options, Scan
+from pbkn.filters.ekf_tuned import TunedEKF
+from pbkn.filters.scales import measure
+from pbkn.inference.ensemble import Moments, ScanEnsemble
+from pbkn.inference.guide import isolated
+from pbkn.inference.losses import LOSSES
+from pbkn.inference.training import Run, train
+from pbkn.inference.validation import validate
+from pbkn.networks.gain import GUIDES
+from pbkn.runtime.backends import best_scan
+from pbkn.statespace.model import StateSpace, check_is_model
+
+Data = xr.Dataset | Sequence[xr.Dataset]
+LONGEST_TRACK = 5000  # longer ones are trained on in pieces, if a row can place the state
+
+
+def fit(
+    ss: StateSpace,
+    data: Data,
+    *,
+    method: str = "bkn",
+    guide: str = "mc_dropout",
+    loss: str | None = None,
+    steps: int | None = None,
+    validation: Data | None = None,
+    seed: int = 0,
+    progress: bool = True,
+    **options: Any,
+) -> Filter:
+    """Train a filter on data with ground truth.
+
+    A network starts from ``ekf_tuned``, keeps the weights that did best on validation data, and
+    is compared with ``ekf_tuned`` there. Ctrl-C ends training and gives the best filter so far.
+
+    Parameters
+    ----------
+    data
+        A Dataset with ``truth`` on at least some rows and states, or a list of such.
+    method
+        ``bkn``, ``bkn_published``, ``kalmannet1``, ``kalmannet2``, ``split_kalmannet``, ``rkn``,
+        ``recursive_kalmannet``, ``ekf`` or ``ekf_tuned``.
+    guide
+        For the first two methods: ``mc_dropout`` or ``gaussian``.
+    loss
+        ``nll``, ``empirical`` or ``l2``. None is the method's own.
+    steps
+        The number of optimiser steps. None is the method's own.
+    validation
+        By default a part of `data`: whole trajectories, or stretches where those are few.
+    progress
+        Whether to show a progress bar and the comparison.
+    **options
+        Settings of one method, such as ``recenter`` for ``bkn_published``.
+
+    Examples
+    --------
+    >>> import pbkn
+    >>> ss = pbkn.models.constant_velocity(["x"])
+    >>> data = pbkn.simulate(ss, trajectories=20, steps=20, Q=0.1, R=1.0)
+    >>> pbkn.fit(ss, data, method="ekf_tuned", steps=20, progress=False).history.sizes["step"]
+    21
+    """
+    check_is_model(ss)
+    check_choice("method", method, METHODS)
+    check_choice("guide", guide, GUIDES)
+    kind, seed = METHODS[method], check_count("seed", seed, least=0)
+    settings, loss = _options(method, options), _loss(method, loss)
+    steps = None if steps is None else check_count("steps", steps, least=0)
+    tracks, context = _tracks(ss, data, None if kind.reads_context else (), loss is not None)
+    with isolated(seed):
+        scales = measure(ss, tracks)
+        filt = kind(ss, scales, guide, settings)
+    if loss is None:
+        return Filter(Fitted(method, filt, loss, context, _progress.history(Run(), None)))
+
+    if scales.placeable:
+        tracks = tracks.cut(LONGEST_TRACK, filt.n)
+    if validation is None:
+        training, held_out = hold_out(tracks, seed)
+        tuning = tracks, at_most(tracks, MOST_ROWS, seed)  # too few parameters to overfit
+    else:
+        training, held_out = tuning = tracks, _tracks(ss, validation, context, True)[0]
+
+    rival = None
+    if kind is TunedEKF:
+        run, _ = _stage(method, filt, tuning, loss, steps, seed, progress)
+    else:
+        with isolated(seed):
+            tuned = TunedEKF(ss, scales, guide, Options())
+        own = None if steps is None else min(max(steps, 20), tuned.schedule.steps)
+        first, scan = _stage("ekf_tuned", tuned, tuning, "nll", own, seed, progress)
+        with isolated(seed), torch.no_grad():
+            filt.adopt(tuned)
+        run = Run(interrupted=True)
+        if not first.interrupted:
+            rival = validate(ScanEnsemble(tuned, scan, 1, seed), held_out, "nll")
+            run, scan = _stage(method, filt, (training, held_out), loss, steps, seed, progress)
+            _settle(filt, scan, at_most(tracks, MOST_ROWS, seed), seed)
+    _tell(run)
+    if rival is not None and run.checks and not run.interrupted:
+        _progress.compare(method, loss, run.checks[run.best_step], rival, progress)
+    history = _progress.history(run, rival)
+    return Filter(Fitted(method, filt.requires_grad_(False), loss, context, history))
+
+
+def _options(method: str, given: dict[str, Any]) -> Any:
+    kind = METHODS[method].Options
+    known = [field.name for field in fields(kind)]
+    for name in given:
+        if name not in known:
+            raise PbknError(
+                f"fit has no argument {name!r} for method {method!r}.{suggest(name, known)} "
+                f"That method's options: {', '.join(known) or 'none'}."
+            )
+    return kind(**given)
+
+
+def _loss(method: str, loss: str | None) -> str | None:
+    """None for a method that is not trained."""
+    suited = METHODS[method].schedule.losses
+    if loss is None:
+        return suited[0] if suited else None
+    check_choice("loss", loss, LOSSES)
+    if loss not in suited:
+        way_out = f"Choose one of: {', '.join(suited)}" if suited else "It learns nothing"
+        raise PbknError(f"The loss {loss!r} does not suit method {method!r}. {way_out}.")
+    return loss
+
+
+def _tracks(
+    ss: StateSpace, data: Data, context: tuple[str, ...] | None, needs_labels: bool
+) -> tuple[Tracks, tuple[str, ...]]:
+    """The data as tracks, and the context features: those given, or else the first part's."""
+    several = hasattr(data, "__next__") or isinstance(data, list | tuple)
+    parts = []
+    for part in data if several else [data]:
+        checked = layout.checked(ss, part, context=context)  # type: ignore[arg-type]
+        context = tuple(checked["feature"].values.tolist()) if "context" in checked else ()
+        parts.append(Tracks.of(ss, checked))
+    if context is None or not parts:
+        raise PbknError("The list of Datasets is empty. Give at least one.")
+    tracks = Tracks.joined(parts)
+    if not tracks.observed(len(ss.observations)).any():
+        raise PbknError("The data has no observation at all: every value of `observed` is NaN.")
+    if needs_labels and not tracks.labelled.any():
+        raise PbknError(
+            "The data has no ground truth on any row that has an estimate, so there is nothing to "
+            f"learn from. Give `truth`, or in a table columns such as true_{ss.states[0]}. "
+            "Only method='ekf' needs none."
+        )
+    return tracks.take(tracks.lengths.nonzero()[0]), context
+
+
+def _stage(
+    name: str,
+    method: Method,
+    data: tuple[Tracks, Tracks],
+    loss: str,
+    steps: int | None,
+    seed: int,
+    progress: bool,
+) -> tuple[Run, Scan]:
+    scan, compiled = best_scan(method)
+    if steps is None:
+        steps = method.schedule.steps if compiled else method.schedule.steps_in_torch
+    with _progress.progress_bar(name, steps, progress) as show:
+        run = train(method, scan, data, loss, steps, seed, show)
+    if run.checks and run.checks[run.best_step].rmse == float("inf"):
+        raise PbknError(
+            f"{name} gives no finite estimate on this data. Check that f, h and their derivatives "
+            "are finite for the states in it, and that the data's units are the model's."
+        )
+    return run, scan
+
+
+def _settle(method: Method, scan: Scan, tracks: Tracks, seed: int) -> None:
+    if type(method).settle is not Method.settle:
+        found = Moments.unpack(ScanEnsemble(method, scan, 1, seed).run(tracks), method.m)
+        rows = Row.unpack(method.ss, torch.from_numpy(tracks.rows))
+        method.settle(torch.from_numpy(found.nis), torch.from_numpy(found.probe), rows)
+
+
+def _tell(run: Run) -> None:
+    kept = f"The filter has the best weights so far, those of step {run.best_step}."
+    if run.interrupted:
+        warn(f"Training was interrupted after {len(run.losses) - 1} steps. {kept}")
+    if run.stuck:
+        warn(
+            f"Training stopped at step {len(run.losses) - 1}, because the loss or its gradient was "
+            f"no longer finite. {kept} Check that f and h have finite derivatives everywhere."
+        )
+    if run.checks and (lost := run.checks[run.best_step].lost):
+        warn(
+            f"The estimate is not finite on {lost:,} validation rows, which were left out. "
+            "Check that f, h and their derivatives are finite for the states in the data."
+        )

@@ -1,0 +1,63 @@
+"""What `fit` tells its user: the progress bar, the history and the comparison."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import xarray as xr
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+from pbkn.common.errors import warn
+from pbkn.inference.training import Run
+from pbkn.inference.validation import Validation
+
+# Smaller gains than these are not worth a network.
+LEAST_NLL_GAIN, LEAST_RMSE_GAIN = 0.005, 0.005
+
+
+@contextmanager
+def progress_bar(name: str, steps: int, shown: bool) -> Iterator[Callable[[Run], None]]:
+    columns = (TextColumn(f"{name:9}"), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
+    status = TextColumn("{task.description}")
+    console = Console(stderr=True)
+    with Progress(
+        *columns, status, console=console, disable=not shown, refresh_per_second=4
+    ) as bar:
+        task = bar.add_task("", total=steps)
+
+        def show(run: Run) -> None:
+            best = f"best validation loss {run.checks[run.best_step].loss:.4g}"
+            bar.update(task, completed=len(run.losses) - 1, description=best)
+
+        yield show
+
+
+def history(run: Run, rival: Validation | None) -> xr.Dataset:
+    variables = {"loss": ("step", np.array(run.losses))}
+    for name in ("loss", "nll", "rmse"):
+        values = np.full(len(run.losses), np.nan)
+        values[list(run.checks)] = [getattr(check, name) for check in run.checks.values()]
+        variables[f"validation_{name}"] = ("step", values)
+    attrs: dict[str, float] = {"best_step": run.best_step, "interrupted": int(run.interrupted)}
+    if rival is not None and np.isfinite(rival).all():
+        attrs |= {"ekf_tuned_nll": rival.nll, "ekf_tuned_rmse": rival.rmse}
+    return xr.Dataset(variables, {"step": np.arange(len(run.losses))}, attrs)
+
+
+def compare(name: str, loss: str, ours: Validation, rival: Validation, shown: bool) -> None:
+    """Say what a method gained over `ekf_tuned`, and warn if its own loss shows nothing."""
+    change = ours.rmse / rival.rmse - 1 if rival.rmse else 0.0
+    figures = f"RMSE {ours.rmse:.4g} against {rival.rmse:.4g} ({change:+.1%})"
+    if np.isfinite(ours.nll):
+        figures += f", NLL {ours.nll:.3f} against {rival.nll:.3f} ({ours.nll - rival.nll:+.3f})"
+    by_nll = loss == "nll" and np.isfinite(ours.nll)
+    gained = rival.nll - ours.nll > LEAST_NLL_GAIN if by_nll else -change > LEAST_RMSE_GAIN
+    if not gained or ours.lost > rival.lost:
+        warn(
+            f"{name} gained nothing over ekf_tuned on validation data: {figures}. "
+            "Use method='ekf_tuned', which is simpler, or give more data or context."
+        )
+    elif shown:
+        print(f"{name} against ekf_tuned on validation data: {figures}.", file=sys.stderr)

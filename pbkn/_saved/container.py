@@ -1,0 +1,68 @@
+"""Arrays and a JSON description in one checked file."""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+from numpy.typing import NDArray
+
+from pbkn.common.errors import PbknError
+
+FORMAT_VERSION = 1
+Arrays = dict[str, NDArray[Any]]
+
+
+def _checksum(text: str, arrays: Arrays) -> str:
+    digest = hashlib.sha256(text.encode())
+    for name, array in sorted(arrays.items()):
+        digest.update(f"{name}:{array.dtype.str}:{array.shape}".encode())
+        digest.update(array.tobytes())
+    return digest.hexdigest()
+
+
+def pack(description: dict[str, Any], arrays: Arrays) -> bytes:
+    text = json.dumps({"format_version": FORMAT_VERSION, **description}, allow_nan=False)
+    arrays = {name: np.array(array, order="C") for name, array in arrays.items()}
+    return safetensors.numpy.save(arrays, {"pbkn": text, "sha256": _checksum(text, arrays)})
+
+
+def unpack(content: bytes, source: str) -> tuple[dict[str, Any], Arrays]:
+    """`source` names the content in messages."""
+    try:
+        arrays = safetensors.numpy.load(content)
+        header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
+    except Exception as error:
+        raise PbknError(
+            f"{source} is not a saved pbkn filter, or it is cut short or damaged ({error}). "
+            "Use a whole copy of a file from Filter.save or `pbkn fit`."
+        ) from error
+    metadata = header.get("__metadata__") or {}
+    if "pbkn" not in metadata:
+        raise PbknError(
+            f"{source} is a safetensors file, but not a saved pbkn filter. "
+            "Use a file from Filter.save or `pbkn fit`."
+        )
+    try:
+        description = json.loads(metadata["pbkn"])
+        newer = description["format_version"] > FORMAT_VERSION
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise damaged(source, "its description cannot be read") from None
+    if newer:
+        raise PbknError(
+            f"{source} has format version {description['format_version']}, from a newer pbkn; "
+            f"this one reads up to version {FORMAT_VERSION}. Upgrade pbkn."
+        )
+    if metadata.get("sha256") != _checksum(metadata["pbkn"], arrays):
+        raise damaged(source, "its checksum does not match")
+    return description, arrays
+
+
+def damaged(source: str, sign: str) -> PbknError:
+    return PbknError(f"{source} is damaged or was altered: {sign}. Use another copy, or fit again.")
+
+
+def under(prefix: str, arrays: Arrays) -> Arrays:
+    """The arrays whose names start with `prefix`, without it."""
+    return {n.removeprefix(prefix): a.copy() for n, a in arrays.items() if n.startswith(prefix)}

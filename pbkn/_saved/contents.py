@@ -1,0 +1,87 @@
+"""A fitted filter to bytes, and back."""
+
+from dataclasses import asdict
+from typing import Any
+
+import torch
+import xarray as xr
+
+from pbkn import __version__
+from pbkn._fitted import Fitted
+from pbkn._saved import container, model
+from pbkn._saved.container import Arrays, under
+from pbkn.calibration.conformal import Regions
+from pbkn.common.errors import PbknError
+from pbkn.filters import METHODS
+from pbkn.filters.scales import Scales
+from pbkn.inference.guide import isolated
+from pbkn.statespace.model import StateSpace
+
+
+def to_bytes(fitted: Fitted) -> bytes:
+    method = fitted.method
+    model_description, model_arrays = model.describe(method)
+    groups: dict[str, Any] = {
+        "model": model_arrays,
+        "scales": method.scales._asdict(),
+        "weights": method.state_dict(),
+        "history": {name: value.values for name, value in fitted.history.variables.items()},
+        "regions": fitted.regions.to_arrays() if fitted.regions else {},
+    }
+    description = {
+        "pbkn_version": __version__,
+        "method": fitted.name,
+        "guide": method.guide,
+        "loss": fitted.loss,
+        "options": asdict(method.options),
+        "context": fitted.context,
+        "model": model_description,
+        "history": fitted.history.attrs,
+    }
+    arrays = {
+        f"{group}.{name}": value.numpy() if isinstance(value, torch.Tensor) else value
+        for group, values in groups.items()
+        for name, value in values.items()
+    }
+    return container.pack(description, arrays)
+
+
+def from_bytes(content: bytes, ss: StateSpace | None, source: str) -> Fitted:
+    description, arrays = container.unpack(content, source)
+    try:
+        return _fitted(description, arrays, ss, source)
+    except PbknError:
+        raise
+    except (LookupError, TypeError, ValueError, RuntimeError, AttributeError) as error:
+        raise container.damaged(source, f"its parts do not fit ({error!r:.200})") from error
+
+
+def _fitted(
+    description: dict[str, Any], arrays: Arrays, ss: StateSpace | None, source: str
+) -> Fitted:
+    if (name := description["method"]) not in METHODS:
+        raise PbknError(f"{source} holds the method {name!r}, from a newer pbkn. Upgrade pbkn.")
+    kind = METHODS[name]
+
+    def tensors(prefix: str) -> dict[str, torch.Tensor]:
+        return {key: torch.from_numpy(value) for key, value in under(prefix, arrays).items()}
+
+    with isolated(0):
+        if ss is None:
+            ss = model.rebuilt(description["model"], under("model.", arrays), source)
+        else:
+            probes = under("model.point.", arrays), under("model.probe.", arrays)
+            model.check_same(ss, description["model"], probes, kind.reads_noise, source)
+        options = kind.Options(**description["options"])
+        method = kind(ss, Scales(**tensors("scales.")), description["guide"], options)
+        method.load_state_dict(tensors("weights."))
+    history = {key: ("step", value) for key, value in under("history.", arrays).items()}
+    regions = under("regions.", arrays)
+    return Fitted(
+        name,
+        method.requires_grad_(False),
+        description["loss"],
+        tuple(description["context"]),
+        xr.Dataset(history, attrs=description["history"]),
+        Regions.from_arrays(regions) if regions else None,
+    )

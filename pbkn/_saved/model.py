@@ -1,0 +1,92 @@
+"""The state-space model in a saved filter: rebuilt if pbkn made it, else recognised."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from pbkn._saved.container import Arrays
+from pbkn.common.errors import PbknError
+from pbkn.filters.base import Method
+from pbkn.statespace.builtin import RECIPES
+from pbkn.statespace.model import StateSpace, check_is_model
+
+_NAMES = ("states", "observations", "inputs", "angles")
+_NOISE = ("Q", "R", "initial_covariance")
+
+
+@torch.no_grad()
+def _behaviour(ss: StateSpace, points: Arrays, reads: tuple[str, ...]) -> Arrays:
+    """What the model does at some points, and those of its covariances that the method reads."""
+    x, u, dt = (torch.from_numpy(points[name]) for name in ("x", "u", "dt"))
+    found = {"f": (ss._f(x, u, dt) - x).numpy(), "h": ss._h(x, u, dt).numpy()}
+    for name in reads:
+        if (value := getattr(ss, name)) is not None:
+            found[name] = ss._process_noise(dt).numpy() if name == "Q" else value
+    return found
+
+
+def describe(method: Method) -> tuple[dict[str, Any], Arrays]:
+    ss, scales, rng = method.ss, method.scales, np.random.default_rng(0)
+    inputs = len(ss.inputs)
+
+    def near(centre: torch.Tensor, spread: torch.Tensor) -> np.ndarray:
+        return centre.numpy() + spread.numpy() * rng.uniform(-1, 1, (16, len(centre)))
+
+    points = {
+        "x": near(scales.centre, scales.spread),
+        "u": near(scales.side_centre[:inputs], scales.side_spread[:inputs]),
+        "dt": near(scales.dt, scales.dt / 2),
+    }
+    arrays = {
+        **{f"point.{name}": value for name, value in points.items()},
+        **{f"probe.{name}": v for name, v in _behaviour(ss, points, method.reads_noise).items()},
+        **{name: v for name in _NOISE if isinstance(v := getattr(ss, name), np.ndarray)},
+    }
+    needs_code = callable(ss.Q) and "Q" in method.reads_noise
+    names = {key: getattr(ss, key) for key in _NAMES}
+    return {**names, "dt": ss.dt, "recipe": None if needs_code else ss._recipe}, arrays
+
+
+def rebuilt(description: dict[str, Any], arrays: Arrays, source: str) -> StateSpace:
+    if (recipe := description["recipe"]) is None:
+        raise PbknError(
+            f"{source} was fitted with your own model (states {', '.join(description['states'])}), "
+            "and a file holds no code. Pass it as ss: pbkn.load(path, ss=model), or "
+            "--model FILE.py:ss on the command line."
+        )
+    noise = {name: arrays.get(name) for name in _NOISE}
+    return RECIPES[recipe["name"]](**recipe["arguments"], dt=description["dt"], **noise)
+
+
+def check_same(
+    ss: StateSpace,
+    description: dict[str, Any],
+    saved: tuple[Arrays, Arrays],
+    reads: tuple[str, ...],
+    source: str,
+) -> None:
+    """`saved` holds the points, and what the model did there."""
+
+    def refusal(difference: str) -> PbknError:
+        return PbknError(
+            f"ss is not the model that {source} was fitted with: {difference}. "
+            "Pass that model, or fit again."
+        )
+
+    check_is_model(ss)
+    for key in (*_NAMES, "dt"):
+        ours, theirs = getattr(ss, key), description[key]
+        order = sorted if key == "angles" else list
+        if (ours != theirs) if key == "dt" else (order(ours) != order(theirs)):
+            raise refusal(f"its {key} are {ours}, and the file's are {theirs}")
+    points, wanted = saved
+    found = _behaviour(ss, points, reads)
+    for name in {**wanted, **found}:
+        if name not in found or name not in wanted:
+            raise refusal(f"only one of them has {name}")
+        sizes = np.abs(np.nan_to_num(wanted[name], posinf=0, neginf=0)).max(axis=0)
+        rounding = 1e-12 * np.abs(points["x"]).max(axis=0) if name == "f" else 0.0
+        close = np.isclose(found[name], wanted[name], 0, 1e-6 * sizes + rounding, equal_nan=True)
+        if not close.all():
+            raise refusal(f"its {name} gives other values")

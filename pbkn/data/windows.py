@@ -1,0 +1,91 @@
+"""Training windows: short stretches that go on from where the filter last left the one before.
+
+Gradients stop at a window's edge, but the filter's state does not. So training sees what a long
+run sees, such as the far end of an outage, and never needs the truth to start from.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from pbkn.data.tracks import Integers, Tracks, spans
+
+LONGEST = 100
+LANES = 20  # the compiled loop takes this many windows at the cost of one
+RESTART_SHARE = 0.1  # of a batch starts at a random row, like a new track
+
+
+class Lesson(NamedTuple):
+    """One batch of windows."""
+
+    window: Tensor  # its number, or −1 for a restart
+    rows: Tensor  # (window, step, packed Row)
+    truth: Tensor  # (window, step, state); NaN past a window's end
+    initial_state: Tensor
+    continues: Tensor  # whether it starts from `carried`
+    carried: Tensor  # (window, packed state); the model overwrites it with the state at the end
+
+    def without(self, lost: NDArray[np.bool_]) -> "Lesson":
+        return Lesson(*(part[torch.from_numpy(~lost)] for part in self))
+
+
+class Windows:
+    def __init__(
+        self, tracks: Tracks, channels: int, state_size: int, restarts: bool, seed: int
+    ) -> None:
+        self.tracks, self.channels, self.rng = tracks, channels, np.random.default_rng(seed)
+        longest = min(int(tracks.lengths.max()), 3 * LONGEST)
+        self.length = math.ceil(longest / math.ceil(longest / LONGEST))
+        counts = -(-tracks.lengths // self.length)
+        self.track = np.repeat(np.arange(len(counts)), counts)
+        place = np.arange(len(self.track)) - np.repeat(np.cumsum(counts) - counts, counts)
+        self.first = tracks.offsets[self.track] + place * self.length
+        self.continues = place > 0
+        self.ready = ~self.continues
+        self.carried = np.zeros((len(place), state_size))
+        self.due = np.full(len(place), -1.0) - self.rng.random(len(place))
+        self.clock = 0.0
+        self.starts = (tracks.observed(channels) & restarts).nonzero()[0]
+
+    def batch_size(self, rows: int) -> int:
+        usual = max(len(self.tracks.rows) / len(self.track), self.length / 2)
+        return LANES * max(1, round(min(rows / usual, 400) / LANES))
+
+    def next(self, count: int) -> Lesson:
+        """Those that have waited longest, roughly; new windows go first."""
+        restarts = round(RESTART_SHARE * count) if len(self.starts) else 0
+        (ready,) = self.ready.nonzero()
+        window = np.resize(ready[np.argsort(self.due[ready])], count - restarts)
+        self.clock += count / len(ready)
+        self.due[window] = self.clock + self.rng.random(len(window))
+        first = np.concatenate([self.first[window], self.rng.choice(self.starts, restarts)])
+        window = np.concatenate([window, np.full(restarts, -1)])
+        return self._lesson(window, first)
+
+    def _lesson(self, window: Integers, first: Integers) -> Lesson:
+        tracks = self.tracks
+        track = np.searchsorted(tracks.offsets, first, side="right") - 1
+        left = tracks.offsets[track + 1] - first
+        index, real = spans(first, left, min(self.length, int(left.max())))
+        rows = tracks.rows[index]
+        rows[window < 0, 0, self.channels + 1] = 1.0  # placed
+        truth = np.where(real[..., None], tracks.truth[index], np.nan)
+        continues = self.continues[window] & (window >= 0)
+        parts = window, rows, truth, tracks.initial_state[track], continues, self.carried[window]
+        return Lesson(*map(torch.from_numpy, parts))
+
+    def hand_on(self, lesson: Lesson) -> None:
+        """Keep the state at each window's end as the start of the next."""
+        after = lesson.window.numpy() + 1
+        known = (after > 0) & self.continues[after % len(self.track)]
+        self.carried[after[known]] = lesson.carried.numpy()[known]
+        self.ready[after[known]] = True
+
+    def forget(self, window: Integers) -> None:
+        """These windows went wrong: they wait for a new start from the one before."""
+        window = window[window >= 0]
+        self.ready[window] = ~self.continues[window]

@@ -1,0 +1,108 @@
+"""The extended Kalman filter whose Q, R and start covariance are fitted by gradient."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from pbkn.data.tracks import Row
+from pbkn.filters import kalman, start
+from pbkn.filters.base import Estimate, Method, Schedule
+from pbkn.filters.ekf import Gaussian
+from pbkn.filters.scales import Scales
+from pbkn.networks.layers import Draw, parameter
+from pbkn.statespace.angles import wrap
+
+# With more channels than this, R is diagonal: a full one costs their cube, and is seldom known.
+MOST_CORRELATED_CHANNELS = 8
+
+
+class Covariance(nn.Module):
+    """Learned standard deviations, in units of `unit`, and learned correlations."""
+
+    def __init__(self, unit: Tensor, correlated: bool = True) -> None:
+        super().__init__()
+        self.unit = unit
+        self.log_deviation = parameter(len(unit))
+        self.mixing = parameter(len(unit), len(unit)) if correlated else None
+
+    def deviation(self) -> Tensor:
+        return self.unit * self.log_deviation.exp()
+
+    def forward(self) -> Tensor:
+        root = kalman.identity(self.unit)
+        if self.mixing is not None:
+            root = root + self.mixing.tril(-1).sinh()
+            root = root / root.square().sum(-1, keepdim=True).sqrt()
+        root = root * self.deviation()[:, None]
+        return kalman.symmetric(root @ root.mT)
+
+
+class Noise(nn.Module):
+    """Q for the usual step, R, and the covariances of a given and of a placed start."""
+
+    def __init__(self, scales: Scales) -> None:
+        super().__init__()
+        self.scales = scales
+        self.Q = Covariance(scales.disturbance)
+        self.R = Covariance(scales.noise, len(scales.noise) <= MOST_CORRELATED_CHANNELS)
+        self.given = Covariance(torch.where(scales.labelled, 0.3, 1.0) * scales.disturbance, False)
+        self.unseen = Covariance(scales.spread, correlated=False)
+
+    def start(self, placed: Tensor) -> Tensor:
+        vague = torch.where(
+            self.scales.resolution > 0, start.vague(self.scales), self.unseen.deviation()
+        )
+        return torch.diag_embed(torch.where(placed, vague, self.given.deviation()).square())
+
+    def elapsed(self, row: Row) -> Tensor:
+        """The number of usual steps (..., 1) over which process noise has built up."""
+        return row.dt / self.scales.dt * (1 - row.placed)
+
+    def update(self, P: Tensor, R: Tensor, prior: kalman.Prediction) -> kalman.Update:
+        if self.R.mixing is None and R.shape[-1] > P.shape[-1]:
+            return kalman.update_independent(P, prior.H, kalman.diagonal(R), prior.innovation)
+        return kalman.update(P, prior.H, R, prior.innovation, prior.present)
+
+
+class Steady(NamedTuple):
+    """The tuned filter after some steps in the middle of the data, with every channel present."""
+
+    prior: Tensor
+    posterior: Tensor
+    K: Tensor
+    H: Tensor
+    R: Tensor
+    F: Tensor
+
+
+class TunedEKF(Method):
+    schedule = Schedule(steps=300, rate=0.15, batch_rows=2000, steps_in_torch=150)
+    reads_context = False
+
+    def build(self) -> None:
+        self.noise = Noise(self.scales)
+
+    def start(self, x: Tensor, placed: Tensor) -> Gaussian:
+        return Gaussian(x, self.noise.start(placed))
+
+    def step(self, draw: Draw, state: Gaussian, row: Row) -> tuple[Gaussian, Estimate]:
+        prior = kalman.predict(self.ss, state.x, row)
+        P = kalman.sandwich(prior.F, state.P) + self.noise.Q() * self.noise.elapsed(row)[..., None]
+        correction, P, nis = self.noise.update(P, self.noise.R(), prior)
+        x = wrap(prior.x + correction, self.ss._state_is_angle)
+        return Gaussian(x, P), Estimate.of(x, P, nis)
+
+    @torch.no_grad()
+    def steady(self) -> Steady:
+        scales = self.scales
+        at = scales.centre + 0.01 * scales.spread, scales.side_centre[: len(self.ss.inputs)]
+        F = self.ss._transition(*at, scales.dt)[1].nan_to_num(0, 0, 0)
+        H = self.ss._observation(*at, scales.dt)[1].nan_to_num(0, 0, 0)
+        Q, R = self.noise.Q(), self.noise.R()
+        posterior = Q
+        for _ in range(25):
+            prior = kalman.sandwich(F, posterior) + Q
+            K = torch.linalg.solve(kalman.sandwich(H, prior) + R, H @ prior).T
+            posterior = kalman.joseph(prior, K, H, R)
+        return Steady(prior, posterior, K, H, R, F)

@@ -1,0 +1,113 @@
+"""The one training loop: SVI steps on windows, validation on whole trajectories."""
+
+import copy
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from pyro.infer import SVI, Trace_ELBO
+
+from pbkn.data.tracks import Tracks
+from pbkn.data.windows import Lesson, Windows
+from pbkn.filters.base import Method, Scan
+from pbkn.inference.ensemble import ScanEnsemble
+from pbkn.inference.guide import isolated
+from pbkn.inference.model import Lost, Training
+from pbkn.inference.optimiser import ClippedAdam, one_cycle
+from pbkn.inference.validation import Validation, validate
+
+CHECKS = 20
+VALIDATION_MEMBERS = 4
+MOST_FAILURES_IN_A_ROW = 30
+
+
+@dataclass
+class Run:
+    """What happened in training. Step 0 is the start."""
+
+    losses: list[float] = field(default_factory=lambda: [np.nan])
+    checks: dict[int, Validation] = field(default_factory=dict)
+    interrupted: bool = False
+    stuck: bool = False
+
+    @property
+    def best_step(self) -> int:
+        return min(self.checks, key=lambda step: self.checks[step][:2], default=0)
+
+
+def train(
+    method: Method,
+    scan: Scan,
+    data: tuple[Tracks, Tracks],
+    loss: str,
+    steps: int,
+    seed: int,
+    on_step: Callable[[Run], None],
+) -> Run:
+    """Train on the first of `data`, and leave `method` with the weights best on the second."""
+    run, best = Run(), copy.deepcopy(method.state_dict())
+    members = VALIDATION_MEMBERS if method.is_bayesian and not method.is_own_ensemble else 1
+
+    def check(step: int) -> None:
+        nonlocal best
+        found = validate(ScanEnsemble(method, scan, members, seed), data[1], loss)
+        if all(found[:2] < earlier[:2] for earlier in run.checks.values()):
+            best = copy.deepcopy(method.state_dict())
+        run.checks[step] = found
+
+    try:
+        with isolated(seed), torch.enable_grad(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Encountered")  # Pyro on a NaN loss, which is skipped
+            learn, failures = _Learner(method, scan, data[0], loss, seed), 0
+            check(0)
+            for step in range(1, steps + 1):
+                run.losses.append(learn(step, step / steps))
+                failures = failures + 1 if np.isnan(run.losses[-1]) else 0
+                if failures == min(MOST_FAILURES_IN_A_ROW, steps):
+                    run.stuck = True
+                    break
+                if step % -(-steps // CHECKS) == 0 or step == steps:
+                    check(step)
+                on_step(run)
+    except KeyboardInterrupt:
+        run.interrupted = True
+    method.load_state_dict(best)
+    method.zero_grad()
+    return run
+
+
+class _Learner:
+    """One SVI step a call. It gives the loss, or NaN if the step had to be skipped."""
+
+    def __init__(self, method: Method, scan: Scan, tracks: Tracks, loss: str, seed: int) -> None:
+        self.method, parameters = method, list(method.parameters())
+        restarts = bool(method.scales.placeable)
+        self.windows = Windows(tracks, method.n, method.state_size, restarts, seed)
+        self.count = self.windows.batch_size(method.schedule.batch_rows)
+        self.optimiser, elbo = ClippedAdam(parameters), Trace_ELBO()
+        program = Training(method, scan, loss, method.penalty(int(np.isfinite(tracks.truth).sum())))
+
+        def loss_and_grads(*args: object) -> float:
+            # Trace_ELBO's own would look for parameters in the global store.
+            value = elbo.differentiable_loss(*args)
+            value.backward(inputs=parameters)
+            return value.item()
+
+        self.svi = SVI(program.model, program.guide, self.optimiser, elbo.loss, loss_and_grads)
+
+    def __call__(self, step: int, progress: float) -> float:
+        method = self.method
+        self.optimiser.prepare(method.schedule.rate * one_cycle(progress), method.resting(step))
+        lesson: Lesson = self.windows.next(self.count)
+        while len(lesson.rows):
+            try:
+                value = self.svi.step(lesson, method.beta(progress))
+            except Lost as error:  # one bad track must not spoil the others
+                self.windows.forget(lesson.window.numpy()[error.args[0]])
+                lesson = lesson.without(error.args[0])
+            else:
+                self.windows.hand_on(lesson)
+                return value if self.optimiser.stepped else np.nan
+        return np.nan

@@ -106,7 +106,7 @@ def _errors(axes: Axes, rows: Rows, shown: np.ndarray, state: int) -> None:
     size = np.fmax(np.abs(error), gaussian_radius(LEVEL, 1) * np.sqrt(rows.variance[shown, state]))
     size = size[size > 0]
     if squeezed := len(size) > 0 and size.max() > _WIDEST_LINEAR * np.median(size):
-        axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(np.median(size))))
+        axes.set_yscale("symlog", linthresh=10 ** np.round(np.log10(np.median(size))))
         axes.yaxis.set_major_formatter("{x:g}")
     label(axes, unit, "truth minus estimate" + (" (log tails)" if squeezed else ""))
     legend(axes, entries)

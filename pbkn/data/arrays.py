@@ -12,7 +12,7 @@ from pbkn.common import limits
 from pbkn.common.errors import PbknError
 from pbkn.data import layout
 from pbkn.data.values import Floats, as_floats
-from pbkn.statespace.model import StateSpace
+from pbkn.statespace.model import StateSpace, check_is_model
 
 
 def dataset(
@@ -64,6 +64,7 @@ def dataset(
     >>> data["time"].values[1]
     array([ 1.,  2.,  3., nan, nan])
     """
+    check_is_model(ss)
     if controls is not None and not ss.inputs:
         raise PbknError("controls is given, but the model has no inputs. Pass it inputs=[...].")
     single = _depth(observed) < 3
@@ -168,4 +169,7 @@ def _one_each(what: str, value: Any, count: int) -> NDArray[Any] | None:
     if _depth(value) > 1 or len(np.atleast_1d(value)) != count:
         raise PbknError(f"{what} needs one entry for each of the {count} trajectories.")
     labels = np.array(value, ndmin=1)
-    return labels if labels.dtype.kind in "iufU" else labels.astype(str)
+    labels = labels if labels.dtype.kind in "iufU" else labels.astype(str)
+    if what == "names" and len(repeated := labels[pd.Index(labels).duplicated()]):
+        raise PbknError(f"names holds {repeated[0].item()!r} twice. Make each name unique.")
+    return labels

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 import xarray as xr
 from numpy.typing import NDArray
@@ -16,6 +17,8 @@ def as_floats(what: str, value: Any) -> Floats:
     """`value` in float64, not copied if it already is. Masked entries become NaN."""
     if isinstance(value, torch.Tensor):
         value = value.detach().cpu().numpy()
+    if isinstance(getattr(value, "dtype", None), pd.DatetimeTZDtype):
+        value = pd.DatetimeIndex(value).tz_convert(None)
     try:
         array = np.asarray(value)
         if what == "time" and array.dtype.kind in "mM":

@@ -10,7 +10,7 @@ from pbkn.data.tables import plausibility, times
 from pbkn.data.tables.headers import locate
 from pbkn.data.tables.labels import as_typed, read_labels
 from pbkn.data.tables.merging import Steps
-from pbkn.data.tables.naming import KEYS, PREFIXES, Naming
+from pbkn.data.tables.naming import KEYS, PREFIXES, Naming, fold
 from pbkn.data.tables.numbers import read_numbers
 from pbkn.data.tables.sheet import TEXT, Column, Sheet
 from pbkn.data.tables.table import Table
@@ -32,11 +32,11 @@ def build(
         raise PbknError(f"{source.source} has a header but no rows. Give a row for each time step.")
     columns = {name: source.column(place, rows) for name, place in places.items()}
     track, sequence, clock = (columns.get(name) for name in ("track", "sequence", "time"))
-    labels = read_labels(track, sequence, int(rows.sum()), source.guessed_encoding)
     numeric = [name for names in wanted.values() for name in names if name in columns]
     if clock and times.is_numeric(clock):
         numeric.append("time")
     values = read_numbers({name: columns[name] for name in numeric}, source.delimiter)
+    labels = read_labels(track, sequence, int(rows.sum()), source.guessed_encoding)
     if clock is None:
         earlier = pd.Series(labels.track_of_row).groupby(labels.track_of_row).cumcount()
         time = ss.dt * (earlier.to_numpy() + 1.0)
@@ -70,15 +70,14 @@ def _places(
     sheet: Sheet, naming: Naming, wanted: dict[str, list[str]], truth: bool
 ) -> dict[str, int]:
     required = wanted["observed"] + wanted["controls"] + wanted["context"]
-    places = locate(sheet, naming, required, wanted["truth"], labelled=truth)
-    labels = {places[name] for name in wanted["truth"] if name in places}
+    labels = {fold(naming.columns.get(name, name)) for name in wanted["truth"]}
     for name in naming.context:
-        if places[name] in labels or name in wanted["truth"]:
+        if fold(naming.columns.get(name, name)) in labels:
             raise PbknError(
                 f"The context {name!r} is ground truth, which a filter in service never has. "
                 "Leave it out of the context."
             )
-    return places
+    return locate(sheet, naming, required, wanted["truth"], labelled=truth)
 
 
 def _merged(

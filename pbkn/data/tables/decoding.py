@@ -15,6 +15,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_STRAY = re.compile(r"[\udc80-\udcff]")  # what "surrogateescape" makes of an undecodable byte
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "mac_roman"]
 
 
@@ -30,16 +31,25 @@ def encoding_of(source: str, content: bytes) -> tuple[str, bool]:
                 f"{source}, line {line}: the file begins as {declared.removesuffix('-sig')} but "
                 "does not go on so. It is cut short or mixes encodings: save it again as UTF-8."
             ) from error
-        text, encoding = content.decode("latin-1"), None
+        text, encoding = content.decode("utf-8", "surrogateescape"), None
     else:
         encoding = declared or "utf-8"
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise PbknError(
-            f"{source}, line {line}: this is binary data, not text. Give a CSV, Excel (.xlsx), "
-            "Parquet or netCDF file; if the log is damaged from here on, cut that part off."
+            f"{source}, line {line}: a zero byte, so this is not text. Give a CSV, Excel (.xlsx), "
+            "Parquet or netCDF file; if a log is damaged here, cut that part out."
         )
-    return (encoding, False) if encoding else (_code_page(content), True)
+    if encoding:
+        return encoding, False
+    stray = _STRAY.findall(text)
+    if 2 * len(stray) <= len(re.findall(r"[^\0-\x7f]", text)):
+        line = text.count("\n", 0, text.index(stray[0])) + 1
+        raise PbknError(
+            f"{source}, line {line}: a character here is not UTF-8, though others in the file "
+            "are. Type it again, and save the whole file as UTF-8."
+        )
+    return _code_page(content), True
 
 
 def _declared(content: bytes) -> str | None:

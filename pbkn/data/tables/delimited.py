@@ -64,20 +64,20 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 def _find_header(source: str, lines: list[str], naming: Naming) -> _Header:
     """The line above the data that, at some delimiter, names the most known columns."""
-    best, most = None, (0, False)
+    best, most = None, (0, False, False)
     fallback = _Header(0, ",", [])
     for number, line in enumerate(lines, start=1):
         comment = _COMMENT.match(line)  # NumPy's savetxt writes its header as a comment
         bare = line[comment.end() :] if comment else line
         readings = [_Header(number, mark, _cells(bare, mark)) for mark in _DELIMITERS]
-        if best and not comment and _is_data(_cells(line, best.delimiter), best):
+        if best and not comment and _is_data(line, best):
             break
         for reading in readings:
             if any(map(naming.is_observation, reading.names)):
                 known = [reading.names[index] for index in naming.kept(reading.names)]
                 # A name with a delimiter inside is several names, split at the wrong one.
                 whole = sum(not re.search(r"[,;\t|]", name) for name in known)
-                merit = (whole, not comment)
+                merit = (whole, not comment, len(reading.names) > 1)
                 if not best or merit > most or (merit == most and number > best.line):
                     best, most = reading, merit
         widest = max(readings[:-1], key=lambda reading: len(reading.names))
@@ -90,8 +90,11 @@ def _find_header(source: str, lines: list[str], naming: Naming) -> _Header:
     return best or fallback
 
 
-def _is_data(cells: list[str], header: _Header) -> bool:
-    return len(cells) == len(header.names) and any(map(_NUMBER.fullmatch, cells))
+def _is_data(line: str, header: _Header) -> bool:
+    cells = _cells(line, header.delimiter)
+    width = len(cells) if header.delimiter == " " else line.count(header.delimiter) + 1
+    fits = len(cells) <= len(header.names) <= width
+    return fits and any(map(_NUMBER.fullmatch, cells))
 
 
 def _is_better_guess(reading: _Header, guess: _Header) -> bool:
@@ -105,6 +108,8 @@ def _rows(source: str, lines: Iterable[str], header: _Header) -> Iterator[tuple[
     width, line, gap, started = len(header.names), header.line + 1, 0, False
     try:
         for row in reader:
+            if header.line + reader.line_num > line and _swallows_rows(row, header):
+                raise csv.Error("one cell would hold the rows below it")
             fits = len(row) == width or (len(row) > width and not "".join(row[width:]).strip())
             if fits and not (row[0].startswith("# ") or row[0] == "#"):
                 if gap and width == 1:
@@ -126,6 +131,11 @@ def _rows(source: str, lines: Iterable[str], header: _Header) -> Iterator[tuple[
         ) from error
 
 
+def _swallows_rows(row: list[str], header: _Header) -> bool:
+    """Two stray quotation marks make valid CSV, in which all between them is one cell."""
+    return any(_is_data(line, header) for cell in row for line in cell.split("\n")[1:])
+
+
 def _misfit(source: str, line: int, row: list[str], header: _Header) -> PbknError:
     names = header.names
     if len(row) < len(names):
@@ -139,6 +149,6 @@ def _misfit(source: str, line: int, row: list[str], header: _Header) -> PbknErro
             f"around a cell that holds {header.delimiter!r}, such as a date or a decimal number."
         )
     return PbknError(
-        f"{source}, line {line}: {len(row)} cells, but the header on line {header.line} has "
-        f"{len(names)}, so {cause}"
+        f"{source}, line {line}: the header on line {header.line} has {len(names)} cells and "
+        f"this line {len(row)}, so {cause}"
     )

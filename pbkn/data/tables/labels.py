@@ -1,5 +1,6 @@
 """Which track and which recording each row belongs to."""
 
+import unicodedata
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +48,9 @@ def _factorized(
     column: Column, guessed_encoding: str | None
 ) -> tuple[NDArray[np.intp], NDArray[np.str_]]:
     codes, found = pd.factorize(as_typed(column).astype(object))
+    # An accent is one character or two, depending on the system that saved it.
+    same, found = pd.factorize(np.array([unicodedata.normalize("NFC", n) for n in found], object))
+    codes = same[codes]
     number = {name: code for code, name in enumerate(found.tolist())}
 
     def row_of(name: str) -> int:

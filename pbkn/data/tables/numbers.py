@@ -21,7 +21,7 @@ _GROUPED = re.compile(
     r"[+-]?[1-9]\d{0,2}(?P<gap>[., '’\xa0\u2009\u202f])\d{3}(?:(?P=gap)\d{3})*"
     r"(?:(?!(?P=gap))(?P<mark>[.,])\d*)?"
 )
-_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_EITHER_WAY = re.compile(r"[+−-]?[1-9]\d{0,2}[.,]\d{3}")
 _OTHER = {".": ",", ",": "."}
 
 
@@ -83,7 +83,10 @@ def _read(column: Column, commas: bool) -> _Reading:
         with suppress(ValueError):
             return _Reading(np.where(column.cells == "", "nan", column.cells).astype(float), {}, {})
     reading = _Reading(np.empty(len(column.cells)), {}, {})
-    for row, text in enumerate(column.cells.tolist()):
+    cells = column.cells.tolist()
+    if commas and (gap := _thousands_separator(cells)):
+        cells = [text.replace(gap, "") if _EITHER_WAY.fullmatch(text) else text for text in cells]
+    for row, text in enumerate(cells):
         parsed = parse(text)
         if parsed is None:
             raise column.error(
@@ -93,6 +96,13 @@ def _read(column: Column, commas: bool) -> _Reading:
             )
         reading.values[row], mark = parsed
         if mark and mark not in reading.proven:
-            doubtful = _EITHER_WAY.fullmatch(text.replace("−", "-"))
-            (reading.doubtful if doubtful else reading.proven).setdefault(mark, row)
+            (reading.doubtful if _EITHER_WAY.fullmatch(text) else reading.proven).setdefault(
+                mark, row
+            )
     return reading
+
+
+def _thousands_separator(cells: list[str]) -> str | None:
+    """The one that a cell such as 1,234.5 shows the column to have."""
+    both = (_GROUPED.fullmatch(text) for text in cells if "," in text and "." in text)
+    return next((match["gap"] for match in both if match), None)

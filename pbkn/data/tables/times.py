@@ -19,18 +19,24 @@ _NO_TIME = "is no time. Every row needs one: fill it in, or delete the row."
 
 
 def is_numeric(column: Column) -> bool:
-    return not column.is_text or numbers.parse(column.cells[0]) is not None
+    """Judged by most of the first cells, so that a message blames the odd one."""
+    if not column.is_text:
+        return True
+    known = [text for text in column.cells[:20].tolist() if text.lower() not in numbers.MISSING]
+    return 2 * sum(numbers.parse(text) is not None for text in known) >= len(known)
 
 
 def from_numbers(column: Column, values: Floats) -> Floats:
     """Seconds as they are. Unix time in a finer unit is known by its size."""
     if not np.isfinite(values).all():
         raise column.error(int(np.isfinite(values).argmin()), _NO_TIME)
+    if _may_be_digits_of_dates(values) or _may_be_spreadsheet_days(values):
+        raise column.error(
+            0,
+            "may be seconds, or a date stored as a number. Write dates as 2024-01-31 12:00:00, "
+            "or count the seconds from 0.",
+        )
     low, high = values.min(), values.max()
-    if low > 1970_00_00 and high < 2100_00_00 and not (values % 1).any():
-        days = pd.to_datetime(values.astype(int).astype(str), format="%Y%m%d", errors="coerce")
-        if days.notna().all():
-            raise column.error(0, "may be a date or seconds. Write dates as 2024-01-31.")
     if max(-low, high) < _LONGEST:
         return values
     for unit, per_second in _UNITS.items():
@@ -46,6 +52,22 @@ def from_numbers(column: Column, values: Floats) -> Floats:
         "is too large for seconds, and the column is not Unix time in one unit. Convert it to "
         "seconds, or write dates as 2024-01-31 12:00:00.",
     )
+
+
+def _may_be_digits_of_dates(values: Floats) -> bool:
+    if values.min() < 1970_00_00 or values.max() > 2100_00_00 or (values % 1).any():
+        return False
+    days = pd.to_datetime(values.astype(int).astype(str), format="%Y%m%d", errors="coerce")
+    return bool(days.notna().all())
+
+
+def _may_be_spreadsheet_days(values: Floats) -> bool:
+    """Days since 1900, for the years 2000 to 2050: as seconds, their steps would be tiny."""
+    if values.min() < 36_526 or values.max() > 55_000:
+        return False
+    tiny_steps = (np.diff(np.unique(values)) < 9e-4).any()
+    whole_seconds = np.allclose(values * 86_400, np.round(values * 86_400), rtol=0, atol=0.01)
+    return bool(tiny_steps and (np.ptp(values) < 1 or whole_seconds))
 
 
 def from_text(column: Column) -> Floats:

@@ -1,0 +1,98 @@
+"""What ``--model`` names: a built-in model, or a StateSpace in the user's own file."""
+
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import xarray as xr
+
+from pbkn import models
+from pbkn.cli.messages import USER_MODULE, place_in_user_code
+from pbkn.common.errors import PbknError, suggest
+from pbkn.data.tables.naming import Naming, listing
+from pbkn.data.tables.sheet import Sheet
+from pbkn.statespace.model import StateSpace
+
+_WITH_AXES = ("constant_velocity", "constant_acceleration")
+Maker = Callable[[Sheet | xr.Dataset, Naming], StateSpace]
+
+
+@dataclass(frozen=True)
+class ModelChoice:
+    name: str
+    angles: Sequence[str]
+    dt: float | None
+
+    def maker(self) -> Maker:
+        """Check the choice before the table is read; its axes come later, from the table."""
+        if self.name not in models.__all__ and ".py" not in self.name:
+            raise PbknError(
+                f"Unknown model {self.name!r}.{suggest(self.name, models.__all__)} Choose one of: "
+                f"{', '.join(models.__all__)}; or give your own, as in --model robot.py:ss."
+            )
+        if self.angles and self.name not in _WITH_AXES:
+            raise PbknError(
+                f"--angle is for {' and '.join(_WITH_AXES)}. Other models name their own angles, "
+                "with StateSpace(..., angles=[...])."
+            )
+        if self.name not in models.__all__:
+            if self.dt is not None:
+                raise PbknError("--dt is for built-in models. Give yours StateSpace(..., dt=...).")
+            own = load_model(self.name)
+            return lambda source, naming: own
+        return self._built_in
+
+    def _built_in(self, source: Sheet | xr.Dataset, naming: Naming) -> StateSpace:
+        arguments: dict[str, Any] = {} if self.dt is None else {"dt": self.dt}
+        if self.name in _WITH_AXES:
+            axes = _axes(source, naming)
+            spelling = {axis.lower(): axis for axis in axes}
+            angles = [spelling.get(angle.lower(), angle) for angle in self.angles]
+            arguments |= {"axes": axes, "angles": angles}
+        return getattr(models, self.name)(**arguments)
+
+
+def _axes(source: Sheet | xr.Dataset, naming: Naming) -> list[str]:
+    if isinstance(source, xr.Dataset):
+        if "observation" not in source.coords:
+            raise PbknError("The Dataset has no coordinate 'observation' to name the axes. Add it.")
+        return source["observation"].to_numpy().astype(str).ravel().tolist()
+    if axes := naming.observations(source.header):
+        return axes
+    raise PbknError(
+        f"{source.source} has no column such as 'obs_x', from which the model takes its axes. Its "
+        f"columns are: {listing(source.header)}. Rename them, or pass --column obs_x=NAME for each."
+    )
+
+
+def model_file(spec: str) -> Path:
+    return Path(spec.rpartition(":")[0]).expanduser()
+
+
+def load_model(spec: str) -> StateSpace:
+    """Run the user's file, as ``python`` would but not as ``__main__``, and take one name."""
+    path, name = model_file(spec), spec.rpartition(":")[2]
+    if path.suffix != ".py" or not name.isidentifier():
+        raise PbknError(
+            f"--model {spec} does not name a StateSpace in a file. Write it as robot.py:ss."
+        )
+    if not path.is_file():
+        raise PbknError(f"Cannot read the model file {path}: there is no such file.")
+    module = sys.modules[USER_MODULE] = ModuleType(USER_MODULE)
+    module.__file__ = str(path.resolve())
+    sys.path.insert(0, str(path.resolve().parent))  # so that it can import its neighbours
+    try:
+        exec(compile(path.read_bytes(), str(path), "exec"), vars(module))
+    except (Exception, SystemExit) as error:
+        kind = "" if isinstance(error, PbknError) else f"{type(error).__name__}: "
+        raise PbknError(f"{place_in_user_code(error) or path}: {kind}{error}") from error
+    found = {key: value for key, value in vars(module).items() if isinstance(value, StateSpace)}
+    if name not in found:
+        raise PbknError(
+            f"{path} has no pbkn.StateSpace named {name!r}. Those that it assigns at its top "
+            f"level are: {listing(found)}."
+        )
+    return found[name]

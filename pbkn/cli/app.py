@@ -147,7 +147,7 @@ def score(
     members: Members = 20,
     seed: Seed = 0,
 ) -> None:
-    """Print a filter's accuracy and calibration on a table with ground truth."""
+    """Print accuracy and calibration against a table's ground truth."""
     from pbkn.cli import commands
 
     commands.score(file, model, table, column or [], {"members": members, "seed": seed}, as_json)

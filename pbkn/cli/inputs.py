@@ -1,6 +1,7 @@
 """What the commands share: their options checked, their filters loaded, their table read."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import pbkn
@@ -35,8 +36,16 @@ def naming_of(context: Sequence[str], columns: Sequence[str]) -> Naming:
 
 
 def load_filters(files: Sequence[Path], model: str | None) -> list["pbkn.Filter"]:
+    """Among several filters, those with a built-in model need not share the user's."""
     ss = None if model is None else load_model(model)
-    return [pbkn.load(file, ss) for file in files]
+
+    def load(file: Path) -> "pbkn.Filter":
+        if ss is not None and len(files) > 1:
+            with suppress(PbknError):
+                return pbkn.load(file)
+        return pbkn.load(file, ss)
+
+    return [load(file) for file in files]
 
 
 def read_for(

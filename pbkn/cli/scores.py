@@ -28,7 +28,7 @@ def as_text(scores: Mapping[str, xr.Dataset]) -> str:
     ]
     sample = next(iter(scores.values()))
     scope = f"Over {int(sample['rows']):,} rows of {', '.join(sample['state'].values.tolist())}."
-    verdicts = [f"{name}. {each.attrs['summary']}" for name, each in scores.items()]
+    verdicts = [f"{name} - {each.attrs['summary']}" for name, each in scores.items()]
     return "\n".join([*table, "", scope, *verdicts])
 
 

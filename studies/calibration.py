@@ -175,7 +175,7 @@ def main() -> None:
     results = {
         "verdicts": [row for size in sizes for row in verdicts(*size, 2 if quick else 200)],
         "conformal": conformal(2, 500) if quick else conformal(200, 20_000),
-        "report": cost(2000, [200]) if quick else cost(1_000_000, [10, 200, 1_000_000]),
+        "report": cost(200, [200]) if quick else cost(1_000_000, [10, 200, 1_000_000]),
     }
     results = {name: rounded(table) for name, table in results.items()}
     for name, table in results.items():

@@ -19,7 +19,7 @@ from pbkn.common.errors import PbknError
 
 _ELLIPSES = 20
 _GAPS_WITH_AN_ELLIPSE = 5
-_WIDEST_LINEAR = 20  # times the usual size of the errors
+_WIDEST_LINEAR = 10  # times the usual size of the errors
 _OUTLINE = np.exp(1j * np.linspace(0, math.tau, 32, endpoint=False))
 Entries = list[tuple[Artist, str]]
 

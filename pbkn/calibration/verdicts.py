@@ -85,6 +85,6 @@ def judge(scores: xr.Dataset, covariance_note: str) -> Verdict:
         return Verdict(CALIBRATED, measured)
     return Verdict(
         INCONCLUSIVE,
-        f"{measured}. This data can neither prove a fault nor rule out a covariance half or twice "
-        "the right size. More trajectories would tell",
+        f"{measured}. The data is too little to rule out a covariance half or twice the right "
+        "size; more trajectories would tell",
     )

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pbkn.common.errors import PbknError
 
 TEXT = np.dtypes.StringDType()
-_ROWS_AT_ONCE = 10_000  # as Python strings, cells take five times the memory
+_ROWS_AT_ONCE = 500  # more rows of Python strings cost memory, and time in the garbage collector
 
 
 @dataclass(frozen=True)

@@ -80,7 +80,9 @@ def _template() -> jinja2.Template:
     environment.tests["known"] = lambda value: not np.isnan(value).any()
     environment.filters.update(
         figure=figure,
-        fixed=lambda value: "–" if np.isnan(value) else f"{value:,.2f}".replace("-", "−"),
+        fixed=lambda value: (f"{value:.2f}" if abs(value) < 100 else figure(value)).replace(
+            "-", "−"
+        ),
         percent=lambda value: "–" if np.isnan(value) else f"{value:.1%}",
         count=lambda value: f"{value:,}",
     )

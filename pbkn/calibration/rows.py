@@ -20,6 +20,8 @@ from pbkn.calibration.matching import (
 )
 from pbkn.common.errors import PbknError
 
+_DIVERGED = 1e100  # larger values count as missing, since their products would overflow
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:
@@ -106,7 +108,7 @@ def _columns(estimates: xr.Dataset, data: xr.Dataset, first: int) -> dict[str, n
 
     def flat(values: np.ndarray) -> np.ndarray:
         values = values[kept].astype(float, copy=False)
-        values[np.isinf(values)] = np.nan
+        values[(values > _DIVERGED) | (values < -_DIVERGED)] = np.nan
         return values
 
     def optional(dataset: xr.Dataset, name: str, dims: tuple[str, ...]) -> np.ndarray:

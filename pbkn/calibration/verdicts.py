@@ -62,8 +62,10 @@ def judge(scores: xr.Dataset, covariance_note: str) -> Verdict:
     """A fault must be both larger than the tolerance and beyond chance."""
     anees, coverage = float(scores["anees"]), float(scores["coverage"])
     if np.isnan(coverage):
-        reason = f"no row has a covariance for all its labelled states. {covariance_note}"
-        return Verdict(NO_COVARIANCE, reason.rstrip(". "))
+        sentences = ["no row has a covariance for all its labelled states", covariance_note]
+        if covered := scores["coverage_by_state"].dropna("state")["state"].values.tolist():
+            sentences.append(f"Score those that have one with data.sel(state={covered})")
+        return Verdict(NO_COVARIANCE, ". ".join(part.rstrip(". ") for part in sentences if part))
     if np.isnan(anees):
         return Verdict(OVERCONFIDENT, "every covariance is singular, which claims an exact state")
     low, high = bounds = scores["anees_interval"].values

@@ -1,4 +1,5 @@
 import base64
+import re
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -77,6 +78,14 @@ def test_a_single_row_still_gets_a_report(tmp_path, error, variance):
     page = Page(pbkn.report({"one": [estimates]}, [data], tmp_path / "report.html"))
     assert ("one inconclusive" if variance else "one overconfident") in page.text
     assert "nan" not in page.text.lower().split()
+
+
+def test_a_filter_that_diverges_is_reported_in_readable_numbers(tmp_path):
+    estimates, data = from_errors(np.ones((1, 300, 1)))
+    estimates["estimate"][0, :, 0] = 10.0 ** np.arange(300)
+    page = Page(pbkn.report({"wild": estimates}, data, tmp_path / "report.html"))
+    assert "wild overconfident rows left out" in page.text
+    assert not re.search(r"[\d,]{20}", page.text)
 
 
 def test_a_failure_names_the_filter_and_leaves_the_earlier_file(tmp_path):

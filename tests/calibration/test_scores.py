@@ -128,7 +128,7 @@ def test_a_singular_covariance_is_counted_and_reported():
         ("estimate", np.s_[2, 25:, 0], "rows_partly_lost", 5),
     ],
 )
-@pytest.mark.parametrize("value", [np.nan, np.inf])
+@pytest.mark.parametrize("value", [np.nan, np.inf, -1e200])
 def test_what_is_missing_is_counted_and_reported(variable, where, count, rows, value):
     estimates, data = run()
     estimates[variable][where] = value

@@ -58,6 +58,13 @@ def test_without_a_covariance_there_is_still_an_error_and_a_reason():
     assert scores["rows_without_covariance"] == 1200
 
 
+def test_a_covariance_of_some_states_only_is_told_how_to_score_those():
+    estimates, data = run()
+    estimates["covariance"][..., 1, :] = estimates["covariance"][..., 1] = np.nan
+    assert "data.sel(state=['x'])" in pbkn.score(estimates, data).attrs["summary"]
+    assert pbkn.score(estimates, data.sel(state=["x"]))["verdict"] == "calibrated"
+
+
 def test_a_covariance_of_zero_is_overconfident():
     estimates, data = run()
     with pytest.warns(pbkn.PbknWarning, match="singular"):

@@ -1,5 +1,6 @@
 """`fit`: from a model and labelled data to a filter."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
@@ -90,6 +91,7 @@ def fit(
     if loss is None:
         return Filter(Fitted(method, filt, loss, context, _progress.history(Run(), None)))
 
+    filt.check_loss(loss)
     if scales.placeable:
         tracks = tracks.cut(LONGEST_TRACK, filt.n)
     if validation is None:
@@ -106,16 +108,20 @@ def fit(
             tuned = TunedEKF(ss, scales, guide, Options())
         own = None if steps is None else min(max(steps, 20), tuned.schedule.steps)
         first, scan = _stage("ekf_tuned", tuned, tuning, "nll", own, seed, progress)
-        with isolated(seed), torch.no_grad():
-            filt.adopt(tuned)
+        sample = at_most(tracks, MOST_ROWS, seed)
+        with torch.no_grad():
+            filt.adopt(tuned, mean_nis(tuned, scan, sample))
         run = Run(interrupted=True)
         if not first.interrupted:
             rival = validate(ScanEnsemble(tuned, scan, 1, seed), held_out, "nll")
             run, scan = _stage(method, filt, (training, held_out), loss, steps, seed, progress)
-            _settle(filt, scan, at_most(tracks, MOST_ROWS, seed), seed)
-    _tell(run)
+            _settle(filt, scan, sample, seed)
+    _progress.tell(run)
     if rival is not None and run.checks and not run.interrupted:
-        _progress.compare(method, loss, run.checks[run.best_step], rival, progress)
+        best = run.checks[run.best_step]
+        _progress.compare(method, loss, best, rival, progress)
+        if math.isnan(best.nll) and (note := filt.covariance_note(loss)):
+            warn(f"Some estimates will have no covariance. {note}")
     history = _progress.history(run, rival)
     return Filter(Fitted(method, filt.requires_grad_(False), loss, context, history))
 
@@ -190,24 +196,15 @@ def _stage(
     return run, scan
 
 
+def mean_nis(method: Method, scan: Scan, tracks: Tracks) -> float:
+    import numpy as np
+    nis = Moments.unpack(ScanEnsemble(method, scan, 1, 0).run(tracks), method.m).nis
+    nis = (nis / np.isfinite(tracks.rows[:, : method.n]).sum(1).clip(1))[np.isfinite(nis)]
+    return float(nis.clip(max=np.quantile(nis, 0.99)).mean())
+
+
 def _settle(method: Method, scan: Scan, tracks: Tracks, seed: int) -> None:
     if type(method).settle is not Method.settle:
         found = Moments.unpack(ScanEnsemble(method, scan, 1, seed).run(tracks), method.m)
         rows = Row.unpack(method.ss, torch.from_numpy(tracks.rows))
         method.settle(torch.from_numpy(found.nis), torch.from_numpy(found.probe), rows)
-
-
-def _tell(run: Run) -> None:
-    kept = f"The filter has the best weights so far, those of step {run.best_step}."
-    if run.interrupted:
-        warn(f"Training was interrupted after {len(run.losses) - 1} steps. {kept}")
-    if run.stuck:
-        warn(
-            f"Training stopped at step {len(run.losses) - 1}, because the loss or its gradient was "
-            f"no longer finite. {kept} Check that f and h have finite derivatives everywhere."
-        )
-    if run.checks and (lost := run.checks[run.best_step].lost):
-        warn(
-            f"The estimate is not finite on {lost:,} validation rows, which were left out. "
-            "Check that f, h and their derivatives are finite for the states in the data."
-        )

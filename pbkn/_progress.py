@@ -61,3 +61,20 @@ def compare(name: str, loss: str, ours: Validation, rival: Validation, shown: bo
         )
     elif shown:
         print(f"{name} against ekf_tuned on validation data: {figures}.", file=sys.stderr)
+
+
+def tell(run: Run) -> None:
+    """Warn of whatever went wrong in a run."""
+    kept = f"The filter has the best weights so far, those of step {run.best_step}."
+    if run.interrupted:
+        warn(f"Training was interrupted after {len(run.losses) - 1} steps. {kept}")
+    if run.stuck:
+        warn(
+            f"Training stopped at step {len(run.losses) - 1}, because the loss or its gradient was "
+            f"no longer finite. {kept} Check that f and h have finite derivatives everywhere."
+        )
+    if run.checks and (lost := run.checks[run.best_step].lost):
+        warn(
+            f"The estimate is not finite on {lost:,} validation rows, which were left out. "
+            "Check that f, h and their derivatives are finite for the states in the data."
+        )

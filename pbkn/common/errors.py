@@ -3,10 +3,11 @@
 import difflib
 import importlib
 import inspect
+import math
 import os
 import warnings
 from collections.abc import Iterable
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from types import ModuleType
 
@@ -49,6 +50,18 @@ def check_count(what: str, value: object, least: int = 1, most: int | None = Non
     if most is not None and int(value) > most:
         raise PbknError(f"{what} is {value}, above the limit of {most:,}. Use at most that.")
     return int(value)
+
+
+def check_number(what: str, value: object, most: float = math.inf) -> float:
+    if isinstance(value, Real) and 0 <= float(value) <= most and math.isfinite(value):
+        return float(value)
+    limits = "that is not negative" if most == math.inf else f"from 0 to {most:g}"
+    raise PbknError(f"{what} must be a number {limits}, not {value!r}.")
+
+
+def check_flag(what: str, value: object) -> None:
+    if not isinstance(value, bool):
+        raise PbknError(f"{what} must be True or False, not {value!r}.")
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

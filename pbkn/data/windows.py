@@ -5,6 +5,7 @@ run sees, such as the far end of an outage, and never needs the truth to start f
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from pbkn.data.tracks import Integers, Tracks, spans
+from pbkn.data.values import Floats
 
 LONGEST = 100
 LANES = 20  # the compiled loop takes this many windows at the cost of one
 RESTART_SHARE = 0.1  # of a batch starts at a random row, like a new track
+RESTART_ROWS = 3000
 
 
 class Lesson(NamedTuple):
@@ -25,7 +28,7 @@ class Lesson(NamedTuple):
     window: Tensor  # its number, or −1 for a restart
     rows: Tensor  # (window, step, packed Row)
     truth: Tensor  # (window, step, state); NaN past a window's end
-    initial_state: Tensor
+    origin: Tensor  # the state x at its start, unless it continues
     continues: Tensor  # whether it starts from `carried`
     carried: Tensor  # (window, packed state); the model overwrites it with the state at the end
 
@@ -35,8 +38,15 @@ class Lesson(NamedTuple):
 
 class Windows:
     def __init__(
-        self, tracks: Tracks, channels: int, state_size: int, restarts: bool, seed: int
+        self,
+        tracks: Tracks,
+        channels: int,
+        state_size: int,
+        origin: Callable[[Tensor, Tensor], Tensor],
+        restarts: bool,
+        seed: int,
     ) -> None:
+        """`origin` gives the states at which initial states and first rows start."""
         self.tracks, self.channels, self.rng = tracks, channels, np.random.default_rng(seed)
         longest = min(int(tracks.lengths.max()), 3 * LONGEST)
         self.length = math.ceil(longest / math.ceil(longest / LONGEST))
@@ -49,7 +59,13 @@ class Windows:
         self.carried = np.zeros((len(place), state_size))
         self.due = np.full(len(place), -1.0) - self.rng.random(len(place))
         self.clock = 0.0
-        self.starts = (tracks.observed(channels) & restarts).nonzero()[0]
+        (observed,) = (tracks.observed(channels) & restarts).nonzero()
+        self.restarts = self.rng.permutation(observed)[:RESTART_ROWS]
+        # Placing a state is slow, so it is done here, once: for the tracks, then the restarts.
+        rows = tracks.rows[np.concatenate([tracks.offsets[:-1], self.restarts])]
+        rows[len(counts) :, channels + 1] = 1.0
+        given = np.resize(tracks.initial_state, (len(rows), tracks.initial_state.shape[1]))
+        self.origins = origin(torch.from_numpy(given), torch.from_numpy(rows)).numpy()
 
     def batch_size(self, rows: int) -> int:
         usual = max(len(self.tracks.rows) / len(self.track), self.length / 2)
@@ -57,16 +73,18 @@ class Windows:
 
     def next(self, count: int) -> Lesson:
         """Those that have waited longest, roughly; new windows go first."""
-        restarts = round(RESTART_SHARE * count) if len(self.starts) else 0
+        restarts = round(RESTART_SHARE * count) if len(self.restarts) else 0
         (ready,) = self.ready.nonzero()
         window = np.resize(ready[np.argsort(self.due[ready])], count - restarts)
         self.clock += count / len(ready)
         self.due[window] = self.clock + self.rng.random(len(window))
-        first = np.concatenate([self.first[window], self.rng.choice(self.starts, restarts)])
+        restart = self.rng.choice(len(self.restarts), restarts)
+        first = np.concatenate([self.first[window], self.restarts[restart]])
+        origin = np.concatenate([self.track[window], len(self.tracks.skipped) + restart])
         window = np.concatenate([window, np.full(restarts, -1)])
-        return self._lesson(window, first)
+        return self._lesson(window, first, self.origins[origin])
 
-    def _lesson(self, window: Integers, first: Integers) -> Lesson:
+    def _lesson(self, window: Integers, first: Integers, origin: Floats) -> Lesson:
         tracks = self.tracks
         track = np.searchsorted(tracks.offsets, first, side="right") - 1
         left = tracks.offsets[track + 1] - first
@@ -75,7 +93,7 @@ class Windows:
         rows[window < 0, 0, self.channels + 1] = 1.0  # placed
         truth = np.where(real[..., None], tracks.truth[index], np.nan)
         continues = self.continues[window] & (window >= 0)
-        parts = window, rows, truth, tracks.initial_state[track], continues, self.carried[window]
+        parts = window, rows, truth, origin, continues, self.carried[window]
         return Lesson(*map(torch.from_numpy, parts))
 
     def hand_on(self, lesson: Lesson) -> None:

@@ -2,11 +2,22 @@
 
 from pbkn.filters.base import Method
 from pbkn.filters.bkn import BKN
+from pbkn.filters.bkn_published import PublishedBKN
 from pbkn.filters.ekf import EKF
 from pbkn.filters.ekf_tuned import TunedEKF
+from pbkn.filters.kalmannet import KalmanNet1, KalmanNet2
+from pbkn.filters.recursive_kalmannet import RecursiveKalmanNet
+from pbkn.filters.rkn import RKN
+from pbkn.filters.split_kalmannet import SplitKalmanNet
 
 METHODS: dict[str, type[Method]] = {
     "bkn": BKN,
+    "bkn_published": PublishedBKN,
+    "kalmannet1": KalmanNet1,
+    "kalmannet2": KalmanNet2,
+    "split_kalmannet": SplitKalmanNet,
+    "rkn": RKN,
+    "recursive_kalmannet": RecursiveKalmanNet,
     "ekf": EKF,
     "ekf_tuned": TunedEKF,
 }

@@ -65,13 +65,14 @@ class Method(nn.Module):
     reads_noise: ClassVar[tuple[str, ...]] = ()  # the model's covariances that it uses
     is_compilable: ClassVar[bool] = True
     is_own_ensemble: ClassVar[bool] = False  # its covariance is a spread, so all epistemic
+    has_own_covariance_network: ClassVar[bool] = False  # which the l2 loss never reaches
     network: GainNetwork  # in Bayesian methods, the one with the latent sites
 
     def __init__(self, ss: StateSpace, scales: Scales, guide: str, options: Any) -> None:
         super().__init__()
         self.ss, self.scales, self.guide, self.options = ss, scales, guide, options
         self.m, self.n = len(ss.states), len(ss.observations)
-        self.features = len(scales.side_centre) - len(ss.inputs)  # of the context
+        self.context_size = len(scales.side_centre) - len(ss.inputs)
         self.build()
 
     def build(self) -> None:
@@ -87,8 +88,8 @@ class Method(nn.Module):
 
     # What follows has a default that suits most methods.
 
-    def adopt(self, tuned: Any) -> None:
-        """Take starting values from a fitted `ekf_tuned`."""
+    def adopt(self, tuned: Any, nis: float) -> None:
+        """Take starting values from a fitted `ekf_tuned`, whose mean `nis` a channel is given."""
 
     def settle(self, nis: Tensor, probe: Tensor, rows: Row) -> None:
         """Set constants from the trained filter's run over its training data."""
@@ -112,11 +113,17 @@ class Method(nn.Module):
 
     def covariance_note(self, loss: str | None) -> str | None:
         """Why some or all of the covariance is NaN."""
+        if self.has_own_covariance_network and loss == "l2":
+            return "The l2 loss does not train this method's covariance. Use 'nll' to get one."
         return None
 
     def finished(self, covariance: Tensor, loss: str | None) -> tuple[Tensor, Tensor | None]:
         """The covariance to report, and where it had to be repaired (None if it never is)."""
-        return covariance, None
+        untrained = self.has_own_covariance_network and loss == "l2"
+        return torch.full_like(covariance, torch.nan) if untrained else covariance, None
+
+    def check_loss(self, loss: str) -> None:
+        """Refuse a loss of `schedule` that this model rules out."""
 
     def extended(self, rows: Tensor) -> Tensor:
         """Packed rows with anything added that the step needs and cannot work out itself."""
@@ -135,15 +142,17 @@ class Method(nn.Module):
     def latents(self) -> list[Dropout | GaussianDense]:
         return self.network.latents() if self.is_bayesian else []
 
-    def begin(self, initial_state: Tensor, first_row: Tensor) -> Tensor:
-        """The packed state before a first row, from `initial_state` unless the row says placed."""
+    def origin(self, initial_state: Tensor, first_row: Tensor) -> Tensor:
+        """Where a trajectory starts: `initial_state`, unless its first row says placed."""
         row = Row.unpack(self.ss, first_row)
         placed = row.placed > 0
-        if placed.any():
-            initial_state = torch.where(
-                placed, start.place(self.ss, self.scales, row), initial_state
-            )
-        return self.pack(self.start(initial_state, placed))
+        if not placed.any():
+            return initial_state
+        return torch.where(placed, start.place(self.ss, self.scales, row), initial_state)
+
+    def begin(self, origin: Tensor, first_row: Tensor) -> Tensor:
+        """The packed state before a first row."""
+        return self.pack_state(self.start(origin, Row.unpack(self.ss, first_row).placed > 0))
 
     def advance(self, draw: Draw, state: Tensor, row: Tensor) -> tuple[Tensor, Tensor]:
         """`step` on packed vectors."""
@@ -151,12 +160,15 @@ class Method(nn.Module):
         new, estimate = self.step(draw, self.unpack(state), told)
         no_innovation = told.y.isnan().all(-1, keepdim=True) | (told.placed > 0)
         nis = torch.where(no_innovation, torch.nan, estimate.nis)
-        return self.pack(new), self.pack(estimate._replace(nis=nis))
+        return self.pack_state(new), self.pack(estimate._replace(nis=nis))
 
     @staticmethod
     def pack(parts: tuple[Tensor, ...]) -> Tensor:
         lead = parts[0].ndim - 1
         return torch.cat([part.flatten(lead) for part in parts], dim=-1)
+
+    def pack_state(self, state: Any) -> Tensor:
+        return self.pack(state)
 
     def unpack(self, packed: Tensor) -> Any:
         example = self._example

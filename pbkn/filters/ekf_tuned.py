@@ -34,8 +34,7 @@ class Covariance(nn.Module):
         if self.mixing is not None:
             root = root + self.mixing.tril(-1).sinh()
             root = root / root.square().sum(-1, keepdim=True).sqrt()
-        root = root * self.deviation()[:, None]
-        return kalman.symmetric(root @ root.mT)
+        return kalman.squared(root * self.deviation()[:, None])
 
 
 class Noise(nn.Module):
@@ -69,11 +68,10 @@ class Steady(NamedTuple):
     """The tuned filter after some steps in the middle of the data, with every channel present."""
 
     prior: Tensor
-    posterior: Tensor
+    S: Tensor
     K: Tensor
     H: Tensor
     R: Tensor
-    F: Tensor
 
 
 class TunedEKF(Method):
@@ -103,6 +101,7 @@ class TunedEKF(Method):
         posterior = Q
         for _ in range(25):
             prior = kalman.sandwich(F, posterior) + Q
-            K = torch.linalg.solve(kalman.sandwich(H, prior) + R, H @ prior).T
+            S = kalman.sandwich(H, prior) + R
+            K = kalman.solve(kalman.cholesky(S), H @ prior).T
             posterior = kalman.joseph(prior, K, H, R)
-        return Steady(prior, posterior, K, H, R, F)
+        return Steady(prior, S, K, H, R)

@@ -62,7 +62,7 @@ def update_independent(P: Tensor, H: Tensor, variances: Tensor, innovation: Tens
     half = torch.linalg.solve_triangular(inner, root.mT, upper=False)
     evidence = times(half, times(weighted, innovation))
     nis = (innovation.square() / variances).sum(-1, True) - evidence.square().sum(-1, True)
-    return Update(times(half.mT, evidence), symmetric(half.mT @ half), nis.clamp(min=0))
+    return Update(times(half.mT, evidence), squared(half.mT), nis.clamp(min=0))
 
 
 def joseph(P: Tensor, K: Tensor, H: Tensor, R: Tensor) -> Tensor:
@@ -92,6 +92,10 @@ def symmetric(A: Tensor) -> Tensor:
 
 def sandwich(A: Tensor, P: Tensor) -> Tensor:
     return symmetric(A @ symmetric(P) @ A.mT)
+
+
+def squared(root: Tensor) -> Tensor:
+    return symmetric(root @ root.mT)
 
 
 def times(A: Tensor, x: Tensor) -> Tensor:

@@ -58,7 +58,8 @@ def starts(method: Method, tracks: Tracks) -> tuple[Floats, Floats]:
     if not len(rows):
         return rows.numpy(), np.empty((0, 0))
     first = rows[np.minimum(tracks.offsets[:-1], len(rows) - 1)]
-    return rows.numpy(), method.begin(torch.tensor(tracks.initial_state), first).numpy()
+    origin = method.origin(torch.tensor(tracks.initial_state), first)
+    return rows.numpy(), method.begin(origin, first).numpy()
 
 
 def moments(method: Method, packed: Tensor) -> Floats:

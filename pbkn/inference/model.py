@@ -89,7 +89,7 @@ class Prediction:
             draw[layer.site] = draw[layer.site].unsqueeze(axis)
             lead = torch.broadcast_shapes(lead, draw[layer.site].shape[:axis])
         rows = method.extended(batch.rows)
-        state = method.begin(batch.initial_state, rows[:, 0])
+        state = method.begin(method.origin(batch.initial_state, rows[:, 0]), rows[:, 0])
         _, packed = self.scan(draw, state.expand(*lead, -1, -1), rows)
         packed = packed[..., torch.arange(len(rows))[:, None], batch.source, :]
         x, covariance, *_ = Estimate.unpack(packed.where(batch.source[..., None] >= 0, torch.nan))
@@ -113,7 +113,8 @@ class Training:
         self.method, self.scan, self.loss, self.penalty = method, scan, loss, penalty
 
     def _shape(self, lesson: Lesson) -> tuple[int, ...]:
-        return len(lesson.rows), *self.method.site_shape(lesson.rows.shape[1])
+        inner = self.method.site_shape(lesson.rows.shape[1])
+        return 1 if inner else len(lesson.rows), *inner  # new draws at every step are plenty
 
     def guide(self, lesson: Lesson, beta: float) -> None:
         sample_sites(self.method, self._shape(lesson))
@@ -121,7 +122,7 @@ class Training:
     def model(self, lesson: Lesson, beta: float) -> None:
         method = self.method
         draw = _prior(method, self._shape(lesson))
-        state = method.begin(lesson.initial_state, lesson.rows[:, 0])
+        state = method.begin(lesson.origin, lesson.rows[:, 0])
         state = torch.where(lesson.continues[:, None], lesson.carried, state)
         last, packed = self.scan(draw, state, lesson.rows)
         x, covariance, *_ = Estimate.unpack(packed)

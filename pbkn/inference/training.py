@@ -84,7 +84,7 @@ class _Learner:
     def __init__(self, method: Method, scan: Scan, tracks: Tracks, loss: str, seed: int) -> None:
         self.method, parameters = method, list(method.parameters())
         restarts = bool(method.scales.placeable)
-        self.windows = Windows(tracks, method.n, method.state_size, restarts, seed)
+        self.windows = Windows(tracks, method.n, method.state_size, method.origin, restarts, seed)
         self.count = self.windows.batch_size(method.schedule.batch_rows)
         self.optimiser, elbo = ClippedAdam(parameters), Trace_ELBO()
         program = Training(method, scan, loss, method.penalty(int(np.isfinite(tracks.truth).sum())))

@@ -142,7 +142,8 @@ class Tracker:
                 return True
             row[method.n : method.n + 2], start = (self._ss.dt, 1.0), np.zeros(method.m)
         row = self._extended(row)
-        state = method.begin(torch.from_numpy(start), torch.from_numpy(row))
+        first = torch.from_numpy(row)
+        state = method.begin(method.origin(torch.from_numpy(start), first), first)
         advance = self._ensemble.follow(state.numpy())
         if finite := advance(row, out):
             self._advance = advance

@@ -1,0 +1,78 @@
+"""The tasks on real recordings. docs/reports/recordings.md says where the tables come from."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+import pbkn
+
+NCLT_TEST = ["2012-11-16", "2013-02-23"]
+MOT17_TEST = ["MOT17-05", "MOT17-11"]
+
+
+class Task(NamedTuple):
+    ss: pbkn.StateSpace
+    train: xr.Dataset
+    test: xr.Dataset
+
+
+def nclt_gps(folder: Path) -> Task:
+    ss = pbkn.models.constant_velocity(["x", "y"])
+    return Task(ss, *pbkn.split(pbkn.read_table(folder / "nclt_gps.csv", ss), test=NCLT_TEST))
+
+
+def nclt_odometry(folder: Path) -> Task:
+    def f(x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
+        left, right, heading = u.split(1, dim=-1)
+        return x + dt * (left + right) / 2 * torch.cat([heading.cos(), heading.sin()], dim=-1)
+
+    names = {"states": ["x", "y"], "observations": ["x", "y"]}
+    ss = pbkn.StateSpace(f, lambda x: x, **names, inputs=["v_left", "v_right", "imu_heading"])
+    return Task(ss, *pbkn.split(pbkn.read_table(folder / "nclt_gps.csv", ss), test=NCLT_TEST))
+
+
+def mot17(folder: Path) -> Task:
+    ss = pbkn.models.constant_velocity(["x", "y", "w", "h"])
+    data = pbkn.read_table(folder / "mot17_pedestrians.csv", ss, context=["det_score", "obs_h"])
+    return Task(ss, *pbkn.split(data, test=MOT17_TEST))
+
+
+def stretch(data: xr.Dataset, first: float, last: float) -> xr.Dataset:
+    """A share of the Labyrinth run. It starts at the true place, facing its first 5 cm of travel."""
+    part = data.isel(step=slice(*(round(share * data.sizes["step"]) for share in (first, last))))
+    path = part.truth.values[0, :, :2]
+    east, north = path[np.argmax(np.linalg.norm(path - path[0], axis=1) > 0.05)] - path[0]
+    start = [[*path[0], np.arctan2(north, east)]]
+    return part.isel(step=slice(1, None)).assign(initial_state=(("trajectory", "state"), start))
+
+
+def labyrinth(folder: Path) -> Task:
+    def f(x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
+        left, right, heading = u[..., :1], u[..., 1:2], x[..., 2:]
+        speed, turn = (left + right) / 2, (left - right) / 0.16
+        return x + dt * torch.cat([speed * heading.cos(), speed * heading.sin(), turn], dim=-1)
+
+    def h(x: Tensor, u: Tensor) -> Tensor:
+        return (x[..., :2] - u[..., 2:]).norm(dim=-1, keepdim=True)
+
+    ss = pbkn.StateSpace(
+        f,
+        h,
+        states=["x", "y", "heading"],
+        observations=["range"],
+        inputs=["v_left", "v_right", "anchor_x", "anchor_y"],
+        angles=["heading"],
+        dt=0.128,
+    )
+    data = pbkn.read_table(folder / "labyrinth_uwb.csv", ss)
+    return Task(ss, stretch(data, 0, 0.7), stretch(data, 0.7, 1))
+
+
+TASKS: dict[str, Callable[[Path], Task]] = {
+    task.__name__: task for task in (nclt_gps, nclt_odometry, mot17, labyrinth)
+}

@@ -26,6 +26,7 @@ from pbkn.inference.guide import draw_members, isolated
 from pbkn.inference.model import Batch, Prediction
 from pbkn.runtime import chunked
 from pbkn.runtime.backends import Backends, best_scan
+from pbkn.runtime.kernel import CompiledEnsemble
 from pbkn.runtime.stream import Tracker
 from pbkn.statespace.model import StateSpace
 
@@ -176,7 +177,13 @@ class Filter:
         """Write the step of `stream` as an ONNX model with explicit state."""
         from pbkn.runtime.onnx.export import export  # needs an extra
 
+        if self.method not in ("bkn", "ekf", "ekf_tuned") or self._fitted.method.extends_rows:
+            raise PbknError(
+                "ONNX export is for the methods bkn, ekf_tuned, and ekf with a matrix Q; this "
+                f"filter is {self.method!r}. Fit one of those, or use stream."
+            )
         ensemble = self._ensemble("compiled", members, seed)
+        assert isinstance(ensemble, CompiledEnsemble)
         with replacing(path) as scratch:
             scratch.write_bytes(export(ensemble, self.context, self._radius(level)))
 

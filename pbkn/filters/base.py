@@ -67,6 +67,7 @@ class Method(nn.Module):
     is_own_ensemble: ClassVar[bool] = False  # its covariance is a spread, so all epistemic
     has_own_covariance_network: ClassVar[bool] = False  # which the l2 loss never reaches
     network: GainNetwork  # in Bayesian methods, the one with the latent sites
+    extends_rows = False  # see `extended`
 
     def __init__(self, ss: StateSpace, scales: Scales, guide: str, options: Any) -> None:
         super().__init__()

@@ -30,6 +30,7 @@ class EKF(Method):
                 "method='ekf' needs the model's Q and R. Give both to the model, or use "
                 "method='ekf_tuned', which learns them."
             )
+        self.extends_rows = callable(ss.Q)
 
     def start(self, x: Tensor, placed: Tensor) -> Gaussian:
         given = self.ss.initial_covariance
@@ -40,7 +41,7 @@ class EKF(Method):
 
     def extended(self, rows: Tensor) -> Tensor:
         """A function Q(dt) is worked out beforehand, so that it need not be traceable."""
-        if not callable(self.ss.Q) or not len(rows):
+        if not self.extends_rows or not len(rows):
             return rows
         Q = self.ss._process_noise(Row.unpack(self.ss, rows).dt)
         return torch.cat([rows, Q.flatten(-2)], dim=-1)

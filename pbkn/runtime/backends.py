@@ -63,7 +63,8 @@ class Backends:
                 return CompiledEnsemble(self.kernel, draw_members(method, members, seed), members)
             if backend == "compiled":
                 raise PbknError(
-                    f"The filter cannot be compiled: {self.kernel}. Use backend='auto'."
+                    f"The filter cannot be compiled or exported: {self.kernel}. "
+                    "With backend='auto', it runs in torch."
                 )
             _warn_once(method, self.kernel)
         return ScanEnsemble(method, torch_scan(method), members, seed)

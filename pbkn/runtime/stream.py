@@ -87,10 +87,9 @@ class Tracker:
         )
         self._advance: Advance | None = None
         # Decided here, so that the usual step never touches torch.
-        self._extends = method.extended(torch.ones(1, len(self._row)).double()).shape[-1] > len(
-            self._row
-        )
-        self._finishes = type(method).finished is not Method.finished
+        trial, repaired = method.finished(torch.eye(method.m).double(), loss)
+        self._finishes = repaired is not None or bool(trial.isnan().any())
+        self._extends = method.extends_rows
 
     def step(
         self,

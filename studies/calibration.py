@@ -142,7 +142,7 @@ def nclt(table: Path, page: Path, steps: int | None) -> None:
     test = data.sel(trajectory=["2012-11-16", "2013-02-23"])
     train = data.drop_sel(trajectory=test["trajectory"].values)
     filters = {"ekf": pbkn.fit(ss, train, method="ekf")}
-    for method in ("ekf_tuned", "bkn", "bkn_published", "recursive_kalmannet"):
+    for method in ("ekf_tuned", "bkn", "kalmannet1", "recursive_kalmannet"):
         filters[method] = pbkn.fit(ss, train, method=method, steps=steps)
     print(pbkn.report({name: filt.predict(test) for name, filt in filters.items()}, test, page))
 

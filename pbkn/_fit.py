@@ -1,31 +1,24 @@
 """`fit`: from a model and labelled data to a filter."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
-import torch
 import xarray as xr
 
 from pbkn import _progress
 from pbkn._filter import Filter
 from pbkn._fitted import Fitted
-from pbkn.common.errors import PbknError, check_choice, check_count, suggest, warn
+from pbkn._stages import Stages
+from pbkn.common.errors import PbknError, check_choice, check_count, suggest
 from pbkn.data import layout
-from pbkn.data.tracks import Row, Tracks
-from pbkn.data.validation import MOST_ROWS, at_most, hold_out
+from pbkn.data.tracks import Tracks
 from pbkn.filters import METHODS
-from pbkn.filters.base import Method, Options, Scan
-from pbkn.filters.ekf_tuned import TunedEKF
 from pbkn.filters.scales import measure
-from pbkn.inference.ensemble import Moments, ScanEnsemble
 from pbkn.inference.guide import isolated
 from pbkn.inference.losses import LOSSES
-from pbkn.inference.training import Run, train
-from pbkn.inference.validation import validate
+from pbkn.inference.training import Run
 from pbkn.networks.gain import GUIDES
-from pbkn.runtime.backends import best_scan
 from pbkn.statespace.model import StateSpace, check_is_model
 
 Data = xr.Dataset | Sequence[xr.Dataset]
@@ -94,35 +87,8 @@ def fit(
     filt.check_loss(loss)
     if scales.placeable:
         tracks = tracks.cut(LONGEST_TRACK, filt.n)
-    if validation is None:
-        training, held_out = hold_out(tracks, seed)
-        tuning = tracks, at_most(tracks, MOST_ROWS, seed)  # too few parameters to overfit
-    else:
-        training, held_out = tuning = tracks, _tracks(ss, validation, context, True)[0]
-
-    rival = None
-    if kind is TunedEKF:
-        run, _ = _stage(method, filt, tuning, loss, steps, seed, progress)
-    else:
-        with isolated(seed):
-            tuned = TunedEKF(ss, scales, guide, Options())
-        own = None if steps is None else min(max(steps, 20), tuned.schedule.steps)
-        first, scan = _stage("ekf_tuned", tuned, tuning, "nll", own, seed, progress)
-        sample = at_most(tracks, MOST_ROWS, seed)
-        with torch.no_grad():
-            filt.adopt(tuned, mean_nis(tuned, scan, sample))
-        run = Run(interrupted=True)
-        if not first.interrupted:
-            rival = validate(ScanEnsemble(tuned, scan, 1, seed), held_out, "nll")
-            run, scan = _stage(method, filt, (training, held_out), loss, steps, seed, progress)
-            _settle(filt, scan, sample, seed)
-    _progress.tell(run)
-    if rival is not None and run.checks and not run.interrupted:
-        best = run.checks[run.best_step]
-        _progress.compare(method, loss, best, rival, progress)
-        if math.isnan(best.nll) and (note := filt.covariance_note(loss)):
-            warn(f"Some estimates will have no covariance. {note}")
-    history = _progress.history(run, rival)
+    given = None if validation is None else _tracks(ss, validation, context, True)[0]
+    history = Stages(tracks, given, steps, seed, progress).train(method, filt, loss)
     return Filter(Fitted(method, filt.requires_grad_(False), loss, context, history))
 
 
@@ -172,39 +138,3 @@ def _tracks(
             "Only method='ekf' needs none."
         )
     return tracks.take(tracks.lengths.nonzero()[0]), context
-
-
-def _stage(
-    name: str,
-    method: Method,
-    data: tuple[Tracks, Tracks],
-    loss: str,
-    steps: int | None,
-    seed: int,
-    progress: bool,
-) -> tuple[Run, Scan]:
-    scan, compiled = best_scan(method)
-    if steps is None:
-        steps = method.schedule.steps if compiled else method.schedule.steps_in_torch
-    with _progress.progress_bar(name, steps, progress) as show:
-        run = train(method, scan, data, loss, steps, seed, show)
-    if run.checks and run.checks[run.best_step].rmse == float("inf"):
-        raise PbknError(
-            f"{name} gives no finite estimate on this data. Check that f, h and their derivatives "
-            "are finite for the states in it, and that the data's units are the model's."
-        )
-    return run, scan
-
-
-def mean_nis(method: Method, scan: Scan, tracks: Tracks) -> float:
-    import numpy as np
-    nis = Moments.unpack(ScanEnsemble(method, scan, 1, 0).run(tracks), method.m).nis
-    nis = (nis / np.isfinite(tracks.rows[:, : method.n]).sum(1).clip(1))[np.isfinite(nis)]
-    return float(nis.clip(max=np.quantile(nis, 0.99)).mean())
-
-
-def _settle(method: Method, scan: Scan, tracks: Tracks, seed: int) -> None:
-    if type(method).settle is not Method.settle:
-        found = Moments.unpack(ScanEnsemble(method, scan, 1, seed).run(tracks), method.m)
-        rows = Row.unpack(method.ss, torch.from_numpy(tracks.rows))
-        method.settle(torch.from_numpy(found.nis), torch.from_numpy(found.probe), rows)

@@ -82,7 +82,11 @@ class Tracks:
     @property
     def labelled(self) -> NDArray[np.bool_]:
         """Which rows have a label on any state."""
-        return ~np.isnan(self.truth).all(axis=1)
+        return np.asarray(np.isfinite(self.truth).any(axis=1))
+
+    @property
+    def labels(self) -> int:
+        return int(np.isfinite(self.truth).sum())
 
     def per_track(self, flags: NDArray[np.bool_]) -> Integers:
         """How many of each trajectory's rows are flagged."""
@@ -98,7 +102,7 @@ class Tracks:
 
     def observed(self, channels: int) -> NDArray[np.bool_]:
         """Which rows have an observation."""
-        return ~np.isnan(self.rows[:, :channels]).all(axis=1)
+        return np.asarray(np.isfinite(self.rows[:, :channels]).any(axis=1))
 
     def cut(self, length: int, channels: int) -> "Tracks":
         """Long trajectories in pieces of about `length` rows, each with a placed start."""

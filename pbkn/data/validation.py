@@ -6,7 +6,7 @@ from pbkn.data.tracks import Tracks
 
 SHARE = 0.15
 MOST_ROWS = 20_000  # that one validation runs over, unless a single trajectory has more
-FEWEST_FOR_WHOLE = 20  # trajectories of like length, to hold out whole ones
+FEWEST_FOR_WHOLE = 7  # trajectories of like length, to hold out whole ones
 STRETCHES = 12
 
 

@@ -18,8 +18,7 @@ from pbkn.data.values import Floats
 
 LONGEST = 100
 LANES = 20  # the compiled loop takes this many windows at the cost of one
-RESTART_SHARE = 0.1  # of a batch starts at a random row, like a new track
-RESTART_ROWS = 3000
+RESTART_ROWS = 3000  # random rows at which windows start afresh, like new tracks
 
 
 class Lesson(NamedTuple):
@@ -73,7 +72,8 @@ class Windows:
 
     def next(self, count: int) -> Lesson:
         """Those that have waited longest, roughly; new windows go first."""
-        restarts = round(RESTART_SHARE * count) if len(self.restarts) else 0
+        # Long recordings have few starts, and their fixed windows are soon known by heart.
+        restarts = round((0.1 + 0.5 * self.continues.mean()) * count) if len(self.restarts) else 0
         (ready,) = self.ready.nonzero()
         window = np.resize(ready[np.argsort(self.due[ready])], count - restarts)
         self.clock += count / len(ready)

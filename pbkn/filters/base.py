@@ -35,6 +35,14 @@ class Estimate(NamedTuple):
         return Estimate(x, covariance, nothing if nis is None else nis, nothing)
 
 
+class Survey(NamedTuple):
+    """From a filter's run over its training data."""
+
+    nis: float  # the mean for one channel, without the wildest rows
+    independent: float  # how many independent labels the data is worth
+    probe: Tensor  # `Estimate.probe` at each row
+
+
 @dataclass(frozen=True)
 class Schedule:
     """A method's defaults for training."""
@@ -89,10 +97,14 @@ class Method(nn.Module):
 
     # What follows has a default that suits most methods.
 
-    def adopt(self, tuned: Any, nis: float) -> None:
-        """Take starting values from a fitted `ekf_tuned`, whose mean `nis` a channel is given."""
+    def adopt(self, tuned: Any, seen: Survey) -> None:
+        """Take starting values from a fitted `ekf_tuned`, and from its run."""
 
-    def settle(self, nis: Tensor, probe: Tensor, rows: Row) -> None:
+    def steps_without_network(self) -> int:
+        """These come first, and give the network a result to beat."""
+        return 0
+
+    def settle(self, seen: Survey) -> None:
         """Set constants from the trained filter's run over its training data."""
 
     def penalty(self, labels: int) -> Penalty:

@@ -1,8 +1,6 @@
 """The default Bayesian KalmanNet: each member is a Kalman filter whose noise a network sets."""
 
-import json
 import math
-import os
 from typing import NamedTuple
 
 import torch
@@ -10,146 +8,197 @@ from torch import Tensor
 
 from pbkn.data.tracks import Row
 from pbkn.filters import kalman
-from pbkn.filters.base import Estimate, Method, Schedule
+from pbkn.filters.base import Estimate, Method, Schedule, Survey
 from pbkn.filters.ekf_tuned import Noise, TunedEKF
-from pbkn.filters.features import bounded_exp, circumstance_count, circumstances, gap_after, squash
+from pbkn.filters.features import (
+    bounded_exp,
+    circumstance_count,
+    circumstances,
+    gap_after,
+    log_ratio,
+    squash,
+)
+from pbkn.filters.noise_level import Level, NoiseLevel
 from pbkn.networks.gain import GainNetwork
 from pbkn.networks.layers import Draw, Penalty, parameter
 from pbkn.statespace.angles import wrap
 
-X = json.loads(os.environ.get("X", "{}"))
-G = X.get
+WIDTH, FIRST_RATE = 16, 0.25
+FITTED_DEGREES = 20  # about how many parameters a fit spends, for Akaike's final prediction error
 
 
 class State(NamedTuple):
     x: Tensor
-    P: Tensor  # over `level`
+    P: Tensor  # at noise level 1
     memory: Tensor
-    level: Tensor
-    evidence: Tensor
-    surprise: Tensor
-    y: Tensor
-    z: Tensor
+    level: Tensor  # a packed `Level`
+    y: Tensor  # each channel's last observation
+    z: Tensor  # and its last innovation, over the predicted deviation
     correction: Tensor
-    coast: Tensor
+    coast: Tensor  # the motion since the last observation
     gap: Tensor
 
 
+class Outputs(NamedTuple):
+    """The network's say. With zeros it has none."""
+
+    q: Tensor  # (m) log factors on the rows of Q's root
+    r: Tensor  # (n) and of R's
+    bias: Tensor  # (n) of the sensors
+    gate: Tensor  # (1) how much a channel's own innovation adds to its r
+    weight: Tensor  # (1) of this row in the noise level, as a logarithm
+    d: Tensor  # (m) log factors on the reported deviations
+    s: Tensor  # (m) and on an independent part of them
+    lead: Tensor  # (m) steps of motion by which the sensors trail the truth
+
+
 class BKN(Method):
-    schedule = Schedule(steps=G("steps", 600), rate=G("rate", 0.01), batch_rows=G("rows", 3000))
+    schedule = Schedule(steps=600, rate=0.01, batch_rows=2000)
     is_bayesian = True
+    independent: Tensor  # labels that the training data was worth
 
     def build(self) -> None:
-        m, n, width = self.m, self.n, G("width", 16)
-        self.noise = Noise(self.scales)
-        self.labelled = self.scales.labelled.nonzero()[:, 0]
-        d = len(self.labelled)
-        self.sizes = [m, n, n, d, d, d, d, *[1] * 8]
-        usual = 4 * n + 2 * m + 4
-        rates = torch.full((width,), G("p", 0.1))
+        m, n, rates = self.m, self.n, torch.full((WIDTH,), FIRST_RATE)
+        self.noise, self.level = Noise(self.scales), NoiseLevel()
+        self.fade, self.log_patience = parameter(1, fill=0.02), parameter(m, fill=2.0)
+        self.register_buffer("independent", torch.ones(1).double())
+        # q, r, d, s and lead each get one more output, which is added to all of their entries.
+        self.sizes = [m, n, n, 1, 1, m, m, m, 5]
+        usual = 3 * n + 2 * m + 4
+        inputs = usual + circumstance_count(n, self.context_size)
         self.network = GainNetwork(
-            usual + circumstance_count(n, self.context_size), sum(self.sizes), width, guide=self.guide, rates=(rates, rates),
+            inputs, sum(self.sizes), WIDTH, guide=self.guide, rates=(rates, rates)
         )
         with torch.no_grad():
             self.network.first.weight[:, usual:] = 0
-        self.log_level, self.log_evidence = parameter(1), parameter(1, fill=G("k0", 0.7))
-        self.log_weight = parameter(1, fill=G("w0", 0.0))
-        self.log_scale = parameter(1)
-        self.exponent = parameter(1, fill=1.0)
-        self.register_buffer("band", torch.tensor([-1e9, 0, 1e9], dtype=torch.float64))
-        self.register_buffer("usual", torch.ones(1, dtype=torch.float64))
-
-    def adopt(self, tuned: TunedEKF, nis: float) -> None:
-        self.noise.load_state_dict(tuned.noise.state_dict())
-        self.usual.fill_(nis)
-        self.exponent.fill_(min(1.0, 1.25 * min(nis, 1 / nis)))
-
-    def penalty(self, labels: int) -> Penalty:
-        return Penalty(G("c1", 3.0) / labels, G("c2", 1.0) / labels)
-
-    def regulariser(self, penalty: Penalty) -> Tensor:
-        net = self.network
-        rest = [net.first.weight, net.hidden.weight, net.gru.from_state.weight, net.gru.gates.weight[:, net.width : -1]]
-        own = G("own", 0) * net.last.weight[:-8].square().sum() + G("sg", 0) * net.last.weight[self.m + self.n : self.m + 2 * self.n].square().sum()
-        return net.regulariser(penalty) + penalty.c1 * (own + sum(w.square().sum() for w in rest)) + G("ge", 0.05) * (self.exponent - 1).square().sum()
-
-    def settle(self, nis: Tensor, probe: Tensor, rows: Row) -> None:
-        g = probe
-        if G("alarm", 1):
-            self.band.copy_(g.nanquantile(g.new_tensor([0.002, 0.5, 0.998])) + g.new_tensor([-0.5, 0, 0.4]))
 
     def start(self, x: Tensor, placed: Tensor) -> State:
-        def filled(size: int, value: Tensor | float = 0.0) -> Tensor:
-            return x.new_zeros(*x.shape[:-1], size) + value
+        def zeros(size: int) -> Tensor:
+            return x.new_zeros(*x.shape[:-1], size)
 
-        return State(x, self.noise.start(placed), filled(self.network.width), filled(1, self.log_level.exp()),
-            filled(1, self.log_evidence.exp()), filled(1), filled(self.n, torch.nan), filled(self.n), filled(self.m), filled(self.m), filled(1))
-
-    def spread(self, v: Tensor) -> Tensor:
-        place = (self.scales.labelled.cumsum(0) - 1).clamp(min=0)
-        return v[..., place] * self.scales.labelled
+        m, n, P, level = self.m, self.n, self.noise.start(placed), self.pack(self.level.start(x))
+        nothing = torch.full_like(zeros(n), torch.nan)
+        return State(x, P, zeros(WIDTH), level, nothing, zeros(n), zeros(m), zeros(m), zeros(1))
 
     def step(self, draw: Draw, state: State, row: Row) -> tuple[State, Estimate]:
-        ss, noise = self.ss, self.noise
-        prior = kalman.predict(ss, state.x, row)
+        is_angle, level = self.ss._state_is_angle, Level(*state.level.split(1, dim=-1))
+        prior = kalman.predict(self.ss, state.x, row)
+        motion = wrap(prior.x - state.x, is_angle).detach()
         carried = kalman.sandwich(prior.F, state.P)
-        Q, R = noise.Q() * noise.elapsed(row)[..., None], noise.R()
-        motion = wrap(prior.x - state.x, ss._state_is_angle)
-        with torch.no_grad():
-            P = (carried + Q).detach()
-            level = state.level.detach() * self.usual
-            S = (prior.H @ P * prior.H).sum(-1) + kalman.diagonal(R).detach()
-            z = prior.innovation.detach() * (S * level).rsqrt()
-            dof = prior.present.sum(-1, True) * (1 - row.placed)
-            mean = z.square().sum(-1, True) / dof.clamp(min=1)
-            loud = (mean + 1e-6).log().clamp(-7, 5)
-            old = state.surprise.detach()
-            surprise = torch.where(dof > 0, old + 0.15 * (loud - old), old)
-            dy = wrap(row.y - state.y.detach(), ss._channel_is_angle)
-            dy = torch.where(dy.isnan(), 1.0, dy.square() / (S * level))
-            precision = 1 / (kalman.diagonal(P) * level)
-            dx = motion.detach().square() * precision
+        Q, R = self.noise.Q() * self.noise.elapsed(row)[..., None], self.noise.R()
+        channels = prior.present.sum(-1, keepdim=True) * (1 - row.placed)
 
-            def ratio(v):
-                return 0.3 * ((v + 1e-3) / (0.1 * v + 1)).log()
+        features, z, surprise = self._features(state, row, prior, motion, carried + Q, R, channels)
+        outputs, memory = self.network.step(draw, features, state.memory)
+        say = self._named(outputs)
 
-            signed = G("signed", 0)
-            parts = [
-                z.asinh() * signed, z.square().log1p(), squash(z * state.z.detach()), ratio(dy),
-                squash(state.correction.detach() * precision.sqrt()) if signed else ratio(state.correction.detach().square() * precision),
-                ratio(dx), 2 * squash(surprise / 2), 2 * (1 + state.evidence.detach()).rsqrt(), mean.log1p(),
-                G("abs", 1) * squash(state.level.detach().log() / 3) * 2,
-                circumstances(row, state.gap.detach(), self.scales),
-            ]
-        outputs, memory = self.network.step(draw, torch.cat(parts, -1), state.memory)
-        q, r, bias, d, s, lead, pull, q0, r0, d0, s0, lead0, pull0, gate, weight = (G("og", 1) * outputs).split(self.sizes, -1)
-        Q = Q * kalman.outer(bounded_exp(q + q0))
-        unit = (kalman.diagonal(R).detach() * state.level.detach().clamp(max=1) ** self.exponent.detach()).sqrt()
-        R = R * kalman.outer(bounded_exp(r + r0 + G("gate", 1) * gate * (z.square() / 4).log1p()))
-        prior = prior._replace(innovation=prior.innovation - G("bias", 0.3) * bias * unit * prior.present)
-        correction, P, nis = noise.update(carried + Q, R, prior)
-        nis = nis / (state.level * self.usual)
-        x = wrap(prior.x + correction, ss._state_is_angle)
+        # The gain formula is the network's last layer.
+        size = kalman.diagonal(R) * level.value.clamp(max=1) ** self.level.exponent
+        innovation = prior.innovation - 0.3 * say.bias * size.detach().sqrt() * prior.present
+        Q = Q * kalman.outer(bounded_exp(say.q))
+        R = R * kalman.outer(bounded_exp(say.r + say.gate * (z.square() / 4).log1p()))
+        correction, P, nis = self.noise.update(
+            carried + Q, R, prior._replace(innovation=innovation)
+        )
+        x = wrap(prior.x + correction, is_angle)
 
-        weight = self.log_weight.exp() * bounded_exp(weight) * (1 - row.placed)
-        evidence = state.evidence + weight * dof
-        level = state.level * (state.evidence + weight * nis / (1 + nis / (100 * dof.clamp(min=1)))) / evidence
-        least = self.log_evidence.exp()
-        evidence = evidence - torch.where(dof > 0, 0.01 * (evidence - least), 0.0)
-        alarm = (surprise < self.band[0]) | (surprise > self.band[2])
-        level = torch.where(alarm, state.level * (surprise - self.band[1]).exp(), level).clamp(1e-10, 1e10)
-        evidence = torch.where(alarm, least, evidence)
-        probe, surprise = surprise, torch.where(alarm, self.band[1], surprise)
-
-        D = bounded_exp(self.spread(d + d0))
-        floor = (G("s0", 0.05) * self.spread(bounded_exp(s + s0)) * self.scales.error).square()
-        scale = (self.exponent * level.log() + self.log_scale).exp()
-        covariance = (P * kalman.outer(D) + torch.diag_embed(floor)) * scale[..., None]
-        coast = torch.where(prior.present.sum(-1, True) > 0, 0.0, state.coast + motion)
-        sd = 2 * kalman.diagonal(covariance).detach().sqrt()
-        shift = G("lead", 1) * self.spread(lead + lead0) * squash(motion.detach() / sd) + G("pull", 1) * self.spread(squash(pull + pull0)) * 3 * squash(coast.detach() / (3 * sd))
-        estimate = wrap(x + shift * sd, ss._state_is_angle)
+        nis = nis / (level.value * self.level.usual_nis)
+        new_level = self.level.step(level, nis, channels, bounded_exp(say.weight), surprise)
         missing = row.y.isnan()
-        new = State(x, P, memory, level, evidence, surprise, torch.where(missing, state.y, row.y),
-            torch.where(missing, state.z, z), correction, coast, gap_after(state.gap, row, self.scales))
-        return new, Estimate(estimate, covariance, nis, probe)
+        new = State(
+            x,
+            P * self.level.inertia(level, new_level)[..., None],
+            memory,
+            self.pack(new_level),
+            torch.where(missing, state.y, row.y),
+            torch.where(missing, state.z, z),
+            correction,
+            torch.where(missing.all(-1, keepdim=True), state.coast + motion, 0.0),
+            gap_after(state.gap, row, self.scales),
+        )
+        return new, Estimate(*self._report(new, new_level, say, motion), nis, surprise)
+
+    def _features(
+        self,
+        state: State,
+        row: Row,
+        prior: kalman.Prediction,
+        motion: Tensor,
+        P: Tensor,
+        R: Tensor,
+        channels: Tensor,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The features, the normalised innovations and the surprise, all detached.
+
+        No feature has a sign: with one, the network learns the training errors by heart.
+        """
+        level = Level(*state.level.split(1, dim=-1))
+        loudness = level.value * self.level.usual_nis
+        S = ((prior.H @ P * prior.H).sum(-1) + kalman.diagonal(R)) * loudness
+        z, variances = (prior.innovation * S.rsqrt()).detach(), kalman.diagonal(P) * loudness
+        mean_square = z.square().sum(-1, keepdim=True) / channels.clamp(min=1)
+        surprise = self.level.surprise(level, mean_square, channels)
+        change = wrap(row.y - state.y, self.ss._channel_is_angle)
+        decibels = level.value.log() / 2
+        features = [
+            z.square().log1p(),
+            squash(z * state.z),
+            log_ratio(torch.where(change.isnan(), 1.0, change.square() / S)),
+            log_ratio(state.correction.square() / variances),
+            log_ratio(motion.square() / variances),
+            2 * squash(surprise / 2),
+            2 * (1 + level.evidence).rsqrt(),
+            mean_square.log1p(),
+            decibels / (1 + (decibels / 2) ** 8),  # fades where training cannot have been
+            circumstances(row, state.gap, self.scales),
+        ]
+        return torch.cat(features, dim=-1).detach(), z, surprise
+
+    def _named(self, outputs: Tensor) -> Outputs:
+        q, r, bias, gate, weight, *reported, shared = outputs.split(self.sizes, dim=-1)
+        for_q, for_r, *for_reported = shared.split(1, dim=-1)
+        # Without labels there is nothing to correct a state's report by.
+        pairs, labelled = zip(reported, for_reported, strict=True), self.scales.labelled
+        d, s, lead = ((own + common) * labelled for own, common in pairs)
+        return Outputs(q + for_q, r + for_r, bias, gate, weight, d, s, lead)
+
+    def _report(
+        self, state: State, level: Level, say: Outputs, motion: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The estimate and Σ = D P D + diag(s²). Neither feeds back, so neither can diverge."""
+        labelled = self.scales.labelled
+        s = 0.05 * bounded_exp(say.s) * (self.scales.error * labelled)
+        covariance = state.P * kalman.outer(bounded_exp(say.d)) + torch.diag_embed(s.square())
+        covariance = covariance * self.level.scale(level)[..., None]
+        deviation = kalman.diagonal(covariance).detach().sqrt()
+
+        def at_most(deviations: float, shift: Tensor) -> Tensor:
+            return deviations * deviation * squash(shift.detach() / (deviations * deviation))
+
+        # Few things keep their course through a long gap: take back a learned share of the coast.
+        gap = state.gap.detach()
+        share = (6 * self.fade).clamp(0, 1) * gap / (gap + self.log_patience.exp()) * labelled
+        x = state.x + say.lead * at_most(2, motion) - share * at_most(16, state.coast)
+        return wrap(x, self.ss._state_is_angle), covariance
+
+    def adopt(self, tuned: TunedEKF, seen: Survey) -> None:
+        self.noise.load_state_dict(tuned.noise.state_dict())
+        self.level.adopt(seen.nis)
+        self.independent.fill_(seen.independent)
+        # The members start as far apart as log deviations fitted to that many labels would be.
+        self.network.scatter(0.7 / math.sqrt(seen.independent + 50))
+
+    def steps_without_network(self) -> int:
+        return 120 if self.level.is_telling else 0
+
+    def penalty(self, labels: int) -> Penalty:
+        return Penalty(25 / labels, (30 if self.guide == "mc_dropout" else 1) / labels)
+
+    def regulariser(self, penalty: Penalty) -> Tensor:
+        decay = penalty.c1 * self.network.squares_outside_latents()
+        return self.network.regulariser(penalty) + decay + self.level.regulariser()
+
+    def settle(self, seen: Survey) -> None:
+        self.level.settle(seen.probe)
+        # Errors on new data exceed those on the data that was fitted, the more so if it was little.
+        self.level.log_scale += (FITTED_DEGREES / (self.independent + FITTED_DEGREES)).log1p()

@@ -69,7 +69,9 @@ class PublishedBKN(LearnedGain):
         row = Row(*(part.expand(*state.x.shape[:-1], -1) for part in row))
         prior = kalman.predict(self.ss, state.x, row)
         features = self.features(state, prior, row)
-        seen = squashed(features.evolution, features.innovation, features.difference, features.setting)
+        seen = squashed(
+            features.evolution, features.innovation, features.difference, features.setting
+        )
         outputs, memory = self.network.step(draw, seen, state.memory)
         # Xavier's outputs are of order one, and a gain that far off would diverge at once.
         K = self.as_gain(0.2 * outputs, prior.present)

@@ -52,7 +52,8 @@ class Noise(nn.Module):
         vague = torch.where(
             self.scales.resolution > 0, start.vague(self.scales), self.unseen.deviation()
         )
-        return torch.diag_embed(torch.where(placed, vague, self.given.deviation()).square())
+        given = self.given.deviation().hypot(self.scales.doubt)
+        return torch.diag_embed(torch.where(placed, vague, given).square())
 
     def elapsed(self, row: Row) -> Tensor:
         """The number of usual steps (..., 1) over which process noise has built up."""

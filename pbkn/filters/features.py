@@ -16,6 +16,11 @@ def bounded_exp(x: Tensor, bound: float = 6.0) -> Tensor:
     return (bound * squash(x / bound)).exp()
 
 
+def log_ratio(ratio: Tensor) -> Tensor:
+    """A logarithm of order one, flat below 0.001 and above 10."""
+    return 0.3 * ((ratio + 1e-3) / (0.1 * ratio + 1)).log()
+
+
 def circumstance_count(channels: int, features: int) -> int:
     return channels + 3 + 2 * features
 

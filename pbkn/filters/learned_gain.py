@@ -7,7 +7,7 @@ from torch import Tensor
 
 from pbkn.data.tracks import Row
 from pbkn.filters import kalman
-from pbkn.filters.base import Estimate, Method
+from pbkn.filters.base import Estimate, Method, Survey
 from pbkn.filters.ekf_tuned import TunedEKF
 from pbkn.filters.features import bounded_exp, circumstance_count, circumstances, gap_after
 from pbkn.networks.layers import Draw
@@ -56,7 +56,7 @@ class LearnedGain(Method):
         varying = 0 if self.scales.linear else m * n
         self.setting_size = circumstance_count(n, self.context_size) + varying
 
-    def adopt(self, tuned: TunedEKF, nis: float) -> None:
+    def adopt(self, tuned: TunedEKF, seen: Survey) -> None:
         steady = tuned.steady()
         self.state_unit.copy_(kalman.diagonal(steady.prior).sqrt())
         self.channel_unit.copy_(kalman.diagonal(steady.S).sqrt())

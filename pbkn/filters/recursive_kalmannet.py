@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from pbkn.filters import kalman
-from pbkn.filters.base import Schedule
+from pbkn.filters.base import Schedule, Survey
 from pbkn.filters.ekf_tuned import Covariance, TunedEKF
 from pbkn.filters.learned_gain import Features, Gain, LearnedGain, Past, triangle_size, triangular
 from pbkn.networks.gain import GainNetwork
@@ -28,13 +28,15 @@ class RecursiveKalmanNet(LearnedGain):
         self.placed = Covariance(self.scales.error, correlated=False)
         self.register_buffer("first_noise", torch.eye(m).double())
 
-    def adopt(self, tuned: TunedEKF, nis: float) -> None:
-        super().adopt(tuned, nis)
+    def adopt(self, tuned: TunedEKF, seen: Survey) -> None:
+        super().adopt(tuned, seen)
         steady, noise, unit = tuned.steady(), tuned.noise, self.scales.error
         added = kalman.joseph(noise.Q(), self.first_gain, steady.H, steady.R)
         self.first_noise.copy_(kalman.cholesky(added))
         placed = torch.where(self.scales.resolution > 0, unit, noise.unseen.deviation())
-        self.given.log_deviation.copy_((noise.given.deviation() / unit).log())
+        self.given.log_deviation.copy_(
+            (noise.given.deviation().hypot(self.scales.doubt) / unit).log()
+        )
         self.placed.log_deviation.copy_((placed / unit).log())
 
     def start(self, x: Tensor, placed: Tensor) -> Past:

@@ -39,7 +39,10 @@ class Coder(nn.Module):
 def _standard(values: Tensor, centre: Tensor, spread: Tensor, is_angle: Tensor) -> Tensor:
     """Standardised, with an angle as its sine and, at the end, its cosine. NaN becomes 0."""
     offset = values - centre
-    parts = torch.where(is_angle, offset.sin(), offset / spread), offset[..., _where(is_angle)].cos()
+    parts = (
+        torch.where(is_angle, offset.sin(), offset / spread),
+        offset[..., _where(is_angle)].cos(),
+    )
     joined = torch.cat(parts, dim=-1)
     return torch.where(joined.isnan(), 0.0, joined)
 

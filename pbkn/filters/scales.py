@@ -19,6 +19,7 @@ class Scales(NamedTuple):
     spread: Tensor  # (m,) and how widely
     disturbance: Tensor  # (m,) the size of one step's process noise
     resolution: Tensor  # (m,) how well one row shows a state; 0 if h ignores it
+    doubt: Tensor  # (m,) the least error of a given start: a few starts cannot show it is less
     labelled: Tensor  # (m,) bool
     noise: Tensor  # (n,) the size of the observation noise
     channel_centre: Tensor  # (n,)
@@ -133,12 +134,15 @@ def measure(ss: StateSpace, tracks: Tracks) -> Scales:
     full_rank = torch.linalg.matrix_rank(visible, rtol=1e-6) == (resolution > 0).sum()
     side = torch.cat([row.u, row.context], dim=-1)
     side_centre, side_spread = _centre_and_spread(side, torch.tensor(False))
+    spread = _first_known(spread, torch.where(angle, 1.0, reach))
+    starts = max(1, np.isfinite(tracks.initial_state).all(axis=1).sum())
     return Scales(
         dt=dt,
         centre=centre,
-        spread=_first_known(spread, reach),
+        spread=spread,
         disturbance=torch.where(labelled, reach, 0.2 * reach),
         resolution=resolution,
+        doubt=torch.where(labelled, resolution.maximum(reach), spread) / starts,
         labelled=labelled | ~labelled.any(),
         noise=noise,
         channel_centre=_first_known(channel_centre, 0.0),

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from pbkn.common.errors import PbknError, check_flag
 from pbkn.filters import extraction, kalman
-from pbkn.filters.base import Schedule
+from pbkn.filters.base import Schedule, Survey
 from pbkn.filters.ekf_tuned import TunedEKF
 from pbkn.filters.kalmannet import FormOptions
 from pbkn.filters.learned_gain import (
@@ -53,8 +53,8 @@ class SplitKalmanNet(LearnedGain):
         self.register_buffer("first_prior", torch.eye(m).double())
         self.register_buffer("first_noise", torch.eye(n).double())
 
-    def adopt(self, tuned: TunedEKF, nis: float) -> None:
-        super().adopt(tuned, nis)
+    def adopt(self, tuned: TunedEKF, seen: Survey) -> None:
+        super().adopt(tuned, seen)
         steady = tuned.steady()
         self.first_prior.copy_(kalman.cholesky(steady.prior))
         noise = steady.S.inverse() if self.options.free_inverse else steady.R
@@ -72,7 +72,9 @@ class SplitKalmanNet(LearnedGain):
         if self.options.free_inverse:
             inverse = noise * kalman.outer(prior.present)
         else:
-            root = kalman.cholesky(kalman.sandwich(H, P) + kalman.only_present(noise, prior.present))
+            root = kalman.cholesky(
+                kalman.sandwich(H, P) + kalman.only_present(noise, prior.present)
+            )
             inverse = kalman.solve(root, kalman.identity(noise).expand_as(noise))
         K = P @ H.mT @ inverse
         covariance = extraction.from_gain_and_prior(K, H, P, noise, self.options.form)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pbkn.common.errors import PbknError
-from pbkn.data.tracks import Tracks, spans
+from pbkn.data.tracks import Row, Tracks, spans
 from pbkn.data.windows import Lesson
 from pbkn.filters import kalman
 from pbkn.filters.base import Estimate, Method, Scan
@@ -122,7 +122,11 @@ class Training:
     def model(self, lesson: Lesson, beta: float) -> None:
         method = self.method
         draw = _prior(method, self._shape(lesson))
-        state = method.begin(lesson.origin, lesson.rows[:, 0])
+        first, doubt = lesson.rows[:, 0], method.scales.doubt
+        is_given = Row.unpack(method.ss, first).placed == 0
+        state = method.begin(
+            lesson.origin + is_given * doubt * torch.randn_like(lesson.origin), first
+        )
         state = torch.where(lesson.continues[:, None], lesson.carried, state)
         last, packed = self.scan(draw, state, lesson.rows)
         x, covariance, *_ = Estimate.unpack(packed)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 from pyro.infer import SVI, Trace_ELBO
+from torch import nn
 
 from pbkn.data.tracks import Tracks
 from pbkn.data.windows import Lesson, Windows
@@ -18,9 +19,20 @@ from pbkn.inference.model import Lost, Training
 from pbkn.inference.optimiser import ClippedAdam, one_cycle
 from pbkn.inference.validation import Validation, validate
 
-CHECKS = 20
+CHECKS = 15  # at most
 VALIDATION_MEMBERS = 4
 MOST_FAILURES_IN_A_ROW = 30
+
+
+@dataclass(frozen=True)
+class Plan:
+    training: Tracks
+    validation: Tracks
+    loss: str
+    steps: int
+    rate: float
+    parameters: list[nn.Parameter]
+    margin: float = 0.0  # by which validation must improve on the start, to be more than luck
 
 
 @dataclass
@@ -29,38 +41,32 @@ class Run:
 
     losses: list[float] = field(default_factory=lambda: [np.nan])
     checks: dict[int, Validation] = field(default_factory=dict)
+    best_step: int = 0
     interrupted: bool = False
     stuck: bool = False
 
-    @property
-    def best_step(self) -> int:
-        return min(self.checks, key=lambda step: self.checks[step][:2], default=0)
 
-
-def train(
-    method: Method,
-    scan: Scan,
-    data: tuple[Tracks, Tracks],
-    loss: str,
-    steps: int,
-    seed: int,
-    on_step: Callable[[Run], None],
-) -> Run:
-    """Train on the first of `data`, and leave `method` with the weights best on the second."""
-    run, best = Run(), copy.deepcopy(method.state_dict())
+def train(method: Method, scan: Scan, plan: Plan, seed: int, on_step: Callable[[Run], None]) -> Run:
+    """Follow the plan, and leave `method` with the weights that did best in validation."""
+    run, best, steps = Run(), copy.deepcopy(method.state_dict()), plan.steps
     members = VALIDATION_MEMBERS if method.is_bayesian and not method.is_own_ensemble else 1
+    # A time loop's cost follows its length, and validation should cost less than training.
+    interval = max(25, -(-steps // CHECKS), int(plan.validation.lengths.max()) // 80)
+
+    def rank(step: int) -> tuple[int, float]:
+        return run.checks[step].lost, run.checks[step].loss + (plan.margin if step else 0.0)
 
     def check(step: int) -> None:
         nonlocal best
-        found = validate(ScanEnsemble(method, scan, members, seed), data[1], loss)
-        if all(found[:2] < earlier[:2] for earlier in run.checks.values()):
-            best = copy.deepcopy(method.state_dict())
-        run.checks[step] = found
+        ensemble = ScanEnsemble(method, scan, members, seed)
+        run.checks[step] = validate(ensemble, plan.validation, plan.loss)
+        if rank(step) < rank(run.best_step):
+            best, run.best_step = copy.deepcopy(method.state_dict()), step
 
     try:
         with isolated(seed), torch.enable_grad(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Encountered")  # Pyro on a NaN loss, which is skipped
-            learn, failures = _Learner(method, scan, data[0], loss, seed), 0
+            learn, failures = _Learner(method, scan, plan, seed), 0
             check(0)
             for step in range(1, steps + 1):
                 run.losses.append(learn(step, step / steps))
@@ -68,7 +74,7 @@ def train(
                 if failures == min(MOST_FAILURES_IN_A_ROW, steps):
                     run.stuck = True
                     break
-                if step % -(-steps // CHECKS) == 0 or step == steps:
+                if step % interval == 0 or step == steps:
                     check(step)
                 on_step(run)
     except KeyboardInterrupt:
@@ -81,13 +87,14 @@ def train(
 class _Learner:
     """One SVI step a call. It gives the loss, or NaN if the step had to be skipped."""
 
-    def __init__(self, method: Method, scan: Scan, tracks: Tracks, loss: str, seed: int) -> None:
-        self.method, parameters = method, list(method.parameters())
+    def __init__(self, method: Method, scan: Scan, plan: Plan, seed: int) -> None:
+        self.method, self.rate = method, plan.rate
+        tracks, parameters = plan.training, plan.parameters
         restarts = bool(method.scales.placeable)
         self.windows = Windows(tracks, method.n, method.state_size, method.origin, restarts, seed)
         self.count = self.windows.batch_size(method.schedule.batch_rows)
         self.optimiser, elbo = ClippedAdam(parameters), Trace_ELBO()
-        program = Training(method, scan, loss, method.penalty(int(np.isfinite(tracks.truth).sum())))
+        program = Training(method, scan, plan.loss, method.penalty(tracks.labels))
 
         def loss_and_grads(*args: object) -> float:
             # Trace_ELBO's own would look for parameters in the global store.
@@ -99,7 +106,7 @@ class _Learner:
 
     def __call__(self, step: int, progress: float) -> float:
         method = self.method
-        self.optimiser.prepare(method.schedule.rate * one_cycle(progress), method.resting(step))
+        self.optimiser.prepare(self.rate * one_cycle(progress), method.resting(step))
         lesson: Lesson = self.windows.next(self.count)
         while len(lesson.rows):
             try:

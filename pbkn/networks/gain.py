@@ -53,6 +53,18 @@ class GainNetwork(PyroModule):
         x = torch.relu(self.hidden(state, draw))
         return self.last(self.dropout[1](x, draw) if self.dropout else x, draw), state
 
+    @torch.no_grad()
+    def scatter(self, spread: float) -> None:
+        """Make the outputs zero on average, and differ by about `spread` between draws."""
+        if isinstance(self.last, GaussianDense):
+            self.last.set_spread(spread)
+            return
+        # Twin units with opposite outgoing weights cancel, except where dropout parts them.
+        half = self.width // 2
+        self.hidden.weight[half:] = self.hidden.weight[:half]
+        weights = 4 * spread * torch.randn_like(self.last.weight[:, :half])
+        self.last.weight[:, :-1] = torch.cat([weights, -weights], dim=-1)
+
     def latents(self) -> list[Dropout | GaussianDense]:
         return [layer for layer in self.modules() if isinstance(layer, Dropout | GaussianDense)]
 
@@ -64,6 +76,16 @@ class GainNetwork(PyroModule):
             )
             for layer in self.latents()
         }
+
+    def squares_outside_latents(self) -> Tensor:
+        """The sum of the squared weights that `regulariser` leaves free."""
+        gru = self.gru
+        free = [gru.from_state.weight, gru.gates.weight[:, self.width : -1]]
+        if self.dropout:
+            free += [self.first.weight, self.hidden.weight]
+        else:
+            free += [gru.input_weights()]
+        return torch.stack([weights.square().sum() for weights in free]).sum()
 
     def regulariser(self, penalty: Penalty) -> Tensor:
         """The KL term of the BKN loss."""

@@ -118,9 +118,13 @@ class GaussianDense(Dense):
         super().__init__(inputs, outputs, gain)
         first, self.ceiling = spread
         self.site = site
-        self.spread_logit = parameter(
-            outputs, inputs + 1, fill=math.log(first / (self.ceiling - first))
-        )
+        self.spread_logit = parameter(outputs, inputs + 1)
+        self.set_spread(first)
+
+    @torch.no_grad()
+    def set_spread(self, spread: float) -> None:
+        share = min(spread / self.ceiling, 0.9)
+        self.spread_logit.fill_(math.log(share / (1 - share)))
 
     def forward(self, x: Tensor, draw: Draw | None = None) -> Tensor:
         assert draw is not None

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from pbkn.common.errors import PbknError
 from pbkn.data.values import Floats
-from pbkn.filters.base import Method
 from pbkn.inference.ensemble import Advance, Ensemble, Moments
 
 

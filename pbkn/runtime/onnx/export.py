@@ -61,7 +61,9 @@ def export(ensemble: CompiledEnsemble, context: tuple[str, ...], radius: float) 
     inputs = {"state": size, "initial_state": [m], "y": [method.n], "dt": [1]}
     outputs = {"next_state": size, "estimate": [m], "covariance": [m, m], "epistemic": [m, m]}
     model = onnx.helper.make_model(
-        w.graph(inputs | {n: [k] for n, k in extras.items()}, outputs | {"nis": [1], "radius": [1]}),
+        w.graph(
+            inputs | {n: [k] for n, k in extras.items()}, outputs | {"nis": [1], "radius": [1]}
+        ),
         opset_imports=[onnx.helper.make_opsetid("", OPSET)],
         ir_version=IR_VERSION,
         producer_name="pbkn",

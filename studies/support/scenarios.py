@@ -42,7 +42,9 @@ class Scenario:
         ss = self.model(**self.noise(level, **factors))
         return pbkn.fit(ss, data, method="ekf").predict(data)
 
-    def jump(self, levels: tuple[float, float], trajectories: int, steps: int, seed: int) -> xr.Dataset:
+    def jump(
+        self, levels: tuple[float, float], trajectories: int, steps: int, seed: int
+    ) -> xr.Dataset:
         """`steps` at the first level, then as many at the second."""
         ss, first = self.model(), self.simulate(levels[:1], trajectories, steps, seed)
         second = pbkn.simulate(
@@ -74,7 +76,9 @@ def bimodal(trajectories: int, steps: int, seed: int) -> tuple[pbkn.StateSpace, 
         R=share * wide**2 + (1 - share) * narrow**2,
         initial_covariance=[1, 0.01],
     )
-    data = pbkn.simulate(ss, trajectories=trajectories, steps=steps, initial_state=[0, 1], seed=seed)
+    data = pbkn.simulate(
+        ss, trajectories=trajectories, steps=steps, initial_state=[0, 1], seed=seed
+    )
     rng, shape = np.random.default_rng([seed, 2]), data.observed.shape
     noise = rng.normal(0, np.where(rng.random(shape) < share, wide, narrow))
     return ss, data.assign(observed=data.observed.copy(data=data.truth.values[..., :1] + noise))

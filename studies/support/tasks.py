@@ -1,6 +1,7 @@
 """The tasks on real recordings. docs/reports/recordings.md says where the tables come from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +11,8 @@ import xarray as xr
 from torch import Tensor
 
 import pbkn
+from support.measures import scores
+from support.runner import Job, Result, Settings
 
 NCLT_TEST = ["2012-11-16", "2013-02-23"]
 MOT17_TEST = ["MOT17-05", "MOT17-11"]
@@ -76,3 +79,22 @@ def labyrinth(folder: Path) -> Task:
 TASKS: dict[str, Callable[[Path], Task]] = {
     task.__name__: task for task in (nclt_gps, nclt_odometry, mot17, labyrinth)
 }
+
+
+def run(name: str, variant: str, seed: int, how: Settings) -> Result:
+    assert how.recordings is not None
+    ss, train, test = TASKS[name](how.recordings)
+    if how.quick:
+        train, test = (part.isel(trajectory=slice(9), step=slice(40)) for part in (train, test))
+    return scores(how.fit(ss, train, variant, seed).predict(test), test)
+
+
+def jobs(variants: Sequence[str], how: Settings) -> dict[str, Job]:
+    """None without the recordings' folder."""
+    names = ["nclt_gps"] if how.quick else list(TASKS)
+    return {
+        f"{name}/{variant}/{seed}": partial(run, name, variant, seed, how)
+        for variant in variants
+        for name in (names if how.recordings else [])
+        for seed in (how.seeds if variant == "bkn" else [0])
+    }

@@ -1,0 +1,148 @@
+"""The default filter against its targets: docs/reports/accuracy.md."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from support import pages, runner, tasks
+from support.measures import each_seed, median, scores
+from support.pages import number
+from support.runner import Result, Settings
+from support.scenarios import SCENARIOS, bimodal
+
+import pbkn
+
+JUMP = 200  # steps before the jump, and after
+Results = dict[str, Result]
+Line = tuple[str, str, str, bool]  # the case, what was found, the target, whether it is met
+
+
+def mixed_levels(name: str, seed: int, how: Settings) -> Result:
+    """Train on 300 trajectories of 50 steps at three noise levels; test on those and beyond."""
+    scenario, levels = SCENARIOS[name], SCENARIOS[name].levels
+    train = scenario.simulate(levels, how.size(300, 9), 50, seed)
+    filt, result = how.fit(scenario.model(), train, "bkn", seed), {}
+    cases = {str(level): (level, 1000, 50) for level in levels}
+    cases |= {"louder": (levels[0] - 10, 100, 500), "quieter": (levels[-1] + 20, 100, 500)}
+    for case, (level, count, steps) in cases.items():
+        test = scenario.simulate([level], how.size(count, 3), how.size(steps, 5), 200 + level)
+        ours, best = scores(filt.predict(test), test), scores(scenario.informed(level, test), test)
+        result[case] = ours | {key: ours[key] - best[key] for key in ("mse_db", "nll")}
+    for case, pair in (("up", levels[::-2]), ("down", levels[::2])):
+        test = scenario.jump(pair, how.size(200, 2), JUMP, seed=300)
+        anees = pbkn.score(filt.predict(test), test).anees_by_step.values[JUMP:]
+        outside = np.nonzero((anees < 0.5) | (anees > 2))[0]
+        result[case] = int(outside.max(initial=-1)) + 1
+    test = scenario.simulate(levels, how.size(600, 3), 50, seed=400)
+    result["mixed"] = scores(filt.predict(test), test)
+    if name == "navigation":
+        test = scenario.simulate(levels, 3, how.size(100_000, 50), seed=500)
+        found, tenth = filt.predict(test), test.sizes["step"] // 10
+        ends = {"step": slice(tenth)}, {"step": slice(-tenth, None)}
+        result["long"] = [scores(found.isel(end), test.isel(end))["anees"] for end in ends]
+        result["definite"] = bool(np.linalg.eigvalsh(found.covariance.fillna(0)).min() > 0)
+    return result
+
+
+def little_data(name: str, seed: int, how: Settings) -> Result:
+    scenario = SCENARIOS[name]
+    train = scenario.simulate(scenario.levels, 9, 50, seed)
+    test = scenario.simulate(scenario.levels, how.size(600, 3), 50, seed=400)
+    filters = {v: how.fit(scenario.model(), train, v, seed) for v in ("bkn", "ekf_tuned")}
+    ours, rival = (scores(filt.predict(test), test) for filt in filters.values())
+    return ours | {key: ours[key] - rival[key] for key in ("mse_db", "nll")}
+
+
+def two_modes(seed: int, how: Settings) -> Result:
+    (ss, train), (_, test) = (bimodal(how.size(1000, 9), how.size(150, 9), s) for s in (seed, 600))
+    ours, kalman = (scores(how.fit(ss, train, v, seed).predict(test), test) for v in ("bkn", "ekf"))
+    return ours | {key: ours[key] - kalman[key] for key in ("mse_db", "nll")}
+
+
+def _against_informed(results: Results, key: str, cases: list[str], limits: tuple) -> tuple:
+    mse, nll, anees = (
+        np.array([median(results, key, case, score) for case in cases])
+        for score in ("mse_db", "nll", "anees")
+    )
+    found = (
+        f"MSE {number(mse.max(), '+.2f')} dB, NLL {number(nll.max(), '+.3f')}, "
+        f"ANEES {anees.min():.2f} to {anees.max():.2f}"
+    )
+    most_mse, most_nll, low, high = limits
+    met = mse.max() <= most_mse and nll.max() <= most_nll and low <= anees.min()
+    return found, f"{most_mse} dB, {most_nll}, {low} to {high}", met and anees.max() <= high
+
+
+def simulated(results: Results, names: list[str]) -> Iterator[Line]:
+    for name in names:
+        levels = [str(level) for level in SCENARIOS[name].levels]
+        found = _against_informed(results, f"{name}/bkn", levels, (0.15, 0.06, 0.85, 1.15))
+        yield f"{name}, trained levels", *found
+    for name in names:
+        cases, limits = ["louder", "quieter"], (0.75, 0.25, 0.6, 1.6)
+        yield f"{name}, unseen levels", *_against_informed(results, f"{name}/bkn", cases, limits)
+    for name in names:
+        up, down = (median(results, f"{name}/bkn", case) for case in ("up", "down"))
+        found = f"{up:.0f} steps after a jump up, {down:.0f} after one down"
+        yield f"{name}, 20 dB jump", found, "ANEES 0.5 to 2 within 50", max(up, down) <= 50
+    for name in names:
+        mse, nll, coverage, share = (
+            median(results, f"{name}/nine", score)
+            for score in ("mse_db", "nll", "coverage", "epistemic_share")
+        )
+        with_300 = median(results, f"{name}/bkn", "mixed", "epistemic_share")
+        found = (
+            f"MSE {number(mse, '+.2f')} dB, NLL {number(nll, '+.2f')}, coverage {coverage:.1%}, "
+            f"epistemic {share:.3%} (with 300: {with_300:.3%})"
+        )
+        met = mse <= 0.3 and nll <= 0 and coverage >= 0.88 and share > with_300
+        yield f"{name}, 9 trajectories", found, "0.3 dB, 0, 88%, larger", met
+    first, last = median(results, "navigation/bkn", "long")
+    definite = all(each_seed(results, "navigation/bkn", "definite"))
+    found = f"ANEES {first:.2f} in the first tenth, {last:.2f} in the last"
+    met = definite and abs(last / first - 1) < 0.1
+    yield "navigation, 100,000 steps", found, "definite; the same within 10%", met
+    gain = -median(results, "bimodal", "mse_db")
+    yield "bimodal noise", f"{gain:.2f} dB better than the Kalman filter", "0.85 dB", gain >= 0.85
+
+
+def recorded(results: Results) -> Iterator[Line]:
+    for name in (name for name in tasks.TASKS if f"{name}/bkn/0" in results):
+        ours, rival = (
+            {s: median(results, f"{name}/{variant}", s) for s in ("rmse", "nll", "coverage")}
+            for variant in ("bkn", "ekf_tuned")
+        )
+        nll, rmse = ours["nll"] - rival["nll"], ours["rmse"] / rival["rmse"] - 1
+        targets = (0, 0, 0.9, 0.98) if name == "labyrinth" else (-0.45, -0.1, 0.92, 0.975)
+        most_nll, most_rmse, low, high = targets
+        yield f"{name}, NLL", number(nll, "+.2f"), number(most_nll), nll <= most_nll
+        yield f"{name}, RMSE", number(rmse, "+.1%"), number(most_rmse, ".0%"), rmse <= most_rmse
+        coverage = ours["coverage"]
+        yield (
+            f"{name}, coverage",
+            f"{coverage:.1%}",
+            f"{low:.0%} to {high:.1%}",
+            low <= coverage <= high,
+        )
+
+
+def main() -> None:
+    how = runner.settings(__doc__, recordings=True)
+    names, jobs = ["navigation"] if how.quick else list(SCENARIOS), {}
+    for seed in how.seeds:
+        for name in names:
+            jobs[f"{name}/bkn/{seed}"] = partial(mixed_levels, name, seed, how)
+            jobs[f"{name}/nine/{seed}"] = partial(little_data, name, seed, how)
+        jobs[f"bimodal/{seed}"] = partial(two_modes, seed, how)
+    results = runner.run("accuracy", jobs, how)
+    real = runner.run("recordings", tasks.jobs(("bkn", "ekf_tuned"), how), how)
+    header = ["Case", "Found", "Target", "Met"]
+    tables = {
+        name: pages.table(header, ([*line[:3], "yes" if line[3] else "**no**"] for line in lines))
+        for name, lines in (("simulated", simulated(results, names)), ("recorded", recorded(real)))
+    }
+    pages.fill("accuracy.md", tables, how)
+
+
+if __name__ == "__main__":
+    main()

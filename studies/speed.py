@@ -1,0 +1,222 @@
+"""Time and memory, in steps of filterpy's EKF: docs/reports/speed.md. Run it on an idle machine."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch_kf
+import xarray as xr
+from filterpy.kalman import ExtendedKalmanFilter
+from support import pages, runner
+from support.measures import VARIANTS
+from support.runner import Result, Settings
+from support.scenarios import SCENARIOS
+
+import pbkn
+
+F, H = np.eye(4) + np.eye(4, k=2), np.eye(2, 4)
+TARGETS = {"stream": 1.0, "predict": 0.4, "fit": 2e6}
+FIRST_ESTIMATE = """
+import json, sys, time
+began = time.perf_counter()
+import pbkn
+pbkn.Filter
+imported = time.perf_counter()
+pbkn.load(sys.argv[1]).stream().step([0.0, 0.0])
+print(json.dumps([imported - began, time.perf_counter() - imported]))
+"""
+
+
+def own_model(name: str) -> pbkn.StateSpace:
+    """The same systems as a user might write them, closed over float32 constants."""
+    if name == "navigation":
+        A, C = torch.tensor(F).float(), torch.tensor(H).float()
+        names = {"states": ["x", "y", "vx", "vy"], "observations": ["x", "y"]}
+        return pbkn.StateSpace(lambda x: x @ A.T, lambda x: x @ C.T, **names)
+    return pbkn.StateSpace(
+        lambda x, dt: x + dt * torch.stack([x[..., 1], -9.81 * torch.sin(x[..., 0])], dim=-1),
+        lambda x: torch.stack([torch.cos(x[..., 0]), torch.sin(x[..., 0])], dim=-1),
+        states=["theta", "omega"],
+        observations=["x", "y"],
+        angles=["theta"],
+        dt=0.01,
+    )
+
+
+def seconds(work: Callable[[], object], repeats: int = 1) -> float:
+    """The median."""
+    return float(np.median(each_time(lambda _: work(), range(repeats))))
+
+
+def each_time(step: Callable[..., object], rows: object) -> np.ndarray:
+    times = []
+    for row in rows:
+        began = time.perf_counter()
+        step(row)
+        times.append(time.perf_counter() - began)
+    return np.array(times)
+
+
+def filterpy_step(count: int) -> float:
+    ekf = ExtendedKalmanFilter(dim_x=4, dim_z=2)
+    ekf.F, ekf.x = F, np.zeros(4)
+
+    def step(y: np.ndarray) -> None:
+        ekf.predict()
+        ekf.update(y, lambda x: H, lambda x: H @ x)
+
+    return float(np.median(each_time(step, np.random.default_rng(0).normal(size=(count, 2)))))
+
+
+def stream_times(filt: pbkn.Filter, data: xr.Dataset) -> np.ndarray:
+    tracker = filt.stream(initial_state=data.initial_state.values[0])
+    return each_time(tracker.step, data.observed.values[0])[1:]
+
+
+def targets(name: str, own: bool, how: Settings) -> Result:
+    scenario = SCENARIOS[name]
+    ss, sample = own_model(name) if own else scenario.model(), partial(scenario.simulate, seed=0)
+    train = sample(scenario.levels, how.size(300, 9), 50)
+    fleet, long = sample([10], how.size(500, 2), 200), sample([10], 1, how.size(20_000, 20))
+    began = time.perf_counter()
+    filt = how.fit(ss, train, "bkn", 0)
+    fit = time.perf_counter() - began
+    steps, unit = stream_times(filt, long), filterpy_step(how.size(20_000, 20))
+    predict = seconds(lambda: filt.predict(fleet), how.size(5, 1)) / fleet.time.size
+    found = {"stream": np.median(steps), "slow": np.quantile(steps, 0.99), "predict": predict}
+    return found | {"fit": fit, "filterpy": unit}
+
+
+def first_estimate(how: Settings) -> Result:
+    """In a new process: with an empty cache of compiled code, then with a full one."""
+    scenario, result = SCENARIOS["navigation"], {}
+    filt = pbkn.fit(scenario.model(), scenario.simulate([0], 9, 9, 0), steps=2, progress=False)
+    with tempfile.TemporaryDirectory() as folder:
+        filt.save(path := Path(folder) / "filter")
+        cache = {} if how.quick else {"NUMBA_CACHE_DIR": folder}
+        for state in ("cold", "warm"):
+            command = [sys.executable, "-c", FIRST_ESTIMATE, path]
+            result[state] = json.loads(subprocess.check_output(command, env=os.environ | cache))
+    return result
+
+
+def method_step(variant: str, how: Settings) -> Result:
+    """Training does not change a step's cost, so it is cut short."""
+    result, (method, _, guide) = {}, variant.partition("+")
+    for name in ("canonical", "pendulum"):
+        scenario = SCENARIOS[name]
+        ss, data = scenario.model(**scenario.noise(10)), scenario.simulate([10], 9, 20, 0)
+        filt = pbkn.fit(
+            ss, data, method=method, guide=guide or "mc_dropout", steps=2, progress=False
+        )
+        result[name] = np.median(
+            stream_times(filt, scenario.simulate([10], 1, how.size(2000, 5), 1))
+        )
+    return result
+
+
+def growth(rows: int, members: int, axes: int, how: Settings) -> Result:
+    ss = pbkn.models.constant_velocity([f"a{i}" for i in range(axes)], Q=0.01, R=1.0)
+    filt = pbkn.fit(ss, pbkn.simulate(ss, trajectories=9, steps=9), steps=2, progress=False)
+    data = pbkn.simulate(ss, trajectories=how.size(rows // 200, 2), steps=200)
+    filt.predict(data.isel(trajectory=[0], step=[0]))
+    took = seconds(lambda: filt.predict(data, members=members))
+    tracemalloc.start()
+    result = filt.predict(data, members=members)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return {"seconds": took, "peak": peak / 2**20, "result": result.nbytes / 2**20}
+
+
+def batched(how: Settings) -> Result:
+    """Plain Kalman filters, in seconds a row."""
+    scenario, count = SCENARIOS["navigation"], how.size(500, 2)
+    noise, data = scenario.noise(0), scenario.simulate([0], count, 200, 0)
+    theirs = torch_kf.KalmanFilter(*map(torch.tensor, (F, H, noise["Q"], noise["R"])))
+    x, y = torch.tensor(data.initial_state.values), torch.tensor(data.observed.values)
+    start = torch_kf.GaussianState(x[..., None], torch.zeros(count, 4, 4).double())
+    y = y.transpose(0, 1)[..., None].contiguous()
+    ours = pbkn.fit(scenario.model(**noise), data, method="ekf")
+    work = {
+        "torch-kf": lambda: theirs.filter(start, y, update_first=False, return_all=True),
+        "pbkn `ekf`": lambda: ours.predict(data),
+    }
+    return {name: seconds(run, 5) / data.time.size for name, run in work.items()}
+
+
+def tables(results: dict[str, Result]) -> dict[str, str]:
+    def part(prefix: str) -> dict[str, Result]:
+        return {k.removeprefix(prefix): v for k, v in results.items() if k.startswith(prefix)}
+
+    def micro(value: float) -> str:
+        return f"{value * 1e6:,.1f} µs"
+
+    def ratio(found: Result, key: str) -> str:
+        steps = found[key] / found["filterpy"]
+        text = f"{steps / 1e6:.2f} million ({found[key]:.0f} s)" if key == "fit" else f"{steps:.2f}"
+        return text + ("" if steps <= TARGETS.get(key, np.inf) else " **missed**")
+
+    columns = {
+        "stream": "`stream` step",
+        "slow": "its 99th percentile",
+        "predict": "`predict`, a row",
+    }
+    columns |= {"fit": "`fit`"}
+    models, first = part("targets/"), results["first"]
+    rows = [
+        [n, micro(r["filterpy"]), *(ratio(r, key) for key in columns)] for n, r in models.items()
+    ]
+    rows.append(["target", "", "1.0", "", "0.4", "2 million"])
+    plain = {name: value for name, value in results["batched"].items() if name != "cpu_seconds"}
+    plain["pbkn `bkn`, 20 members"] = models["navigation, built in"]["predict"]
+    return {
+        "targets": pages.table(["Model", "filterpy step", *columns.values()], rows),
+        "first": pages.table(
+            ["Cache", "Imports", "`load`, `stream` and the first `step`"],
+            ([state, *(f"{s:.1f} s" for s in first[state])] for state in ("cold", "warm")),
+        ),
+        "batched": pages.table(["Filter", "A row"], ([n, micro(v)] for n, v in plain.items())),
+        "methods": pages.table(
+            ["Method", "Canonical", "Pendulum"],
+            (
+                [f"`{n}`", micro(r["canonical"]), micro(r["pendulum"])]
+                for n, r in part("step/").items()
+            ),
+        ),
+        "growth": pages.table(
+            ["Rows, members, states", "Time", "Peak memory", "Of which the result"],
+            (
+                [name, f"{r['seconds']:.2f} s", f"{r['peak']:.0f} MB", f"{r['result']:.0f} MB"]
+                for name, r in part("growth/").items()
+            ),
+        ),
+    }
+
+
+def main() -> None:
+    how = runner.settings(__doc__)
+    jobs = {"first": partial(first_estimate, how), "batched": partial(batched, how)}
+    for name in ("navigation", "pendulum"):
+        for own in (False, True):
+            key = f"targets/{name}, {'written by the user' if own else 'built in'}"
+            jobs[key] = partial(targets, name, own, how)
+    for variant in ("ekf",) if how.quick else ("ekf", *VARIANTS):
+        jobs[f"step/{variant}"] = partial(method_step, variant, how)
+    sizes = [(20_000, 20, 1), (200_000, 20, 1), (20_000, 200, 1), (20_000, 20, 10)]
+    for rows, members, axes in sizes[: how.size(4, 1)]:
+        jobs[f"growth/{rows:,}; {members}; {2 * axes}"] = partial(growth, rows, members, axes, how)
+    results = runner.run("speed", jobs, how, processes=1)
+    pages.fill("speed.md", tables({key: results[key] for key in jobs}), how)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""What the studies share: systems, tasks, the runner and the pages."""

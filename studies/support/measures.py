@@ -1,0 +1,37 @@
+"""The scores that the studies keep, and their medians over seeds."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import pbkn
+from support.runner import Result
+
+# The methods under comparison: the default, its rival, and then the rest.
+VARIANTS = (
+    *("bkn", "ekf_tuned", "bkn+gaussian", "bkn_published", "bkn_published+gaussian"),
+    *("kalmannet1", "kalmannet2", "split_kalmannet", "rkn", "recursive_kalmannet"),
+)
+
+
+def scores(estimates: xr.Dataset, data: xr.Dataset) -> dict[str, float]:
+    found = pbkn.score(estimates, data)
+    names = ("rmse", "mse_db", "nll", "anees", "coverage", "epistemic_share")
+    return {name: float(found[name]) for name in names}
+
+
+def median(results: Mapping[str, Result], key: str, *path: str) -> Any:
+    """Over the seeds of the jobs `key`/seed, of the value at `path` in each. NaN if none has it."""
+    return np.median(each_seed(results, key, *path) or [np.nan], axis=0)
+
+
+def each_seed(results: Mapping[str, Result], key: str, *path: str) -> list[Any]:
+    values = []
+    for name, value in results.items():
+        if name.rpartition("/")[0] == key:
+            for part in path:
+                value = value[part]
+            values.append(np.array(value, dtype=float))
+    return values

@@ -1,0 +1,39 @@
+"""Puts tables and plots into the pages of docs/reports. The prose around them is written by hand."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+
+from matplotlib.figure import Figure
+
+from support.runner import ROOT, Settings
+
+
+def number(value: float, form: str = ".2f") -> str:
+    if math.isnan(value):
+        return "–"
+    return f"{value:{'.1e' if abs(value) >= 1e5 else form}}".replace("-", "−")
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def fill(page: str, tables: dict[str, str], how: Settings) -> None:
+    """Print each table, and put it between the page's two comments that bear its name."""
+    text = (ROOT / "docs" / "reports" / page).read_text("utf-8")
+    for name, content in tables.items():
+        print(content, end="\n\n")
+        marks = re.compile(f"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
+        text, count = marks.subn(content + "\n", text)
+        assert count == 1, f"{page} has no place for the table {name}"
+    target = how.root / "docs" / "reports" / page
+    target.parent.mkdir(parents=True, exist_ok=True)
+    target.write_text(text, "utf-8")
+
+
+def save(figure: Figure, name: str, how: Settings) -> None:
+    target = how.root / "docs" / "reports" / "figures" / f"{name}.png"
+    target.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(target, dpi=30 if how.quick else 90)

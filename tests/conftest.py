@@ -1,0 +1,36 @@
+import os
+from functools import cache
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests import systems
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # for the processes that tests start
+torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def recordings():
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the real recordings are not here")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def robot_data():
+    return systems.robot_logs(systems.ROBOT)
+
+
+@pytest.fixture(scope="session")
+def robot_filter(robot_data):
+    """A briefly trained filter of each method, with weights moved so that none is idle."""
+
+    @cache
+    def fitted(method="bkn", guide="mc_dropout"):
+        filt = systems.quick_fit(systems.ROBOT, robot_data, method=method, guide=guide)
+        return systems.stirred(filt)
+
+    return fitted

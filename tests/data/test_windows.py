@@ -1,0 +1,48 @@
+"""Tracks, training windows and the validation part."""
+
+import numpy as np
+import pytest
+
+import pbkn
+from pbkn.data.tracks import Tracks
+from pbkn.data.validation import hold_out
+from pbkn.data.windows import Windows
+
+SS = pbkn.StateSpace.linear([[1]], [[1]])
+
+
+def numbered(*lengths):
+    """Each row's observation and label is its number."""
+    rows = np.split(np.arange(sum(lengths), dtype=float)[:, None], np.cumsum(lengths)[:-1])
+    return Tracks.of(SS, pbkn.dataset(SS, observed=rows, truth=rows))
+
+
+def test_windows_cover_every_row_and_go_on_from_the_one_before():
+    windows, seen = Windows(numbered(450, 7, 130), 1, 1, lambda x, row: x, True, 0), set()
+    for _ in range(6):
+        lesson = windows.next(20)
+        first, goes_on = lesson.rows[:, 0], lesson.continues
+        np.testing.assert_array_equal(lesson.carried[goes_on, 0], first[goes_on, 0] - 1)
+        np.testing.assert_array_equal(first[:, 2] == 1, ~goes_on)  # the others are placed
+        seen |= set(lesson.truth[lesson.window >= 0].nan_to_num(0).ravel().tolist())
+        lesson.carried[:] = lesson.rows[:, -1, :1]
+        windows.hand_on(lesson)
+    assert seen == set(range(587))
+
+
+def test_long_tracks_are_cut_at_observed_rows():
+    tracks = numbered(5, 36)
+    tracks.rows[15:17, 0] = np.nan
+    pieces = tracks.cut(10, channels=1)
+    assert pieces.offsets.tolist() == [0, 5, 17, 25, 35, 41]
+    assert pieces.rows[:, 2].nonzero()[0].tolist() == [0, 5, 17, 25, 35]
+
+
+@pytest.mark.parametrize(("lengths", "whole"), [([30] * 40, True), ([900, 300], False)])
+def test_training_and_validation_share_no_label(lengths, whole):
+    training, validation = hold_out(numbered(*lengths), seed=0)
+    first, second = (set(part.truth[part.labelled, 0]) for part in (training, validation))
+    assert not first & second
+    assert first | second == set(range(1200))
+    assert 0.1 < len(second) / 1200 < 0.2
+    assert validation.labelled.all() == whole

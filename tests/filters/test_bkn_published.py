@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+import torch
+from pyro import poutine
+from scipy.special import expit
+
+import pbkn
+from tests.systems import quick_fit
+
+SS = pbkn.models.canonical(Q=1.0, R=1.0)
+F = np.array([[1, 1], [0, 1]]) / ((1 + 5**0.5) / 2)
+
+
+@pytest.fixture(scope="module")
+def data():
+    return pbkn.simulate(SS, trajectories=10, steps=3)
+
+
+def algorithm_1(weights, masks, x0, ys, recenter):
+    """One member at a time, in NumPy, from the saved weights."""
+
+    def dense(name, x):
+        return weights[f"network.{name}.weight"] @ np.append(x, 1)
+
+    state_unit, channel_unit = weights["state_unit"], weights["channel_unit"]
+    keep = [1 - expit(weights[f"network.dropout.{i}.rate_logit"]) for i in (0, 1)]
+    xs, older, memory = np.tile(x0, (20, 1)), np.tile(x0, (20, 1)), np.zeros((20, 32))
+    for t, y in enumerate(ys):
+        members = []
+        for j, x in enumerate(xs):
+            innovation, difference = y - F @ x, y - ys[t - 1] if t else np.zeros(2)
+            features = [(x - older[j]) / state_unit, innovation / channel_unit]
+            features = np.arcsinh([*features, difference / channel_unit, [0, 0], [0, 0]]).ravel()
+            a = dense("first", np.append(features, 0)).clip(0) * masks[0][t, j] / keep[0]
+            reset, update = expit(dense("gru.gates", np.append(a, memory[j]))).reshape(2, -1)
+            new = np.tanh(dense("gru.from_input", a) + reset * dense("gru.from_state", memory[j]))
+            memory[j] = (1 - update) * new + update * memory[j]
+            a = dense("hidden", memory[j]).clip(0) * masks[1][t, j] / keep[1]
+            K = 0.2 * dense("last", a).reshape(2, 2) * np.outer(state_unit, 1 / channel_unit)
+            members.append(F @ x + (weights["first_gain"] + K) @ innovation)
+        older, xs = xs, np.tile(np.mean(members, 0), (20, 1)) if recenter else np.array(members)
+        yield np.mean(members, 0), np.cov(np.transpose(members), bias=True)
+
+
+@pytest.mark.parametrize("recenter", [True, False])
+def test_steps_follow_algorithm_1(data, recenter):
+    filt = quick_fit(SS, data, method="bkn_published", recenter=recenter)
+    batch = filt.batch(data)
+    guide = poutine.trace(filt.guide).get_trace(batch)
+    sites = poutine.trace(poutine.replay(filt.model, guide)).get_trace(batch).nodes
+    masks = [sites[name]["value"].numpy() for name in ("mask_first", "mask_hidden")]
+    assert masks[0].shape == (3, 20, 32)
+    weights = {name: value.numpy() for name, value in filt._fitted.method.state_dict().items()}
+    given = data.initial_state.values[0], data.observed.values[0]
+    for step, (x, covariance) in enumerate(algorithm_1(weights, masks, *given, recenter)):
+        np.testing.assert_allclose(sites["member_estimate"]["value"][0, step], x)
+        np.testing.assert_allclose(sites["member_covariance"]["value"][0, step], covariance)
+
+
+def test_the_regulariser_is_the_papers(data):
+    method = quick_fit(SS, data, 0, method="bkn_published", c1=0.3, c2=0.7)._fitted.method
+    net, wanted = method.network, 0.0
+    after = (
+        [net.gru.gates.weight[:, :32], net.gru.from_input.weight[:, :32]],
+        [net.last.weight[:, :32]],
+    )
+    for layer, matrices in zip(net.dropout, after, strict=True):
+        p = torch.sigmoid(layer.rate_logit).item()
+        assert 0.5 <= p <= 0.8
+        entropy = -p * np.log(p) - (1 - p) * np.log(1 - p)
+        wanted += 0.3 * sum(float(W.norm() ** 2) for W in matrices) / (1 - p) - 0.7 * 32 * entropy
+    assert float(method.regulariser(method.penalty(1000))) == pytest.approx(wanted)
+
+
+def test_options_are_checked_and_saved(data, tmp_path):
+    for bad in ({"beta": (0, 2)}, {"beta": (0, 0, 0)}, {"c1": -1}, {"recenter": "no"}):
+        with pytest.raises(pbkn.PbknError, match=next(iter(bad))):
+            pbkn.fit(SS, data, method="bkn_published", **bad)
+    quick_fit(SS, data, method="bkn_published", beta=(0.1, 0.3)).save(tmp_path / "filter")
+    assert pbkn.load(tmp_path / "filter")._fitted.method.beta(0.5) == pytest.approx(0.2)
+
+
+def test_all_of_its_covariance_is_epistemic_and_long_streams_agree():
+    data = pbkn.simulate(SS, trajectories=8, steps=140)
+    filt = quick_fit(SS, data, 0, method="bkn_published")
+    found = filt.predict(data).isel(trajectory=0)
+    np.testing.assert_array_equal(found.covariance, found.epistemic)
+    tracker = filt.stream(initial_state=data.initial_state[0])
+    streamed = [tracker.step(y).estimate for y in data.observed.values[0]]
+    np.testing.assert_allclose(streamed, found.estimate, atol=1e-10)

@@ -1,0 +1,96 @@
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import pbkn
+from pbkn.filters.base import torch_scan
+from pbkn.inference.guide import draw_members
+from pbkn.runtime.scan import CompiledScan
+from tests.systems import ROBOT, assert_same, quick_fit, robot_logs
+
+KERNELS = [("bkn", "mc_dropout"), ("bkn", "gaussian"), ("ekf",), ("ekf_tuned",)]
+
+
+@pytest.mark.parametrize("which", KERNELS, ids="-".join)
+@settings(max_examples=8, derandomize=True, deadline=None, database=None)
+@given(seed=st.integers(0, 10**6), members=st.integers(1, 45), steps=st.integers(11, 25))
+def test_the_kernel_equals_torch(robot_filter, which, seed, members, steps):
+    filt, data = robot_filter(*which), robot_logs(ROBOT, seed, 4, steps)
+    found = (
+        filt.predict(data, members=members, seed=seed, backend=b) for b in ("compiled", "torch")
+    )
+    assert_same(*found)
+
+
+def test_long_uneven_tracks_and_threads(robot_filter):
+    filt, data = robot_filter(), robot_logs(ROBOT, 1, 4, 140)
+    data["time"][0, 30:] = np.nan
+    wanted = filt.predict(data, backend="torch")
+    torch.set_num_threads(2)
+    try:
+        assert_same(filt.predict(data), wanted)
+        many = filt.predict(data, members=2000)
+    finally:
+        torch.set_num_threads(1)
+    assert many.identical(filt.predict(data, members=2000))
+
+
+@pytest.mark.parametrize(
+    "which",
+    [*KERNELS[:2], ("kalmannet2",), ("split_kalmannet",), ("rkn",), ("recursive_kalmannet",)],
+    ids="-".join,
+)
+def test_compiled_gradients_equal_torchs(robot_filter, robot_data, which):
+    filt = robot_filter(*which)
+    method, batch = filt._fitted.method.requires_grad_(True), filt.batch(robot_data)
+    draw = {site: value.requires_grad_() for site, value in draw_members(method, 8, 0).items()}
+    leaves, found = [*method.parameters(), *draw.values()], []
+    for scan in (CompiledScan(method), torch_scan(method)):
+        first = batch.rows[:, 0]
+        state = method.begin(method.origin(batch.initial_state, first), first)
+        estimates = scan(draw, state, batch.rows)[1][..., :-2]
+        value = estimates[estimates.isfinite()].sin().sum()
+        gradients = torch.autograd.grad(value, leaves, materialize_grads=True)
+        found.append(torch.cat([gradient.ravel() for gradient in gradients]))
+    method.requires_grad_(False)
+    assert found[1].abs().max() > 0.01
+    np.testing.assert_allclose(*found, rtol=1e-6, atol=1e-8 * found[1].abs().max())
+
+
+def _model(f):
+    return pbkn.StateSpace(f, lambda x: x, states=["a"], observations=["a"], Q=0.1, R=1.0)
+
+
+def test_float32_constants_and_modules_reach_the_kernel():
+    layer, decay = torch.nn.Linear(1, 1), torch.tensor([[0.9]])
+    ss = _model(lambda x: x @ decay + 0.1 * layer(x).tanh())
+    data = pbkn.simulate(ss, trajectories=8, steps=6)
+    filt = quick_fit(ss, data)
+    assert_same(filt.predict(data, backend="compiled"), filt.predict(data, backend="torch"))
+    assert layer.weight.grad is None
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x: 0.9 * x if x.abs().max() < 1e6 else x,
+        lambda x: 0.9 * x + torch.from_numpy(np.sin(x.detach().numpy())),
+    ],
+    ids=["branch", "numpy"],
+)
+def test_an_untraceable_model_runs_in_torch_with_one_warning(f):
+    ss = _model(f)
+    data = pbkn.simulate(ss, trajectories=8, steps=6)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        filt = quick_fit(ss, data)
+        found = filt.predict(data)
+        filt.stream().step([0.0])
+    assert ["cannot be compiled" in str(warning.message) for warning in said] == [True]
+    assert found.identical(filt.predict(data, backend="torch"))
+    with pytest.raises(pbkn.PbknError, match="cannot be compiled"):
+        filt.predict(data, backend="compiled")

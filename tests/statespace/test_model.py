@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+import scipy.linalg
+import torch
+
+import pbkn
+from pbkn.statespace.angles import mean_and_deviations
+from tests.systems import ROBOT
+
+GOOD = {"f": lambda x: x, "h": lambda x: x[..., :1], "states": ["a", "b"], "observations": ["p"]}
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"h": lambda x: x}, r"h returned shape .* with p on the last axis"),
+        ({"f": lambda x: torch.stack([x[0], x[1]])}, "f returned shape"),
+        ({"f": lambda x: np.sin(x.numpy())}, "f failed"),
+        ({"f": lambda x: [x]}, "not a torch tensor"),
+        ({"f": lambda x, t: x}, "only u and dt"),
+        ({"f": lambda x, u: x}, "no inputs"),
+        ({"f": np.eye(2)}, "StateSpace.linear"),
+        ({"angles": ["c"]}, "neither a state nor an observation"),
+        ({"states": ["a", "a"]}, "'a'"),
+        ({"states": [f"x{i}" for i in range(10_000)]}, "limit"),
+        ({"dt": 0}, "positive"),
+        ({"Q": np.eye(3)}, "Q has shape"),
+        ({"Q": [[1, 2], [2, 1]]}, "Q "),
+    ],
+)
+def test_a_wrong_model_is_explained(change, message):
+    with pytest.raises(pbkn.PbknError, match=message):
+        pbkn.StateSpace(**GOOD | change)
+
+
+def test_jacobians_equal_finite_differences():
+    x, u, dt = ROBOT._trial_points(2, 5)
+    for function, with_jacobian in ((ROBOT._f, ROBOT._transition), (ROBOT._h, ROBOT._observation)):
+        steps = 1e-6 * torch.eye(3).double()
+        slopes = [(function(x + step, u, dt) - function(x - step, u, dt)) / 2e-6 for step in steps]
+        np.testing.assert_allclose(with_jacobian(x, u, dt)[1], torch.stack(slopes, -1), atol=1e-7)
+
+
+@pytest.mark.parametrize("order", [2, 3])
+def test_kinematic_models_are_exact(order):
+    build = pbkn.models.constant_velocity if order == 2 else pbkn.models.constant_acceleration
+    ss = build(["x", "y"])
+    x, u, dt = ss._trial_points()
+    wanted = scipy.linalg.expm(float(dt) * np.eye(2 * order, k=2))
+    np.testing.assert_allclose(ss._transition(x, u, dt)[1], wanted, atol=1e-14)
+
+
+def test_a_mean_across_the_cut_does_not_jump():
+    values = torch.tensor([[3.1, 3.1], [-3.0, -3.0]]).double()
+    mean, deviations = mean_and_deviations(values, torch.tensor([True, False]), dim=0)
+    np.testing.assert_allclose(mean[0], [0.05 - np.pi, 0.05], atol=1e-6)
+    np.testing.assert_allclose(deviations[1], [np.pi - 3.05, -3.05], atol=1e-6)

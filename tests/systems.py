@@ -1,0 +1,91 @@
+"""Models and data that many tests share."""
+
+import warnings
+
+import numpy as np
+import torch
+
+import pbkn
+
+
+def _move(x, u, dt):
+    heading, speed, turn = x[..., 2:], u[..., :1], u[..., 1:]
+    return x + dt * torch.cat([speed * heading.cos(), speed * heading.sin(), turn], dim=-1)
+
+
+def _sense(x):
+    east, north = x[..., 0] + 30, x[..., 1] + 20
+    return torch.stack([torch.hypot(east, north), torch.atan2(north, east), x[..., 2]], dim=-1)
+
+
+ROBOT = pbkn.StateSpace(
+    _move,
+    _sense,
+    states=["x", "y", "heading"],
+    observations=["range", "bearing", "compass"],
+    inputs=["speed", "turn"],
+    angles=["heading", "bearing", "compass"],
+    dt=0.5,
+    Q=[0.01, 0.01, 0.002],
+    R=[0.2, 2e-4, 0.02],
+)
+
+
+def robot_logs(ss, seed=0, trajectories=8, steps=14):
+    """Everything at once: gaps, lone channels, uneven lengths and times, context, both starts."""
+    rng = np.random.default_rng(seed)
+    controls = rng.uniform(0.2, 1.2, (trajectories, steps, 2))
+    start = rng.normal([0, 0, 2.5], [3, 3, 0.3], (trajectories, 3))
+    clean = pbkn.simulate(
+        ss,
+        trajectories=trajectories,
+        steps=steps,
+        controls=controls,
+        initial_state=start,
+        seed=seed,
+    )
+    observed, context = clean.observed.values.copy(), rng.normal(size=(trajectories, steps, 1))
+    observed[:, 1:][rng.random((trajectories, steps - 1, 3)) < 0.15] = np.nan
+    observed[:, 5:7] = observed[1, :2] = context[:, 3] = start[1::2] = np.nan
+    time = np.cumsum(rng.uniform(0.45, 0.55, (trajectories, steps)), axis=1)
+    lengths = [steps - i % 4 for i in range(trajectories)]
+    arrays = {"observed": observed, "truth": clean.truth.values, "time": time}
+    arrays |= {"controls": controls, "context": context}
+    uneven = {k: [v[i, :n] for i, n in enumerate(lengths)] for k, v in arrays.items()}
+    return pbkn.dataset(ss, **uneven, initial_state=start)
+
+
+def quick_fit(ss, data, steps=3, **settings):
+    """So few steps gain nothing, and `fit` rightly warns of it."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(gained nothing|will have no covariance)")
+        return pbkn.fit(ss, data, steps=steps, progress=False, **settings)
+
+
+def stirred(filt, size=0.03):
+    generator = torch.Generator().manual_seed(0)
+    for parameter in filt._fitted.method.parameters():
+        parameter += size * torch.randn(parameter.shape, generator=generator, dtype=torch.float64)
+    return filt
+
+
+def rows_of(data, index):
+    """The arguments of `step` for one trajectory, and those of `stream`."""
+    one = data.isel(trajectory=index)
+    times = one.time.dropna("step").values
+    rows = []
+    for step, time in enumerate(times):
+        row = {"y": one.observed.values[step], "dt": time - times[step - 1] if step else None}
+        rows.append(row | {k: one[k].values[step] for k in ("controls", "context") if k in one})
+    known = "initial_state" in one and np.isfinite(one.initial_state).all()
+    return rows, {"initial_state": one.initial_state.values if known else None}
+
+
+def assert_same(found, wanted, tolerance=1e-8):
+    for name in ("estimate", "covariance", "epistemic", "nis"):
+        np.testing.assert_allclose(found[name], wanted[name], tolerance, tolerance, err_msg=name)
+
+
+def random_covariance(rng, size):
+    root = rng.normal(size=(size, size))
+    return root @ root.T / size + 0.1 * np.eye(size)

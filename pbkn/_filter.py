@@ -101,8 +101,8 @@ class Filter:
         """
         layout.check_is_dataset(data)
         if chunked.is_chunked(data):
-            settings = {"members": members, "seed": seed, "level": level, "backend": backend}
-            return chunked.lazily(partial(Filter.predict, self, **settings), data)
+            each = partial(self.predict, members=members, seed=seed, level=level, backend=backend)
+            return chunked.lazily(each, data)
         radius, ensemble = self._radius(level), self._ensemble(backend, members, seed)
         data, tracks = self._tracks(data)
         values = data["time"].size * Moments.size(len(self.ss.states))
@@ -158,7 +158,11 @@ class Filter:
         return Tracker(ensemble, fitted.context, fitted.loss, self._radius(level), initial_state)
 
     def calibrate(self, held_out: xr.Dataset | list[xr.Dataset]) -> "Filter":
-        """A new filter whose ``radius`` comes from its errors on labelled data it has not seen."""
+        """A new filter whose ``radius`` comes from its errors on labelled data it has not seen.
+
+        The regions are conformal, with the trajectory as the unit. They are measured with the
+        default `members` and `seed` of `predict`, and are guaranteed for those.
+        """
         parts = list(held_out) if isinstance(held_out, list | tuple) else [held_out]
         plain = self._with(None)
         found = [plain.predict(part).compute() for part in parts]

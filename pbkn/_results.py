@@ -39,11 +39,11 @@ def estimates(fitted: Fitted, data: xr.Dataset, tracks: Tracks, packed: Floats) 
     found = Moments.unpack(packed, method.m)
     if (lost := ~np.isfinite(found.x).all(axis=1)).any():
         packed[lost] = np.nan
-        places = np.argwhere(tracks.padded(lost, steps) == 1)
+        places = np.argwhere(tracks.padded(np.asarray(lost, float), steps) == 1)
         warn(
             f"The estimate stopped being finite in {len(set(places[:, 0])):,} trajectories, first "
-            f"in {data['trajectory'][places[0, 0]].item()!r} at step {places[0, 1]}; those rows are "
-            "NaN. Check the data there, and that f, h and their derivatives are finite."
+            f"in {data['trajectory'][places[0, 0]].item()!r} at step {places[0, 1]}; those rows "
+            "are NaN. Check the data there, and that f, h and their derivatives are finite."
         )
     covariance, repaired = method.finished(torch.from_numpy(found.covariance), fitted.loss)
     variables = {

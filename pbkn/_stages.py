@@ -19,6 +19,7 @@ from pbkn.inference.training import Plan, Run, train
 from pbkn.inference.validation import validate
 from pbkn.runtime.backends import best_scan
 
+USUAL_ROWS = 30_000  # with more, a network takes up to twice its usual steps
 RATE_WITHOUT_NETWORK = 0.06
 # Times the standard error of a mean over the validation data's independent labels.
 MARGIN = 0.3
@@ -81,7 +82,8 @@ class Stages:
                 return Run(interrupted=True)
             if loss == "nll":
                 margin = MARGIN / math.sqrt(independent * self.parts[1].labels / self.tracks.labels)
-        steps = _own_steps(schedule, compiled) if self.steps is None else self.steps
+        longer = min(max(len(self.tracks.rows) / USUAL_ROWS, 1) ** 0.3, 2)
+        steps = round(longer * _own_steps(schedule, compiled)) if self.steps is None else self.steps
         plan = Plan(*self.parts, loss, steps, schedule.rate, list(method.parameters()), margin)
         run = self._run(name, method, scan, plan)
         if type(method).settle is not Method.settle:

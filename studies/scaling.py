@@ -26,10 +26,10 @@ def with_data(variant: str, size: int, seed: int, how: Settings) -> Result:
     return result
 
 
-def published(how: Settings) -> Result:
+def published(recenter: bool, how: Settings) -> Result:
     scenario, steps = SCENARIOS["canonical"], how.size(50, 6)
     train, test = (scenario.simulate([0], how.size(300, 9), steps, seed) for seed in (0, 600))
-    filt, result = how.fit(scenario.model(), train, "bkn_published", 0), {}
+    filt, result = how.fit(scenario.model(), train, "bkn_published", 0, recenter=recenter), {}
     kalman = scores(scenario.informed(0, test), test)["mse_db"]
     for members in MEMBERS:
         found = scores(filt.predict(test, members=members), test)
@@ -59,7 +59,7 @@ def show(curves: dict[str, dict[int, dict[str, float]]], axis: str) -> tuple[Fig
 def main() -> None:
     how = runner.settings(__doc__)
     sizes = (100,) if how.quick else SIZES
-    jobs = {"published/0": partial(published, how)} | {
+    jobs = {f"published/{flag}/0": partial(published, flag, how) for flag in (True, False)} | {
         f"{variant}/{size}/{seed}": partial(with_data, variant, size, seed, how)
         for variant in ("bkn", "ekf_tuned")
         for size in sizes
@@ -71,7 +71,8 @@ def main() -> None:
         return {score: median(results, key, str(members), score) for score in FORMS}
 
     by_size = {v: {size: point(f"{v}/{size}", 20) for size in sizes} for v in ("bkn", "ekf_tuned")}
-    keys = {"bkn": "bkn/100", "bkn_published": "published"}
+    keys = {"bkn": "bkn/100", "bkn_published": "published/True"}
+    keys["bkn_published, recenter=False"] = "published/False"
     by_members = {name: {j: point(key, j) for j in MEMBERS} for name, key in keys.items()}
     tables = {}
     for axis, curves in (("trajectories", by_size), ("members", by_members)):

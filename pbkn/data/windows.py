@@ -16,7 +16,6 @@ from torch import Tensor
 from pbkn.data.tracks import Integers, Tracks, spans
 from pbkn.data.values import Floats
 
-LONGEST = 100
 LANES = 20  # the compiled loop takes this many windows at the cost of one
 RESTART_ROWS = 3000  # random rows at which windows start afresh, like new tracks
 
@@ -39,6 +38,7 @@ class Windows:
     def __init__(
         self,
         tracks: Tracks,
+        most_rows: int,
         channels: int,
         state_size: int,
         origin: Callable[[Tensor, Tensor], Tensor],
@@ -47,8 +47,8 @@ class Windows:
     ) -> None:
         """`origin` gives the states at which initial states and first rows start."""
         self.tracks, self.channels, self.rng = tracks, channels, np.random.default_rng(seed)
-        longest = min(int(tracks.lengths.max()), 3 * LONGEST)
-        self.length = math.ceil(longest / math.ceil(longest / LONGEST))
+        longest = min(int(tracks.lengths.max()), 3 * most_rows)
+        self.length = math.ceil(longest / math.ceil(longest / most_rows))
         counts = -(-tracks.lengths // self.length)
         self.track = np.repeat(np.arange(len(counts)), counts)
         place = np.arange(len(self.track)) - np.repeat(np.cumsum(counts) - counts, counts)

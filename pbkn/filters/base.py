@@ -40,6 +40,7 @@ class Survey(NamedTuple):
 
     nis: float  # the mean for one channel, without the wildest rows
     independent: float  # how many independent labels the data is worth
+    covariance: Tensor  # on a usual row
     probe: Tensor  # `Estimate.probe` at each row
 
 
@@ -50,8 +51,9 @@ class Schedule:
     steps: int
     rate: float  # the peak learning rate
     losses: tuple[str, ...] = ("nll", "empirical", "l2")  # its own comes first
-    batch_rows: int = 3000
-    steps_in_torch: int = 400  # where the step cannot be compiled, and costs ten times as much
+    batch_rows: int = 2000
+    window: int = 100  # rows, at most
+    steps_in_torch: int = 300  # where the step cannot be compiled, and costs ten times as much
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from pbkn.filters.features import (
 )
 from pbkn.filters.noise_level import Level, NoiseLevel
 from pbkn.networks.gain import GainNetwork
-from pbkn.networks.layers import Draw, Penalty, parameter
+from pbkn.networks.layers import Draw, GaussianDense, Penalty, parameter
 from pbkn.statespace.angles import wrap
 
 WIDTH, FIRST_RATE = 16, 0.25
@@ -53,7 +53,7 @@ class Outputs(NamedTuple):
 
 
 class BKN(Method):
-    schedule = Schedule(steps=600, rate=0.01, batch_rows=2000)
+    schedule = Schedule(steps=600, rate=0.01)
     is_bayesian = True
     independent: Tensor  # labels that the training data was worth
 
@@ -90,7 +90,7 @@ class BKN(Method):
 
         features, z, surprise = self._features(state, row, prior, motion, carried + Q, R, channels)
         outputs, memory = self.network.step(draw, features, state.memory)
-        say = self._named(outputs)
+        say = self._named(outputs, draw)
 
         # The gain formula is the network's last layer.
         size = kalman.diagonal(R) * level.value.clamp(max=1) ** self.level.exponent
@@ -154,13 +154,16 @@ class BKN(Method):
         ]
         return torch.cat(features, dim=-1).detach(), z, surprise
 
-    def _named(self, outputs: Tensor) -> Outputs:
+    def _named(self, outputs: Tensor, draw: Draw) -> Outputs:
         q, r, bias, gate, weight, *reported, shared = outputs.split(self.sizes, dim=-1)
         for_q, for_r, *for_reported = shared.split(1, dim=-1)
         # Without labels there is nothing to correct a state's report by.
         pairs, labelled = zip(reported, for_reported, strict=True), self.scales.labelled
         d, s, lead = ((own + common) * labelled for own, common in pairs)
-        return Outputs(q + for_q, r + for_r, bias, gate, weight, d, s, lead)
+        # Dropout's spread vanishes with the weights, but the doubt about Q and R does not.
+        doubt = self.doubt * self.network.deviates(draw, self.m + self.n)
+        q, r = q + for_q + doubt[..., : self.m], r + for_r + doubt[..., self.m :]
+        return Outputs(q, r, bias, gate, weight, d, s, lead)
 
     def _report(
         self, state: State, level: Level, say: Outputs, motion: Tensor
@@ -185,8 +188,13 @@ class BKN(Method):
         self.noise.load_state_dict(tuned.noise.state_dict())
         self.level.adopt(seen.nis)
         self.independent.fill_(seen.independent)
-        # The members start as far apart as log deviations fitted to that many labels would be.
-        self.network.scatter(0.7 / math.sqrt(seen.independent + 50))
+        if isinstance(self.network.last, GaussianDense):
+            self.network.last.set_spread(self.doubt / 2)
+
+    @property
+    def doubt(self) -> float:
+        """The standard error of a log deviation that is fitted to the training data."""
+        return 1 / math.sqrt(2 * float(self.independent) + 50)
 
     def steps_without_network(self) -> int:
         return 120 if self.level.is_telling else 0
@@ -201,4 +209,4 @@ class BKN(Method):
     def settle(self, seen: Survey) -> None:
         self.level.settle(seen.probe)
         # Errors on new data exceed those on the data that was fitted, the more so if it was little.
-        self.level.log_scale += (FITTED_DEGREES / (self.independent + FITTED_DEGREES)).log1p()
+        self.level.log_scale.add_((FITTED_DEGREES / (self.independent + FITTED_DEGREES)).log1p())

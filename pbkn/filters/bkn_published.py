@@ -39,9 +39,7 @@ class PublishedBKN(LearnedGain):
     A draw is a whole ensemble: a value of each site for every step and member.
     """
 
-    schedule = Schedule(
-        steps=500, rate=0.01, losses=("empirical", "l2", "nll"), batch_rows=1000, steps_in_torch=500
-    )
+    schedule = Schedule(300, 0.01, ("empirical", "l2", "nll"), batch_rows=1000, window=25)
     Options = PublishedOptions
     is_bayesian = is_own_ensemble = True
     is_compilable = False
@@ -74,7 +72,7 @@ class PublishedBKN(LearnedGain):
         )
         outputs, memory = self.network.step(draw, seen, state.memory)
         # Xavier's outputs are of order one, and a gain that far off would diverge at once.
-        K = self.as_gain(0.2 * outputs, prior.present)
+        K = self.as_gain(0.2 * outputs, prior, state)
         members = wrap(prior.x + kalman.times(K, prior.innovation), is_angle)
         mean, deviations = mean_and_deviations(members, is_angle, dim=-2)
         covariance = kalman.symmetric(deviations.mT @ deviations) / self.members

@@ -66,7 +66,7 @@ class Noise(nn.Module):
 
 
 class Steady(NamedTuple):
-    """The tuned filter after some steps in the middle of the data, with every channel present."""
+    """The tuned filter's next step in the middle of the data, with every channel present."""
 
     prior: Tensor
     S: Tensor
@@ -76,7 +76,7 @@ class Steady(NamedTuple):
 
 
 class TunedEKF(Method):
-    schedule = Schedule(steps=300, rate=0.15, batch_rows=2000, steps_in_torch=150)
+    schedule = Schedule(steps=300, rate=0.15, steps_in_torch=150)
     reads_context = False
 
     def build(self) -> None:
@@ -93,16 +93,11 @@ class TunedEKF(Method):
         return Gaussian(x, P), Estimate.of(x, P, nis)
 
     @torch.no_grad()
-    def steady(self) -> Steady:
+    def steady(self, posterior: Tensor) -> Steady:
         scales = self.scales
         at = scales.centre + 0.01 * scales.spread, scales.side_centre[: len(self.ss.inputs)]
         F = self.ss._transition(*at, scales.dt)[1].nan_to_num(0, 0, 0)
         H = self.ss._observation(*at, scales.dt)[1].nan_to_num(0, 0, 0)
-        Q, R = self.noise.Q(), self.noise.R()
-        posterior = Q
-        for _ in range(25):
-            prior = kalman.sandwich(F, posterior) + Q
-            S = kalman.sandwich(H, prior) + R
-            K = kalman.solve(kalman.cholesky(S), H @ prior).T
-            posterior = kalman.joseph(prior, K, H, R)
-        return Steady(prior, S, K, H, R)
+        prior, R = kalman.sandwich(F, posterior) + self.noise.Q(), self.noise.R()
+        S = kalman.sandwich(H, prior) + R
+        return Steady(prior, S, kalman.solve(kalman.cholesky(S), H @ prior).T, H, R)

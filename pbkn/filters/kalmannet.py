@@ -25,7 +25,7 @@ class FormOptions(Options):
 
 
 class KalmanNet(LearnedGain):
-    schedule = Schedule(steps=800, rate=0.005, losses=("l2", "empirical", "nll"))
+    schedule = Schedule(steps=600, rate=0.005, losses=("l2", "empirical", "nll"))
     Options = FormOptions
     reads_noise = ("R",)
 
@@ -34,7 +34,7 @@ class KalmanNet(LearnedGain):
 
     def gain(self, draw: Draw, features: Features, prior: kalman.Prediction, past: Past) -> Gain:
         outputs, memory = self.outputs(features, past.memory)
-        K = self.as_gain(outputs, prior.present)
+        K = self.as_gain(outputs, prior, past)
         if self.ss.R is None:
             return Gain(K, torch.full_like(prior.F, torch.nan), memory)
         R = torch.from_numpy(self.ss.R)

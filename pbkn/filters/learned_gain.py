@@ -30,7 +30,7 @@ class Features(NamedTuple):
     innovation: Tensor
     evolution: Tensor
     update: Tensor
-    setting: Tensor  # the row's circumstances, and H if it varies
+    setting: Tensor  # the row's circumstances, and both Jacobians if H varies
 
 
 class Gain(NamedTuple):
@@ -41,27 +41,35 @@ class Gain(NamedTuple):
 
 
 class LearnedGain(Method):
-    """Units and starting values come from the steady state of `ekf_tuned`."""
+    """Units and starting values come from a usual step of `ekf_tuned`."""
 
     memory_size: int
     state_unit: Tensor
     channel_unit: Tensor
     first_gain: Tensor
+    usual_posterior: Tensor
+    usual_Q: Tensor
+    usual_R: Tensor
 
     def build(self) -> None:
         m, n = self.m, self.n
         self.register_buffer("state_unit", torch.ones(m).double())
         self.register_buffer("channel_unit", torch.ones(n).double())
         self.register_buffer("first_gain", torch.zeros(m, n).double())
-        varying = 0 if self.scales.linear else m * n
+        self.register_buffer("usual_posterior", torch.eye(m).double())
+        self.register_buffer("usual_Q", torch.eye(m).double())
+        self.register_buffer("usual_R", torch.eye(n).double())
+        varying = 0 if self.scales.linear else m * n + m * m
         self.setting_size = circumstance_count(n, self.context_size) + varying
 
     def adopt(self, tuned: TunedEKF, seen: Survey) -> None:
-        steady = tuned.steady()
+        steady = tuned.steady(seen.covariance)
         self.state_unit.copy_(kalman.diagonal(steady.prior).sqrt())
         self.channel_unit.copy_(kalman.diagonal(steady.S).sqrt())
-        if self.scales.linear:  # else no one gain suits all rows
-            self.first_gain.copy_(steady.K)
+        self.first_gain.copy_(steady.K)
+        self.usual_posterior.copy_(seen.covariance)
+        self.usual_Q.copy_(tuned.noise.Q())
+        self.usual_R.copy_(steady.R)
 
     def start(self, x: Tensor, placed: Tensor) -> Past:
         def filled(size: int, value: float = 0.0) -> Tensor:
@@ -85,6 +93,8 @@ class LearnedGain(Method):
         setting = [circumstances(row, past.gap, self.scales)]
         if not self.scales.linear:
             setting.append((prior.H * self.state_unit / self.channel_unit[:, None]).flatten(-2))
+            change = prior.F - kalman.identity(prior.F)
+            setting.append((change * self.state_unit / self.state_unit[:, None]).flatten(-2))
         features = (
             torch.where(difference.isnan(), 0.0, difference) / self.channel_unit,
             prior.innovation / self.channel_unit,
@@ -101,10 +111,23 @@ class LearnedGain(Method):
         y = torch.where(row.y.isnan(), past.y, row.y)
         return Past(x, y, evolution, update, gap_after(past.gap, row, self.scales), memory)
 
-    def as_gain(self, outputs: Tensor, present: Tensor) -> Tensor:
-        """A network's m·n outputs as K, without the columns of missing channels."""
+    def as_gain(self, outputs: Tensor, prior: kalman.Prediction, past: Past) -> Tensor:
+        """A network's m·n outputs as K, without the columns of missing channels.
+
+        Zeros give the tuned filter's usual gain: for this row's Jacobians, if H varies.
+        """
+        first = self.first_gain
+        if not self.scales.linear:
+            HP = prior.H @ (kalman.sandwich(prior.F, self.usual_posterior) + self.usual_Q)
+            S = HP @ prior.H.mT + kalman.only_present(self.usual_R, prior.present)
+            first = kalman.solve(kalman.cholesky(S), HP).mT
         K = outputs.unflatten(-1, (self.m, self.n)) * (self.state_unit[:, None] / self.channel_unit)
-        return (self.first_gain + K) * present[..., None, :]
+        # Further off than the data is wide, a network can only guess, and may run away.
+        reach = 3 * self.scales.channel_spread + 30 * self.channel_unit
+        K = torch.where((prior.innovation.abs() > reach).any(-1)[..., None, None], 0.0, K)
+        # As in an alpha-beta filter: a rate's gain must fall with the gap, or gaps make it diverge.
+        damping = torch.where(self.scales.resolution > 0, 1.0, 1 / (1 + past.gap.detach()))
+        return (first + K) * damping[..., None] * prior.present[..., None, :]
 
 
 def squashed(*features: Tensor) -> Tensor:
@@ -122,4 +145,4 @@ def triangular(outputs: Tensor, first: Tensor) -> Tensor:
     rows, columns = torch.tril_indices(size, size, -1)
     place[rows, columns] = size + torch.arange(len(rows))
     mixing = outputs[..., place].tril(-1) + kalman.identity(first)
-    return first @ (bounded_exp(outputs[..., :size], 9.0)[..., None] * mixing)
+    return bounded_exp(outputs[..., :size], 9.0)[..., None] * (first @ mixing)

@@ -33,6 +33,7 @@ class NoiseLevel(nn.Module):
         super().__init__()
         self.log_first, self.log_first_evidence = parameter(1), parameter(1, fill=0.7)
         self.log_weight, self.log_scale, self.exponent = parameter(1), parameter(1), parameter(1)
+        self.log_caution = parameter(1)
         self.register_buffer("usual_nis", torch.ones(1).double())
         self.register_buffer("band", torch.tensor(NO_ALARM).double())
 
@@ -101,4 +102,6 @@ class NoiseLevel(nn.Module):
         return (settled * (old.value / new.value).log()).exp()
 
     def scale(self, level: Level) -> Tensor:
-        return (self.exponent * level.value.log() + self.log_scale).exp()
+        """The factor on the reported covariance; larger while the level is still in doubt."""
+        caution = 1 + self.log_caution.exp() / level.evidence
+        return (self.exponent * (caution * level.value).log() + self.log_scale).exp()

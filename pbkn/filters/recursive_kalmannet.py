@@ -14,7 +14,7 @@ WIDTH = 24
 
 
 class RecursiveKalmanNet(LearnedGain):
-    schedule = Schedule(steps=1200, rate=0.005)
+    schedule = Schedule(steps=800, rate=0.005)
     has_own_covariance_network = True
     first_noise: Tensor
 
@@ -30,7 +30,7 @@ class RecursiveKalmanNet(LearnedGain):
 
     def adopt(self, tuned: TunedEKF, seen: Survey) -> None:
         super().adopt(tuned, seen)
-        steady, noise, unit = tuned.steady(), tuned.noise, self.scales.error
+        steady, noise, unit = tuned.steady(seen.covariance), tuned.noise, self.scales.error
         added = kalman.joseph(noise.Q(), self.first_gain, steady.H, steady.R)
         self.first_noise.copy_(kalman.cholesky(added))
         placed = torch.where(self.scales.resolution > 0, unit, noise.unseen.deviation())
@@ -49,7 +49,7 @@ class RecursiveKalmanNet(LearnedGain):
         seen = torch.cat([squares.log1p(), features.setting.asinh()], dim=-1)
         first, second, P = past.memory.split([WIDTH, WIDTH, self.m**2], dim=-1)
         outputs, first = self.for_gain.step(draw, seen, first)
-        K = self.as_gain(outputs, prior.present)
+        K = self.as_gain(outputs, prior, past)
         outputs, second = self.for_noise.step(draw, seen, second)
         carry = (kalman.identity(prior.x) - K @ prior.H) @ prior.F
         P = kalman.sandwich(carry, P.unflatten(-1, (self.m, self.m)))

@@ -52,7 +52,7 @@ def _where(flags: Tensor) -> Tensor:
 
 
 class RKN(Method):
-    schedule = Schedule(steps=1500, rate=0.01)
+    schedule = Schedule(steps=1200, rate=0.01)
     has_own_covariance_network = True
 
     def build(self) -> None:

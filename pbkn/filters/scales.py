@@ -142,7 +142,7 @@ def measure(ss: StateSpace, tracks: Tracks) -> Scales:
         spread=spread,
         disturbance=torch.where(labelled, reach, 0.2 * reach),
         resolution=resolution,
-        doubt=torch.where(labelled, resolution.maximum(reach), spread) / starts,
+        doubt=torch.where(labelled, resolution.maximum(reach), spread) / starts**2,
         labelled=labelled | ~labelled.any(),
         noise=noise,
         channel_centre=_first_known(channel_centre, 0.0),

@@ -39,7 +39,7 @@ class SplitOptions(FormOptions):
 
 
 class SplitKalmanNet(LearnedGain):
-    schedule = Schedule(steps=1200, rate=0.005)
+    schedule = Schedule(steps=800, rate=0.005)
     Options = SplitOptions
     memory_size = 2 * WIDTH
     first_prior: Tensor
@@ -55,7 +55,7 @@ class SplitKalmanNet(LearnedGain):
 
     def adopt(self, tuned: TunedEKF, seen: Survey) -> None:
         super().adopt(tuned, seen)
-        steady = tuned.steady()
+        steady = tuned.steady(seen.covariance)
         self.first_prior.copy_(kalman.cholesky(steady.prior))
         noise = steady.S.inverse() if self.options.free_inverse else steady.R
         self.first_noise.copy_(kalman.cholesky(noise))

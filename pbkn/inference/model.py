@@ -1,5 +1,6 @@
 """A filter as a Pyro model: draw a network, run it over the rows, and draw or observe the state."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,17 +49,17 @@ class StateGaussian(dist.TorchDistribution):
         self.method, self.x, self.covariance = method, x, covariance
         super().__init__(x.shape[:-1], x.shape[-1:], validate_args=False)
 
-    def expand(self, batch_shape: torch.Size, _instance: None = None) -> "StateGaussian":
+    def expand(self, batch_shape: Sequence[int], _instance: None = None) -> "StateGaussian":
         return StateGaussian(self.method, self.x.expand(*batch_shape, -1), self.covariance)
 
     @torch.no_grad()
-    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         spread = kalman.diagonal(self.covariance).sqrt()
         correlation = (self.covariance / kalman.outer(spread)).nan_to_num(0, 0, 0)
         root, failed = torch.linalg.cholesky_ex(correlation)
         values, vectors = torch.linalg.eigh(correlation[failed > 0])  # the singular ones
         root[failed > 0] = vectors * values.clamp(min=0).sqrt()[..., None, :]
-        noise = torch.randn(self._extended_shape(sample_shape), dtype=self.x.dtype)
+        noise = torch.randn(self._extended_shape(tuple(sample_shape)), dtype=self.x.dtype)
         return wrap(self.x + spread * kalman.times(root, noise), self.method.ss._state_is_angle)
 
     def error(self, value: Tensor) -> Tensor:

@@ -25,4 +25,9 @@ def survey(method: Method, scan: Scan, tracks: Tracks, labels: int, seed: int) -
         z = np.nan_to_num((error / np.sqrt(found.covariance.diagonal(0, 1, 2))).clip(-3, 3))
     blocks = np.union1d(tracks.offsets[:-1], np.arange(0, len(z), BLOCK))
     redundancy = np.square(np.add.reduceat(z, blocks)).sum() / max(np.square(z).sum(), 1e-300)
-    return Survey(float(typical), labels / max(float(redundancy), 1.0), torch.tensor(found.probe))
+    independent = labels / max(float(redundancy), 1.0)
+
+    covariances = found.covariance[np.isfinite(found.covariance).all(axis=(1, 2))]
+    order = np.argsort(covariances.diagonal(0, 1, 2) @ method.scales.error.numpy() ** -2)
+    usual = covariances[order[len(order) // 4 : len(order) - len(order) // 4]].mean(axis=0)
+    return Survey(float(typical), independent, torch.tensor(usual), torch.tensor(found.probe))

@@ -91,7 +91,15 @@ class _Learner:
         self.method, self.rate = method, plan.rate
         tracks, parameters = plan.training, plan.parameters
         restarts = bool(method.scales.placeable)
-        self.windows = Windows(tracks, method.n, method.state_size, method.origin, restarts, seed)
+        self.windows = Windows(
+            tracks,
+            method.schedule.window,
+            method.n,
+            method.state_size,
+            method.origin,
+            restarts,
+            seed,
+        )
         self.count = self.windows.batch_size(method.schedule.batch_rows)
         self.optimiser, elbo = ClippedAdam(parameters), Trace_ELBO()
         program = Training(method, scan, plan.loss, method.penalty(tracks.labels))

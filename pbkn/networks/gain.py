@@ -53,17 +53,14 @@ class GainNetwork(PyroModule):
         x = torch.relu(self.hidden(state, draw))
         return self.last(self.dropout[1](x, draw) if self.dropout else x, draw), state
 
-    @torch.no_grad()
-    def scatter(self, spread: float) -> None:
-        """Make the outputs zero on average, and differ by about `spread` between draws."""
-        if isinstance(self.last, GaussianDense):
-            self.last.set_spread(spread)
-            return
-        # Twin units with opposite outgoing weights cancel, except where dropout parts them.
-        half = self.width // 2
-        self.hidden.weight[half:] = self.hidden.weight[:half]
-        weights = 4 * spread * torch.randn_like(self.last.weight[:, :half])
-        self.last.weight[:, :-1] = torch.cat([weights, -weights], dim=-1)
+    def deviates(self, draw: Draw, count: int) -> Tensor:
+        """Dropout masks with mean 0 and variance 1: (..., count). Zeros if there are none."""
+        if not self.dropout:
+            return torch.zeros(count, dtype=torch.float64)
+        layer, units = self.latents()[1], torch.arange(count) % self.width
+        assert isinstance(layer, Dropout)
+        rate = layer.rate_logit[units].sigmoid()
+        return (draw[layer.site][..., units] - (1 - rate)) * (rate * (1 - rate)).rsqrt()
 
     def latents(self) -> list[Dropout | GaussianDense]:
         return [layer for layer in self.modules() if isinstance(layer, Dropout | GaussianDense)]

@@ -5,6 +5,7 @@ site's value from a `Draw`, so one draw can serve a whole sequence.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import pyro.distributions as dist
@@ -71,11 +72,13 @@ class Concrete(dist.TorchDistribution):
         self.logits = logits
         super().__init__(logits.shape, validate_args=False)
 
-    def expand(self, batch_shape: torch.Size, _instance: None = None) -> "Concrete":
+    def expand(self, batch_shape: Sequence[int], _instance: None = None) -> "Concrete":
         return Concrete(self.logits.expand(batch_shape))
 
-    def rsample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
-        noise = torch.rand(self._extended_shape(sample_shape), dtype=self.logits.dtype).logit()
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        noise = torch.rand(
+            self._extended_shape(tuple(sample_shape)), dtype=self.logits.dtype
+        ).logit()
         return torch.sigmoid((self.logits + noise) / TEMPERATURE)
 
 

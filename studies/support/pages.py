@@ -1,4 +1,4 @@
-"""Puts tables and plots into the pages of docs/reports. The prose around them is written by hand."""
+"""Puts tables and plots into the pages of docs/reports, and leaves their prose alone."""
 
 import math
 import re

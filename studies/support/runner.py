@@ -37,12 +37,14 @@ class Settings:
     def size(self, full: int, quick: int) -> int:
         return quick if self.quick else full
 
-    def fit(self, ss: pbkn.StateSpace, data: xr.Dataset, variant: str, seed: int) -> pbkn.Filter:
+    def fit(
+        self, ss: pbkn.StateSpace, data: xr.Dataset, variant: str, seed: int, **options: Any
+    ) -> pbkn.Filter:
         """`variant` is a method's name, or that and a guide's after a plus sign."""
         method, _, guide = variant.partition("+")
         steps = 2 if self.quick else None
         chosen = {"method": method, "guide": guide or "mc_dropout", "steps": steps, "seed": seed}
-        return pbkn.fit(ss, data, **chosen, progress=False)
+        return pbkn.fit(ss, data, **chosen, **options, progress=False)
 
 
 def settings(description: str | None, recordings: bool = False) -> Settings:

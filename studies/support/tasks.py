@@ -46,7 +46,7 @@ def mot17(folder: Path) -> Task:
 
 
 def stretch(data: xr.Dataset, first: float, last: float) -> xr.Dataset:
-    """A share of the Labyrinth run. It starts at the true place, facing its first 5 cm of travel."""
+    """A share of the Labyrinth run. It starts at the true place, facing its first 5 cm."""
     part = data.isel(step=slice(*(round(share * data.sizes["step"]) for share in (first, last))))
     path = part.truth.values[0, :, :2]
     east, north = path[np.argmax(np.linalg.norm(path - path[0], axis=1) > 0.05)] - path[0]

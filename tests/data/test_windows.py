@@ -18,7 +18,7 @@ def numbered(*lengths):
 
 
 def test_windows_cover_every_row_and_go_on_from_the_one_before():
-    windows, seen = Windows(numbered(450, 7, 130), 1, 1, lambda x, row: x, True, 0), set()
+    windows, seen = Windows(numbered(450, 7, 130), 100, 1, 1, lambda x, row: x, True, 0), set()
     for _ in range(6):
         lesson = windows.next(20)
         first, goes_on = lesson.rows[:, 0], lesson.continues

@@ -69,7 +69,7 @@ def test_the_elbo_is_the_mean_nll_plus_the_regulariser_once():
     ss = pbkn.models.canonical(Q=1.0, R=1.0)
     data = pbkn.simulate(ss, trajectories=5, steps=4)
     method = quick_fit(ss, data)._fitted.method
-    lesson = Windows(Tracks.of(ss, data), 2, method.state_size, method.origin, False, 0).next(5)
+    lesson = Windows(Tracks.of(ss, data), 9, 2, method.state_size, method.origin, False, 0).next(5)
     seen = []
 
     def scan(*given):

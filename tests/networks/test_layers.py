@@ -45,13 +45,10 @@ def test_the_gaussian_regulariser_is_a_kl_divergence():
 
 
 @torch.no_grad()
-@pytest.mark.parametrize("guide", ["mc_dropout", "gaussian"])
-def test_a_scattered_network_spreads_around_zero(guide):
-    rates = torch.full((16,), 0.1)
-    network = GainNetwork(5, 3, 16, guide=guide, rates=(rates, rates))
-    network.scatter(0.05)
-    draw = {layer.site: layer.posterior().sample((5000,)) for layer in network.latents()}
-    features, state = torch.randn(5).double().expand(5000, 5), torch.zeros(5000, 16).double()
-    outputs, _ = network.step(draw, features, state)
-    assert (outputs.mean(0).abs() < 0.06 * outputs.std(0)).all()
-    assert (outputs.std(0) > 0.005).all()
+def test_deviates_are_standardised_masks():
+    rates = torch.linspace(0.1, 0.6, 4)
+    network = GainNetwork(5, 3, 4, guide="mc_dropout", rates=(rates, rates))
+    draw = {layer.site: layer.posterior().sample((20_000,)) for layer in network.latents()}
+    deviates = network.deviates(draw, 6)
+    np.testing.assert_allclose(deviates.mean(0), 0, atol=0.03)
+    np.testing.assert_allclose(deviates.std(0), 1, atol=0.08)

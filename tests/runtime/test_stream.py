@@ -46,4 +46,4 @@ def test_one_channel_takes_a_number_and_inference_mode_is_no_obstacle():
         tracker = pbkn.fit(ss, data, method="ekf").stream()
         assert np.isnan(tracker.step(None).estimate).all()
         assert tracker.step(2.0).estimate[0] == pytest.approx(2.0)
-        assert tracker.step(3.0).estimate[1] > 0
+        assert 2 < tracker.step(3.0).estimate[0] < 3

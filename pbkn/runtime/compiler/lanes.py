@@ -10,9 +10,12 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
+
+# Callers omit an intrinsic's first parameter, which numba's annotations do not allow for.
+intrinsic: Any = extending.intrinsic
 
 WIDTH, PARTS = 4, 5
 LANES = WIDTH * PARTS

@@ -24,15 +24,15 @@ OPERATIONS = (
 )
 FMA, FMS, MUL, ADD, SUB, DIV, SELECT, LESS, EQUAL, COPY, SQRT, FLOOR = range(12)
 EXP, LOG, SIGMOID, TANH, SIN, COS, ATAN2, DENSE, OUTER = range(12, len(OPERATIONS))
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile without the GIL or reference counts: a kernel cannot allocate."""
-    options = {"nogil": True, "error_model": "numpy", "_nrt": False}
     try:
-        return njit(cache=True, **options)(function)
+        return njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # no folder for the cache can be written
-        return njit(**options)(function)
+        return njit(**_OPTIONS)(function)
 
 
 def _group(formula: Callable[..., Any]) -> Any:
@@ -46,7 +46,7 @@ def _group(formula: Callable[..., Any]) -> Any:
             c = load(registers, at(code, i + 3))
             store(registers, at(code, i), compute(a, b, c))
 
-    return njit(forceinline=True, _nrt=False)(loop)
+    return njit(forceinline=True, **_OPTIONS)(loop)
 
 
 _fma = _group(lambda a, b, c: fma(a, b, c))

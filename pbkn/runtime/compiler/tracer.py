@@ -65,7 +65,7 @@ class Tracer(TorchDispatchMode):
             return
         if not self._varies(tensor):
             size = tensor.untyped_storage().nbytes() // tensor.element_size()
-            whole = tensor.new_empty(0).set_(tensor.untyped_storage(), 0, (size,))
+            whole = tensor.new_empty(0).set_(tensor.untyped_storage(), 0, (size,), (1,))
             shadow = np.zeros(size, np.int64) if size == tensor.numel() else self.nodes(whole)
             self._shadows[tensor.untyped_storage().data_ptr()] = (tensor, shadow)
         self._shadow(tensor)[...] = np.reshape(nodes, tensor.shape)
@@ -93,10 +93,11 @@ class Tracer(TorchDispatchMode):
         try:
             found = self._meaning(name, func, args, kwargs)
         except (NotImplementedError, TypeError):
-            if func not in decomposition_table:
-                raise Untraceable(f"it uses torch's {name!r}, which has no compiled form") from None
             with self:
-                return decomposition_table[func](*args, **kwargs)
+                result = decomposition_table.get(func, func.decompose)(*args, **kwargs)
+            if result is NotImplemented:
+                raise Untraceable(f"it uses torch's {name!r}, which has no compiled form") from None
+            return result
         result = func(*args, **kwargs)
         if name == "zero":
             found = np.zeros(result.shape, np.int64)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-from support import pages, runner, tasks
+from support import awkward, pages, runner, tasks
 from support.measures import each_seed, median, scores
 from support.pages import number
 from support.runner import Result, Settings
@@ -57,6 +57,24 @@ def two_modes(seed: int, how: Settings) -> Result:
     (ss, train), (_, test) = (bimodal(how.size(1000, 9), how.size(150, 9), s) for s in (seed, 600))
     ours, kalman = (scores(how.fit(ss, train, v, seed).predict(test), test) for v in ("bkn", "ekf"))
     return ours | {key: ours[key] - kalman[key] for key in ("mse_db", "nll")}
+
+
+def awkward_data(case: str, seed: int, how: Settings) -> Result:
+    (ss, train), (_, test) = awkward.CASES[case](seed), awkward.CASES[case](700)
+    return {
+        v: scores(how.fit(ss, train, v, seed).predict(test), test) for v in ("bkn", "ekf_tuned")
+    }
+
+
+def awkward_table(results: Results, cases: list[str]) -> str:
+    def row(case: str) -> list[str]:
+        def both(score: str, form: str) -> str:
+            pair = (median(results, case, variant, score) for variant in ("bkn", "ekf_tuned"))
+            return " against ".join(number(value, form) for value in pair)
+
+        return [case, both("rmse", ".3g"), both("nll", ".2f"), both("coverage", ".1%")]
+
+    return pages.table(["Case", "RMSE", "NLL", "Coverage"], map(row, cases))
 
 
 def _against_informed(results: Results, key: str, cases: list[str], limits: tuple) -> tuple:
@@ -134,6 +152,8 @@ def main() -> None:
             jobs[f"{name}/bkn/{seed}"] = partial(mixed_levels, name, seed, how)
             jobs[f"{name}/nine/{seed}"] = partial(little_data, name, seed, how)
         jobs[f"bimodal/{seed}"] = partial(two_modes, seed, how)
+    cases = ["tracks of ten rows"] if how.quick else list(awkward.CASES)
+    jobs |= {f"{case}/0": partial(awkward_data, case, 0, how) for case in cases}
     results = runner.run("accuracy", jobs, how)
     real = runner.run("recordings", tasks.jobs(("bkn", "ekf_tuned"), how), how)
     header = ["Case", "Found", "Target", "Met"]
@@ -141,7 +161,7 @@ def main() -> None:
         name: pages.table(header, ([*line[:3], "yes" if line[3] else "**no**"] for line in lines))
         for name, lines in (("simulated", simulated(results, names)), ("recorded", recorded(real)))
     }
-    pages.fill("accuracy.md", tables, how)
+    pages.fill("accuracy.md", tables | {"awkward": awkward_table(results, cases)}, how)
 
 
 if __name__ == "__main__":

@@ -57,7 +57,7 @@ def compare(name: str, loss: str, ours: Validation, rival: Validation, shown: bo
     if not gained or ours.lost > rival.lost:
         warn(
             f"{name} gained nothing over ekf_tuned on validation data: {figures}. "
-            "Use method='ekf_tuned', which is simpler, or give more data or context."
+            "Use the method ekf_tuned, which is simpler, or give more data or context."
         )
     elif shown:
         print(f"{name} against ekf_tuned on validation data: {figures}.", file=sys.stderr)

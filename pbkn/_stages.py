@@ -9,7 +9,7 @@ from torch import nn
 from pbkn import _progress
 from pbkn.common.errors import PbknError, warn
 from pbkn.data.tracks import Tracks
-from pbkn.data.validation import MOST_ROWS, at_most, hold_out
+from pbkn.data.validation import hold_out, sample
 from pbkn.filters.base import Method, Options, Scan, Schedule
 from pbkn.filters.ekf_tuned import TunedEKF
 from pbkn.inference.ensemble import ScanEnsemble
@@ -30,7 +30,7 @@ class Stages:
         self, tracks: Tracks, validation: Tracks | None, steps: int | None, seed: int, shown: bool
     ) -> None:
         self.tracks, self.steps, self.seed, self.shown = tracks, steps, seed, shown
-        self.sample = at_most(tracks, MOST_ROWS, seed)
+        self.sample = sample(tracks, seed)
         self.parts = hold_out(tracks, seed) if validation is None else (tracks, validation)
         # Without a network there are too few parameters to overfit, so nothing is held out.
         self.whole = (tracks, self.sample) if validation is None else self.parts

@@ -5,17 +5,21 @@ import numpy as np
 from pbkn.data.tracks import Tracks
 
 SHARE = 0.15
-MOST_ROWS = 20_000  # that one validation runs over, unless a single trajectory has more
 FEWEST_FOR_WHOLE = 7  # trajectories of like length, to hold out whole ones
 STRETCHES = 12
 
 
-def at_most(tracks: Tracks, rows: int, seed: int) -> Tracks:
-    """Labelled trajectories, chosen at random, with about `rows` rows at most."""
+def _most_rows(tracks: Tracks) -> int:
+    """That one validation runs over, unless a single trajectory has more."""
+    return min(20_000, 8_000_000 // tracks.truth.shape[1] ** 2)
+
+
+def sample(tracks: Tracks, seed: int) -> Tracks:
+    """Labelled trajectories, chosen at random, few enough to run over often."""
     (useful,) = tracks.per_track(tracks.labelled).nonzero()
     order = np.random.default_rng(seed).permutation(useful)
     before = np.cumsum(tracks.lengths[order]) - tracks.lengths[order]
-    return tracks.take(np.sort(order[before < rows]))
+    return tracks.take(np.sort(order[before < _most_rows(tracks)]))
 
 
 def hold_out(tracks: Tracks, seed: int) -> tuple[Tracks, Tracks]:
@@ -29,7 +33,9 @@ def hold_out(tracks: Tracks, seed: int) -> tuple[Tracks, Tracks]:
     if labels.sum() ** 2 >= FEWEST_FOR_WHOLE * np.square(labels).sum():
         order = rng.permutation(len(labels))
         count = np.searchsorted(np.cumsum(labels[order]), SHARE * labels.sum()) + 1
-        count = min(count, np.searchsorted(np.cumsum(tracks.lengths[order]), MOST_ROWS) + 1)
+        count = min(
+            count, np.searchsorted(np.cumsum(tracks.lengths[order]), _most_rows(tracks)) + 1
+        )
         if labels[order[:count]].any():
             return tracks.take(np.sort(order[count:])), tracks.take(np.sort(order[:count]))
     (rows,) = labelled.nonzero()
@@ -40,5 +46,5 @@ def hold_out(tracks: Tracks, seed: int) -> tuple[Tracks, Tracks]:
         length = round(SHARE * len(part))
         first = rng.integers(len(part) - length + 1)
         held[part[first : first + length]] = True
-    validation = at_most(tracks.labelled_only_at(held), MOST_ROWS, seed)
+    validation = sample(tracks.labelled_only_at(held), seed)
     return tracks.labelled_only_at(~held), validation

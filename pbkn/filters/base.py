@@ -74,6 +74,7 @@ class Method(nn.Module):
     reads_context: ClassVar[bool] = True
     reads_noise: ClassVar[tuple[str, ...]] = ()  # the model's covariances that it uses
     is_compilable: ClassVar[bool] = True
+    factors_channels: ClassVar[bool] = True  # at a cost of their cube, however many they are
     is_own_ensemble: ClassVar[bool] = False  # its covariance is a spread, so all epistemic
     has_own_covariance_network: ClassVar[bool] = False  # which the l2 loss never reaches
     network: GainNetwork  # in Bayesian methods, the one with the latent sites

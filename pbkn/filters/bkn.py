@@ -55,6 +55,7 @@ class Outputs(NamedTuple):
 class BKN(Method):
     schedule = Schedule(steps=600, rate=0.01)
     is_bayesian = True
+    factors_channels = False
     independent: Tensor  # labels that the training data was worth
 
     def build(self) -> None:

@@ -30,10 +30,10 @@ class Covariance(nn.Module):
         return self.unit * self.log_deviation.exp()
 
     def forward(self) -> Tensor:
-        root = kalman.identity(self.unit)
-        if self.mixing is not None:
-            root = root + self.mixing.tril(-1).sinh()
-            root = root / root.square().sum(-1, keepdim=True).sqrt()
+        if self.mixing is None:
+            return torch.diag_embed(self.deviation() * self.deviation())
+        root = kalman.identity(self.unit) + self.mixing.tril(-1).sinh()
+        root = root / root.square().sum(-1, keepdim=True).sqrt()
         return kalman.squared(root * self.deviation()[:, None])
 
 
@@ -78,6 +78,7 @@ class Steady(NamedTuple):
 class TunedEKF(Method):
     schedule = Schedule(steps=300, rate=0.15, steps_in_torch=150)
     reads_context = False
+    factors_channels = False
 
     def build(self) -> None:
         self.noise = Noise(self.scales)

@@ -33,8 +33,28 @@ def gaussian_nll(error: Tensor, covariance: Tensor, unit: Tensor) -> Tensor:
     return _GaussianNLL.apply(error, covariance, unit).view(rows)
 
 
+def _inverted(A: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverses and log determinants of matrices (d, d, row), which it may overwrite.
+
+    On small matrices, Gauss-Jordan sweeps over all rows at once are far faster than LAPACK.
+    """
+    if len(A) > 10:
+        root, failed = torch.linalg.cholesky_ex(A.permute(2, 0, 1))
+        if not failed.any():
+            log_det = 2 * root.diagonal(dim1=1, dim2=2).log().sum(1)
+            return torch.cholesky_inverse(root).permute(1, 2, 0), log_det
+    log_det = A.new_zeros(A.shape[-1])
+    for k in range(len(A)):
+        pivot = A[k, k].abs().clamp(min=FLOOR)
+        column = A[k] / pivot
+        A -= column * A[k].clone()[:, None]
+        A[k], A[:, k], A[k, k] = column, column, -1 / pivot
+        log_det += pivot.log()
+    return -A, log_det
+
+
 class _GaussianNLL(torch.autograd.Function):
-    """By Gauss-Jordan sweeps over all rows at once: far faster than LAPACK on small matrices."""
+    """With the gradient in closed form, so that nothing of the inversion is recorded."""
 
     @staticmethod
     def forward(ctx: Any, error: Tensor, covariance: Tensor, unit: Tensor) -> Tensor:
@@ -46,16 +66,10 @@ class _GaussianNLL(torch.autograd.Function):
         known = labelled & ~A.diagonal().T.isnan()
         used = known & known[:, None]
         A = torch.where(used, A, torch.eye(len(states), dtype=A.dtype)[..., None])
-        log_det = torch.zeros(len(error), dtype=error.dtype)
-        for k in range(len(states)):
-            pivot = A[k, k].abs().clamp(min=FLOOR)
-            column = A[k] / pivot
-            A -= column * A[k].clone()[:, None]
-            A[k], A[:, k], A[k, k] = column, column, -1 / pivot
-            log_det += pivot.log()
+        inverse, log_det = _inverted(A)
         e = torch.where(labelled, e, 0.0)
-        pull = -(A * e).sum(1)  # the sweeps leave minus the inverse
-        of_covariance = torch.where(used, -0.5 * (A + pull * pull[:, None]), 0.0)
+        pull = (inverse * e).sum(1)
+        of_covariance = torch.where(used, 0.5 * (inverse - pull * pull[:, None]), 0.0)
         ctx.kept = states, pull / unit, of_covariance / (unit * unit[:, None]), error.shape[-1]
         constant = (labelled * (0.5 * math.log(math.tau) + unit.log())).sum(0)
         return 0.5 * ((pull * e).sum(0) + log_det) + constant

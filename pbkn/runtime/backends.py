@@ -19,6 +19,11 @@ MOST_STATES_IN_PREDICTION = 24
 Compiled = TypeVar("Compiled")
 
 
+def _size(method: Method) -> int:
+    """The states, or as many as would cost what the channels do."""
+    return max(method.m, method.n // 3) if method.factors_channels else method.m
+
+
 def _compiled(method: Method, build: Callable[[Method], Compiled]) -> Compiled | str:
     """The compiled form, or why there is none."""
     if not method.is_compilable:
@@ -37,7 +42,7 @@ def _warn_once(method: Method, reason: str) -> None:
 
 def best_scan(method: Method) -> tuple[Scan, bool]:
     """The fastest time loop with gradients, and whether it is compiled."""
-    if method.m <= MOST_STATES_IN_TRAINING:
+    if _size(method) <= MOST_STATES_IN_TRAINING:
         scan = _compiled(method, CompiledScan)
         if not isinstance(scan, str):
             return scan, True
@@ -58,7 +63,9 @@ class Backends:
     def ensemble(self, backend: str, members: int, seed: int) -> Ensemble:
         check_choice("backend", backend, ("auto", "torch", "compiled"))
         method, members = self.method.ensemble(members)
-        if backend == "compiled" or (backend == "auto" and method.m <= MOST_STATES_IN_PREDICTION):
+        if backend == "compiled" or (
+            backend == "auto" and _size(method) <= MOST_STATES_IN_PREDICTION
+        ):
             if not isinstance(self.kernel, str):
                 return CompiledEnsemble(self.kernel, draw_members(method, members, seed), members)
             if backend == "compiled":

@@ -54,3 +54,12 @@ def test_missing_values_and_singular_covariances_leave_gradients_finite(rows, lo
     value = losses.total(loss, error + shift, covariance + scale, UNIT, 0.5)
     gradients = torch.autograd.grad(value, (shift, scale), materialize_grads=True)
     assert all(part.isfinite().all() for part in (value, *gradients))
+
+
+def test_nll_of_many_states():
+    rng = np.random.default_rng(1)
+    error, covariance = rng.normal(size=14), random_covariance(rng, 14)
+    found = losses.gaussian_nll(
+        torch.tensor(error), torch.tensor(covariance), torch.ones(14).double()
+    )
+    assert float(found) == pytest.approx(-multivariate_normal(cov=covariance).logpdf(error))

@@ -1,5 +1,6 @@
 """The fitted filter that users hold."""
 
+import os
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from pathlib import Path
@@ -21,6 +22,7 @@ from pbkn.common.errors import PbknError, check_count
 from pbkn.common.files import PathLike, replacing
 from pbkn.data import layout
 from pbkn.data.tracks import Tracks
+from pbkn.filters import METHODS
 from pbkn.inference.ensemble import Ensemble, Moments
 from pbkn.inference.guide import draw_members, isolated
 from pbkn.inference.model import Batch, Prediction
@@ -163,7 +165,7 @@ class Filter:
         The regions are conformal, with the trajectory as the unit. They are measured with the
         default `members` and `seed` of `predict`, and are guaranteed for those.
         """
-        parts = list(held_out) if isinstance(held_out, list | tuple) else [held_out]
+        parts = list(layout.batches(held_out))
         plain = self._with(None)
         found = [plain.predict(part).compute() for part in parts]
         parts = [layout.checked(self.ss, part, context=self.context) for part in parts]
@@ -181,9 +183,10 @@ class Filter:
         """Write the step of `stream` as an ONNX model with explicit state."""
         from pbkn.runtime.onnx.export import export  # needs an extra
 
-        if self.method not in ("bkn", "ekf", "ekf_tuned") or self._fitted.method.extends_rows:
+        if not self._fitted.method.is_exportable or self._fitted.method.extends_rows:
+            able = ", ".join(name for name, kind in METHODS.items() if kind.is_exportable)
             raise PbknError(
-                "ONNX export is for the methods bkn, ekf_tuned, and ekf with a matrix Q; this "
+                f"ONNX export is for the methods {able}, and needs ekf's Q as a matrix. This "
                 f"filter is {self.method!r}. Fit one of those, or use stream."
             )
         ensemble = self._ensemble("compiled", members, seed)
@@ -257,6 +260,8 @@ def load(path: PathLike, ss: StateSpace | None = None) -> Filter:
     ss
         Needed if f and h are your own. It must be the model that the filter was fitted with.
     """
+    if not isinstance(path, str | os.PathLike):
+        raise PbknError(f"load takes the file's path first, not a {type(path).__name__}.")
     try:
         file = Path(path).expanduser()
         if file.exists() and (not file.is_file() or file.stat().st_size > limits.FILTER_BYTES):

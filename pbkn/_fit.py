@@ -120,11 +120,13 @@ def _tracks(
     ss: StateSpace, data: Data, context: tuple[str, ...] | None, needs_labels: bool
 ) -> tuple[Tracks, tuple[str, ...]]:
     """The data as tracks, and the context features: those given, or else the first part's."""
-    several = hasattr(data, "__next__") or isinstance(data, list | tuple)
-    parts = []
-    for part in data if several else [data]:
-        checked = layout.checked(ss, part, context=context)  # type: ignore[arg-type]
-        context = tuple(checked["feature"].values.tolist()) if "context" in checked else ()
+    parts, is_open = [], context is None
+    for part in layout.batches(data):
+        checked = layout.checked(ss, part, context=None if is_open and not context else context)
+        found = tuple(checked["feature"].values.tolist()) if "context" in checked else ()
+        if context is not None and found != context:
+            raise PbknError("Only some of the Datasets have context. Give it in all or in none.")
+        context = found
         parts.append(Tracks.of(ss, checked))
     if context is None or not parts:
         raise PbknError("The list of Datasets is empty. Give at least one.")

@@ -1,6 +1,7 @@
 """The order of training: `ekf_tuned`, then the method without its network, then all of it."""
 
 import math
+from functools import partial
 
 import torch
 import xarray as xr
@@ -86,9 +87,8 @@ class Stages:
         steps = round(longer * _own_steps(schedule, compiled)) if self.steps is None else self.steps
         plan = Plan(*self.parts, loss, steps, schedule.rate, list(method.parameters()), margin)
         run = self._run(name, method, scan, plan)
-        if type(method).settle is not Method.settle:
-            with torch.no_grad():
-                method.settle(survey(method, scan, self.sample, self.tracks.labels, self.seed))
+        with torch.no_grad():
+            method.settle(partial(survey, method, scan, self.sample, self.tracks.labels, self.seed))
         return run
 
     def _run(self, name: str, method: Method, scan: Scan, plan: Plan) -> Run:

@@ -7,7 +7,7 @@ import xarray as xr
 
 import pbkn
 from pbkn.inference import training
-from tests.systems import quick_fit
+from tests.systems import ROBOT, quick_fit
 
 SS = pbkn.models.constant_velocity(["x"], Q=0.05, R=1.0)
 
@@ -147,3 +147,23 @@ def test_fits_in_one_process_do_not_meet(data):
     xr.testing.assert_identical(alone.predict(data), before)
     xr.testing.assert_identical(quick_fit(SS, data).predict(data), before)
     assert not quick_fit(SS, data, seed=1).predict(data).equals(before)
+
+
+def test_a_turn_rate_without_labels_does_not_start_where_f_is_singular():
+    def f(x):
+        turn = x[..., 1:]
+        return torch.cat(
+            [x[..., :1] + torch.where(turn.abs() < 1e-4, 1, turn.sin() / turn), turn], -1
+        )
+
+    ss = pbkn.StateSpace(f, lambda x: x[..., :1], states=["x", "w"], observations=["x"], Q=0.1, R=1)
+    data = pbkn.simulate(ss, trajectories=4, steps=6).drop_vars("initial_state")
+    data.truth[..., 1] = np.nan
+    assert pbkn.fit(ss, data, method="ekf").predict(data).estimate.notnull().all()
+
+
+def test_context_in_only_some_datasets_is_refused(robot_data):
+    parts = [robot_data, robot_data.drop_vars("context")]
+    for given in (parts, parts[::-1]):
+        with pytest.raises(pbkn.PbknError, match="context"):
+            pbkn.fit(ROBOT, given)

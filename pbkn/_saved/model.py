@@ -8,7 +8,7 @@ import torch
 from pbkn._saved.container import Arrays
 from pbkn.common.errors import PbknError
 from pbkn.filters.base import Method
-from pbkn.statespace.builtin import RECIPES
+from pbkn.statespace.builtin import from_recipe
 from pbkn.statespace.model import StateSpace, check_is_model
 
 _NAMES = ("states", "observations", "inputs", "angles")
@@ -56,7 +56,7 @@ def rebuilt(description: dict[str, Any], arrays: Arrays, source: str) -> StateSp
             "--model FILE.py:ss on the command line."
         )
     noise = {name: arrays.get(name) for name in _NOISE}
-    return RECIPES[recipe["name"]](**recipe["arguments"], dt=description["dt"], **noise)
+    return from_recipe(recipe, description["dt"], noise)
 
 
 def check_same(
@@ -85,8 +85,10 @@ def check_same(
     for name in {**wanted, **found}:
         if name not in found or name not in wanted:
             raise refusal(f"only one of them has {name}")
-        sizes = np.abs(np.nan_to_num(wanted[name], posinf=0, neginf=0)).max(axis=0)
-        rounding = 1e-12 * np.abs(points["x"]).max(axis=0) if name == "f" else 0.0
-        close = np.isclose(found[name], wanted[name], 0, 1e-6 * sizes + rounding, equal_nan=True)
+        values = np.nan_to_num(wanted[name], posinf=0, neginf=0)
+        # Against how much f and h vary, not how large they are: the origin may be far away.
+        slack = 1e-6 * np.ptp(values, axis=0) if name in ("f", "h") else 1e-6 * np.abs(values)
+        slack = slack + 1e-12 * np.abs(points["x"] if name == "f" else values).max(axis=0)
+        close = np.isclose(found[name], wanted[name], rtol=0, atol=slack, equal_nan=True)
         if not close.all():
             raise refusal(f"its {name} gives other values")

@@ -1,6 +1,6 @@
 """The Dataset layout: building it, and checking what a user passes as one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -88,6 +88,11 @@ def check_is_dataset(data: object) -> None:
             f"The data must be an xarray Dataset, not {type(data).__name__}. Make one with "
             "pbkn.dataset (from arrays) or pbkn.read_table (from a file or a DataFrame)."
         )
+
+
+def batches(data: Any) -> Iterable[xr.Dataset]:
+    """One Dataset, or a list or an iterator of them. `checked` refuses anything else."""
+    return data if isinstance(data, list | tuple | Iterator) else [data]
 
 
 def checked(

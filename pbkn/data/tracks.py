@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -31,6 +31,16 @@ class Row(NamedTuple):
         return Row(*packed.split([*sizes, packed.shape[-1] - sum(sizes)], dim=-1))
 
 
+def mark_placed(rows: Floats, which: Any, channels: int) -> None:
+    """Make `rows[which]` the first rows of trajectories whose start is not known."""
+    rows[which, channels + 1] = 1.0
+
+
+def _steps_since(skipped: Integers, lengths: Integers, steps: int) -> Integers:
+    since = np.arange(steps) - skipped[:, None]
+    return np.where((since >= 0) & (since < lengths[:, None]), since, -1)
+
+
 @dataclass(frozen=True)
 class Tracks:
     """The rows from each trajectory's start onwards. A trajectory with no start has none."""
@@ -53,8 +63,8 @@ class Tracks:
         seen = ~np.isnan(y).all(axis=2) & ~np.isnan(time)
         skipped = np.where(known, 0, np.where(seen.any(axis=1), seen.argmax(axis=1), steps))
         lengths = np.maximum(layout.lengths(data) - skipped, 0)
-        since_start = np.arange(steps) - skipped[:, None]
-        active = (since_start >= 0) & (since_start < lengths[:, None])
+        since_start = _steps_since(skipped, lengths, steps)
+        active = since_start >= 0
         dt = np.where(since_start == 0, ss.dt, np.diff(time, axis=1, prepend=0.0))
         placed = (since_start == 0) & ~known[:, None]
         rest = [data[name].to_numpy() for name in ("controls", "context") if name in data]
@@ -114,7 +124,7 @@ class Tracks:
         if not len(cuts):
             return self
         rows, at = self.rows.copy(), np.searchsorted(self.offsets, cuts)
-        rows[cuts, channels + 1] = 1.0
+        mark_placed(rows, cuts, channels)
         return Tracks(
             rows,
             self.truth,
@@ -126,11 +136,14 @@ class Tracks:
     def labelled_only_at(self, rows: NDArray[np.bool_]) -> "Tracks":
         return replace(self, truth=np.where(rows[:, None], self.truth, np.nan))
 
+    def since_start(self, steps: int) -> Integers:
+        """For each (trajectory, step) of the Dataset, its row within the trajectory, or −1."""
+        return _steps_since(self.skipped, self.lengths, steps)
+
     def padded(self, values: Floats, steps: int) -> Floats:
         """One value a row, put back at (trajectory, step), with NaN elsewhere."""
-        since_start = np.arange(steps) - self.skipped[:, None]
         result = np.full((len(self.skipped), steps, *values.shape[1:]), np.nan)
-        result[(since_start >= 0) & (since_start < self.lengths[:, None])] = values
+        result[self.since_start(steps) >= 0] = values
         return result
 
 

@@ -13,7 +13,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from pbkn.data.tracks import Integers, Tracks, spans
+from pbkn.data.tracks import Integers, Tracks, mark_placed, spans
 from pbkn.data.values import Floats
 
 LANES = 20  # the compiled loop takes this many windows at the cost of one
@@ -62,7 +62,7 @@ class Windows:
         self.restarts = self.rng.permutation(observed)[:RESTART_ROWS]
         # Placing a state is slow, so it is done here, once: for the tracks, then the restarts.
         rows = tracks.rows[np.concatenate([tracks.offsets[:-1], self.restarts])]
-        rows[len(counts) :, channels + 1] = 1.0
+        mark_placed(rows, slice(len(counts), None), channels)
         given = np.resize(tracks.initial_state, (len(rows), tracks.initial_state.shape[1]))
         self.origins = origin(torch.from_numpy(given), torch.from_numpy(rows)).numpy()
 
@@ -90,7 +90,7 @@ class Windows:
         left = tracks.offsets[track + 1] - first
         index, real = spans(first, left, min(self.length, int(left.max())))
         rows = tracks.rows[index]
-        rows[window < 0, 0, self.channels + 1] = 1.0  # placed
+        mark_placed(rows[:, 0], window < 0, self.channels)
         truth = np.where(real[..., None], tracks.truth[index], np.nan)
         continues = self.continues[window] & (window >= 0)
         parts = window, rows, truth, origin, continues, self.carried[window]

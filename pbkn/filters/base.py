@@ -75,6 +75,7 @@ class Method(nn.Module):
     reads_noise: ClassVar[tuple[str, ...]] = ()  # the model's covariances that it uses
     is_compilable: ClassVar[bool] = True
     factors_channels: ClassVar[bool] = True  # at a cost of their cube, however many they are
+    is_exportable: ClassVar[bool] = False  # to ONNX, which leaves out `finished`
     is_own_ensemble: ClassVar[bool] = False  # its covariance is a spread, so all epistemic
     has_own_covariance_network: ClassVar[bool] = False  # which the l2 loss never reaches
     network: GainNetwork  # in Bayesian methods, the one with the latent sites
@@ -107,8 +108,8 @@ class Method(nn.Module):
         """These come first, and give the network a result to beat."""
         return 0
 
-    def settle(self, seen: Survey) -> None:
-        """Set constants from the trained filter's run over its training data."""
+    def settle(self, survey: Callable[[], Survey]) -> None:
+        """Set constants, if need be from a run of the trained filter over its training data."""
 
     def penalty(self, labels: int) -> Penalty:
         """The regulariser's weights, against a data term that is a mean over `labels` values."""

@@ -1,6 +1,7 @@
 """The default Bayesian KalmanNet: each member is a Kalman filter whose noise a network sets."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -54,7 +55,7 @@ class Outputs(NamedTuple):
 
 class BKN(Method):
     schedule = Schedule(steps=600, rate=0.01)
-    is_bayesian = True
+    is_bayesian = is_exportable = True
     factors_channels = False
     independent: Tensor  # labels that the training data was worth
 
@@ -97,7 +98,8 @@ class BKN(Method):
         size = kalman.diagonal(R) * level.value.clamp(max=1) ** self.level.exponent
         innovation = prior.innovation - 0.3 * say.bias * size.detach().sqrt() * prior.present
         Q = Q * kalman.outer(bounded_exp(say.q))
-        R = R * kalman.outer(bounded_exp(say.r + say.gate * (z.square() / 4).log1p()))
+        gate = say.gate * (z.square() / 4).log1p() + self.level.outlier(level, z)
+        R = R * kalman.outer(bounded_exp(say.r + gate))
         correction, P, nis = self.noise.update(
             carried + Q, R, prior._replace(innovation=innovation)
         )
@@ -207,7 +209,7 @@ class BKN(Method):
         decay = penalty.c1 * self.network.squares_outside_latents()
         return self.network.regulariser(penalty) + decay + self.level.regulariser()
 
-    def settle(self, seen: Survey) -> None:
-        self.level.settle(seen.probe)
+    def settle(self, survey: Callable[[], Survey]) -> None:
+        self.level.settle(survey().probe)
         # Errors on new data exceed those on the data that was fitted, the more so if it was little.
         self.level.log_scale.add_((FITTED_DEGREES / (self.independent + FITTED_DEGREES)).log1p())

@@ -72,7 +72,7 @@ class PublishedBKN(LearnedGain):
         )
         outputs, memory = self.network.step(draw, seen, state.memory)
         # Xavier's outputs are of order one, and a gain that far off would diverge at once.
-        K = self.as_gain(0.2 * outputs, prior, state)
+        K = self.as_gain(0.2 * outputs, prior, features)
         members = wrap(prior.x + kalman.times(K, prior.innovation), is_angle)
         mean, deviations = mean_and_deviations(members, is_angle, dim=-2)
         covariance = kalman.symmetric(deviations.mT @ deviations) / self.members

@@ -21,6 +21,7 @@ class Gaussian(NamedTuple):
 class EKF(Method):
     schedule = Schedule(steps=0, rate=0.0, losses=())
     reads_context = False
+    is_exportable = True
     reads_noise = ("Q", "R", "initial_covariance")
 
     def build(self) -> None:
@@ -34,7 +35,7 @@ class EKF(Method):
 
     def start(self, x: Tensor, placed: Tensor) -> Gaussian:
         given = self.ss.initial_covariance
-        exact = x.new_zeros(self.m, self.m) if given is None else torch.from_numpy(given)
+        exact = x.new_zeros(self.m, self.m) if given is None else torch.tensor(given)
         return Gaussian(
             x, torch.where(placed[..., None], start.vague(self.scales).diag() ** 2, exact)
         )
@@ -51,7 +52,7 @@ class EKF(Method):
         Q = row.context.unflatten(-1, (self.m, -1)) if callable(ss.Q) else ss._process_noise(row.dt)
         prior = kalman.predict(ss, state.x, row)
         P = kalman.sandwich(prior.F, state.P) + Q * (1 - row.placed[..., None])
-        R = torch.as_tensor(ss.R)
+        R = torch.tensor(ss.R)
         correction, P, nis = kalman.update(P, prior.H, R, prior.innovation, prior.present)
         x = wrap(prior.x + correction, ss._state_is_angle)
         return Gaussian(x, P), Estimate.of(x, P, nis)

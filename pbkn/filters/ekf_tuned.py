@@ -78,6 +78,7 @@ class Steady(NamedTuple):
 class TunedEKF(Method):
     schedule = Schedule(steps=300, rate=0.15, steps_in_torch=150)
     reads_context = False
+    is_exportable = True
     factors_channels = False
 
     def build(self) -> None:

@@ -34,10 +34,10 @@ class KalmanNet(LearnedGain):
 
     def gain(self, draw: Draw, features: Features, prior: kalman.Prediction, past: Past) -> Gain:
         outputs, memory = self.outputs(features, past.memory)
-        K = self.as_gain(outputs, prior, past)
+        K = self.as_gain(outputs, prior, features)
         if self.ss.R is None:
             return Gain(K, torch.full_like(prior.F, torch.nan), memory)
-        R = torch.from_numpy(self.ss.R)
+        R = torch.tensor(self.ss.R)
         return Gain(K, extraction.from_gain(K, prior.H, R, self.options.form), memory)
 
     def check_loss(self, loss: str) -> None:
@@ -65,7 +65,7 @@ class KalmanNet1(KalmanNet):
         self.network = GainNetwork(inputs, self.m * self.n, self.memory_size)
 
     def outputs(self, features: Features, memory: Tensor) -> tuple[Tensor, Tensor]:
-        return self.network.step({}, squashed(*features), memory)
+        return self.network.step({}, squashed(*features[:-1]), memory)
 
 
 class KalmanNet2(KalmanNet):
@@ -82,6 +82,6 @@ class KalmanNet2(KalmanNet):
         self.memory_size = sum(self.chain.sizes)
 
     def outputs(self, features: Features, memory: Tensor) -> tuple[Tensor, Tensor]:
-        difference, innovation, evolution, update, setting = features
+        difference, innovation, evolution, update, setting, _ = features
         seen = squashed(difference, innovation, setting)
         return self.chain(squashed(update, setting), squashed(evolution, setting), seen, memory)

@@ -31,6 +31,7 @@ class Features(NamedTuple):
     evolution: Tensor
     update: Tensor
     setting: Tensor  # the row's circumstances, and both Jacobians if H varies
+    unobserved: Tensor  # usual steps since the last observation; at least 1
 
 
 class Gain(NamedTuple):
@@ -101,6 +102,7 @@ class LearnedGain(Method):
             past.evolution / self.state_unit,
             past.update / self.state_unit,
             torch.cat(setting, dim=-1),
+            (past.gap + row.dt / self.scales.dt * (1 - row.placed)).clamp(min=1),
         )
         return Features(*(feature.detach() for feature in features))
 
@@ -111,7 +113,7 @@ class LearnedGain(Method):
         y = torch.where(row.y.isnan(), past.y, row.y)
         return Past(x, y, evolution, update, gap_after(past.gap, row, self.scales), memory)
 
-    def as_gain(self, outputs: Tensor, prior: kalman.Prediction, past: Past) -> Tensor:
+    def as_gain(self, outputs: Tensor, prior: kalman.Prediction, features: Features) -> Tensor:
         """A network's m·n outputs as K, without the columns of missing channels.
 
         Zeros give the tuned filter's usual gain: for this row's Jacobians, if H varies.
@@ -126,7 +128,7 @@ class LearnedGain(Method):
         reach = 3 * self.scales.channel_spread + 30 * self.channel_unit
         K = torch.where((prior.innovation.abs() > reach).any(-1)[..., None, None], 0.0, K)
         # As in an alpha-beta filter: a rate's gain must fall with the gap, or gaps make it diverge.
-        damping = torch.where(self.scales.resolution > 0, 1.0, 1 / (1 + past.gap.detach()))
+        damping = torch.where(self.scales.resolution > 0, 1.0, 1 / features.unobserved)
         return (first + K) * damping[..., None] * prior.present[..., None, :]
 
 

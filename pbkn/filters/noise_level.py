@@ -15,6 +15,7 @@ from pbkn.networks.layers import parameter
 FORGETTING = 0.01  # of the evidence, for each observed row
 SURPRISE_RATE = 0.15
 SETTLING_ROWS = 30
+OUTLIER = 7  # standard deviations
 NO_ALARM = (-1e9, 0.0, 1e9)
 
 
@@ -91,15 +92,20 @@ class NoiseLevel(nn.Module):
             level.age + observed,
         )
 
-    def inertia(self, old: Level, new: Level) -> Tensor:
-        """The factor on P that keeps past errors at their size when the level moves.
+    def settled(self, level: Level) -> Tensor:
+        """From 0 to 1, as the level becomes more than a first guess. 0 if it tells nothing."""
+        return self.is_telling * (1 - 1 / (1 + (level.age.detach() / SETTLING_ROWS) ** 4))
 
-        Early in a track the level moves because the first guess was wrong, so P goes with it.
+    def inertia(self, old: Level, new: Level) -> Tensor:
+        """The factor on P that keeps past errors at their size when a settled level moves.
+
+        It never shrinks P by much: what raised the level has also disturbed the estimate.
         """
-        if not self.is_telling:
-            return torch.ones_like(new.value)
-        settled = 1 - 1 / (1 + (new.age / SETTLING_ROWS) ** 4)
-        return (settled * (old.value / new.value).log()).exp()
+        return (self.settled(new) * (old.value / new.value).log()).exp().clamp(min=0.9)
+
+    def outlier(self, level: Level, z: Tensor) -> Tensor:
+        """A log factor on the deviation of a channel that is far beyond what the level allows."""
+        return 0.5 * self.settled(level) * ((z / OUTLIER) ** 6).log1p()
 
     def scale(self, level: Level) -> Tensor:
         """The factor on the reported covariance; larger while the level is still in doubt."""

@@ -49,7 +49,7 @@ class RecursiveKalmanNet(LearnedGain):
         seen = torch.cat([squares.log1p(), features.setting.asinh()], dim=-1)
         first, second, P = past.memory.split([WIDTH, WIDTH, self.m**2], dim=-1)
         outputs, first = self.for_gain.step(draw, seen, first)
-        K = self.as_gain(outputs, prior, past)
+        K = self.as_gain(outputs, prior, features)
         outputs, second = self.for_noise.step(draw, seen, second)
         carry = (kalman.identity(prior.x) - K @ prior.H) @ prior.F
         P = kalman.sandwich(carry, P.unflatten(-1, (self.m, self.m)))

@@ -138,7 +138,8 @@ def measure(ss: StateSpace, tracks: Tracks) -> Scales:
     starts = max(1, np.isfinite(tracks.initial_state).all(axis=1).sum())
     return Scales(
         dt=dt,
-        centre=centre,
+        # Not exactly 0 for want of labels: speeds and turn rates often make f singular there.
+        centre=torch.where(labelled | (centre != 0), centre, 1e-6 * spread),
         spread=spread,
         disturbance=torch.where(labelled, reach, 0.2 * reach),
         resolution=resolution,

@@ -65,7 +65,9 @@ class SplitKalmanNet(LearnedGain):
         first, second = past.memory.chunk(2, dim=-1)
         seen = squashed(features.evolution, features.update, *shared)
         outputs, first = self.for_prior.step(draw, seen, first)
-        P = kalman.squared(triangular(outputs, self.first_prior))
+        # What h reads drifts off through a gap, whether or not training showed one.
+        drift = torch.where(self.scales.resolution > 0, features.unobserved, 1.0)
+        P = kalman.squared(drift[..., None] * triangular(outputs, self.first_prior))
         seen = squashed(features.difference, features.innovation, *shared)
         outputs, second = self.for_noise.step(draw, seen, second)
         noise, H = kalman.squared(triangular(outputs, self.first_noise)), prior.H

@@ -1,6 +1,7 @@
 """An ensemble's moments over whole trajectories, from any time loop."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple, Protocol
 
@@ -19,6 +20,7 @@ STEPS_AT_ONCE = 128
 VALUES_AT_ONCE = 4_000_000
 
 # Takes a row and writes its packed moments. False: they are not finite, and the state is unchanged.
+# `copy.copy` gives one that goes on by itself.
 Advance = Callable[[Floats, Floats], bool]
 
 
@@ -115,17 +117,21 @@ class ScanEnsemble:
         return out
 
     def follow(self, state: Floats) -> Advance:
-        now, step = torch.from_numpy(state).expand(self.members, 1, -1), 0
+        return _Follower(self, torch.from_numpy(state).expand(self.members, 1, -1))
 
-        @torch.inference_mode(False)
-        @torch.no_grad()
-        def advance(row: Floats, out: Floats) -> bool:
-            nonlocal now, step
-            new, estimates = self.scan(self.draw(step), now, torch.tensor(row)[None, None])
-            out[:] = moments(self.method, estimates)[0, 0]
-            finite = bool(np.isfinite(out[: self.method.m]).all())
-            if finite:
-                now, step = new, step + 1
-            return finite
 
-        return advance
+@dataclass
+class _Follower:
+    ensemble: ScanEnsemble
+    state: Tensor
+    step: int = 0
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def __call__(self, row: Floats, out: Floats) -> bool:
+        method, draw = self.ensemble.method, self.ensemble.draw(self.step)
+        state, estimates = self.ensemble.scan(draw, self.state, torch.tensor(row)[None, None])
+        out[:] = moments(method, estimates)[0, 0]
+        if finite := bool(np.isfinite(out[: method.m]).all()):
+            self.state, self.step = state, self.step + 1
+        return finite

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
@@ -34,8 +33,7 @@ class Batch:
         if not lengths.any():
             raise PbknError("No trajectory has an observation or an initial state to start from.")
         index, _ = spans(tracks.offsets[:-1], lengths, int(lengths.max()))
-        since_start = np.arange(steps) - tracks.skipped[:, None]
-        source = np.where((since_start >= 0) & (since_start < lengths[:, None]), since_start, -1)
+        source = tracks.since_start(steps)
         return cls(*map(torch.tensor, (tracks.initial_state, tracks.rows[index], source)))
 
 

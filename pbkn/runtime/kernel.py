@@ -152,4 +152,12 @@ class CompiledEnsemble:
         blocks = self._blocks()
         blocks[:, self.state // LANES] = state[:, None]
         given = self.plan, blocks.reshape(len(blocks), -1), self.compiled.weights
-        return partial(_advance_or_undo, *given)
+        return _Follower(_advance_or_undo, *given)
+
+
+class _Follower(partial[bool]):
+    """A `partial`, because a method in Python costs more to call."""
+
+    def __copy__(self) -> "_Follower":
+        plan, blocks, weights = self.args
+        return _Follower(self.func, plan, blocks.copy(), weights)

@@ -1,6 +1,8 @@
 """One observation at a time, for a control loop."""
 
+import copy
 import math
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -8,8 +10,11 @@ import torch
 from numpy.typing import ArrayLike
 
 from pbkn.common.errors import PbknError
+from pbkn.data.tracks import Row
 from pbkn.data.values import Floats
 from pbkn.inference.ensemble import Advance, Ensemble, Moments
+
+_DURATIONS = (np.timedelta64, timedelta)
 
 
 class Step:
@@ -44,6 +49,8 @@ class Step:
 
 def _vector(what: str, value: Any, names: tuple[str, ...], may_be_nan: bool) -> Floats:
     try:
+        if isinstance(value, np.ma.MaskedArray):
+            value = value.astype(np.float64).filled(np.nan)
         array = np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError, RuntimeError):
         raise PbknError(f"{what} must be numbers, one each for {', '.join(names)}.") from None
@@ -79,16 +86,31 @@ class Tracker:
         self._radius, self._size = np.float64(radius), Moments.size(method.m)
         self._initial_state = None
         if initial_state is not None:
-            self._initial_state = _vector("initial_state", initial_state, ss.states, False).copy()
-        self._row = np.zeros(method.n + 2 + len(ss.inputs) + len(context))
-        self._y, _, self._u, self._side = np.split(
-            self._row, np.cumsum([method.n, 2, len(ss.inputs)])
-        )
+            given = _vector("initial_state", initial_state, ss.states, True)
+            if not np.isnan(given).all():  # which means unknown, as in a Dataset
+                self._initial_state = _vector("initial_state", given, ss.states, False).copy()
+        self._allocate()
         self._advance: Advance | None = None
         # Decided here, so that the usual step never touches torch.
         trial, repaired = method.finished(torch.eye(method.m).double(), loss)
         self._finishes = repaired is not None or bool(trial.isnan().any())
         self._extends = method.extends_rows
+
+    def _allocate(self) -> None:
+        """A packed row, and views of its parts."""
+        ss = self._ss
+        self._row = np.zeros(len(ss.observations) + 2 + len(ss.inputs) + len(self._context))
+        parts = (part.numpy() for part in Row.unpack(ss, torch.from_numpy(self._row)))
+        self._y, self._dt, self._placed, self._u, self._side = parts
+
+    def __deepcopy__(self, _: object = None) -> "Tracker":
+        """A tracker that goes on from here by itself, as for another hypothesis."""
+        other = object.__new__(Tracker)
+        other.__dict__.update(self.__dict__, _advance=copy.copy(self._advance))
+        other._allocate()
+        return other
+
+    __copy__ = __deepcopy__
 
     def step(
         self,
@@ -106,7 +128,7 @@ class Tracker:
         """
         ss, row, method = self._ss, self._row, self._method
         self._y[:] = math.nan if y is None else _vector("y", y, ss.observations, True)
-        row[method.n] = ss.dt if dt is None else _seconds(dt)
+        self._dt[0] = ss.dt if dt is None else _seconds(dt)
         if controls is not None or ss.inputs:
             self._u[:] = _vector("controls", controls, ss.inputs, False)
         if self._context:
@@ -133,13 +155,13 @@ class Tracker:
     @torch.inference_mode(False)
     @torch.no_grad()
     def _first(self, out: Floats) -> bool:
-        method, row, start = self._method, self._row.copy(), self._initial_state
+        method, start = self._method, self._initial_state
         if start is None:
             if np.isnan(self._y).all():
                 out[:] = math.nan
                 return True
-            row[method.n : method.n + 2], start = (self._ss.dt, 1.0), np.zeros(method.m)
-        row = self._extended(row)
+            self._dt[0], self._placed[0], start = self._ss.dt, 1.0, np.zeros(method.m)
+        row, self._placed[0] = self._extended(self._row.copy()), 0.0
         first = torch.from_numpy(row)
         state = method.begin(method.origin(torch.from_numpy(start), first), first)
         advance = self._ensemble.follow(state.numpy())
@@ -150,6 +172,8 @@ class Tracker:
 
 def _seconds(dt: Any) -> float:
     try:
+        if isinstance(dt, _DURATIONS):
+            dt = np.timedelta64(dt) / np.timedelta64(1, "s")
         if 0 <= (value := float(dt)) < math.inf:
             return value
     except (TypeError, ValueError):

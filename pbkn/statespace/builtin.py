@@ -167,10 +167,14 @@ def lorenz(
     return _recorded(model, "lorenz")
 
 
-RECIPES: dict[str, Callable[..., StateSpace]] = {
+_RECIPES: dict[str, Callable[..., StateSpace]] = {
     "linear": StateSpace.linear,
     "constant_velocity": constant_velocity,
     "constant_acceleration": constant_acceleration,
     "pendulum": pendulum,
     "lorenz": lorenz,
 }
+
+
+def from_recipe(recipe: dict[str, Any], dt: float, noise: dict[str, Any]) -> StateSpace:
+    return _RECIPES[recipe["name"]](**recipe["arguments"], dt=dt, **noise)

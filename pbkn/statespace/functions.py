@@ -2,10 +2,12 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
@@ -15,8 +17,11 @@ from pbkn.common.errors import PbknError
 class _InFloat64(TorchFunctionMode):
     """Promotes float32 operands, such as a closed-over ``torch.tensor([[1.0, 1.0]])``."""
 
+    was_needed = False
+
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         def promote(value: Tensor) -> Tensor:
+            self.was_needed |= value.dtype == torch.float32
             return value.double() if value.dtype == torch.float32 else value
 
         result = func(*tree_map_only(Tensor, promote, args), **(kwargs or {}))
@@ -24,7 +29,10 @@ class _InFloat64(TorchFunctionMode):
 
 
 class ModelFunction:
-    """Calls `function` with the arguments that it declares, in float64."""
+    """Calls `function` with the arguments that it declares, in float64.
+
+    `probe` finds out what else the function needs, since each of these costs time.
+    """
 
     def __init__(self, name: str, function: Callable[..., Tensor], has_inputs: bool) -> None:
         if not callable(function):
@@ -34,21 +42,32 @@ class ModelFunction:
             )
         self.name, self.function = name, function
         self.extras = _declared_extras(name, function)
-        self.promote = False
+        self.has_float32 = self.overwrites = self.hides_from_autograd = False
         if "u" in self.extras and not has_inputs:
             raise PbknError(f"{name} takes u, but the model has no inputs. Pass inputs=[...].")
 
     def __call__(self, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
+        value = self._value(x, u, dt)
+        if self.hides_from_autograd and x.requires_grad:
+            slope = self._differences(x.detach(), u, dt)
+            return value.detach() + (slope @ (x - x.detach())[..., None])[..., 0]
+        return value
+
+    def _value(self, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
         given = {"u": u, "dt": dt}
-        extras = {name: given[name].expand(*x.shape[:-1], -1) for name in self.extras}
-        x = x.clone()  # the function may write into its argument
-        if not self.promote:
-            return self.function(x, **extras)
-        with _InFloat64():
-            return self.function(x, **extras)
+        # Copies, because the function may write into its arguments.
+        extras = {name: given[name].expand(*x.shape[:-1], -1).clone() for name in self.extras}
+        with ExitStack() as stack:
+            if self.overwrites:  # what the backward pass needs
+                stack.enter_context(saved_tensors_hooks(lambda t: t.detach().clone(), lambda t: t))
+            if self.has_float32:
+                stack.enter_context(_InFloat64())
+            return self.function(x.clone(), **extras)
 
     def jacobian(self, x: Tensor, u: Tensor, dt: Tensor, size: int) -> Tensor:
         """The Jacobian (..., size, states), detached: one backward pass over `size` copies of x."""
+        if self.hides_from_autograd:
+            return self._differences(x.detach(), u, dt)
         with torch.enable_grad():
             copies = x.detach().expand(size, *x.shape).clone().requires_grad_()
             values = self(copies, u, dt)
@@ -60,31 +79,56 @@ class ModelFunction:
             )
         return found.movedim(0, -2)
 
+    def _differences(self, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
+        """The Jacobian by central differences."""
+        lengths = 1e-6 + 1e-10 * x.abs()
+        steps = torch.diag_embed(lengths).movedim(-2, 0)
+        change = self._value(x + steps, u, dt) - self._value(x - steps, u, dt)
+        return change.detach().movedim(0, -1) / (2 * lengths[..., None, :])
+
     def probe(self, x: Tensor, u: Tensor, dt: Tensor, outputs: tuple[str, ...]) -> None:
-        """Call the function on a trial batch, and explain what is wrong with its result."""
+        """Call the function on a trial batch with two leading axes, and explain what is wrong."""
         try:
-            self.promote = self(x, u, dt).dtype != torch.float64
-        except Exception:  # mixed precision is one cause; any other comes up again below
-            self.promote = True
-        try:
-            with torch.enable_grad():
+            with _InFloat64() as promotion, torch.enable_grad():
                 result = self(x.clone().requires_grad_(), u, dt)
+            self.has_float32 = promotion.was_needed
+            self._check_shape(result, (*x.shape[:-1], len(outputs)), outputs)
+            alone = self(x[-1:, -1:], u[-1:, -1:], dt[-1:, -1:])
+            try:
+                slope = self.jacobian(x, u, dt, len(outputs))
+            except RuntimeError:
+                self.overwrites = True
+                slope = self.jacobian(x, u, dt, len(outputs))
+        except PbknError:
+            raise
         except Exception as error:
             raise PbknError(
                 f"{self.name} failed on a state of shape {tuple(x.shape)}: {error}. It must use "
                 "torch operations on the last axis, with any leading axes: write x[..., 0], "
                 "not x[0], and torch.stack([...], dim=-1). dt has shape (..., 1)."
             ) from error
+        if not torch.allclose(alone[0, 0], result[-1, -1], rtol=1e-6, atol=1e-9, equal_nan=True):
+            raise PbknError(
+                f"{self.name} gives a state another result in a batch than alone. It must treat "
+                "the leading axes apart and draw no noise: give sums and norms dim=-1, and use "
+                "all of dt."
+            )
+        # Rounding makes differences rough where values are large, and a jump spoils single ones.
+        rough = self._differences(x, u, dt)
+        slack = 1e-3 * rough.abs() + 1e-6 * (1 + result.detach().abs()[..., None])
+        self.hides_from_autograd = bool(((slope - rough).abs() > slack).all(1).all(0).any())
+
+    def _check_shape(self, result: Any, wanted: tuple[int, ...], outputs: tuple[str, ...]) -> None:
         if not isinstance(result, Tensor):
             raise PbknError(
                 f"{self.name} returned {type(result).__name__}, not a torch tensor. "
                 "Join its parts with torch.stack([...], dim=-1)."
             )
-        wanted = (*x.shape[:-1], len(outputs))
         if result.shape != wanted:
             raise PbknError(
-                f"{self.name} returned shape {tuple(result.shape)} for a state of shape "
-                f"{tuple(x.shape)}; expected {wanted}, with {', '.join(outputs)} on the last axis."
+                f"{self.name} returned shape {tuple(result.shape)} for states with the leading "
+                f"axes {wanted[:-1]}; expected {wanted}, with {', '.join(outputs)} "
+                "on the last axis."
             )
 
 

@@ -1,7 +1,7 @@
 """The state-space model: what is known about a system before any data."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 import torch
@@ -45,6 +45,7 @@ class StateSpace:
     ('level',)
     """
 
+    @torch.inference_mode(False)
     def __init__(
         self,
         f: Callable[..., Tensor],
@@ -101,6 +102,7 @@ class StateSpace:
             checks.covariance("Q(dt)", self._process_noise(torch.tensor([self.dt]).double()), m)
 
     @classmethod
+    @torch.inference_mode(False)
     def linear(
         cls,
         F: ArrayLike | Tensor,
@@ -161,6 +163,26 @@ class StateSpace:
         }
         return model
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_") and name in self.__dict__:
+            raise PbknError(
+                f"A model cannot be changed, since fitted filters share it. Build a new one with "
+                f"{name}=..."
+            )
+        if isinstance(value, np.ndarray):
+            value = value.copy()
+            value.flags.writeable = False
+        super().__setattr__(name, value)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        """pbkn's own f and h are closures, which pickle cannot hold; their recipe it can."""
+        if self._recipe is None:
+            return super().__reduce_ex__(protocol)
+        from pbkn.statespace.builtin import from_recipe
+
+        noise = {"Q": self.Q, "R": self.R, "initial_covariance": self.initial_covariance}
+        return from_recipe, (self._recipe, self.dt, noise)
+
     def __repr__(self) -> str:
         parts = {"states": self.states, "observations": self.observations, "inputs": self.inputs}
         listed = ", ".join(f"{key}={list(value)}" for key, value in parts.items() if value)
@@ -187,7 +209,7 @@ class StateSpace:
         """The given Q (..., m, m) for steps dt (..., 1)."""
         assert self.Q is not None
         if not callable(self.Q):
-            return torch.from_numpy(self.Q) * (dt[..., None] / self.dt)
+            return torch.tensor(self.Q) * (dt[..., None] / self.dt)
         # A user's Q(dt) is asked about one step at a time, so it need not handle a batch.
         m = len(self.states)
         steps, where = dt.reshape(-1).unique(return_inverse=True)

@@ -109,3 +109,14 @@ def test_random_models_with_many_sparse_channels_keep_a_definite_covariance(seed
     assert torch.linalg.cholesky_ex(torch.tensor(found.covariance.values)).info.eq(0).all()
     np.testing.assert_array_equal(found.covariance, found.covariance.values.mT)
     assert 0.6 < pbkn.score(found, data).anees < 1.6
+
+
+@pytest.mark.parametrize("size", [15, 100, 1e4])
+def test_a_lone_outlier_does_little_harm_though_training_had_none(filt, size):
+    data = pbkn.simulate(navigation(), trajectories=60, steps=130, seed=4)
+    after = {"step": slice(100, None)}
+    clean = pbkn.score(filt.predict(data).isel(after), data.isel(after))
+    data.observed[:, 100] += size
+    found = pbkn.score(filt.predict(data).isel(after), data.isel(after))
+    assert found.rmse < 1.15 * clean.rmse
+    assert 0.6 < found.anees < 1.6

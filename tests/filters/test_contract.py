@@ -113,3 +113,13 @@ def test_every_loss_takes_finite_steps(method, loss):
     found = pickle.loads(pickle.dumps(filt)).predict(data, backend="torch")
     assert np.isfinite(found.estimate).all()
     assert np.isfinite(found.covariance).all() or "l2" in found.attrs["covariance_note"]
+
+
+@pytest.mark.parametrize("method", ["bkn", "split_kalmannet", "recursive_kalmannet", "ekf_tuned"])
+def test_the_covariance_grows_in_a_gap_that_training_never_showed(method):
+    ss = pbkn.models.constant_velocity(["x"], Q=0.05, R=1.0)
+    data = pbkn.simulate(ss, trajectories=10, steps=25)
+    filt = quick_fit(ss, data, method=method)
+    data.observed[:, 15:] = np.nan
+    variances = filt.predict(data, backend="torch").covariance.values[:, 14:, 0, 0]
+    assert (np.diff(variances) > 0).all()

@@ -37,6 +37,7 @@ FUNCTIONS = {
     "cross": lambda x: torch.linalg.cross(x[..., :3], x[..., 1:]),
     "layers": lambda x: functional.softplus(functional.linear(x, A, A[0])) + x.softmax(-1),
     "moves": lambda x: torch.cat([x[..., [2, 0]], x.flip(-1), x.roll(1, -1)], -1) ** 2,
+    "padding": lambda x: functional.pad((x / 9).atanh(), (1, 2)),
     "in_place": _in_place,
     "solve": lambda x: torch.linalg.solve_triangular(
         torch.linalg.cholesky_ex(A @ A.T + torch.diag_embed(x * x)).L, x[..., None], upper=False

@@ -1,3 +1,6 @@
+import copy
+import datetime
+
 import numpy as np
 import pytest
 import torch
@@ -47,3 +50,24 @@ def test_one_channel_takes_a_number_and_inference_mode_is_no_obstacle():
         assert np.isnan(tracker.step(None).estimate).all()
         assert tracker.step(2.0).estimate[0] == pytest.approx(2.0)
         assert 2 < tracker.step(3.0).estimate[0] < 3
+
+
+@pytest.mark.parametrize("backend", ["compiled", "torch"])
+def test_a_copy_goes_on_by_itself(robot_filter, robot_data, backend):
+    rows, start = rows_of(robot_data, 0)
+    tracker = robot_filter().stream(**start, backend=backend)
+    tracker.step(**rows[0])
+    other = copy.deepcopy(tracker)
+    ahead = [other.step(**row).estimate for row in rows[1:4]]
+    np.testing.assert_array_equal([tracker.step(**row).estimate for row in rows[1:4]], ahead)
+
+
+def test_durations_masks_and_a_nan_start_mean_what_they_say(robot_filter, robot_data):
+    row = rows_of(robot_data, 0)[0][0] | {"dt": 0.25}
+    masked = np.ma.array(row["y"], mask=[False, False, True])
+    plain, other = robot_filter().stream(), robot_filter().stream(initial_state=[np.nan] * 3)
+    for dt in (np.timedelta64(250_000_000, "ns"), datetime.timedelta(seconds=0.25)):
+        wanted = plain.step(**row | {"y": masked.filled(np.nan)}).covariance
+        np.testing.assert_array_equal(
+            other.step(**row | {"y": masked, "dt": dt}).covariance, wanted
+        )

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -5,7 +7,7 @@ import torch
 
 import pbkn
 from pbkn.statespace.angles import mean_and_deviations
-from tests.systems import ROBOT
+from tests.systems import ROBOT, quick_fit
 
 GOOD = {"f": lambda x: x, "h": lambda x: x[..., :1], "states": ["a", "b"], "observations": ["p"]}
 
@@ -17,6 +19,7 @@ GOOD = {"f": lambda x: x, "h": lambda x: x[..., :1], "states": ["a", "b"], "obse
         ({"f": lambda x: torch.stack([x[0], x[1]])}, "f returned shape"),
         ({"f": lambda x: np.sin(x.numpy())}, "f failed"),
         ({"f": lambda x: [x]}, "not a torch tensor"),
+        ({"f": lambda x: x / x.norm()}, "another result in a batch"),
         ({"f": lambda x, t: x}, "only u and dt"),
         ({"f": lambda x, u: x}, "no inputs"),
         ({"f": np.eye(2)}, "StateSpace.linear"),
@@ -55,3 +58,49 @@ def test_a_mean_across_the_cut_does_not_jump():
     mean, deviations = mean_and_deviations(values, torch.tensor([True, False]), dim=0)
     np.testing.assert_allclose(mean[0], [0.05 - np.pi, 0.05], atol=1e-6)
     np.testing.assert_allclose(deviations[1], [np.pi - 3.05, -3.05], atol=1e-6)
+
+
+def _unicycle(x, u, dt):
+    dt /= 2
+    x[..., 0] += dt[..., 0] * torch.cos(x[..., 1])
+    x[..., 1] += 0.1 * u[..., 0]
+    return x
+
+
+def _in_float32(x, u, dt):
+    moved = torch.zeros(x.shape)
+    moved[..., 0] = x[..., 0] + dt[..., 0] / 2 * x[..., 1].cos()
+    moved[..., 1] = x[..., 1] + 0.1 * u[..., 0]
+    return moved.to(x.dtype)
+
+
+def _in_numpy(x, u, dt):
+    (a, b), u, dt = np.moveaxis(x.detach().numpy(), -1, 0), u[..., 0].numpy(), dt[..., 0].numpy()
+    return torch.tensor(np.stack([a + dt / 2 * np.cos(b), b + 0.1 * u], axis=-1))
+
+
+@pytest.mark.filterwarnings("ignore:The model cannot be compiled")
+@pytest.mark.parametrize("f", [_unicycle, _in_float32, _in_numpy])
+def test_other_ways_of_writing_f_give_the_same_filter(f):
+    def plain(x, u, dt):
+        return x + torch.cat([dt / 2 * x[..., 1:].cos(), 0.1 * u], dim=-1)
+
+    given = GOOD | {"inputs": ["u"], "Q": 1e-3, "R": 1e-2}
+    models = [pbkn.StateSpace(**given | {"f": function}) for function in (f, plain)]
+    settings = {"trajectories": 4, "steps": 9, "controls": np.ones((9, 1))}
+    data = pbkn.simulate(models[1], **settings, initial_state=[5e6, 0])
+    found, wanted = (quick_fit(ss, data, method="ekf_tuned") for ss in models)
+    backend = "auto" if f is _in_numpy else "compiled"
+    estimates = found.predict(data, backend=backend).estimate
+    np.testing.assert_allclose(estimates, wanted.predict(data).estimate, rtol=0, atol=1e-3)
+
+
+def test_a_model_is_fixed_and_can_be_pickled():
+    ss = pbkn.models.constant_velocity(["x"], dt=0.5, R=2.0)
+    with pytest.raises(pbkn.PbknError, match="Build a new one"):
+        ss.Q = 1.0
+    with pytest.raises(ValueError, match="read-only"):
+        ss.R[0, 0] = 3.0
+    again = pickle.loads(pickle.dumps(ss))
+    assert (again.states, again.dt, again.R.item()) == (ss.states, 0.5, 2.0)
+    assert pickle.loads(pickle.dumps(ROBOT)).inputs == ROBOT.inputs

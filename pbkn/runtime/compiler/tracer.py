@@ -116,7 +116,9 @@ class Tracer(TorchDispatchMode):
                 return self.nodes(args[0])
         if name in ("copy", "fill"):
             return np.broadcast_to(_numbers(self._scalars(args[1])), args[0].shape)
-        if name in rules.MOVES or (name == "index_put" and not any(args[3:])):
+        # These two only move values unless their last argument says to add, or to pad with more.
+        plain = {"index_put": 3, "constant_pad_nd": 2}
+        if name in rules.MOVES or (name in plain and not any(args[plain[name] :])):
             return self._moved(name, func, args, kwargs)
         if name == "mm" and len(args[0]) == 1:
             right = self.nodes(args[1])

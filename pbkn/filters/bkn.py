@@ -207,7 +207,9 @@ class BKN(Method):
 
     def regulariser(self, penalty: Penalty) -> Tensor:
         decay = penalty.c1 * self.network.squares_outside_latents()
-        return self.network.regulariser(penalty) + decay + self.level.regulariser()
+        independent = float(self.independent)
+        rest = self.level.regulariser(independent) + self.noise.loose_squares() / (2 * independent)
+        return self.network.regulariser(penalty) + decay + rest
 
     def settle(self, survey: Callable[[], Survey]) -> None:
         self.level.settle(survey().probe)

@@ -55,6 +55,11 @@ class Noise(nn.Module):
         given = self.given.deviation().hypot(self.scales.doubt)
         return torch.diag_embed(torch.where(placed, vague, given).square())
 
+    def loose_squares(self) -> Tensor:
+        """For a prior on what few trajectories pin down least: correlations, and the start."""
+        loose = (self.Q.mixing, self.R.mixing, self.given.log_deviation)
+        return torch.stack([part.square().sum() for part in loose if part is not None]).sum()
+
     def elapsed(self, row: Row) -> Tensor:
         """The number of usual steps (..., 1) over which process noise has built up."""
         return row.dt / self.scales.dt * (1 - row.placed)

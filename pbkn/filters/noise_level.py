@@ -43,17 +43,18 @@ class NoiseLevel(nn.Module):
         """Whether innovations measure the errors, as they do when the noise is white.
 
         A real sensor's error often drifts, so that it is large while innovations are small. Then
-        `ekf_tuned` has a NIS far from 1, and the level is a feature more than a measure.
+        `ekf_tuned` has a NIS far below 1, and the level is a feature more than a measure.
         """
-        return 0.5 < float(self.usual_nis) < 2
+        return float(self.usual_nis) > 0.4
 
     def adopt(self, usual_nis: float) -> None:
         self.usual_nis.fill_(usual_nis)
         self.exponent.fill_(float(self.is_telling))
 
-    def regulariser(self) -> Tensor:
+    def regulariser(self, independent: float) -> Tensor:
         """Holds the exponent unless the data insists: one level in training would not."""
-        return 0.05 * (self.exponent - float(self.is_telling)).square().sum()
+        weight = 0.05 + 30 * self.is_telling / independent
+        return weight * (self.exponent - float(self.is_telling)).square().sum()
 
     def settle(self, surprises: Tensor) -> None:
         """Arm the alarm, a little outside of what the training data showed."""

@@ -1,7 +1,6 @@
 """Puts tables and plots into the pages of docs/reports, and leaves their prose alone."""
 
 import math
-import re
 from collections.abc import Iterable, Sequence
 
 from matplotlib.figure import Figure
@@ -25,9 +24,9 @@ def fill(page: str, tables: dict[str, str], how: Settings) -> None:
     text = (ROOT / "docs" / "reports" / page).read_text("utf-8")
     for name, content in tables.items():
         print(content, end="\n\n")
-        marks = re.compile(f"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-        text, count = marks.subn(content + "\n", text)
-        assert count == 1, f"{page} has no place for the table {name}"
+        before, mark, rest = text.partition(f"<!-- {name} -->\n")
+        assert mark, f"{page} has no place for the table {name}"
+        text = f"{before}{mark}{content}\n{rest[rest.index('<!-- end -->') :]}"
     target = how.root / "docs" / "reports" / page
     target.parent.mkdir(parents=True, exist_ok=True)
     target.write_text(text, "utf-8")

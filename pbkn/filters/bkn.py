@@ -66,7 +66,7 @@ class BKN(Method):
         self.register_buffer("independent", torch.ones(1).double())
         # q, r, d, s and lead each get one more output, which is added to all of their entries.
         self.sizes = [m, n, n, 1, 1, m, m, m, 5]
-        usual = 3 * n + 2 * m + 4
+        usual = 3 * n + 2 * m + 6
         inputs = usual + circumstance_count(n, self.context_size)
         self.network = GainNetwork(
             inputs, sum(self.sizes), WIDTH, guide=self.guide, rates=(rates, rates)
@@ -142,17 +142,22 @@ class BKN(Method):
         mean_square = z.square().sum(-1, keepdim=True) / channels.clamp(min=1)
         surprise = self.level.surprise(level, mean_square, channels)
         change = wrap(row.y - state.y, self.ss._channel_is_angle)
-        decibels = level.value.log() / 2
+        change = torch.where(change.isnan(), 1.0, change.square() / S)
+        # Apart from the level, these show a stalled sensor. With white noise they would only tie
+        # the network to the levels of its training.
+        sizes = torch.cat([mean_square, change.mean(-1, keepdim=True) / 10], dim=-1) * level.value
+        log_level = level.value.log() / 2
         features = [
             z.square().log1p(),
             squash(z * state.z),
-            log_ratio(torch.where(change.isnan(), 1.0, change.square() / S)),
+            log_ratio(change),
             log_ratio(state.correction.square() / variances),
             log_ratio(motion.square() / variances),
             2 * squash(surprise / 2),
             2 * (1 + level.evidence).rsqrt(),
             mean_square.log1p(),
-            decibels / (1 + (decibels / 2) ** 8),  # fades where training cannot have been
+            log_ratio(sizes) * (channels > 0) * (not self.level.is_telling),
+            log_level / (1 + (log_level / 2) ** 8),  # fades where training cannot have been
             circumstances(row, state.gap, self.scales),
         ]
         return torch.cat(features, dim=-1).detach(), z, surprise

@@ -75,7 +75,7 @@ def test_the_best_weights_are_kept(data):
     assert float(pbkn.score(filt.predict(held_out), held_out).nll) == pytest.approx(best)
 
 
-@pytest.mark.parametrize("calls", [5, 40, 90])  # in each of the three stages
+@pytest.mark.parametrize("calls", [5, 40, 75])  # in each of the three stages
 def test_ctrl_c_keeps_the_best_filter_so_far(data, monkeypatch, calls):
     step, count = training._Learner.__call__, iter(range(calls))
 

@@ -1,5 +1,6 @@
 """The state-space model: what is known about a system before any data."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, SupportsIndex
 
@@ -222,7 +223,9 @@ class StateSpace:
         # Q(dt) may be written for a scalar tensor, for f's dt of shape (1,), or for a float.
         for form in (step, step[None], step.item()):
             try:
-                value = checks.numbers("Q(dt)", self.Q(form))  # type: ignore[arg-type]
+                with warnings.catch_warnings():  # NumPy's, about arrays times a torch scalar
+                    warnings.filterwarnings("ignore", "__array_wrap__", DeprecationWarning)
+                    value = checks.numbers("Q(dt)", self.Q(form))  # type: ignore[arg-type]
             except Exception as error:
                 errors.append(error)
             else:

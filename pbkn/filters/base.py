@@ -53,6 +53,7 @@ class Schedule:
     losses: tuple[str, ...] = ("nll", "empirical", "l2")  # its own comes first
     batch_rows: int = 2000
     window: int = 100  # rows, at most
+    always_restarts: bool = True  # it practises unknown starts even if the data has none
     steps_in_torch: int = 300  # where the step cannot be compiled, and costs ten times as much
 
 

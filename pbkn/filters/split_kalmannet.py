@@ -39,7 +39,8 @@ class SplitOptions(FormOptions):
 
 
 class SplitKalmanNet(LearnedGain):
-    schedule = Schedule(steps=800, rate=0.005)
+    # It carries no P, so the large errors after an unknown start would swamp all else it learns.
+    schedule = Schedule(steps=800, rate=0.005, always_restarts=False)
     Options = SplitOptions
     memory_size = 2 * WIDTH
     first_prior: Tensor

@@ -90,7 +90,8 @@ class _Learner:
     def __init__(self, method: Method, scan: Scan, plan: Plan, seed: int) -> None:
         self.method, self.rate = method, plan.rate
         tracks, parameters = plan.training, plan.parameters
-        restarts = bool(method.scales.placeable)
+        wanted = method.schedule.always_restarts or np.isnan(tracks.initial_state).any()
+        restarts = bool(wanted and method.scales.placeable)
         self.windows = Windows(
             tracks,
             method.schedule.window,

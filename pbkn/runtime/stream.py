@@ -50,7 +50,7 @@ class Step:
 def _vector(what: str, value: Any, names: tuple[str, ...], may_be_nan: bool) -> Floats:
     try:
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(np.float64).filled(np.nan)
+            value = np.ma.filled(value.astype(np.float64), np.nan)
         array = np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError, RuntimeError):
         raise PbknError(f"{what} must be numbers, one each for {', '.join(names)}.") from None

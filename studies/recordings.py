@@ -2,9 +2,11 @@
 
 import numpy as np
 from matplotlib.figure import Figure
-from support import pages, runner, tasks
-from support.measures import VARIANTS, each_seed, median
+from support import measures, pages, runner, tasks
+from support.measures import each_seed, median
 from support.pages import number
+
+VARIANTS = [variant for variant in measures.VARIANTS if variant != "bkn_published+gaussian"]
 
 
 def table(results: dict[str, runner.Result], name: str) -> str:

@@ -38,5 +38,5 @@ def test_a_study_writes_its_page_and_resumes(study, capsys, name):
 
 def test_every_method_is_finite_on_a_recording(study, recordings):
     results, _ = study("recordings", recordings)
-    assert len(results) == 10
+    assert len(results) == 9
     assert all(result["rmse"] is not None for result in results.values())

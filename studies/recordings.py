@@ -31,14 +31,12 @@ def overview(results: dict[str, runner.Result], names: list[str]) -> Figure:
             np.array([median(results, f"{name}/{variant}", score) for variant in VARIANTS])
             for score in ("rmse", "coverage")
         )
-        top.scatter(rmse / rmse[VARIANTS.index("ekf_tuned")], VARIANTS, c=colours)
-        top.set(
-            title=name, xlabel="RMSE over ekf_tuned's", xscale="log", ylim=(len(rmse) - 0.5, -0.5)
-        )
-        top.xaxis.set_major_formatter("{x:g}")
-        top.xaxis.set_minor_formatter(
-            lambda x, _: f"{x:g}" if f"{x:e}"[:3] in ("2.0", "5.0") else ""
-        )
+        ratios = rmse / rmse[VARIANTS.index("ekf_tuned")]
+        top.scatter(ratios, VARIANTS, c=colours)
+        top.set(title=name, xlabel="RMSE over ekf_tuned's", ylim=(len(rmse) - 0.5, -0.5))
+        if ratios.max() > 3:
+            top.set_xscale("log", base=2)
+            top.xaxis.set_major_formatter("{x:g}")
         bottom.barh(VARIANTS, 100 * np.nan_to_num(coverage), color=colours)
         bottom.set(xlabel="% inside the 95% region", xlim=(0, 100))
         for ax, ideal in ((top, 1), (bottom, 95)):

@@ -42,11 +42,10 @@ def show(curves: dict[str, dict[int, dict[str, float]]], axis: str) -> tuple[Fig
     for ax, (score, label) in zip(figure.subplots(1, 3), LABELS.items(), strict=True):
         for name, curve in curves.items():
             ax.plot(list(curve), [point[score] for point in curve.values()], "o-", label=name)
-        ax.set(
-            xlabel=axis, ylabel=label, xscale="log", yscale="log" if score == "anees" else "linear"
-        )
+        is_wide = score == "anees" and ax.get_ylim()[1] > 5
+        ax.set(xlabel=axis, ylabel=label, xscale="log", yscale="log" if is_wide else "linear")
         ax.axhline({"mse_db": 0, "anees": 1, "coverage": 0.95}[score], color="black", lw=0.8)
-    ax.legend()
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     rows = (
         [f"`{name}`", str(x), *(number(point[score], form) for score, form in FORMS.items())]
         for name, curve in curves.items()

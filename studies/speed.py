@@ -86,14 +86,19 @@ def targets(name: str, own: bool, how: Settings) -> Result:
     scenario = SCENARIOS[name]
     ss, sample = own_model(name) if own else scenario.model(), partial(scenario.simulate, seed=0)
     train = sample(scenario.levels, how.size(300, 9), 50)
-    fleet, long = sample([10], how.size(500, 2), 200), sample([10], 1, how.size(20_000, 20))
+    fleet, long = sample([10], how.size(500, 2), 200), sample([10], 1, how.size(5000, 20))
     began = time.perf_counter()
     filt = how.fit(ss, train, "bkn", 0)
     fit = time.perf_counter() - began
-    steps, unit = stream_times(filt, long), filterpy_step(how.size(20_000, 20))
-    predict = seconds(lambda: filt.predict(fleet), how.size(5, 1)) / fleet.time.size
-    found = {"stream": np.median(steps), "slow": np.quantile(steps, 0.99), "predict": predict}
-    return found | {"fit": fit, "filterpy": unit}
+
+    def one_round() -> list[float]:
+        steps, predict = stream_times(filt, long), seconds(lambda: filt.predict(fleet))
+        slow, unit = np.quantile(steps, 0.99), filterpy_step(len(steps))
+        return [np.median(steps), slow, predict / fleet.time.size, unit]
+
+    # In turns, and the best of each, because a shared machine's speed drifts.
+    best = np.min([one_round() for _ in range(how.size(6, 1))], axis=0)
+    return dict(zip(("stream", "slow", "predict", "filterpy"), best, strict=True)) | {"fit": fit}
 
 
 def first_estimate(how: Settings) -> Result:

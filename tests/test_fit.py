@@ -1,5 +1,8 @@
 """`fit` on what goes wrong, and on awkward data."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -167,3 +170,32 @@ def test_context_in_only_some_datasets_is_refused(robot_data):
     for given in (parts, parts[::-1]):
         with pytest.raises(pbkn.PbknError, match="context"):
             pbkn.fit(ROBOT, given)
+
+
+REFUSALS = """
+import resource
+import pbkn
+
+ss = pbkn.models.canonical(Q=1.0, R=1.0)
+data = pbkn.simulate(ss, trajectories=100, steps=100)
+filt = pbkn.fit(ss, data, method="ekf")
+resource.setrlimit(resource.RLIMIT_DATA, (2 * 2**30, 2 * 2**30))
+for attempt in (
+    lambda: pbkn.models.constant_velocity([f"a{i}" for i in range(100_000)]),
+    lambda: pbkn.StateSpace.linear([[1.0]], [[1.0]] * 100_000),
+    lambda: pbkn.simulate(ss, trajectories=10**5, steps=10**5),
+    lambda: filt.predict(data, members=10**8),
+    lambda: filt.sample(data, draws=10_000),
+):
+    try:
+        attempt()
+    except pbkn.PbknError as error:
+        print("refused:", error)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is Linux's")
+def test_sizes_past_the_limits_are_refused_under_a_cap_on_memory_and_time():
+    command = [sys.executable, "-c", REFUSALS]
+    said = subprocess.run(command, capture_output=True, text=True, timeout=300, check=True).stdout
+    assert said.count("refused:") == said.count("limit") == 5

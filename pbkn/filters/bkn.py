@@ -98,8 +98,10 @@ class BKN(Method):
         size = kalman.diagonal(R) * level.value.clamp(max=1) ** self.level.exponent
         innovation = prior.innovation - 0.3 * say.bias * size.detach().sqrt() * prior.present
         Q = Q * kalman.outer(bounded_exp(say.q))
-        gate = say.gate * (z.square() / 4).log1p() + self.level.outlier(level, z)
-        R = R * kalman.outer(bounded_exp(say.r + gate))
+        outlier = self.level.outlier(level, z)
+        gate = say.gate * (z.square() / 4).log1p() + outlier
+        beyond_bound = (outlier - 8).clamp(0, 30).exp()  # for those of over 100 deviations
+        R = R * kalman.outer(bounded_exp(say.r + gate) * beyond_bound)
         correction, P, nis = self.noise.update(
             carried + Q, R, prior._replace(innovation=innovation)
         )

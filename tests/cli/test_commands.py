@@ -68,7 +68,11 @@ def test_ctrl_c_saves_the_best_filter_so_far(run, monkeypatch):
             signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(rich.progress.Progress, "update", interrupt)
-    result = run("fit log.csv --model constant_velocity --method ekf_tuned --steps 500 -o cut")
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
+    try:
+        result = run("fit log.csv --model constant_velocity --method ekf_tuned --steps 500 -o cut")
+    finally:
+        signal.signal(signal.SIGINT, before)
     assert result.code == 0
     assert "Warning: Training was interrupted" in result.err
     assert pbkn.load("cut").history.sizes["step"] == 5

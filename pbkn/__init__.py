@@ -10,8 +10,8 @@ from pbkn.common.errors import PbknError, PbknWarning
 
 if TYPE_CHECKING:
     from pbkn import models, plots
-    from pbkn._filter import Filter, load
-    from pbkn._fit import fit
+    from pbkn.api.filter import Filter, load
+    from pbkn.api.fit import fit
     from pbkn.calibration.containers import to_arviz
     from pbkn.calibration.report import report
     from pbkn.calibration.scores import score
@@ -43,11 +43,11 @@ __all__ = [
 
 # Names load on first use, so that `pbkn --help` answers without importing torch.
 _HOMES = {
-    "Filter": "_filter",
+    "Filter": "api.filter",
     "StateSpace": "statespace.model",
     "dataset": "data.arrays",
-    "fit": "_fit",
-    "load": "_filter",
+    "fit": "api.fit",
+    "load": "api.filter",
     "read_batches": "data.tables",
     "read_table": "data.tables",
     "report": "calibration.report",

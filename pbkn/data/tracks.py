@@ -21,7 +21,7 @@ class Row(NamedTuple):
 
     y: Tensor  # NaN where a channel gave nothing
     dt: Tensor
-    placed: Tensor  # 1 on a first row from which the state was placed: nothing is predicted
+    starts_here: Tensor  # 1 where the state was initialised from this row: nothing is predicted
     u: Tensor
     context: Tensor  # may be NaN
 
@@ -31,7 +31,7 @@ class Row(NamedTuple):
         return Row(*packed.split([*sizes, packed.shape[-1] - sum(sizes)], dim=-1))
 
 
-def mark_placed(rows: Floats, which: Any, channels: int) -> None:
+def mark_start(rows: Floats, which: Any, channels: int) -> None:
     """Make `rows[which]` the first rows of trajectories whose start is not known."""
     rows[which, channels + 1] = 1.0
 
@@ -124,7 +124,7 @@ class Tracks:
         if not len(cuts):
             return self
         rows, at = self.rows.copy(), np.searchsorted(self.offsets, cuts)
-        mark_placed(rows, cuts, channels)
+        mark_start(rows, cuts, channels)
         return Tracks(
             rows,
             self.truth,

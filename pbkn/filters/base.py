@@ -102,7 +102,7 @@ class Method(nn.Module):
 
     # What follows has a default that suits most methods.
 
-    def adopt(self, tuned: Any, seen: Survey) -> None:
+    def initialise_from(self, tuned: Any, seen: Survey) -> None:
         """Take starting values from a fitted `ekf_tuned`, and from its run."""
 
     def steps_without_network(self) -> int:
@@ -125,7 +125,7 @@ class Method(nn.Module):
         """The weight of the covariance term in the empirical loss, as training goes from 0 to 1."""
         return 0.01 + 0.49 * progress
 
-    def resting(self, step: int) -> list[nn.Parameter]:
+    def frozen(self, step: int) -> list[nn.Parameter]:
         """The parameters that this training step leaves alone."""
         return []
 
@@ -163,20 +163,20 @@ class Method(nn.Module):
     def origin(self, initial_state: Tensor, first_row: Tensor) -> Tensor:
         """Where a trajectory starts: `initial_state`, unless its first row says placed."""
         row = Row.unpack(self.ss, first_row)
-        placed = row.placed > 0
+        placed = row.starts_here > 0
         if not placed.any():
             return initial_state
         return torch.where(placed, start.place(self.ss, self.scales, row), initial_state)
 
     def begin(self, origin: Tensor, first_row: Tensor) -> Tensor:
         """The packed state before a first row."""
-        return self.pack_state(self.start(origin, Row.unpack(self.ss, first_row).placed > 0))
+        return self.pack_state(self.start(origin, Row.unpack(self.ss, first_row).starts_here > 0))
 
     def advance(self, draw: Draw, state: Tensor, row: Tensor) -> tuple[Tensor, Tensor]:
         """`step` on packed vectors."""
-        told = Row.unpack(self.ss, row)
-        new, estimate = self.step(draw, self.unpack(state), told)
-        no_innovation = told.y.isnan().all(-1, keepdim=True) | (told.placed > 0)
+        unpacked = Row.unpack(self.ss, row)
+        new, estimate = self.step(draw, self.unpack(state), unpacked)
+        no_innovation = unpacked.y.isnan().all(-1, keepdim=True) | (unpacked.starts_here > 0)
         nis = torch.where(no_innovation, torch.nan, estimate.nis)
         return self.pack_state(new), self.pack(estimate._replace(nis=nis))
 

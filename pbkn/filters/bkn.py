@@ -88,7 +88,7 @@ class BKN(Method):
         motion = wrap(prior.x - state.x, is_angle).detach()
         carried = kalman.sandwich(prior.F, state.P)
         Q, R = self.noise.Q() * self.noise.elapsed(row)[..., None], self.noise.R()
-        channels = prior.present.sum(-1, keepdim=True) * (1 - row.placed)
+        channels = prior.present.sum(-1, keepdim=True) * (1 - row.starts_here)
 
         features, z, surprise = self._features(state, row, prior, motion, carried + Q, R, channels)
         outputs, memory = self.network.step(draw, features, state.memory)
@@ -194,9 +194,9 @@ class BKN(Method):
         x = state.x + say.lead * at_most(2, motion) - share * at_most(16, state.coast)
         return wrap(x, self.ss._state_is_angle), covariance
 
-    def adopt(self, tuned: TunedEKF, seen: Survey) -> None:
+    def initialise_from(self, tuned: TunedEKF, seen: Survey) -> None:
         self.noise.load_state_dict(tuned.noise.state_dict())
-        self.level.adopt(seen.nis)
+        self.level.initialise_from(seen.nis)
         self.independent.fill_(seen.independent)
         if isinstance(self.network.last, GaussianDense):
             self.network.last.set_spread(self.doubt / 2)

@@ -51,7 +51,7 @@ class EKF(Method):
         ss = self.ss
         Q = row.context.unflatten(-1, (self.m, -1)) if callable(ss.Q) else ss._process_noise(row.dt)
         prior = kalman.predict(ss, state.x, row)
-        P = kalman.sandwich(prior.F, state.P) + Q * (1 - row.placed[..., None])
+        P = kalman.sandwich(prior.F, state.P) + Q * (1 - row.starts_here[..., None])
         R = torch.tensor(ss.R)
         correction, P, nis = kalman.update(P, prior.H, R, prior.innovation, prior.present)
         x = wrap(prior.x + correction, ss._state_is_angle)

@@ -62,7 +62,7 @@ class Noise(nn.Module):
 
     def elapsed(self, row: Row) -> Tensor:
         """The number of usual steps (..., 1) over which process noise has built up."""
-        return row.dt / self.scales.dt * (1 - row.placed)
+        return row.dt / self.scales.dt * (1 - row.starts_here)
 
     def update(self, P: Tensor, R: Tensor, prior: kalman.Prediction) -> kalman.Update:
         if self.R.mixing is None and R.shape[-1] > P.shape[-1]:

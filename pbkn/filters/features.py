@@ -36,12 +36,12 @@ def circumstances(row: Row, gap: Tensor, scales: Scales) -> Tensor:
     All are zero on an ordinary row. With weights that start at zero, a network is then blind to
     whatever its training data never showed.
     """
-    steps = torch.where(row.placed > 0, 1.0, row.dt / scales.dt)
+    steps = torch.where(row.starts_here > 0, 1.0, row.dt / scales.dt)
     inputs = row.u.shape[-1]
     unknown = row.context.isnan()
     context = (row.context - scales.side_centre[inputs:]) / scales.side_spread[inputs:]
     # Timestamps carry rounding errors, which Adam would take for a signal.
     unusual = torch.where((steps - 1).abs() < 0.01, 0.0, 2 * (steps - 1) / (steps + 1))
-    parts = [row.y.isnan(), 0.5 * gap.log1p(), unusual, row.placed, unknown]
+    parts = [row.y.isnan(), 0.5 * gap.log1p(), unusual, row.starts_here, unknown]
     context = torch.where(unknown, 0.0, context).asinh()
     return torch.cat([*(part.double() for part in parts), context], dim=-1)

@@ -29,7 +29,7 @@ class Update(NamedTuple):
 
 def predict(ss: StateSpace, x: Tensor, row: Row) -> Prediction:
     moved, F = ss._transition(x, row.u, row.dt)
-    placed = row.placed > 0
+    placed = row.starts_here > 0
     x = torch.where(placed, x, moved)
     F = torch.where(placed[..., None], identity(x), F)
     return observe(ss, x, row)._replace(F=F)

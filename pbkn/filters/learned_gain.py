@@ -63,7 +63,7 @@ class LearnedGain(Method):
         varying = 0 if self.scales.linear else m * n + m * m
         self.setting_size = circumstance_count(n, self.context_size) + varying
 
-    def adopt(self, tuned: TunedEKF, seen: Survey) -> None:
+    def initialise_from(self, tuned: TunedEKF, seen: Survey) -> None:
         steady = tuned.steady(seen.covariance)
         self.state_unit.copy_(kalman.diagonal(steady.prior).sqrt())
         self.channel_unit.copy_(kalman.diagonal(steady.S).sqrt())
@@ -102,7 +102,7 @@ class LearnedGain(Method):
             past.evolution / self.state_unit,
             past.update / self.state_unit,
             torch.cat(setting, dim=-1),
-            (past.gap + row.dt / self.scales.dt * (1 - row.placed)).clamp(min=1),
+            (past.gap + row.dt / self.scales.dt * (1 - row.starts_here)).clamp(min=1),
         )
         return Features(*(feature.detach() for feature in features))
 

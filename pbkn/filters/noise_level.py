@@ -47,7 +47,7 @@ class NoiseLevel(nn.Module):
         """
         return float(self.usual_nis) > 0.4
 
-    def adopt(self, usual_nis: float) -> None:
+    def initialise_from(self, usual_nis: float) -> None:
         self.usual_nis.fill_(usual_nis)
         self.exponent.fill_(float(self.is_telling))
 

@@ -28,8 +28,8 @@ class RecursiveKalmanNet(LearnedGain):
         self.placed = Covariance(self.scales.error, correlated=False)
         self.register_buffer("first_noise", torch.eye(m).double())
 
-    def adopt(self, tuned: TunedEKF, seen: Survey) -> None:
-        super().adopt(tuned, seen)
+    def initialise_from(self, tuned: TunedEKF, seen: Survey) -> None:
+        super().initialise_from(tuned, seen)
         steady, noise, unit = tuned.steady(seen.covariance), tuned.noise, self.scales.error
         added = kalman.joseph(noise.Q(), self.first_gain, steady.H, steady.R)
         self.first_noise.copy_(kalman.cholesky(added))

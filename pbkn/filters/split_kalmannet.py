@@ -54,8 +54,8 @@ class SplitKalmanNet(LearnedGain):
         self.register_buffer("first_prior", torch.eye(m).double())
         self.register_buffer("first_noise", torch.eye(n).double())
 
-    def adopt(self, tuned: TunedEKF, seen: Survey) -> None:
-        super().adopt(tuned, seen)
+    def initialise_from(self, tuned: TunedEKF, seen: Survey) -> None:
+        super().initialise_from(tuned, seen)
         steady = tuned.steady(seen.covariance)
         self.first_prior.copy_(kalman.cholesky(steady.prior))
         noise = steady.S.inverse() if self.options.free_inverse else steady.R
@@ -91,7 +91,7 @@ class SplitKalmanNet(LearnedGain):
         error = wrap(prior.y - scales.channel_centre - linear, ss._channel_is_angle)
         return torch.where(prior.present > 0, error / scales.channel_spread, 0.0).detach()
 
-    def resting(self, step: int) -> list[nn.Parameter]:
+    def frozen(self, step: int) -> list[nn.Parameter]:
         return list((self.for_prior if step // TURN % 2 else self.for_noise).parameters())
 
     def finished(self, covariance: Tensor, loss: str | None) -> tuple[Tensor, Tensor]:

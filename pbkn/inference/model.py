@@ -10,11 +10,11 @@ from torch import Tensor
 
 from pbkn.common.errors import PbknError
 from pbkn.data.tracks import Row, Tracks, spans
-from pbkn.data.windows import Lesson
 from pbkn.filters import kalman
 from pbkn.filters.base import Estimate, Method, Scan
 from pbkn.inference import losses
 from pbkn.inference.guide import sample_sites
+from pbkn.inference.windows import TrainingBatch
 from pbkn.networks.layers import Draw, Penalty
 from pbkn.statespace.angles import wrap
 
@@ -111,33 +111,33 @@ class Training:
     def __init__(self, method: Method, scan: Scan, loss: str, penalty: Penalty) -> None:
         self.method, self.scan, self.loss, self.penalty = method, scan, loss, penalty
 
-    def _shape(self, lesson: Lesson) -> tuple[int, ...]:
-        inner = self.method.site_shape(lesson.rows.shape[1])
-        return 1 if inner else len(lesson.rows), *inner  # new draws at every step are plenty
+    def _shape(self, batch: TrainingBatch) -> tuple[int, ...]:
+        inner = self.method.site_shape(batch.rows.shape[1])
+        return 1 if inner else len(batch.rows), *inner  # new draws at every step are plenty
 
-    def guide(self, lesson: Lesson, beta: float) -> None:
-        sample_sites(self.method, self._shape(lesson))
+    def guide(self, batch: TrainingBatch, beta: float) -> None:
+        sample_sites(self.method, self._shape(batch))
 
-    def model(self, lesson: Lesson, beta: float) -> None:
+    def model(self, batch: TrainingBatch, beta: float) -> None:
         method = self.method
-        draw = _prior(method, self._shape(lesson))
-        first, doubt = lesson.rows[:, 0], method.scales.doubt
-        is_given = Row.unpack(method.ss, first).placed == 0
+        draw = _prior(method, self._shape(batch))
+        first, doubt = batch.rows[:, 0], method.scales.doubt
+        is_given = Row.unpack(method.ss, first).starts_here == 0
         state = method.begin(
-            lesson.origin + is_given * doubt * torch.randn_like(lesson.origin), first
+            batch.origin + is_given * doubt * torch.randn_like(batch.origin), first
         )
-        state = torch.where(lesson.continues[:, None], lesson.carried, state)
-        last, packed = self.scan(draw, state, lesson.rows)
+        state = torch.where(batch.continues[:, None], batch.carried, state)
+        last, packed = self.scan(draw, state, batch.rows)
         x, covariance, *_ = Estimate.unpack(packed)
         if (lost := ~x.detach().sum((1, 2)).isfinite()).any():
             raise Lost(lost.numpy())
-        lesson.carried.copy_(last.detach())
+        batch.carried.copy_(last.detach())
 
         gaussian = StateGaussian(method, x, covariance)
-        with pyro.poutine.scale(scale=1 / max(int(lesson.truth.isfinite().sum()), 1)):
+        with pyro.poutine.scale(scale=1 / max(int(batch.truth.isfinite().sum()), 1)):
             if self.loss == "nll":
-                pyro.sample("state_draw", gaussian.to_event(2), obs=lesson.truth)
+                pyro.sample("state_draw", gaussian.to_event(2), obs=batch.truth)
             else:
-                given = gaussian.error(lesson.truth), covariance, method.scales.error, beta
+                given = gaussian.error(batch.truth), covariance, method.scales.error, beta
                 pyro.factor("data_term", -losses.total(self.loss, *given))
         pyro.factor("regulariser", -method.regulariser(self.penalty))

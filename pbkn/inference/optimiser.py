@@ -23,15 +23,15 @@ class ClippedAdam(PyroOptim):
         super().__init__(torch.optim.Adam, {})
         self.parameters = parameters
         self.adam = torch.optim.Adam(parameters, betas=(0.9, 0.99), fused=True)
-        self.resting: Sequence[Tensor] = ()
+        self.frozen: Sequence[Tensor] = ()
         self.stepped = False
 
-    def prepare(self, rate: float, resting: Sequence[Tensor]) -> None:
-        self.adam.param_groups[0]["lr"], self.resting, self.stepped = rate, resting, False
+    def prepare(self, rate: float, frozen: Sequence[Tensor]) -> None:
+        self.adam.param_groups[0]["lr"], self.frozen, self.stepped = rate, frozen, False
         self.adam.zero_grad()
 
     def __call__(self, *_: Any, **__: Any) -> None:
-        for parameter in self.resting:
+        for parameter in self.frozen:
             parameter.grad = None
         if nn.utils.clip_grad_norm_(self.parameters, 1.0, foreach=True).isfinite():
             self.adam.step()

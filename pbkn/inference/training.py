@@ -11,13 +11,13 @@ from pyro.infer import SVI, Trace_ELBO
 from torch import nn
 
 from pbkn.data.tracks import Tracks
-from pbkn.data.windows import Lesson, Windows
 from pbkn.filters.base import Method, Scan
 from pbkn.inference.ensemble import ScanEnsemble
 from pbkn.inference.guide import isolated
 from pbkn.inference.model import Lost, Training
 from pbkn.inference.optimiser import ClippedAdam, one_cycle
 from pbkn.inference.validation import Validation, validate
+from pbkn.inference.windows import TrainingBatch, Windows
 
 CHECKS = 15  # at most
 VALIDATION_MEMBERS = 4
@@ -115,15 +115,15 @@ class _Learner:
 
     def __call__(self, step: int, progress: float) -> float:
         method = self.method
-        self.optimiser.prepare(self.rate * one_cycle(progress), method.resting(step))
-        lesson: Lesson = self.windows.next(self.count)
-        while len(lesson.rows):
+        self.optimiser.prepare(self.rate * one_cycle(progress), method.frozen(step))
+        batch: TrainingBatch = self.windows.next(self.count)
+        while len(batch.rows):
             try:
-                value = self.svi.step(lesson, method.beta(progress))
+                value = self.svi.step(batch, method.beta(progress))
             except Lost as error:  # one bad track must not spoil the others
-                self.windows.forget(lesson.window.numpy()[error.args[0]])
-                lesson = lesson.without(error.args[0])
+                self.windows.forget(batch.window.numpy()[error.args[0]])
+                batch = batch.without(error.args[0])
             else:
-                self.windows.hand_on(lesson)
+                self.windows.hand_on(batch)
                 return value if self.optimiser.stepped else np.nan
         return np.nan

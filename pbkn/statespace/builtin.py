@@ -8,16 +8,22 @@ import torch
 from torch import Tensor
 
 from pbkn.statespace import checks
-from pbkn.statespace.model import Covariance, ProcessNoise, StateSpace
+from pbkn.statespace.model import Covariance, ProcessNoise, Recipe, StateSpace
+
+Builder = Callable[..., StateSpace]
 
 
-def _recorded(model: StateSpace, name: str, **arguments: Any) -> StateSpace:
-    model._recipe = {"name": name, "arguments": arguments}
+def _recorded(model: StateSpace, build: Builder, **arguments: Any) -> StateSpace:
+    model._recipe = Recipe(build, arguments)
     return model
 
 
 def _kinematic(
-    name: str, prefixes: Sequence[str], axes: Sequence[str], angles: Sequence[str], **given: Any
+    build: Builder,
+    prefixes: Sequence[str],
+    axes: Sequence[str],
+    angles: Sequence[str],
+    **given: Any,
 ) -> StateSpace:
     """A chain of integrators on each axis, of which the position is observed."""
     axes = checks.names("axes", axes, least=1)
@@ -35,7 +41,7 @@ def _kinematic(
     model = StateSpace(
         f, lambda x: x[..., : len(axes)], states=states, observations=axes, angles=angles, **given
     )
-    return _recorded(model, name, axes=axes, angles=model.angles)
+    return _recorded(model, build, axes=axes, angles=model.angles)
 
 
 def constant_velocity(
@@ -55,7 +61,7 @@ def constant_velocity(
     ('x', 'y', 'vx', 'vy')
     """
     given = {"dt": dt, "Q": Q, "R": R, "initial_covariance": initial_covariance}
-    return _kinematic("constant_velocity", ("", "v"), axes, angles, **given)
+    return _kinematic(constant_velocity, ("", "v"), axes, angles, **given)
 
 
 def constant_acceleration(
@@ -75,7 +81,7 @@ def constant_acceleration(
     ('x', 'vx', 'ax')
     """
     given = {"dt": dt, "Q": Q, "R": R, "initial_covariance": initial_covariance}
-    return _kinematic("constant_acceleration", ("", "v", "a"), axes, angles, **given)
+    return _kinematic(constant_acceleration, ("", "v", "a"), axes, angles, **given)
 
 
 def canonical(
@@ -132,7 +138,7 @@ def pendulum(
         R=R,
         initial_covariance=initial_covariance,
     )
-    return _recorded(model, "pendulum")
+    return _recorded(model, pendulum)
 
 
 def lorenz(
@@ -164,17 +170,4 @@ def lorenz(
         R=R,
         initial_covariance=initial_covariance,
     )
-    return _recorded(model, "lorenz")
-
-
-_RECIPES: dict[str, Callable[..., StateSpace]] = {
-    "linear": StateSpace.linear,
-    "constant_velocity": constant_velocity,
-    "constant_acceleration": constant_acceleration,
-    "pendulum": pendulum,
-    "lorenz": lorenz,
-}
-
-
-def from_recipe(recipe: dict[str, Any], dt: float, noise: dict[str, Any]) -> StateSpace:
-    return _RECIPES[recipe["name"]](**recipe["arguments"], dt=dt, **noise)
+    return _recorded(model, lorenz)

@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, SupportsIndex
+from functools import partial
+from typing import Any, NamedTuple, SupportsIndex
 
 import numpy as np
 import torch
@@ -16,6 +17,13 @@ from pbkn.statespace.functions import ModelFunction
 
 ProcessNoise = ArrayLike | Tensor | Callable[[Tensor], Any] | None
 Covariance = ArrayLike | Tensor | None
+
+
+class Recipe(NamedTuple):
+    """How a saved file or a pickle rebuilds one of pbkn's own models, whose f and h are closures."""
+
+    build: Callable[..., "StateSpace"]
+    arguments: dict[str, Any]  # plain values; dt and the noise are added to them
 
 
 class StateSpace:
@@ -66,6 +74,8 @@ class StateSpace:
         self.observations = checks.names("observations", observations, 1, limits.CHANNELS)
         self.inputs = checks.names("inputs", inputs, 0, limits.CHANNELS)
         self.angles = checks.names("angles", angles)
+        self.rotations: tuple[tuple[str, ...], ...] = ()
+        self._optional_start: tuple[str, ...] = ()
         known = self.states + self.observations
         for name in self.angles:
             if name not in known:
@@ -89,8 +99,7 @@ class StateSpace:
 
         self._state_is_angle = torch.tensor([name in self.angles for name in self.states])
         self._channel_is_angle = torch.tensor([name in self.angles for name in self.observations])
-        # How a saved file rebuilds f and h: a constructor's name and its plain arguments.
-        self._recipe: dict[str, Any] | None = None
+        self._recipe: Recipe | None = None
         self._said_untraceable = False
         self._f = ModelFunction("f", f, bool(self.inputs))
         self._h = ModelFunction("h", h, bool(self.inputs))
@@ -152,16 +161,8 @@ class StateSpace:
             R=R,
             initial_covariance=initial_covariance,
         )
-        model._recipe = {
-            "name": "linear",
-            "arguments": {
-                "F": A.tolist(),
-                "H": C.tolist(),
-                "states": model.states,
-                "observations": model.observations,
-                "angles": model.angles,
-            },
-        }
+        names = {key: getattr(model, key) for key in ("states", "observations", "angles")}
+        model._recipe = Recipe(StateSpace.linear, {"F": A.tolist(), "H": C.tolist(), **names})
         return model
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -176,13 +177,10 @@ class StateSpace:
         super().__setattr__(name, value)
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
-        """pbkn's own f and h are closures, which pickle cannot hold; their recipe it can."""
         if self._recipe is None:
             return super().__reduce_ex__(protocol)
-        from pbkn.statespace.builtin import from_recipe
-
         noise = {"Q": self.Q, "R": self.R, "initial_covariance": self.initial_covariance}
-        return from_recipe, (self._recipe, self.dt, noise)
+        return partial(self._recipe.build, **self._recipe.arguments, dt=self.dt, **noise), ()
 
     def __repr__(self) -> str:
         parts = {"states": self.states, "observations": self.observations, "inputs": self.inputs}

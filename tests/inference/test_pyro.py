@@ -9,9 +9,9 @@ from scipy.stats import multivariate_normal
 
 import pbkn
 from pbkn.data.tracks import Tracks
-from pbkn.data.windows import Windows
 from pbkn.filters.base import Estimate, torch_scan
 from pbkn.inference.model import Training
+from pbkn.inference.windows import Windows
 from tests.systems import quick_fit
 
 SITES = {
@@ -69,7 +69,7 @@ def test_the_elbo_is_the_mean_nll_plus_the_regulariser_once():
     ss = pbkn.models.canonical(Q=1.0, R=1.0)
     data = pbkn.simulate(ss, trajectories=5, steps=4)
     method = quick_fit(ss, data)._fitted.method
-    lesson = Windows(Tracks.of(ss, data), 9, 2, method.state_size, method.origin, False, 0).next(5)
+    batch = Windows(Tracks.of(ss, data), 9, 2, method.state_size, method.origin, False, 0).next(5)
     seen = []
 
     def scan(*given):
@@ -77,9 +77,9 @@ def test_the_elbo_is_the_mean_nll_plus_the_regulariser_once():
         return seen[0]
 
     program = Training(method, scan, "nll", penalty := method.penalty(40))
-    found = Trace_ELBO().loss(program.model, program.guide, lesson, 0.0)
+    found = Trace_ELBO().loss(program.model, program.guide, batch, 0.0)
     x, covariance, *_ = Estimate.unpack(seen[0][1].flatten(0, 1))
-    rows = zip(lesson.truth.flatten(0, 1), x, covariance, strict=True)
+    rows = zip(batch.truth.flatten(0, 1), x, covariance, strict=True)
     nll = -sum(multivariate_normal.logpdf(*row) for row in rows) / 40
     assert found == pytest.approx(nll + float(method.regulariser(penalty)))
 

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 import pbkn
-from pbkn._saved.container import FORMAT_VERSION
 from pbkn.filters import METHODS
+from pbkn.storage.container import FORMAT_VERSION
 from tests.systems import quick_fit, stirred
 
 FOLDER = Path(__file__).parent / f"format{FORMAT_VERSION}"

@@ -82,9 +82,11 @@ def _begin(w: Writer, method: Method, row: str) -> str:
     given = {w("Unsqueeze", "initial_state", [1]): tracer.watch(initial_state).tolist()}
     given[row] = tracer.watch(first_row).tolist()
     with np.errstate(all="ignore"), tracer:
-        told = Row.unpack(method.ss, first_row)
-        placed = start.place(method.ss, method.scales, told)
-        state = method.begin(torch.where(told.placed > 0, placed, initial_state), first_row)
+        unpacked = Row.unpack(method.ss, first_row)
+        placed = start.place(method.ss, method.scales, unpacked)
+        state = method.begin(
+            torch.where(unpacked.starts_here > 0, placed, initial_state), first_row
+        )
     return w.scalars(tracer.graph, given, [tracer.nodes(state)[0].tolist()], [], lanes=1)[0]
 
 

@@ -7,13 +7,13 @@ import torch
 import xarray as xr
 from torch import nn
 
-from pbkn import _progress
+from pbkn.api import progress as reporting
 from pbkn.common.errors import PbknError, warn
 from pbkn.data.tracks import Tracks
-from pbkn.data.validation import hold_out, sample
 from pbkn.filters.base import Method, Options, Scan, Schedule
 from pbkn.filters.ekf_tuned import TunedEKF
 from pbkn.inference.ensemble import ScanEnsemble
+from pbkn.inference.folds import hold_out, sample
 from pbkn.inference.guide import isolated
 from pbkn.inference.survey import survey
 from pbkn.inference.training import Plan, Run, train
@@ -40,15 +40,15 @@ class Stages:
         """Train `method`, tell the user how it went, and give its history."""
         if isinstance(method, TunedEKF):
             run, _ = self._tune(method, loss, self.steps)
-            _progress.tell(run)
-            return _progress.history(run, None)
+            reporting.tell(run)
+            return reporting.history(run, None)
 
         with isolated(self.seed):
             tuned = TunedEKF(method.ss, method.scales, method.guide, Options())
         first, scan = self._tune(tuned, "nll", self._at_most(tuned.schedule.steps))
         seen = survey(tuned, scan, self.sample, self.tracks.labels, self.seed)
         with isolated(self.seed), torch.no_grad():
-            method.adopt(tuned, seen)
+            method.initialise_from(tuned, seen)
         run, rival = Run(interrupted=True), None
         if not first.interrupted:
             try:
@@ -56,13 +56,13 @@ class Stages:
                 run = self._learn(name, method, loss, seen.independent)
             except KeyboardInterrupt:  # between steps; the loop itself handles one within them
                 pass
-        _progress.tell(run)
+        reporting.tell(run)
         if rival is not None and run.checks and not run.interrupted:
             best = run.checks[run.best_step]
-            _progress.compare(name, loss, best, rival, self.shown)
+            reporting.compare(name, loss, best, rival, self.shown)
             if math.isnan(best.nll) and (note := method.covariance_note(loss)):
                 warn(f"Some estimates will have no covariance. {note}")
-        return _progress.history(run, rival)
+        return reporting.history(run, rival)
 
     def _at_most(self, usual: int) -> int | None:
         """A user who asks for few steps gets short early stages too."""
@@ -92,7 +92,7 @@ class Stages:
         return run
 
     def _run(self, name: str, method: Method, scan: Scan, plan: Plan) -> Run:
-        with _progress.progress_bar(name, plan.steps, self.shown) as show:
+        with reporting.progress_bar(name, plan.steps, self.shown) as show:
             run = train(method, scan, plan, self.seed, show)
         if run.checks and run.checks[run.best_step].rmse == math.inf:
             raise PbknError(

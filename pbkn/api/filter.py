@@ -13,9 +13,7 @@ from numpy.typing import ArrayLike
 from pyro.infer import Predictive
 from torch import Tensor
 
-from pbkn import _results
-from pbkn._fitted import Fitted
-from pbkn._saved.contents import from_bytes, to_bytes
+from pbkn.api import results
 from pbkn.calibration.conformal import Regions, gaussian_radius
 from pbkn.common import limits
 from pbkn.common.errors import PbknError, check_count
@@ -31,6 +29,8 @@ from pbkn.runtime.backends import Backends, best_scan
 from pbkn.runtime.kernel import CompiledEnsemble
 from pbkn.runtime.stream import Tracker
 from pbkn.statespace.model import StateSpace
+from pbkn.storage.contents import from_bytes, to_bytes
+from pbkn.storage.fitted import Fitted
 
 _SITES = ("member_estimate", "member_covariance", "state_draw")
 
@@ -109,7 +109,7 @@ class Filter:
         data, tracks = self._tracks(data)
         values = data["time"].size * Moments.size(len(self.ss.states))
         limits.check_memory("The estimates", values, "Predict in batches, or chunk with Dask.")
-        found = _results.estimates(self._fitted, data, tracks, ensemble.run(tracks))
+        found = results.estimates(self._fitted, data, tracks, ensemble.run(tracks))
         return found.assign(radius=radius).assign_attrs(level=float(level))
 
     def sample(self, data: xr.Dataset, *, draws: int = 200, seed: int = 0) -> xr.Dataset:
@@ -144,7 +144,7 @@ class Filter:
                 )(batch)
                 for name in _SITES:
                     sites[name][part] = found[name].numpy()
-        return _results.ensemble(self._fitted, data, sites)
+        return results.ensemble(self._fitted, data, sites)
 
     def stream(
         self,

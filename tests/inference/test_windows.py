@@ -5,8 +5,8 @@ import pytest
 
 import pbkn
 from pbkn.data.tracks import Tracks
-from pbkn.data.validation import hold_out
-from pbkn.data.windows import Windows
+from pbkn.inference.folds import hold_out
+from pbkn.inference.windows import Windows
 
 SS = pbkn.StateSpace.linear([[1]], [[1]])
 
@@ -20,13 +20,13 @@ def numbered(*lengths):
 def test_windows_cover_every_row_and_go_on_from_the_one_before():
     windows, seen = Windows(numbered(450, 7, 130), 100, 1, 1, lambda x, row: x, True, 0), set()
     for _ in range(6):
-        lesson = windows.next(20)
-        first, goes_on = lesson.rows[:, 0], lesson.continues
-        np.testing.assert_array_equal(lesson.carried[goes_on, 0], first[goes_on, 0] - 1)
+        batch = windows.next(20)
+        first, goes_on = batch.rows[:, 0], batch.continues
+        np.testing.assert_array_equal(batch.carried[goes_on, 0], first[goes_on, 0] - 1)
         np.testing.assert_array_equal(first[:, 2] == 1, ~goes_on)  # the others are placed
-        seen |= set(lesson.truth[lesson.window >= 0].nan_to_num(0).ravel().tolist())
-        lesson.carried[:] = lesson.rows[:, -1, :1]
-        windows.hand_on(lesson)
+        seen |= set(batch.truth[batch.window >= 0].nan_to_num(0).ravel().tolist())
+        batch.carried[:] = batch.rows[:, -1, :1]
+        windows.hand_on(batch)
     assert seen == set(range(587))
 
 

@@ -6,10 +6,9 @@ from typing import Any
 
 import xarray as xr
 
-from pbkn import _progress
-from pbkn._filter import Filter
-from pbkn._fitted import Fitted
-from pbkn._stages import Stages
+from pbkn.api import progress as reporting
+from pbkn.api.filter import Filter
+from pbkn.api.stages import Stages
 from pbkn.common.errors import PbknError, check_choice, check_count, suggest
 from pbkn.data import layout
 from pbkn.data.tracks import Tracks
@@ -20,6 +19,7 @@ from pbkn.inference.losses import LOSSES
 from pbkn.inference.training import Run
 from pbkn.networks.gain import GUIDES
 from pbkn.statespace.model import StateSpace, check_is_model
+from pbkn.storage.fitted import Fitted
 
 Data = xr.Dataset | Sequence[xr.Dataset]
 LONGEST_TRACK = 5000  # longer ones are trained on in pieces, if a row can place the state
@@ -82,7 +82,7 @@ def fit(
         scales = measure(ss, tracks)
         filt = kind(ss, scales, guide, settings)
     if loss is None:
-        return Filter(Fitted(method, filt, loss, context, _progress.history(Run(), None)))
+        return Filter(Fitted(method, filt, loss, context, reporting.history(Run(), None)))
 
     filt.check_loss(loss)
     if scales.placeable:

@@ -7,15 +7,15 @@ import torch
 import xarray as xr
 
 from pbkn import __version__
-from pbkn._fitted import Fitted
-from pbkn._saved import container, model
-from pbkn._saved.container import Arrays, under
 from pbkn.calibration.conformal import Regions
 from pbkn.common.errors import PbknError
 from pbkn.filters import METHODS
 from pbkn.filters.scales import Scales
 from pbkn.inference.guide import isolated
 from pbkn.statespace.model import StateSpace
+from pbkn.storage import container, model
+from pbkn.storage.container import Arrays, under
+from pbkn.storage.fitted import Fitted
 
 
 def to_bytes(fitted: Fitted) -> bytes:

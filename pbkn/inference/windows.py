@@ -13,14 +13,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from pbkn.data.tracks import Integers, Tracks, mark_placed, spans
+from pbkn.data.tracks import Integers, Tracks, mark_start, spans
 from pbkn.data.values import Floats
 
 LANES = 20  # the compiled loop takes this many windows at the cost of one
 RESTART_ROWS = 3000  # random rows at which windows start afresh, like new tracks
 
 
-class Lesson(NamedTuple):
+class TrainingBatch(NamedTuple):
     """One batch of windows."""
 
     window: Tensor  # its number, or −1 for a restart
@@ -30,8 +30,8 @@ class Lesson(NamedTuple):
     continues: Tensor  # whether it starts from `carried`
     carried: Tensor  # (window, packed state); the model overwrites it with the state at the end
 
-    def without(self, lost: NDArray[np.bool_]) -> "Lesson":
-        return Lesson(*(part[torch.from_numpy(~lost)] for part in self))
+    def without(self, lost: NDArray[np.bool_]) -> "TrainingBatch":
+        return TrainingBatch(*(part[torch.from_numpy(~lost)] for part in self))
 
 
 class Windows:
@@ -62,7 +62,7 @@ class Windows:
         self.restarts = self.rng.permutation(observed)[:RESTART_ROWS]
         # Placing a state is slow, so it is done here, once: for the tracks, then the restarts.
         rows = tracks.rows[np.concatenate([tracks.offsets[:-1], self.restarts])]
-        mark_placed(rows, slice(len(counts), None), channels)
+        mark_start(rows, slice(len(counts), None), channels)
         given = np.resize(tracks.initial_state, (len(rows), tracks.initial_state.shape[1]))
         self.origins = origin(torch.from_numpy(given), torch.from_numpy(rows)).numpy()
 
@@ -70,7 +70,7 @@ class Windows:
         usual = max(len(self.tracks.rows) / len(self.track), self.length / 2)
         return LANES * max(1, round(min(rows / usual, 400) / LANES))
 
-    def next(self, count: int) -> Lesson:
+    def next(self, count: int) -> TrainingBatch:
         """Those that have waited longest, roughly; new windows go first."""
         # Long recordings have few starts, and their fixed windows are soon known by heart.
         restarts = round((0.1 + 0.5 * self.continues.mean()) * count) if len(self.restarts) else 0
@@ -82,25 +82,25 @@ class Windows:
         first = np.concatenate([self.first[window], self.restarts[restart]])
         origin = np.concatenate([self.track[window], len(self.tracks.skipped) + restart])
         window = np.concatenate([window, np.full(restarts, -1)])
-        return self._lesson(window, first, self.origins[origin])
+        return self._batch(window, first, self.origins[origin])
 
-    def _lesson(self, window: Integers, first: Integers, origin: Floats) -> Lesson:
+    def _batch(self, window: Integers, first: Integers, origin: Floats) -> TrainingBatch:
         tracks = self.tracks
         track = np.searchsorted(tracks.offsets, first, side="right") - 1
         left = tracks.offsets[track + 1] - first
         index, real = spans(first, left, min(self.length, int(left.max())))
         rows = tracks.rows[index]
-        mark_placed(rows[:, 0], window < 0, self.channels)
+        mark_start(rows[:, 0], window < 0, self.channels)
         truth = np.where(real[..., None], tracks.truth[index], np.nan)
         continues = self.continues[window] & (window >= 0)
         parts = window, rows, truth, origin, continues, self.carried[window]
-        return Lesson(*map(torch.from_numpy, parts))
+        return TrainingBatch(*map(torch.from_numpy, parts))
 
-    def hand_on(self, lesson: Lesson) -> None:
+    def hand_on(self, batch: TrainingBatch) -> None:
         """Keep the state at each window's end as the start of the next."""
-        after = lesson.window.numpy() + 1
+        after = batch.window.numpy() + 1
         known = (after > 0) & self.continues[after % len(self.track)]
-        self.carried[after[known]] = lesson.carried.numpy()[known]
+        self.carried[after[known]] = batch.carried.numpy()[known]
         self.ready[after[known]] = True
 
     def forget(self, window: Integers) -> None:

@@ -5,13 +5,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from pbkn._saved.container import Arrays
+from pbkn import models
 from pbkn.common.errors import PbknError
 from pbkn.filters.base import Method
-from pbkn.statespace.builtin import from_recipe
 from pbkn.statespace.model import StateSpace, check_is_model
+from pbkn.storage.container import Arrays
 
 _NAMES = ("states", "observations", "inputs", "angles")
+_BUILDERS = {
+    "linear": StateSpace.linear,
+    **{name: getattr(models, name) for name in models.__all__},
+}
 _NOISE = ("Q", "R", "initial_covariance")
 
 
@@ -45,7 +49,10 @@ def describe(method: Method) -> tuple[dict[str, Any], Arrays]:
     }
     needs_code = callable(ss.Q) and "Q" in method.reads_noise
     names = {key: getattr(ss, key) for key in _NAMES}
-    return {**names, "dt": ss.dt, "recipe": None if needs_code else ss._recipe}, arrays
+    recipe = None
+    if ss._recipe is not None and not needs_code:
+        recipe = {"name": ss._recipe.build.__name__, "arguments": ss._recipe.arguments}
+    return {**names, "dt": ss.dt, "recipe": recipe}, arrays
 
 
 def rebuilt(description: dict[str, Any], arrays: Arrays, source: str) -> StateSpace:
@@ -56,7 +63,7 @@ def rebuilt(description: dict[str, Any], arrays: Arrays, source: str) -> StateSp
             "--model FILE.py:ss on the command line."
         )
     noise = {name: arrays.get(name) for name in _NOISE}
-    return from_recipe(recipe, description["dt"], noise)
+    return _BUILDERS[recipe["name"]](**recipe["arguments"], dt=description["dt"], **noise)
 
 
 def check_same(

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 import xarray as xr
 
-from pbkn._fitted import Fitted
 from pbkn.common.errors import warn
 from pbkn.data.tracks import Tracks
 from pbkn.data.values import Floats
 from pbkn.inference.ensemble import Moments
+from pbkn.storage.fitted import Fitted
 
 _ROW = ("trajectory", "step")
 _VECTOR, _MATRIX = (*_ROW, "state"), (*_ROW, "state", "state_bis")

@@ -1,0 +1,1 @@
+"""`fit` and `Filter`: where users' Datasets meet the filters."""

@@ -11,7 +11,8 @@ from torch.autograd.graph import saved_tensors_hooks
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
-from pbkn.common.errors import PbknError
+from pbkn.common.errors import PbknError, warn
+from pbkn.statespace.watching import Watch
 
 
 class _InFloat64(TorchFunctionMode):
@@ -43,13 +44,15 @@ class ModelFunction:
         self.name, self.function = name, function
         self.extras = _declared_extras(name, function)
         self.has_float32 = self.overwrites = self.hides_from_autograd = False
+        self.is_watched = True  # until `probe` has seen that it always takes the same path
+        self.branches = False
         if "u" in self.extras and not has_inputs:
             raise PbknError(f"{name} takes u, but the model has no inputs. Pass inputs=[...].")
 
     def __call__(self, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
         value = self._value(x, u, dt)
         if self.hides_from_autograd and x.requires_grad:
-            slope = self._differences(x.detach(), u, dt)
+            slope = self.jacobian(x, u, dt, value.shape[-1])
             return value.detach() + (slope @ (x - x.detach())[..., None])[..., 0]
         return value
 
@@ -62,38 +65,54 @@ class ModelFunction:
                 stack.enter_context(saved_tensors_hooks(lambda t: t.detach().clone(), lambda t: t))
             if self.has_float32:
                 stack.enter_context(_InFloat64())
-            return self.function(x.clone(), **extras)
+            x = x.clone()
+            if not (self.is_watched and x.requires_grad):
+                return self.function(x, **extras)
+            watch = stack.enter_context(Watch(x))
+            value = self.function(x, **extras)
+        self.hides_from_autograd |= watch.hides_from_autograd
+        self.branches |= watch.branches
+        return value
 
     def jacobian(self, x: Tensor, u: Tensor, dt: Tensor, size: int) -> Tensor:
         """The Jacobian (..., size, states), detached: one backward pass over `size` copies of x."""
-        if self.hides_from_autograd:
-            return self._differences(x.detach(), u, dt)
         with torch.enable_grad():
             copies = x.detach().expand(size, *x.shape).clone().requires_grad_()
-            values = self(copies, u, dt)
-            if not values.requires_grad:
-                return x.new_zeros(*x.shape[:-1], size, x.shape[-1])
-            rows = torch.eye(size, dtype=x.dtype).view(size, *[1] * (x.ndim - 1), size)
-            (found,) = torch.autograd.grad(
-                values, copies, rows.expand_as(values), materialize_grads=True
-            )
-        return found.movedim(0, -2)
+            values, found = self._value(copies, u, dt), torch.zeros_like(copies)
+            if values.requires_grad:
+                rows = torch.eye(size, dtype=x.dtype).view(size, *[1] * (x.ndim - 1), size)
+                (found,) = torch.autograd.grad(
+                    values, copies, rows.expand_as(values), materialize_grads=True
+                )
+        slope = found.movedim(0, -2)
+        if not self.hides_from_autograd:
+            return slope
+        # Autograd is exact for the entries of which it saw all; differences suffer from rounding.
+        rough = self._differences(x.detach(), u, dt)
+        slack = 1e-6 * rough.abs() + 1e-9 * values[0].detach().abs()[..., None]
+        return torch.where((slope != 0) & ((slope - rough).abs() <= slack), slope, rough)
 
     def _differences(self, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
-        """The Jacobian by central differences."""
+        """The Jacobian by central differences. At a jump, such as sign's, the slope beside it."""
         lengths = 1e-6 + 1e-10 * x.abs()
         steps = torch.diag_embed(lengths).movedim(-2, 0)
-        change = self._value(x + steps, u, dt) - self._value(x - steps, u, dt)
-        return change.detach().movedim(0, -1) / (2 * lengths[..., None, :])
+        values = torch.stack([self._value(x + k * steps, u, dt) for k in (-3, -1, 1, 3)]).detach()
+        left, central, right = (values[1:] - values[:-1]).movedim(1, -1) / (
+            2 * lengths[..., None, :]
+        )
+        is_jump = central.abs() > 100 * (left.abs() + right.abs())
+        return torch.where(is_jump, (left + right) / 2, central)
 
     def probe(self, x: Tensor, u: Tensor, dt: Tensor, outputs: tuple[str, ...]) -> None:
         """Call the function on a trial batch with two leading axes, and explain what is wrong."""
         try:
             with _InFloat64() as promotion, torch.enable_grad():
-                result = self(x.clone().requires_grad_(), u, dt)
+                result = self._value(x.clone().requires_grad_(), u, dt)
             self.has_float32 = promotion.was_needed
             self._check_shape(result, (*x.shape[:-1], len(outputs)), outputs)
-            alone = self(x[-1:, -1:], u[-1:, -1:], dt[-1:, -1:])
+            self.is_watched = self.branches
+            with torch.enable_grad():
+                alone = self(x[-1:, -1:], u[-1:, -1:], dt[-1:, -1:])
             try:
                 slope = self.jacobian(x, u, dt, len(outputs))
             except RuntimeError:
@@ -113,10 +132,17 @@ class ModelFunction:
                 "the leading axes apart and draw no noise: give sums and norms dim=-1, and use "
                 "all of dt."
             )
+        if alone.requires_grad:
+            warn(
+                f"{self.name} holds an nn.Parameter, or another tensor that requires grad, which "
+                "fit does not train. To learn it, name it in StateSpace(parameters={...}). To keep "
+                "it as it is, call requires_grad_(False) on it."
+            )
+        # A backward pass can also be wrong in ways that no call shows, such as a hook.
         # Rounding makes differences rough where values are large, and a jump spoils single ones.
         rough = self._differences(x, u, dt)
         slack = 1e-3 * rough.abs() + 1e-6 * (1 + result.detach().abs()[..., None])
-        self.hides_from_autograd = bool(((slope - rough).abs() > slack).all(1).all(0).any())
+        self.hides_from_autograd |= bool(((slope - rough).abs() > slack).all(1).all(0).any())
 
     def _check_shape(self, result: Any, wanted: tuple[int, ...], outputs: tuple[str, ...]) -> None:
         if not isinstance(result, Tensor):

@@ -13,13 +13,29 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 from torch._decomp import decomposition_table
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from pbkn.runtime.compiler import rules
 from pbkn.runtime.compiler.graph import Graph, Scalar, Untraceable
+from pbkn.statespace.watching import taken_out
 
 Nodes = NDArray[np.int64]
+
+
+class _StaysInTorch(TorchFunctionMode):
+    """Calls such as `numpy` reach no operator, so their results would be recorded as constants."""
+
+    def __init__(self, varies: Callable[[Tensor], bool]) -> None:
+        super().__init__()
+        self.varies = varies
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if any(map(self.varies, taken_out(func, args, kwargs))):
+            raise Untraceable(f"it takes values out of torch (with {func.__name__})")
+        return func(*args, **kwargs)
 
 
 class Tracer(TorchDispatchMode):
@@ -33,6 +49,15 @@ class Tracer(TorchDispatchMode):
         self.matrices: list[Nodes] = []
         # The tensor is kept alive so that its address is not used again.
         self._shadows: dict[int, tuple[Tensor, Nodes]] = {}
+        self._guard = _StaysInTorch(self._varies)
+
+    def __enter__(self) -> "Tracer":
+        self._guard.__enter__()
+        return super().__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        super().__exit__(*error)
+        self._guard.__exit__(*error)
 
     def watch(self, tensor: Tensor, shared_matrix: bool = False) -> Nodes:
         """Make the entries of `tensor` inputs of the graph.

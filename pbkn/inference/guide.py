@@ -7,11 +7,23 @@ from contextlib import contextmanager
 import numpy as np
 import pyro
 import torch
+from torch.distributions import Distribution
 
 from pbkn.filters.base import Method
 from pbkn.networks.layers import Draw
 
 _LOCK = threading.RLock()  # torch's random state and Pyro's handlers belong to the process
+
+
+@contextmanager
+def _without_validation() -> Iterator[None]:
+    """Pyro's own switch ends by setting torch's to Pyro's value, whatever torch's was before."""
+    before = Distribution._validate_args
+    try:
+        with pyro.validation_enabled(False):
+            yield
+    finally:
+        Distribution.set_default_validate_args(before)
 
 
 @contextmanager
@@ -22,7 +34,7 @@ def isolated(*seed: int) -> Iterator[None]:
         torch.random.fork_rng(devices=[]),
         torch.inference_mode(False),
         pyro.poutine.block(),
-        pyro.validation_enabled(False),
+        _without_validation(),
     ):
         torch.default_generator.manual_seed(int(np.random.SeedSequence(seed).generate_state(1)[0]))
         yield

@@ -25,7 +25,12 @@ def _checksum(text: str, arrays: Arrays) -> str:
 def pack(description: dict[str, Any], arrays: Arrays) -> bytes:
     text = json.dumps({"format_version": FORMAT_VERSION, **description}, allow_nan=False)
     arrays = {name: np.array(array, order="C") for name, array in arrays.items()}
-    return safetensors.numpy.save(arrays, {"pbkn": text, "sha256": _checksum(text, arrays)})
+    content = safetensors.numpy.save(arrays, {"pbkn": text, "sha256": _checksum(text, arrays)})
+    # safetensors writes the metadata in a random order, so that equal filters would differ.
+    end = 8 + int.from_bytes(content[:8], "little")
+    header = json.dumps(json.loads(content[8:end]), sort_keys=True, separators=(",", ":")).encode()
+    header += b" " * (-len(header) % 8)  # keeps the arrays aligned
+    return len(header).to_bytes(8, "little") + header + content[end:]
 
 
 def unpack(content: bytes, source: str) -> tuple[dict[str, Any], Arrays]:

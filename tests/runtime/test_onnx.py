@@ -42,3 +42,10 @@ def test_other_methods_are_refused(robot_filter, tmp_path):
     with pytest.raises(pbkn.PbknError, match="ONNX export is for"):
         robot_filter("rkn").export_onnx(tmp_path / "step.onnx")
     assert not list(tmp_path.iterdir())
+
+
+def test_it_avoids_what_onnxruntime_before_1_26_cannot_load(robot_filter, tmp_path):
+    robot_filter().export_onnx(tmp_path / "step.onnx", members=2)
+    nodes = onnx.load(tmp_path / "step.onnx").graph.node
+    assert len({node.name for node in nodes} - {""}) == len(nodes)
+    assert "Transpose" not in {node.op_type for node in nodes}

@@ -106,7 +106,9 @@ def _moments(
     offsets = wrapped(w("Sub", x, first))
     shift = mean(offsets, -1, 1)
     deviations = w("Sub", offsets, shift)
-    squares = w("MatMul", deviations, w("Transpose", deviations))
+    # Not MatMul of Transpose: onnxruntime before 1.26 fuses them into an operator without float64.
+    products = w("Mul", w("Unsqueeze", deviations, [0]), w("Unsqueeze", deviations, [1]))
+    squares = w("ReduceSum", products, [2], keepdims=0)
     epistemic = w("Div", squares, max(members - 1.0, 1.0))
     return {
         "estimate": w("Reshape", wrapped(w("Add", first, shift)), [-1]),

@@ -30,7 +30,8 @@ class Writer:
     def __call__(self, op: str, *inputs: Any, name: str = "", **attributes: Any) -> str:
         name = name or f"v{next(self._numbers)}"
         names = [value if isinstance(value, str) else self.constant(value) for value in inputs]
-        self.nodes.append(onnx.helper.make_node(op, names, [name], **attributes))
+        # Named, because nodes that onnxruntime derives from unnamed ones collide before 1.26.
+        self.nodes.append(onnx.helper.make_node(op, names, [name], f"{op}_{name}", **attributes))
         return name
 
     def constant(self, value: Any) -> str:

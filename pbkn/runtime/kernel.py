@@ -12,8 +12,9 @@ from pbkn.inference.ensemble import Advance, Moments, starts
 from pbkn.networks.layers import Draw
 from pbkn.runtime import threads
 from pbkn.runtime.compiler import lanes
+from pbkn.runtime.compiler.jit import kernel
 from pbkn.runtime.compiler.lanes import LANES, dot, load, store
-from pbkn.runtime.compiler.machine import Code, execute, kernel
+from pbkn.runtime.compiler.machine import Code, execute
 from pbkn.runtime.tracing import flat, flat_draw, trace
 
 # The machine is handed over as three arrays, because each argument of a call from Python costs

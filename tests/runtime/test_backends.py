@@ -67,7 +67,8 @@ def _model(f):
 
 def test_float32_constants_and_modules_reach_the_kernel():
     layer, decay = torch.nn.Linear(1, 1), torch.tensor([[0.9]])
-    ss = _model(lambda x: x @ decay + 0.1 * layer(x).tanh())
+    with pytest.warns(pbkn.PbknWarning, match="fit does not train"):
+        ss = _model(lambda x: x @ decay + 0.1 * layer(x).tanh())
     data = pbkn.simulate(ss, trajectories=8, steps=6)
     filt = quick_fit(ss, data)
     assert_same(filt.predict(data, backend="compiled"), filt.predict(data, backend="torch"))

@@ -12,7 +12,8 @@ _RULES: dict[str, Callable[..., tuple[Scalar | None, ...]]] = {
     "div": lambda g, y, a, b: (g / b, -(g / b * y)),
     "select": lambda g, y, c, a, b: (None, c.select(g, 0.0), c.select(0.0, g)),
     "sqrt": lambda g, y, a: ((y > 0.0).select(0.5 * g / y, 0.0),),  # as torch's norms do at 0
-    "exp": lambda g, y, a: (g * y,),
+    # An overflow in a branch that is not chosen, as in softplus, must not give 0 · inf.
+    "exp": lambda g, y, a: (g * (y > 1e308).select(1e308, y),),
     "log": lambda g, y, a: (g / a,),
     "sigmoid": lambda g, y, a: (g * (y - y * y),),
     "tanh": lambda g, y, a: (g * (1.0 - y * y),),

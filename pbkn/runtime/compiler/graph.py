@@ -1,6 +1,8 @@
 """A graph of scalar operations that shares equal expressions and folds constants."""
 
-from collections.abc import Callable, Iterable, Sequence
+import gc
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +36,18 @@ class Untraceable(Exception):
     """The function does something that the graph cannot express."""
 
 
+@contextmanager
+def without_garbage_collection() -> Iterator[None]:
+    """A graph has no cycles, but its many tuples set off searches of all of torch's objects."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 class Node(NamedTuple):
     """A primitive, or one of:
 
@@ -54,7 +68,8 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.constants: dict[int, float] = {}
-        self._known: dict[Node, int] = {}
+        self._known: dict[tuple[Any, ...], int] = {}
+        self._by_value: dict[float, int] = {}
         self.zero, self.one = self.const(0.0), self.const(1.0)
 
     def intern(self, node: Node) -> int:
@@ -67,30 +82,45 @@ class Graph:
         return found
 
     def const(self, value: float) -> int:
-        value = float(value)
-        found = self.intern(Node("const", (), value if value == value else np.nan))
-        self.constants[found] = value
+        found = self._by_value.get(value)
+        if found is None:
+            value = float(value) if value == value else np.nan
+            found = self._by_value[value] = self.intern(Node("const", (), value))
+            self.constants[found] = value
         return found
 
     def input(self) -> int:
         return self.intern(Node("input", (), len(self.nodes)))
 
     def apply(self, op: str, *args: int) -> int:
-        if all(arg in self.constants for arg in args):
+        """Tracing spends most of its time here, hence the plain tests in place of loops."""
+        a, b, constants = args[0], args[-1], self.constants
+        if a in constants and b in constants and (len(args) < 3 or args[1] in constants):
             with np.errstate(all="ignore"):
-                return self.const(PRIMITIVES[op](*(np.float64(self.constants[a]) for a in args)))
-        if op in ("add", "mul"):
-            args = tuple(sorted(args))  # zero and one, the first two nodes, come first
-        a, b = args[0], args[-1]
-        if op == "mul" and a in (self.zero, self.one):
-            return a if a == self.zero else b
-        if op == "add" and a == self.zero:
-            return b
-        if (op == "sub" and b == self.zero) or (op == "div" and (a == self.zero or b == self.one)):
+                return self.const(float(PRIMITIVES[op](*(np.float64(constants[i]) for i in args))))
+        if op == "mul" or op == "add":
+            if a > b:  # zero and one, the first two nodes, come first
+                args = a, b = b, a
+            if a == self.zero:
+                return a if op == "mul" else b
+            if a == self.one and op == "mul":
+                return b
+        elif op == "select":
+            if a in constants or args[1] == b:
+                return b if a == self.zero else args[1]
+        elif (op == "sub" and b == self.zero) or (
+            op == "div" and (a == self.zero or b == self.one)
+        ):
             return a
-        if op == "select" and (a in self.constants or args[1] == b):
-            return b if a == self.zero else args[1]
-        return self.intern(Node(op, args))
+        return self._known.get((op, args, None)) or self.intern(Node(op, args))
+
+    def inner(self, left: Sequence[int], right: Sequence[int]) -> int:
+        """The sum of the products. Jacobians are mostly zeros, which are skipped."""
+        total, apply = self.zero, self.apply
+        for a, b in zip(left, right, strict=True):
+            if a and b:
+                total = apply("add", total, apply("mul", a, b))
+        return total
 
     def dense(self, matrix: int, transposed: bool, args: Sequence[int], size: int) -> list[int]:
         whole = self.intern(Node("dense", tuple(args), (matrix, transposed, size)))
@@ -109,7 +139,7 @@ class Graph:
         graph, place = Graph(), dict[int, int]()
         for index in self.needed_for(results):
             op, args, detail = self.nodes[index]
-            args = tuple(place[arg] for arg in args)
+            args = tuple(map(place.__getitem__, args))
             if op == "detach":
                 place[index] = args[0]
             elif op == "const":
@@ -133,8 +163,9 @@ class Scalar:
         return value if isinstance(value, Scalar) else Scalar(self.graph, self.graph.const(value))
 
     def apply(self, op: str, *others: "Scalar | float") -> "Scalar":
-        rest = (self.lift(other).index for other in others)
-        return Scalar(self.graph, self.graph.apply(op, self.index, *rest))
+        graph = self.graph
+        rest = [o.index if isinstance(o, Scalar) else graph.const(o) for o in others]
+        return Scalar(graph, graph.apply(op, self.index, *rest))
 
     def select(self, if_true: "Scalar | float", if_false: "Scalar | float") -> "Scalar":
         return self.apply("select", if_true, if_false)

@@ -178,7 +178,7 @@ def dot(_: Any, x: Any, y: Any) -> Any:
     return types.float64(x, y), generate
 
 
-_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(11, -1, -1))
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(11, 0, -1))
 _LOG_SERIES = tuple(2 / k for k in range(17, 0, -2))
 _LN2_HIGH, _LN2_LOW = 0.693145751953125, 1.4286068203094172e-06  # k times the first is exact
 
@@ -192,18 +192,44 @@ def _polynomial(coefficients: tuple[float, ...], x: Any) -> Any:
 
 
 @njit(forceinline=True)
-def exp(x: Any) -> Any:
-    """2ᵏ·eʳ with |r| ≤ ln 2 / 2, to 1e-14. It saturates instead of overflowing."""
-    x = if_less(x, -708.0, -708.0, if_less(709.0, x, 709.0, x))
+def _reduced(x: Any, low: float, high: float) -> Any:
+    """k and eʳ − 1, to 1e-14, where x = k·ln 2 + r and |r| ≤ ln 2 / 2. x is clamped first."""
+    x = if_less(x, low, low, if_less(high, x, high, x))
     k = floor(fma(x, 1 / math.log(2.0), 0.5))
-    return _polynomial(_EXP_SERIES, fms(k, _LN2_LOW, fms(k, _LN2_HIGH, x))) * _two_to(k)
+    r = fms(k, _LN2_LOW, fms(k, _LN2_HIGH, x))
+    return k, r * _polynomial(_EXP_SERIES, r)
+
+
+@njit(forceinline=True)
+def exp(x: Any) -> Any:
+    """2ᵏ is applied in two halves, so that the product overflows and underflows as it should."""
+    k, rest = _reduced(x, -750.0, 750.0)
+    half = floor(k * 0.5)
+    return (rest + 1.0) * _two_to(half) * _two_to(k - half)
+
+
+@njit(forceinline=True)
+def sigmoid(x: Any) -> Any:
+    k, rest = _reduced(0.0 - x, -700.0, 709.6)  # from 709.5 on, 2ᵏ is infinite
+    return 1.0 / fma(rest + 1.0, _two_to(k), 1.0)
+
+
+@njit(forceinline=True)
+def tanh(x: Any) -> Any:
+    """From e²ˣ − 1, worked out so that a small x keeps its digits."""
+    k, rest = _reduced(x + x, -40.0, 40.0)
+    power = _two_to(k)
+    less_one = fma(rest, power, power - 1.0)
+    return less_one / (less_one + 2.0)
 
 
 @njit(forceinline=True)
 def log(x: Any) -> Any:
     """k·ln 2 + ln m with √½ ≤ m < √2, by the series of 2·atanh((m − 1) / (m + 1))."""
-    k = _floor_log2(x * math.sqrt(2.0))
-    m = x * _two_to(0.0 - k)
+    shift = if_less(x, 1e-300, 64.0, if_less(1e300, x, -64.0, 0.0))  # away from the range's ends
+    scaled = x * _two_to(shift)
+    k = _floor_log2(scaled * math.sqrt(2.0))
+    m = scaled * _two_to(0.0 - k)
     s = (m - 1.0) / (m + 1.0)
-    value = fma(k, math.log(2.0), s * _polynomial(_LOG_SERIES, s * s))
-    return if_less(0.0, x, value, if_equal(x, 0.0, -math.inf, math.nan))
+    value = fma(k - shift, math.log(2.0), s * _polynomial(_LOG_SERIES, s * s))
+    return if_less(0.0, x, if_less(x, math.inf, value, x), if_equal(x, 0.0, -math.inf, math.nan))

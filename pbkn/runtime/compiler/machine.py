@@ -13,6 +13,7 @@ from numba import njit
 from numpy.typing import NDArray
 
 from pbkn.runtime.compiler import lanes
+from pbkn.runtime.compiler.jit import OPTIONS, kernel
 from pbkn.runtime.compiler.lanes import LANES, WIDTH, at, fma, if_equal, if_less, load, store
 
 Floats = NDArray[np.float64]
@@ -24,15 +25,6 @@ OPERATIONS = (
 )
 FMA, FMS, MUL, ADD, SUB, DIV, SELECT, LESS, EQUAL, COPY, SQRT, FLOOR = range(12)
 EXP, LOG, SIGMOID, TANH, SIN, COS, ATAN2, DENSE, OUTER = range(12, len(OPERATIONS))
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
-
-
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile without the GIL or reference counts: a kernel cannot allocate."""
-    try:
-        return njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # no folder for the cache can be written
-        return njit(**_OPTIONS)(function)
 
 
 def _group(formula: Callable[..., Any]) -> Any:
@@ -46,7 +38,7 @@ def _group(formula: Callable[..., Any]) -> Any:
             c = load(registers, at(code, i + 3))
             store(registers, at(code, i), compute(a, b, c))
 
-    return njit(forceinline=True, **_OPTIONS)(loop)
+    return njit(forceinline=True, **OPTIONS)(loop)
 
 
 _fma = _group(lambda a, b, c: fma(a, b, c))
@@ -63,8 +55,8 @@ _sqrt = _group(lambda a, b, c: lanes.sqrt(a))
 _floor = _group(lambda a, b, c: lanes.floor(a))
 _exp = _group(lambda a, b, c: lanes.exp(a))
 _log = _group(lambda a, b, c: lanes.log(a))
-_sigmoid = _group(lambda a, b, c: 1.0 / (1.0 + lanes.exp(0.0 - a)))
-_tanh = _group(lambda a, b, c: 1.0 - 2.0 / (1.0 + lanes.exp(a + a)))
+_sigmoid = _group(lambda a, b, c: lanes.sigmoid(a))
+_tanh = _group(lambda a, b, c: lanes.tanh(a))
 
 
 @kernel

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pbkn.runtime.compiler.graph import Graph, Node
+from pbkn.runtime.compiler.graph import Graph, Node, without_garbage_collection
 from pbkn.runtime.compiler.lanes import LANES
 from pbkn.runtime.compiler.machine import OPERATIONS, Code, Floats
 
@@ -36,6 +36,7 @@ class Program:
         return registers
 
 
+@without_garbage_collection()
 def assemble(
     traced: Graph,
     outputs: Sequence[int],

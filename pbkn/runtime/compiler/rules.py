@@ -8,53 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pbkn.runtime.compiler import formulas
 from pbkn.runtime.compiler.graph import Scalar
 
 Scalars = NDArray[np.object_]
-
-
-def _abs(x: Scalar) -> Scalar:
-    return x * _sign(x)
-
-
-def _sign(x: Scalar) -> Scalar:
-    return (x > 0.0) - (x < 0.0)
-
-
-def _true(x: Scalar) -> Scalar:
-    return x.select(1.0, 0.0)
-
-
-def _maximum(a: Scalar, b: Scalar) -> Scalar:
-    return (a < b).select(b, a)
-
-
-def _minimum(a: Scalar, b: Scalar) -> Scalar:
-    return (a > b).select(b, a)
-
-
-def _clamp(x: Scalar, low: Scalar | None = None, high: Scalar | None = None) -> Scalar:
-    x = x if low is None else _maximum(x, low)
-    return x if high is None else _minimum(x, high)
-
-
-def _power(x: Scalar, exponent: Scalar) -> Scalar:
-    value = x.graph.constants.get(exponent.index, math.nan)
-    if not (abs(value) <= 16 and (2 * value).is_integer()):
-        return (exponent * x.apply("log")).apply("exp")
-    result = x.apply("sqrt") if value % 1 else x.lift(1.0)
-    for _ in range(int(abs(value))):
-        result = result * x
-    return result if value >= 0 else 1.0 / result
-
-
-def _trunc(x: Scalar) -> Scalar:
-    return _sign(x) * _abs(x).apply("floor")
-
-
-def _round(x: Scalar) -> Scalar:
-    up = (x + 0.5).apply("floor")
-    return (up - x).apply("equal", 0.5).select(2.0 * (0.5 * up).apply("floor"), up)  # ties to even
 
 
 def _primitive(op: str) -> Callable[..., Scalar]:
@@ -62,43 +19,44 @@ def _primitive(op: str) -> Callable[..., Scalar]:
 
 
 ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
-    **{op: _primitive(op) for op in ("mul", "div", "sqrt", "exp", "log", "sigmoid", "tanh")},
+    **{op: _primitive(op) for op in ("mul", "sqrt", "exp", "log", "sigmoid", "tanh")},
     **{op: _primitive(op) for op in ("sin", "cos", "atan2", "floor", "detach")},
     "add": lambda a, b, alpha=1.0: a + b * alpha,
     "sub": lambda a, b, alpha=1.0: a - b * alpha,
     "rsub": lambda a, b, alpha=1.0: b - a * alpha,
+    "div": formulas.divide,
     "neg": lambda x: -x,
     "reciprocal": lambda x: 1.0 / x,
     "rsqrt": lambda x: 1.0 / x.apply("sqrt"),
-    "pow": _power,
-    "hypot": lambda a, b: (a * a + b * b).apply("sqrt"),
-    "log1p": lambda x: (1.0 + x).apply("log"),
+    "pow": formulas.power,
+    "hypot": formulas.hypot,
+    "log1p": formulas.log1p,
     "log2": lambda x: x.apply("log") / math.log(2),
     "log10": lambda x: x.apply("log") / math.log(10),
-    "expm1": lambda x: x.apply("exp") - 1.0,
+    "expm1": formulas.expm1,
     "tan": lambda x: x.apply("sin") / x.apply("cos"),
     "atan": lambda x: x.apply("atan2", 1.0),
-    "asin": lambda x: x.apply("atan2", (1.0 - x * x).apply("sqrt")),
-    "acos": lambda x: (1.0 - x * x).apply("sqrt").apply("atan2", x),
-    "sinh": lambda x: 0.5 * (x.apply("exp") - (-x).apply("exp")),
-    "cosh": lambda x: 0.5 * (x.apply("exp") + (-x).apply("exp")),
-    "asinh": lambda x: _sign(x) * (_abs(x) + (x * x + 1.0).apply("sqrt")).apply("log"),
-    "atanh": lambda x: 0.5 * ((1.0 + x) / (1.0 - x)).apply("log"),
-    "abs": _abs,
-    "sign": _sign,
-    "sgn": _sign,
+    "asin": lambda x: x.apply("atan2", formulas.other_leg(x)),
+    "acos": lambda x: formulas.other_leg(x).apply("atan2", x),
+    "sinh": lambda x: x.apply("tanh") * formulas.cosh(x),
+    "cosh": formulas.cosh,
+    "asinh": formulas.asinh,
+    "atanh": lambda x: 0.5 * (formulas.log1p(x) - formulas.log1p(-x)),
+    "abs": formulas.absolute,
+    "sign": formulas.sign,
+    "sgn": formulas.sign,
     "ceil": lambda x: -(-x).apply("floor"),
-    "trunc": _trunc,
-    "round": _round,
+    "trunc": formulas.trunc,
+    "round": formulas.nearest,
     "remainder": lambda a, b: a - b * (a / b).apply("floor"),
-    "fmod": lambda a, b: a - b * _trunc(a / b),
+    "fmod": lambda a, b: a - b * formulas.trunc(a / b),
     "floor_divide": lambda a, b: (a / b).apply("floor"),
-    "relu": lambda x: (x > 0.0).select(x, 0.0),
-    "maximum": _maximum,
-    "minimum": _minimum,
-    "clamp": _clamp,
-    "clamp_min": _maximum,
-    "clamp_max": _minimum,
+    "relu": formulas.relu,
+    "maximum": formulas.maximum,
+    "minimum": formulas.minimum,
+    "clamp": formulas.clamp,
+    "clamp_min": formulas.maximum,
+    "clamp_max": formulas.minimum,
     "where": _primitive("select"),
     "masked_fill": lambda x, mask, value: mask.select(value, x),
     "lt": lambda a, b: a < b,
@@ -109,17 +67,15 @@ ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
     "ne": lambda a, b: 1.0 - a.apply("equal", b),
     "isnan": lambda x: 1.0 - x.apply("equal", x),
     "logical_not": lambda x: x.select(0.0, 1.0),
-    "logical_and": lambda a, b: a.select(_true(b), 0.0),
-    "logical_or": lambda a, b: a.select(1.0, _true(b)),
-    "bitwise_not": lambda x: 1.0 - x,
-    "bitwise_and": lambda a, b: a * b,
-    "bitwise_or": lambda a, b: a.select(1.0, b),
+    "logical_and": lambda a, b: a.select(formulas.truth(b), 0.0),
+    "logical_or": lambda a, b: a.select(1.0, formulas.truth(b)),
+    "logical_xor": lambda a, b: a.select(b.select(0.0, 1.0), formulas.truth(b)),
 }
 
 
 def _reduction(combine: Callable[[Scalar, Scalar], Scalar]) -> Callable[..., Scalars]:
     def rule(x: Scalars, dim: Any = None, keepdim: bool = False, **_: Any) -> Scalars:
-        dims = range(x.ndim) if dim in (None, []) else np.atleast_1d(dim)
+        dims = range(x.ndim) if dim in (None, [], ()) else np.atleast_1d(dim)
         fold = np.frompyfunc(combine, 2, 1)
         return reduce(lambda part, axis: fold.reduce(part, axis, keepdims=True), dims, x)
 
@@ -166,18 +122,29 @@ def _solve_triangular(
     return np.stack([rows[i] for i in sorted(rows)], axis=-2)
 
 
+def _searchsorted(
+    edges: Scalars, x: Any, *, right: bool = False, side: str | None = None, **_: Any
+) -> Scalars:
+    """Counts the edges that x is past; NaN is past all. A count needs no `sorter`."""
+    is_before = ELEMENTWISE["lt" if right or side == "right" else "le"]
+    is_past = np.frompyfunc(lambda edge, value: 1.0 - is_before(edge.lift(value), edge), 2, 1)
+    edges = edges if edges.ndim == 1 else edges[..., None, :]
+    return _sum(is_past(edges, np.asarray(x, object)[..., None]), -1)
+
+
 # Results need only have the right size: the tracer gives them their shape.
 ON_ARRAYS: dict[str, Callable[..., Any]] = {
     "sum": _sum,
     "mean": _mean,
     "prod": _reduction(Scalar.__mul__),
-    "amax": _reduction(_maximum),
-    "amin": _reduction(_minimum),
+    "amax": _reduction(formulas.maximum),
+    "amin": _reduction(formulas.minimum),
     "any": _reduction(ELEMENTWISE["logical_or"]),
     "all": _reduction(ELEMENTWISE["logical_and"]),
     "linalg_vector_norm": _norm,
     "cumsum": lambda x, dim, **_: np.cumsum(x, dim),
-    **dict.fromkeys(("mm", "bmm", "mv", "dot"), np.matmul),
+    "searchsorted": _searchsorted,
+    "bucketize": lambda x, edges, **options: _searchsorted(edges, x, **options),
     "linalg_cholesky_ex": _cholesky,
     "linalg_solve_triangular": _solve_triangular,
 }
@@ -188,9 +155,6 @@ MOVES = {
     "stack",
     "clone",
     "_unsafe_view",
-    "index",
-    "index_select",
-    "gather",
     "repeat",
     "flip",
     "roll",

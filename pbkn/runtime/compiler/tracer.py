@@ -5,7 +5,10 @@ node numbers, so views and writes in place need no rules of their own. Autograd'
 through here like any others, which is how the Jacobians of f and h reach the graph.
 """
 
+import math
 from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,11 +20,13 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from pbkn.runtime.compiler import rules
-from pbkn.runtime.compiler.graph import Graph, Scalar, Untraceable
+from pbkn.runtime.compiler import formulas, indexing, rules
+from pbkn.runtime.compiler.graph import Graph, Scalar, Untraceable, without_garbage_collection
 from pbkn.statespace.watching import taken_out
 
 Nodes = NDArray[np.int64]
+_ARITHMETIC = ("add", "sub", "mul", "div")
+_PRODUCTS = ("mm", "bmm", "mv", "dot")
 
 
 class _StaysInTorch(TorchFunctionMode):
@@ -49,15 +54,18 @@ class Tracer(TorchDispatchMode):
         self.matrices: list[Nodes] = []
         # The tensor is kept alive so that its address is not used again.
         self._shadows: dict[int, tuple[Tensor, Nodes]] = {}
-        self._guard = _StaysInTorch(self._varies)
+        self._entered: list[ExitStack] = []  # decompositions enter it again
 
     def __enter__(self) -> "Tracer":
-        self._guard.__enter__()
+        self._entered.append(stack := ExitStack())
+        stack.enter_context(without_garbage_collection())
+        stack.enter_context(np.errstate(all="ignore"))  # constants may be NaN
+        stack.enter_context(_StaysInTorch(self._varies))
         return super().__enter__()
 
     def __exit__(self, *error: Any) -> None:
-        super().__exit__(*error)
-        self._guard.__exit__(*error)
+        with self._entered.pop():
+            super().__exit__(*error)
 
     def watch(self, tensor: Tensor, shared_matrix: bool = False) -> Nodes:
         """Make the entries of `tensor` inputs of the graph.
@@ -73,17 +81,18 @@ class Tracer(TorchDispatchMode):
     def nodes(self, tensor: Tensor) -> Nodes:
         if self._varies(tensor):
             return self._shadow(tensor).copy()
-        values = np.array(tensor.tolist(), dtype=np.float64).reshape(tensor.shape)
-        return np.array([*map(self.graph.const, values.flat)], np.int64).reshape(values.shape)
+        values = np.array(tensor.tolist(), dtype=np.float64).ravel().tolist()
+        return np.array([*map(self.graph.const, values)], np.int64).reshape(tensor.shape)
 
     def _varies(self, value: Any) -> bool:
-        return isinstance(value, Tensor) and value.untyped_storage().data_ptr() in self._shadows
+        if not isinstance(value, Tensor):
+            return isinstance(value, list | tuple) and any(map(self._varies, value))
+        return value.untyped_storage().data_ptr() in self._shadows and value.numel() > 0
 
     def _shadow(self, tensor: Tensor) -> Nodes:
         whole = self._shadows[tensor.untyped_storage().data_ptr()][1]
         strides = [8 * stride for stride in tensor.stride()]
-        start = whole[int(tensor.storage_offset()) :]
-        return np.lib.stride_tricks.as_strided(start, tuple(tensor.shape), strides)
+        return np.ndarray(tensor.shape, np.int64, whole, 8 * int(tensor.storage_offset()), strides)
 
     def _write(self, tensor: Tensor, nodes: Nodes) -> None:
         if tensor.numel() == 0:
@@ -95,22 +104,27 @@ class Tracer(TorchDispatchMode):
             self._shadows[tensor.untyped_storage().data_ptr()] = (tensor, shadow)
         self._shadow(tensor)[...] = np.reshape(nodes, tensor.shape)
 
+    def _operand(self, value: Tensor | float) -> Nodes:
+        return self.nodes(value) if isinstance(value, Tensor) else np.array(self.graph.const(value))
+
     def _scalars(self, value: Tensor | float) -> rules.Scalars:
-        nodes = self.nodes(value) if isinstance(value, Tensor) else self.graph.const(value)
-        return np.asarray(np.frompyfunc(lambda i: Scalar(self.graph, i), 1, 1)(nodes), object)
+        each = np.frompyfunc(partial(Scalar, self.graph), 1, 1)
+        return np.asarray(each(self._operand(value)), object)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         name = func.overloadpacket.__name__
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise Untraceable(f"it draws random numbers ({name})")
-        if not any(map(self._varies, tree_leaves((args, kwargs)))):
+        if not self._varies((*args, *kwargs.values())):
             return func(*args, **kwargs)
         if name == "detach":
             func = torch.ops.aten.clone.default  # its own storage, for its own nodes
         elif func.is_view or torch.Tag.inplace_view in func.tags:
             return func(*args, **kwargs)
         name = name.removesuffix("_")  # an operator that works in place means the same
+        if name.startswith("bitwise_") and all(_is_boolean(arg) for arg in args):
+            name = name.replace("bitwise_", "logical_")
         if name in ("_local_scalar_dense", "is_nonzero", "equal", "nonzero", "masked_select"):
             raise Untraceable(
                 "it branches on a value or turns one into a number (use torch.where instead)"
@@ -128,53 +142,77 @@ class Tracer(TorchDispatchMode):
             found = np.zeros(result.shape, np.int64)
         for tensor, nodes in zip(tree_leaves(result), tree_leaves(found), strict=False):
             if nodes is not None:
-                self._write(tensor, nodes)
+                is_cast = (
+                    name in ("_to_copy", "copy", "fill", "add") and not tensor.is_floating_point()
+                )
+                self._write(tensor, self._cast(nodes, tensor.dtype) if is_cast else nodes)
         return result
+
+    def _cast(self, nodes: Nodes, dtype: torch.dtype) -> Nodes:
+        """Truth values and integers are held as floats."""
+        rule = formulas.truth if dtype == torch.bool else formulas.trunc
+        return _numbers(np.frompyfunc(lambda i: rule(Scalar(self.graph, i)), 1, 1)(nodes))
 
     def _meaning(self, name: str, func: Any, args: Any, kwargs: Any) -> Any:
         """The nodes of each of the operator's results; None for a constant."""
         if name in rules.SHAPE_ONLY:
             return None
         if name == "_to_copy":
-            wanted = kwargs.get("dtype") or args[0].dtype
-            if wanted.is_floating_point or wanted == args[0].dtype or args[0].dtype == torch.bool:
-                return self.nodes(args[0])
+            return self.nodes(args[0])
         if name in ("copy", "fill"):
-            return np.broadcast_to(_numbers(self._scalars(args[1])), args[0].shape)
-        # These two only move values unless their last argument says to add, or to pad with more.
-        plain = {"index_put": 3, "constant_pad_nd": 2}
-        if name in rules.MOVES or (name in plain and not any(args[plain[name] :])):
-            return self._moved(name, func, args, kwargs)
-        if name == "mm" and len(args[0]) == 1:
-            right = self.nodes(args[1])
-            for number, matrix in enumerate(self.matrices):
-                if np.array_equal(matrix, right.T):
-                    operands = self.nodes(args[0])[0].tolist()
-                    return np.array(self.graph.dense(number, False, operands, len(matrix)))
+            return np.broadcast_to(self._operand(args[1]), args[0].shape)
+        if name in rules.MOVES or (name == "constant_pad_nd" and not any(args[2:])):
+            # Node 0 is the constant 0.
+            numbered = tree_map_only(Tensor, lambda t: torch.from_numpy(self.nodes(t)), args)
+            return func(*numbered, **kwargs).numpy()
+        if name in indexing.READS + indexing.WRITES:
+            return self._indexed(name, args)
+        if name in _PRODUCTS:
+            return self._product(*map(self.nodes, args))
+        if name in _ARITHMETIC and len(args) == 2 and not kwargs:  # most of a step: no `Scalar`
+            apply = np.frompyfunc(partial(self.graph.apply, name), 2, 1)
+            return np.asarray(apply(*map(self._operand, args)), np.int64)
         if name in rules.ELEMENTWISE:
-            operands = [None if arg is None else self._scalars(arg) for arg in args]
+            operands: list[Any] = [None if arg is None else self._scalars(arg) for arg in args]
             rule: Callable[..., Scalar] = rules.ELEMENTWISE[name]
-            each = np.frompyfunc(lambda *scalars: rule(*scalars, **kwargs), len(args), 1)
-            return _numbers(each(*operands))
+            return _numbers(np.frompyfunc(partial(rule, **kwargs), len(args), 1)(*operands))
         if name in rules.ON_ARRAYS:
             found = rules.ON_ARRAYS[name](*tree_map_only(Tensor, self._scalars, args), **kwargs)
             return [part if part is None else _numbers(part) for part in tree_leaves(found)]
         raise NotImplementedError
 
-    def _moved(self, name: str, func: Any, args: Any, kwargs: Any) -> Nodes:
-        def numbered(tensor: Tensor) -> Tensor:
-            return torch.from_numpy(self.nodes(tensor))  # node 0 is the constant 0
+    def _product(self, left: Nodes, right: Nodes) -> Nodes:
+        left, columns = np.atleast_2d(left), right[None] if right.ndim == 1 else right.mT
+        if left.shape[:-1] == (1,):
+            for number, matrix in enumerate(self.matrices):
+                if np.array_equal(matrix, columns):
+                    return np.array(self.graph.dense(number, False, left[0].tolist(), len(matrix)))
+        batches = (
+            part.reshape(math.prod(left.shape[:-2]), *part.shape[-2:]) for part in (left, columns)
+        )
+        pairs = zip(*(batch.tolist() for batch in batches), strict=True)
+        return np.array([self.graph.inner(a, b) for A, B in pairs for a in A for b in B], np.int64)
 
-        # Which argument, if any, holds positions instead of values.
-        positions = {"index": 1, "index_put": 1, "index_select": 2, "gather": 2}.get(name)
-        if positions is not None and any(map(self._varies, tree_leaves(args[positions]))):
-            raise Untraceable("it indexes by a computed value (use torch.where instead)")
-        moved = [
-            arg if i == positions else tree_map_only(Tensor, numbered, arg)
-            for i, arg in enumerate(args)
-        ]
-        return func(*moved, **kwargs).numpy()
+    def _indexed(self, name: str, args: Any) -> Nodes:
+        def computed(index: Tensor) -> Nodes | None:
+            return self.nodes(index) if self._varies(index) else None
+
+        table = self.nodes(args[0])
+        where = indexing.positions(self.graph, name, args, computed)
+        if name in indexing.READS:
+            return indexing.read(self.graph, table, where)
+        if name == "scatter_add":
+            values = self.nodes(args[3])[tuple(map(slice, where.shape[:-1]))]
+            return indexing.write(self.graph, table, where, values, accumulate=True)
+        values = self.nodes(args[2])[(0,) * max(0, args[2].ndim + 1 - where.ndim)]
+        values = np.broadcast_to(values, where.shape[:-1])
+        return indexing.write(self.graph, table, where, values, accumulate=any(args[3:]))
+
+
+def _is_boolean(value: Any) -> bool:
+    return value.dtype == torch.bool if isinstance(value, Tensor) else isinstance(value, bool)
 
 
 def _numbers(scalars: Any) -> Nodes:
-    return np.vectorize(lambda scalar: scalar.index, otypes=[np.int64])(scalars)
+    scalars = np.asarray(scalars, object)
+    return np.array([scalar.index for scalar in scalars.flat], np.int64).reshape(scalars.shape)

@@ -35,11 +35,12 @@ def assert_as_stored(found, wanted):
     units = deviation + 1e-6 * np.abs(wanted["estimate"]), product, product, 1 + wanted["nis"]
     for name, unit in zip(RESULTS, units, strict=True):
         np.testing.assert_array_equal(np.isnan(found[name]), np.isnan(wanted[name]), name)
-        assert np.nanmax(np.abs(np.asarray(found[name]) - wanted[name]) / unit) < 1e-6, name
+        error = np.abs(np.asarray(found[name]) - wanted[name]) / unit
+        assert error[~np.isnan(wanted[name])].max(initial=0) < 1e-6, name
 
 
 def test_all_files_are_here():
-    assert len(FILES) == 14
+    assert len(FILES) == 15
 
 
 @pytest.mark.parametrize("backend", ["torch", "compiled"])
@@ -59,7 +60,7 @@ def test_stream(stored):
         tracker = filt.stream(**start, **SETTINGS)
         steps = [tracker.step(**row) for row in rows]
         found = {name: np.array([getattr(step, name) for step in steps]) for name in RESULTS}
-        assert_as_stored(found, {name: wanted[name][index] for name in RESULTS})
+        assert_as_stored(found, {name: wanted[name][index, : len(rows)] for name in RESULTS})
 
 
 def test_saving_again_changes_nothing(stored, tmp_path):

@@ -29,6 +29,7 @@ def linear(states, channels):
 
 MODELS = {
     "line": pbkn.models.constant_velocity(["x"], dt=0.5, Q=0.02, R=1.0),
+    "fine": pbkn.models.constant_velocity(["x"], Q=0.02, R=1e-4),  # a range far above the noise
     "robot": ROBOT,  # inputs, angles and a nonlinear h
     "wide": linear(2, 9),  # R is diagonal, and the update works in the states' space
     "eight": linear(2, 8),  # the most channels with a full R
@@ -46,6 +47,7 @@ CASES = {
     "line_barely_white": ({}, None),
     "line_barely_drifting": ({}, "drift"),
     "line_tuned": (TUNED, "unlabelled"),
+    "fine_tuned": (TUNED, None),
     "robot_white": ({}, None),
     "robot_tuned": (TUNED, None),
     "wide_white": ({}, None),
@@ -93,14 +95,18 @@ def training(ss, peculiarity):
 
 
 def hard(ss):
-    """A track each for outliers, for gaps and long steps, for levels, and for a stuck sensor."""
+    """A track each for outliers, for gaps and long steps, for levels, and for a stuck sensor.
+
+    A model with angles also gets short tracks whose start is hard to find.
+    """
     steps = 30 if len(ss.states) > 3 else 110
-    given, exact, noise = arrays(ss, np.random.default_rng(2), 4, 110)
+    rng, lengths = np.random.default_rng(2), [steps] * 4 + [2] * (12 if ss.angles else 0)
+    given, exact, noise = arrays(ss, rng, len(lengths), 110)
     deviation = np.sqrt(np.diag(ss.R))
     sizes = {8: 20, 45: 6, 52: -15, 60: 50, 70: -300}
     if not ss.angles:  # a nonlinear filter that is thrown so far amplifies its rounding errors
-        sizes |= {80: 1e4, 90: 1e7}
-        noise[2, 95:] *= 1e6
+        sizes |= {80: 1e4, 90: 1e7, 100: 1e16}
+        noise[2, 92:] *= np.geomspace(10, 1e9, 18)[:, None]
     for row, size in sizes.items():
         noise[0, row, 0] = size * deviation[0]
     noise[2, 35:60] *= 30
@@ -113,8 +119,13 @@ def hard(ss):
     given["time"][1, 95:] -= 0.9 * ss.dt
     given["context"][0, 15], given["context"][:, 5::11] = 40.0, np.nan
     given["initial_state"][1::2] = np.nan
-    del given["truth"]
-    return pbkn.dataset(ss, observed=observed, **given).isel(step=slice(steps))
+    if ss.angles:
+        observed[4:, 0] = rng.uniform([0.5, -3, -3], [30, 3, 3], (12, 3))
+        observed[4::3, 0, 1] = observed[4:, 1] = given["initial_state"][4:] = np.nan
+    start, _ = given.pop("initial_state"), given.pop("truth")
+    given["observed"] = observed
+    uneven = {key: [v[i, :n] for i, n in enumerate(lengths)] for key, v in given.items()}
+    return pbkn.dataset(ss, **uneven, initial_state=start)
 
 
 def main():

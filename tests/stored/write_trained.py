@@ -76,7 +76,7 @@ def arrays(ss, rng, tracks, steps, drift=False):
     noise = rng.normal(size=(tracks, steps, n)) * np.exp(0.6 * context)
     if drift:
         noise = 0.3 * noise + 0.5 * rng.normal(size=noise.shape).cumsum(1)
-    if not ss.angles:
+    if not ss.angles and deviation.min() > 0.1:
         exact[:, 1:] -= 0.3 * np.diff(exact, axis=1)
     time = ss.dt * (1 + np.arange(steps)) + rng.uniform(0, 0.02 * ss.dt, (tracks, steps))
     given |= {"truth": truth.copy(), "context": context, "time": time}
@@ -97,16 +97,17 @@ def training(ss, peculiarity):
 def hard(ss):
     """A track each for outliers, for gaps and long steps, for levels, and for a stuck sensor.
 
-    A model with angles also gets short tracks whose start is hard to find.
+    A model with angles also gets short tracks whose start is hard to find. The others get one
+    whose noise is beyond the highest level.
     """
     steps = 30 if len(ss.states) > 3 else 110
-    rng, lengths = np.random.default_rng(2), [steps] * 4 + [2] * (12 if ss.angles else 0)
+    rng, lengths = np.random.default_rng(2), [steps] * 4 + ([2] * 12 if ss.angles else [steps])
     given, exact, noise = arrays(ss, rng, len(lengths), 110)
     deviation = np.sqrt(np.diag(ss.R))
     sizes = {8: 20, 45: 6, 52: -15, 60: 50, 70: -300}
     if not ss.angles:  # a nonlinear filter that is thrown so far amplifies its rounding errors
         sizes |= {80: 1e4, 90: 1e7, 100: 1e16}
-        noise[2, 92:] *= np.geomspace(10, 1e9, 18)[:, None]
+        noise[4, 10:] *= 1e8
     for row, size in sizes.items():
         noise[0, row, 0] = size * deviation[0]
     noise[2, 35:60] *= 30
@@ -120,7 +121,7 @@ def hard(ss):
     given["context"][0, 15], given["context"][:, 5::11] = 40.0, np.nan
     given["initial_state"][1::2] = np.nan
     if ss.angles:
-        observed[4:, 0] = rng.uniform([0.5, -3, -3], [30, 3, 3], (12, 3))
+        observed[4:, 0] = rng.uniform([-15, -3, -3], [30, 3, 3], (12, 3))
         observed[4::3, 0, 1] = observed[4:, 1] = given["initial_state"][4:] = np.nan
     start, _ = given.pop("initial_state"), given.pop("truth")
     given["observed"] = observed

@@ -21,7 +21,7 @@ LEAST_NLL_GAIN, LEAST_RMSE_GAIN = 0.005, 0.005
 def progress_bar(name: str, steps: int, shown: bool) -> Iterator[Callable[[Run], None]]:
     columns = (TextColumn(f"{name:9}"), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
     status = TextColumn("{task.description}")
-    console = Console(stderr=True)
+    console = Console(stderr=True, quiet=not shown)  # or older rich prints a blank line
     with Progress(
         *columns, status, console=console, disable=not shown, refresh_per_second=4
     ) as bar:

@@ -15,6 +15,7 @@ from pbkn.runtime.compiler.graph import Graph, Untraceable
 from pbkn.runtime.compiler.lanes import LANES
 from pbkn.runtime.compiler.program import Program, assemble
 from pbkn.runtime.compiler.tracer import Tracer
+from pbkn.runtime.guard import StaysInTorch
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ def trace(method: Method, trainable: bool) -> TracedStep:
         for tensors in (parameters, list(draw.values()), [state], [row])
     ]
     try:
-        with np.errstate(all="ignore"), tracer:  # constants may be NaN
+        with tracer, StaysInTorch(tracer):
             results = method.advance(draw, state, row)
     except Untraceable:
         raise

@@ -55,7 +55,7 @@ def test_compiled_gradients_equal_torchs(robot_filter, robot_data, which):
         estimates = scan(draw, state, batch.rows)[1][..., :-2]
         value = estimates[estimates.isfinite()].sin().sum()
         gradients = torch.autograd.grad(value, leaves, materialize_grads=True)
-        found.append(torch.cat([gradient.ravel() for gradient in gradients]))
+        found.append(torch.cat([gradient.detach().ravel() for gradient in gradients]))
     method.requires_grad_(False)
     assert found[1].abs().max() > 0.01
     np.testing.assert_allclose(*found, rtol=1e-6, atol=1e-8 * found[1].abs().max())

@@ -122,7 +122,9 @@ UNARY += " cosh asinh atanh sin cos tan asin acos atan floor ceil trunc round is
 @pytest.mark.parametrize("name", UNARY.split())
 def test_functions_equal_torchs_over_the_whole_range(name):
     function, x = getattr(torch, name), EXTREMES[:, None]
-    np.testing.assert_allclose(compiled(function, x), function(x), 1e-13, 1e-300)
+    with np.errstate(all="ignore"):  # torch 2.6's own log1p overflows near the top of the range
+        wanted = np.log1p(x.numpy()) if name == "log1p" else function(x)
+    np.testing.assert_allclose(compiled(function, x), wanted, 1e-13, 1e-300)
 
 
 @pytest.mark.parametrize("exponent", [0, 2, 3, 17, -17, 18, 1025, 0.3, -0.3, 2.5, -2.5])
@@ -168,7 +170,6 @@ def test_an_index_outside_the_table_gives_nan():
         (lambda x: torch.special.bessel_j0(x), "bessel_j0"),
         (lambda x: x[x > 0], "computed mask"),
         (lambda x: x.long() & 2, "bitwise_and"),
-        (lambda x: torch.tensor(x.tolist()), "out of torch"),
     ],
 )
 def test_what_cannot_be_traced_says_why(function, reason):

@@ -16,31 +16,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 from torch._decomp import decomposition_table
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from pbkn.runtime.compiler import formulas, indexing, rules
 from pbkn.runtime.compiler.graph import Graph, Scalar, Untraceable, without_garbage_collection
-from pbkn.statespace.watching import taken_out
 
 Nodes = NDArray[np.int64]
 _ARITHMETIC = ("add", "sub", "mul", "div")
 _PRODUCTS = ("mm", "bmm", "mv", "dot")
-
-
-class _StaysInTorch(TorchFunctionMode):
-    """Calls such as `numpy` reach no operator, so their results would be recorded as constants."""
-
-    def __init__(self, varies: Callable[[Tensor], bool]) -> None:
-        super().__init__()
-        self.varies = varies
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if any(map(self.varies, taken_out(func, args, kwargs))):
-            raise Untraceable(f"it takes values out of torch (with {func.__name__})")
-        return func(*args, **kwargs)
 
 
 class Tracer(TorchDispatchMode):
@@ -60,7 +44,6 @@ class Tracer(TorchDispatchMode):
         self._entered.append(stack := ExitStack())
         stack.enter_context(without_garbage_collection())
         stack.enter_context(np.errstate(all="ignore"))  # constants may be NaN
-        stack.enter_context(_StaysInTorch(self._varies))
         return super().__enter__()
 
     def __exit__(self, *error: Any) -> None:
@@ -79,14 +62,15 @@ class Tracer(TorchDispatchMode):
         return nodes
 
     def nodes(self, tensor: Tensor) -> Nodes:
-        if self._varies(tensor):
+        if self.varies(tensor):
             return self._shadow(tensor).copy()
         values = np.array(tensor.tolist(), dtype=np.float64).ravel().tolist()
         return np.array([*map(self.graph.const, values)], np.int64).reshape(tensor.shape)
 
-    def _varies(self, value: Any) -> bool:
+    def varies(self, value: Any) -> bool:
+        """Whether a tensor, or any in a list, depends on an input."""
         if not isinstance(value, Tensor):
-            return isinstance(value, list | tuple) and any(map(self._varies, value))
+            return isinstance(value, list | tuple) and any(map(self.varies, value))
         return value.untyped_storage().data_ptr() in self._shadows and value.numel() > 0
 
     def _shadow(self, tensor: Tensor) -> Nodes:
@@ -97,7 +81,7 @@ class Tracer(TorchDispatchMode):
     def _write(self, tensor: Tensor, nodes: Nodes) -> None:
         if tensor.numel() == 0:
             return
-        if not self._varies(tensor):
+        if not self.varies(tensor):
             size = tensor.untyped_storage().nbytes() // tensor.element_size()
             whole = tensor.new_empty(0).set_(tensor.untyped_storage(), 0, (size,), (1,))
             shadow = np.zeros(size, np.int64) if size == tensor.numel() else self.nodes(whole)
@@ -116,7 +100,7 @@ class Tracer(TorchDispatchMode):
         name = func.overloadpacket.__name__
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise Untraceable(f"it draws random numbers ({name})")
-        if not self._varies((*args, *kwargs.values())):
+        if not self.varies((*args, *kwargs.values())):
             return func(*args, **kwargs)
         if name == "detach":
             func = torch.ops.aten.clone.default  # its own storage, for its own nodes
@@ -195,7 +179,7 @@ class Tracer(TorchDispatchMode):
 
     def _indexed(self, name: str, args: Any) -> Nodes:
         def computed(index: Tensor) -> Nodes | None:
-            return self.nodes(index) if self._varies(index) else None
+            return self.nodes(index) if self.varies(index) else None
 
         table = self.nodes(args[0])
         where = indexing.positions(self.graph, name, args, computed)

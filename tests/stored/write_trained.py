@@ -76,7 +76,7 @@ def arrays(ss, rng, tracks, steps, drift=False):
     noise = rng.normal(size=(tracks, steps, n)) * np.exp(0.6 * context)
     if drift:
         noise = 0.3 * noise + 0.5 * rng.normal(size=noise.shape).cumsum(1)
-    if not ss.angles and deviation.min() > 0.1:
+    if not ss.angles:
         exact[:, 1:] -= 0.3 * np.diff(exact, axis=1)
     time = ss.dt * (1 + np.arange(steps)) + rng.uniform(0, 0.02 * ss.dt, (tracks, steps))
     given |= {"truth": truth.copy(), "context": context, "time": time}

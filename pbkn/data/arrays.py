@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pbkn.common import limits
 from pbkn.common.errors import PbknError
 from pbkn.data import layout
-from pbkn.data.values import Floats, as_floats
+from pbkn.data.values import Floats, as_floats, check_radians
 from pbkn.statespace.model import StateSpace, check_is_model
 
 
@@ -94,7 +94,7 @@ def dataset(
         for what, (value, labels) in given.items()
         if value is not None
     }
-    return layout.assemble(
+    data = layout.assemble(
         ss,
         **arrays,
         time=_padded("time", _times(ss, time, rows), rows, ("seconds",))[..., 0],
@@ -103,6 +103,8 @@ def dataset(
         group=_one_each("group", group, len(rows)),
         names=_one_each("names", names, len(rows)),
     )
+    check_radians(data, ss.angles)
+    return data
 
 
 def _depth(value: Any) -> int:

@@ -6,15 +6,15 @@ import xarray as xr
 
 from pbkn.common.errors import PbknError
 from pbkn.data import layout
-from pbkn.data.tables import plausibility, times
+from pbkn.data.tables import margins, plausibility, times
 from pbkn.data.tables.headers import locate
 from pbkn.data.tables.labels import as_typed, read_labels
 from pbkn.data.tables.merging import Steps
-from pbkn.data.tables.naming import KEYS, PREFIXES, Naming, fold
+from pbkn.data.tables.naming import PREFIXES, Naming, fold
 from pbkn.data.tables.numbers import read_numbers
 from pbkn.data.tables.sheet import TEXT, Column, Sheet
 from pbkn.data.tables.table import Table
-from pbkn.data.values import Floats
+from pbkn.data.values import Floats, check_radians
 from pbkn.statespace.model import StateSpace
 
 
@@ -26,10 +26,7 @@ def build(
         return _from_dataset(source, ss, naming, truth)
     wanted = _column_names(ss, naming)
     places = _places(source, naming, wanted, truth)
-    # With neither a time nor a track, an empty row is a step at which nothing was observed.
-    rows = ~source.blank if places.keys() & KEYS else np.ones_like(source.blank)
-    if not rows.any():
-        raise PbknError(f"{source.source} has a header but no rows. Give a row for each time step.")
+    rows, units = margins.data_rows(source, places)
     columns = {name: source.column(place, rows) for name, place in places.items()}
     track, sequence, clock = (columns.get(name) for name in ("track", "sequence", "time"))
     numeric = [name for names in wanted.values() for name in names if name in columns]
@@ -37,13 +34,20 @@ def build(
         numeric.append("time")
     values = read_numbers({name: columns[name] for name in numeric}, source.delimiter)
     labels = read_labels(track, sequence, int(rows.sum()), source.guessed_encoding)
+    measured = [(columns[name], values[name]) for name in numeric if name != "time"]
+    margins.check_last_is_no_sum(measured, labels)
     if clock is None:
         earlier = pd.Series(labels.track_of_row).groupby(labels.track_of_row).cumcount()
         time = ss.dt * (earlier.to_numpy() + 1.0)
     elif times.is_numeric(clock):
-        time = times.from_numbers(clock, values["time"])
+        time = times.from_numbers(
+            clock, values["time"] * (margins.seconds_per(units.get("time", "")) or 1)
+        )
     else:
         time = times.from_text(clock)
+    if clock:
+        seen = np.column_stack([values[name] for name in wanted["observed"]])
+        plausibility.check_one_clock(clock, time, labels.track_of_row, seen)
 
     steps = Steps.sort(labels.track_of_row, time)
     by_step = _merged(ss, wanted, columns, values, steps) | {"time": time[steps.first_rows]}
@@ -123,6 +127,7 @@ def _from_dataset(source: xr.Dataset, ss: StateSpace, naming: Naming, truth: boo
             "out, and rename the Dataset's coordinates instead."
         )
     data = layout.checked(ss, source, context=naming.context or None, truth=truth)
+    check_radians(data, ss.angles)
     real, lengths = data["time"].notnull().to_numpy(), layout.lengths(data)
     by_step = {str(k): array.to_numpy()[real] for k, array in data.items() if "step" in array.dims}
     by_track = {str(k): array.to_numpy() for k, array in data.items() if "step" not in array.dims}

@@ -16,6 +16,12 @@ _MONTH_NAME = re.compile(
     r"(\d{1,2}[ .-]*[a-z]{3,9}|[a-z]{3,9}\.? +\d{1,2}\b).*\b\d{4}\b", flags=re.IGNORECASE
 )
 _ZONE = re.compile(r"[T:]\d+(\.\d+)? ?([AP]M)? ?(Z|UTC|GMT|[+-]\d\d?(:?\d\d)?)$", re.IGNORECASE)
+# Clocks are written 12-00-01 where a colon is not allowed. Parsers take the dashes for a zone.
+_FILE_NAME_CLOCK = re.compile(
+    r"(?:(?<=\d{4})|(?<=[./-]\d\d)|(?<=[./-]\d))(?:[T_-]|,? +)(\d\d?)([._-])(\d\d)\2(\d\d)"
+    r"(?=$|[.,]\d|Z|\+| |-\d\d:\d\d$)"
+)
+_DASHED_CLOCK = re.compile(r"\d(?:T|_|,? +)\d\d?(?:-\d|[._]\d\d(?!\d))|:\d\d-\d{3}$")
 _WAY_OUT = "Write seconds, or dates as 2024-01-31 12:00:00, with or without a zone such as +01:00."
 
 
@@ -24,8 +30,10 @@ def from_dates(column: Column) -> Floats:
     # dateutil reads UTC+2 with the opposite sign, and knows no decimal comma.
     cells = [re.sub(r"(?:UTC|GMT)(?=[+-])", "", text) for text in column.cells.tolist()]
     cells = [re.sub(r"(?<=:\d\d),(?=\d)", ".", text) for text in cells]
-    cells = _with_year_first(column, cells)
+    cells = [_FILE_NAME_CLOCK.sub(r" \1:\3:\4", text) for text in _with_year_first(column, cells)]
     for row, text in enumerate(cells):
+        if _DASHED_CLOCK.search(text):
+            raise column.error(row, f"has a time of day that can be read in two ways. {_WAY_OUT}")
         if not (_YEAR_FIRST.match(text) or _MONTH_NAME.search(text)):
             raise column.error(row, f"is not a date with a year of four digits. {_WAY_OUT}")
     zoned = np.array([bool(_ZONE.search(text)) for text in cells])

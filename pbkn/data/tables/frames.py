@@ -24,7 +24,7 @@ def read_frame(source: str, frame: pd.DataFrame, naming: Naming) -> Sheet:
     cells = {index: _cells(columns[index]) for index in naming.kept(header)}
     blank = np.ones(len(frame), bool)
     for column in columns:
-        blank &= column.isna().to_numpy()
+        blank &= np.isnan(_cells(column)) if column.dtype.kind == "f" else column.isna().to_numpy()
     return Sheet(source, header, cells, np.arange(len(frame)), blank)
 
 

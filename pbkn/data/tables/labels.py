@@ -1,6 +1,7 @@
 """Which track and which recording each row belongs to."""
 
 import unicodedata
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,9 @@ from numpy.typing import NDArray
 
 from pbkn.common.errors import warn
 from pbkn.data.tables.sheet import TEXT, Column
+
+# Marks without width, and the hyphens that look like the plain one.
+_INVISIBLE = str.maketrans("\u2010\u2011", "--", "\xad\u200b\u200e\u200f\u2060\ufeff")
 
 
 class Labels(NamedTuple):
@@ -47,9 +51,19 @@ def read_labels(
 def _factorized(
     column: Column, guessed_encoding: str | None
 ) -> tuple[NDArray[np.intp], NDArray[np.str_]]:
+    if column.cells.dtype.kind == "f" and (rounded := np.abs(column.cells) >= 2**53).any():
+        raise column.error(
+            int(rounded.argmax()),
+            "is too long for a float, so different names may have become one. Read this column "
+            "as text or as whole numbers (dtype 'Int64').",
+        )
     codes, found = pd.factorize(as_typed(column).astype(object))
     # An accent is one character or two, depending on the system that saved it.
-    same, found = pd.factorize(np.array([unicodedata.normalize("NFC", n) for n in found], object))
+    composed = [unicodedata.normalize("NFC", name) for name in found]
+    plain = [" ".join(name.translate(_INVISIBLE).split()) for name in composed]
+    spellings = Counter(plain)
+    merged = [p if spellings[p] > 1 or not p else c for p, c in zip(plain, composed, strict=True)]
+    same, found = pd.factorize(np.array(merged, object))
     codes = same[codes]
     number = {name: code for code, name in enumerate(found.tolist())}
 

@@ -1,17 +1,18 @@
 """Warnings about numbers that are valid, but hardly what the model expects."""
 
-import math
 import re
 from itertools import permutations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pbkn.common.errors import warn
 from pbkn.data.tables.naming import fold
 from pbkn.data.tables.sheet import Column
-from pbkn.data.values import Floats
+from pbkn.data.values import LIKE_DEGREES, MOST_RADIANS, Floats
 
 _STAND_INS = (-999.0, -9999.0, -99999.0, -999.9, -9999.9, 9999.0, 99999.0)
+_LATE_ROWS = 20
 _GEOGRAPHIC = re.compile(r"(^|_)(lat|latitude|lon|lng|longitude)($|[^a-z])")
 
 
@@ -38,13 +39,43 @@ def check_stand_ins(column: Column, values: Floats) -> None:
 
 
 def check_radians(column: Column, values: Floats) -> None:
-    beyond = np.abs(values) > 1.25 * math.tau  # room for noise on a heading from 0 to 2π
+    beyond = np.abs(values) > MOST_RADIANS
     if beyond.any():
         row = int(beyond.argmax())
-        warn(
-            f"{column.place(row)}: {column.quote(row)} looks like degrees, but angles are read "
-            "as radians. Multiply degrees by π/180; radians beyond a full turn are fine."
+        warn(f"{column.place(row)}: {column.quote(row)} {LIKE_DEGREES}")
+
+
+def check_one_clock(clock: Column, time: Floats, track: NDArray[np.intp], seen: Floats) -> None:
+    """Warn where sorting would interleave two runs of a track, each in order by itself.
+
+    `seen` is (row, observation). Blocks of rows from different sensors belong together.
+    """
+    order = np.argsort(track, kind="stable")
+    same, time = np.diff(track[order]) == 0, time[order]
+    back = same & (np.diff(time) < 0)
+    if not back.any() or back.sum() > same.sum() / 4:  # of shuffled rows, half step back
+        return
+    edges = np.r_[0, np.flatnonzero(back | ~same) + 1, len(time)]
+    for start, turn, end in zip(edges, edges[1:], edges[2:], strict=False):
+        before, after = time[start:turn], time[turn:end]
+        passed = len(before) - np.searchsorted(before, after[0])
+        # A row or two that came late go back only a little way.
+        if not back[turn - 1] or min(len(before), len(after)) < 3:
+            continue
+        if passed < min(len(before) / 2, _LATE_ROWS):
+            continue
+        among = after[(after > before[0]) & (after < before[-1])]
+        first, second = (
+            ~np.isnan(seen[order[a:b]]).all(0) for a, b in ((start, turn), (turn, end))
         )
+        if len(np.setdiff1d(among, before)) > 1 and (first & second).any():
+            row, above = order[turn], order[turn - 1]
+            warn(
+                f"{clock.place(row)}: the time goes back from {clock.quote(above)} to "
+                f"{clock.quote(row)} and runs on from there, as if the clock restarted. Sorting "
+                "interleaves the two runs: if they are two recordings, give each its own track."
+            )
+            return
 
 
 def check_not_geographic(observed: list[tuple[Column, Floats]]) -> None:

@@ -10,17 +10,16 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from pbkn.common import limits
 from pbkn.common.errors import PbknError, import_extra, suggest
 from pbkn.common.files import PathLike
 from pbkn.data.tables.delimited import read_delimited
 from pbkn.data.tables.excel import read_excel
 from pbkn.data.tables.frames import read_frame
-from pbkn.data.tables.naming import Naming, listing
+from pbkn.data.tables.naming import Naming
+from pbkn.data.tables.netcdf import ENGINES, read_netcdf
 from pbkn.data.tables.sheet import Sheet
 
 FILE_BYTES = 2**30  # after unpacking
-_NETCDF = {b"\x89HDF": "h5netcdf", b"CDF\x01": "scipy", b"CDF\x02": "scipy"}
 _UNREAD = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file. Save it as .xlsx or CSV",
     b"PK\x03\x04": "a zip archive or an OpenDocument file. Unpack it, or save it as .xlsx or CSV",
@@ -47,9 +46,12 @@ def open_source(source: PathLike | pd.DataFrame, naming: Naming) -> Sheet | xr.D
     if magic == b"PAR1":
         import_extra("pyarrow", "parquet", f"Reading the Parquet file {name}")
         with _unpacking(name, "Parquet"):
-            return read_frame(name, pd.read_parquet(io.BytesIO(content)), naming)
-    if magic in _NETCDF:
-        return _netcdf(name, content, naming)
+            # Nullable types, or one empty cell would turn long identifiers into floats.
+            frame = pd.read_parquet(io.BytesIO(content), dtype_backend="numpy_nullable")
+            return read_frame(name, frame, naming)
+    if magic in ENGINES:
+        with _unpacking(name, "netCDF"):
+            return read_netcdf(name, content, naming)
     if magic in _UNREAD:
         raise PbknError(f"{name} is {_UNREAD[magic]}.")
     return read_delimited(name, content, naming)
@@ -95,21 +97,3 @@ def _at_most(name: str, file: io.BufferedIOBase) -> bytes:
             )
         content.write(block)
     return content.getvalue()
-
-
-def _netcdf(name: str, content: bytes, naming: Naming) -> Sheet | xr.Dataset:
-    engine = _NETCDF[content[:4]]
-    with (
-        _unpacking(name, "netCDF"),
-        xr.open_dataset(io.BytesIO(content), engine=engine, decode_timedelta=True) as data,
-    ):
-        limits.check_memory(name, data.nbytes / 8, "Divide it by trajectory into several files.")
-        data.load()
-    if "observed" in data:
-        return data
-    if len(data.dims) != 1:
-        raise PbknError(
-            f"{name} holds {listing(map(str, data))}, but no variable 'observed'. Save a Dataset "
-            "in pbkn's layout, or a table whose columns share one dimension."
-        )
-    return read_frame(name, data.to_dataframe(), naming)

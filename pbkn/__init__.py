@@ -16,9 +16,10 @@ if TYPE_CHECKING:
     from pbkn.calibration.report import report
     from pbkn.calibration.scores import score
     from pbkn.data.arrays import dataset
+    from pbkn.data.logs.reading import read_log
+    from pbkn.data.reading import read_batches, read_table
     from pbkn.data.simulation import simulate
     from pbkn.data.splits import split
-    from pbkn.data.tables import read_batches, read_table
     from pbkn.statespace.model import StateSpace
 
 __version__ = "0.1.0"
@@ -33,6 +34,7 @@ __all__ = [
     "models",
     "plots",
     "read_batches",
+    "read_log",
     "read_table",
     "report",
     "score",
@@ -48,8 +50,9 @@ _HOMES = {
     "dataset": "data.arrays",
     "fit": "api.fit",
     "load": "api.filter",
-    "read_batches": "data.tables",
-    "read_table": "data.tables",
+    "read_batches": "data.reading",
+    "read_log": "data.logs.reading",
+    "read_table": "data.reading",
     "report": "calibration.report",
     "score": "calibration.scores",
     "simulate": "data.simulation",

@@ -7,6 +7,7 @@ import torch
 import xarray as xr
 
 from pbkn.common.errors import warn
+from pbkn.data.geodetic import origin_attrs
 from pbkn.data.tracks import Tracks
 from pbkn.data.values import Floats
 from pbkn.inference.ensemble import Moments
@@ -30,7 +31,7 @@ def _dataset(fitted: Fitted, data: xr.Dataset, variables: dict[str, Any]) -> xr.
     }
     note = method.covariance_note(fitted.loss)
     attrs = {"method": fitted.name, **({"covariance_note": note} if note else {})}
-    return xr.Dataset(variables, coords, attrs)
+    return xr.Dataset(variables, coords, attrs | origin_attrs(data))
 
 
 def estimates(fitted: Fitted, data: xr.Dataset, tracks: Tracks, packed: Floats) -> xr.Dataset:

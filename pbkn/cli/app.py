@@ -1,7 +1,7 @@
 """The commands' arguments and help. Their work is imported late, so that help needs no torch."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -16,15 +16,25 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-_TABLE = "A row for each time step: CSV, TSV, Excel, Parquet or netCDF."
-Table = Annotated[Path, Argument(metavar="TABLE", help=_TABLE)]
+_TABLE = (
+    "A table (CSV, TSV, Excel, Parquet, netCDF) or a log (ROS bag, ULog, GPX, NMEA, TUM, EuRoC). "
+    "Several are several recordings; gps=a.csv imu=b.csv are the sensors of one."
+)
+Tables = Annotated[list[str], Argument(metavar="TABLE...", help=_TABLE)]
 Saved = Annotated[Path, Argument(metavar="FILE", help="A filter saved by 'pbkn fit'.")]
 Columns = Annotated[
     list[str] | None,
     Option(
         "--column",
         metavar="NAME=COLUMN",
-        help="Read NAME from the table's COLUMN, as in obs_x=gps_east. May be repeated.",
+        help="Read NAME from a table's COLUMN or a log's STREAM:FIELD, as in obs_x=gps_east or "
+        "obs_x=/fix:east. May be repeated. A filter keeps those that it was fitted with.",
+    ),
+]
+AlignTruth = Annotated[
+    bool,
+    Option(
+        "--align-truth", help="Move the truth into the observations' frame and onto their clock."
     ),
 ]
 OwnModel = Annotated[
@@ -36,6 +46,10 @@ Steps = Annotated[
 ]
 Seed = Annotated[int, Option(metavar="N", help="Fixes every random choice.")]
 Members = Annotated[int, Option(metavar="N", help="The size of the ensemble.")]
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def _version(asked: bool) -> None:
@@ -67,14 +81,25 @@ def demo(
 
 
 @app.command()
+def inspect(
+    log: Annotated[Path, Argument(metavar="LOG", help="A log, or a ROS 2 bag's folder.")],
+) -> None:
+    """List a log's streams and their fields."""
+    from pbkn.cli import inspection
+
+    inspection.inspect(log)
+
+
+@app.command()
 def fit(
-    table: Table,
+    tables: Tables,
     model: Annotated[
         str,
         Option(
             metavar="NAME",
             help="constant_velocity or constant_acceleration, on the axes that the obs_ columns "
-            "name; pendulum, canonical or lorenz; or your own StateSpace, as robot.py:ss.",
+            "name; odometry, constant_turn, attitude or inertial; pendulum, canonical or lorenz; "
+            "or your own StateSpace, as robot.py:ss.",
         ),
     ],
     output: Annotated[
@@ -91,7 +116,19 @@ def fit(
     ] = None,
     dt: Annotated[
         float | None,
-        Option(metavar="SECONDS", help="A built-in model's step, for a table without times."),
+        Option(metavar="SECONDS", help="A built-in model's step, and a log's longest."),
+    ] = None,
+    accuracy: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=VALUE",
+            help="An observation's RMS error, as in x=2.5. With it no truth is needed. May be "
+            "repeated.",
+        ),
+    ] = None,
+    align_truth: AlignTruth = False,
+    folds: Annotated[
+        int | None, Option(metavar="N", help="Cross-fitted parts; 1 is a quick fit.")
     ] = None,
     method: Annotated[
         str, Option(metavar="NAME", help="bkn, or a baseline such as ekf_tuned.")
@@ -103,22 +140,24 @@ def fit(
     steps: Steps = None,
     seed: Seed = 0,
 ) -> None:
-    """Train a filter on a table with ground truth.
+    """Train a filter on ground truth, or on the sensors' stated accuracy.
 
     Ctrl-C stops the training early and saves the best filter so far.
     """
-    from pbkn.cli import commands
+    from pbkn.cli import commands, inputs
     from pbkn.cli.models import ModelChoice
 
     choice = ModelChoice(model, angle or [], dt)
     settings = {"method": method, "guide": guide, "loss": loss, "steps": steps, "seed": seed}
-    commands.fit(table, choice, context or [], column or [], settings, output)
+    given = _given(folds=folds, accuracy=inputs.accuracies(accuracy or []) or None)
+    data = inputs.Data(tables, column or [], align_truth)
+    commands.fit(data, choice, context or [], settings | given, output)
 
 
 @app.command()
 def predict(
     file: Saved,
-    table: Table,
+    tables: Tables,
     output: Annotated[
         Path, Option("--output", "-o", metavar="FILE", help="Where to write: a .csv or .nc file.")
     ],
@@ -129,34 +168,46 @@ def predict(
     level: Annotated[
         float, Option(metavar="P", help="The probability that goes with a .nc file's radius.")
     ] = 0.95,
+    smooth: Annotated[
+        bool, Option("--smooth", help="Estimate each row from all rows of its track.")
+    ] = False,
+    ahead: Annotated[
+        int | None,
+        Option(metavar="ROWS", help="Forecast each row from the observations this far before it."),
+    ] = None,
 ) -> None:
     """Write the estimate and its covariance for every row of a table."""
-    from pbkn.cli import commands
+    from pbkn.cli import commands, inputs
 
     settings = {"members": members, "seed": seed, "level": level}
-    commands.predict(file, model, table, column or [], settings, output)
+    data = inputs.Data(tables, column or [])
+    commands.predict(file, model, data, settings, output, smooth=smooth, ahead=ahead)
 
 
 @app.command()
 def score(
     file: Saved,
-    table: Table,
+    tables: Tables,
     as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
     model: OwnModel = None,
     column: Columns = None,
     members: Members = 20,
     seed: Seed = 0,
+    align_truth: AlignTruth = False,
 ) -> None:
-    """Print accuracy and calibration against a table's ground truth."""
-    from pbkn.cli import commands
+    """Print accuracy and calibration, against the ground truth if there is any."""
+    from pbkn.cli import commands, inputs
 
-    commands.score(file, model, table, column or [], {"members": members, "seed": seed}, as_json)
+    data = inputs.Data(tables, column or [], align_truth)
+    commands.score(file, model, data, {"members": members, "seed": seed}, as_json)
 
 
 @app.command()
 def report(
     files: Annotated[list[Path], Argument(metavar="FILE...", help="Filters saved by 'pbkn fit'.")],
-    data: Annotated[Path, Option(metavar="TABLE", help=_TABLE)],
+    tables: Annotated[
+        list[str], Option("--data", metavar="TABLE", help=f"{_TABLE} Repeat the option for each.")
+    ],
     output: Annotated[
         Path, Option("--output", "-o", metavar="FILE", help="Where to write the HTML page.")
     ],
@@ -164,22 +215,35 @@ def report(
     column: Columns = None,
     members: Members = 20,
     seed: Seed = 0,
+    align_truth: AlignTruth = False,
 ) -> None:
     """Compare filters' error bars in one HTML page."""
-    from pbkn.cli import commands
+    from pbkn.cli import commands, inputs
 
-    commands.report(files, model, data, column or [], {"members": members, "seed": seed}, output)
+    data = inputs.Data(tables, column or [], align_truth)
+    commands.report(files, model, data, {"members": members, "seed": seed}, output)
 
 
 @app.command()
 def export(
     file: Saved,
     output: Annotated[
-        Path, Option("--output", "-o", metavar="FILE", help="Where to write the ONNX model.")
+        Path, Option("--output", "-o", metavar="FILE", help="NAME.c for C, with NAME.h; else ONNX.")
     ],
     model: OwnModel = None,
+    members: Annotated[
+        int | None, Option(metavar="N", help="The size of the ensemble (20).")
+    ] = None,
+    seed: Annotated[int | None, Option(metavar="N", help="Which networks it holds (0).")] = None,
+    level: Annotated[
+        float | None, Option(metavar="P", help="The probability that goes with the radius (0.95).")
+    ] = None,
+    precision: Annotated[
+        str | None, Option(metavar="NAME", help="C's arithmetic: double (the default) or single.")
+    ] = None,
 ) -> None:
-    """Write one step of a filter as ONNX."""
+    """Write one step of a filter as C or as ONNX."""
     from pbkn.cli import commands
 
-    commands.export(file, model, output)
+    settings = _given(members=members, seed=seed, level=level, precision=precision)
+    commands.export(file, model, settings, output)

@@ -1,59 +1,96 @@
 """The work of each command. The output path is checked first, and tables go in batches."""
 
 import io
-from collections.abc import Sequence
+import json
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
+
+import xarray as xr
 
 import pbkn
 from pbkn.cli import inputs, scores
 from pbkn.cli.estimates import write_csv
+from pbkn.cli.inputs import Data
 from pbkn.cli.models import ModelChoice
-from pbkn.common.errors import PbknError
+from pbkn.common.errors import PbknError, check_count
 from pbkn.common.files import replacing
-from pbkn.data.tables.building import build
-from pbkn.data.tables.sources import open_source
+from pbkn.data.sources import open_all, read_all
+from pbkn.data.tables.request import Request
+from pbkn.data.tables.table import Table
 
-Settings = dict[str, Any]  # keyword arguments of `pbkn.fit` or `Filter.predict`
+Settings = dict[str, Any]  # keyword arguments of `pbkn.fit`, or of a method of `Filter`
+_ROWS_AHEAD = 10  # of the forecasts that are scored where there is no truth
 
 
 def fit(
-    path: Path,
-    model: ModelChoice,
-    context: Sequence[str],
-    columns: Sequence[str],
-    settings: Settings,
-    output: Path,
+    data: Data, model: ModelChoice, context: Sequence[str], settings: Settings, output: Path
 ) -> None:
-    inputs.check_output(output, model.name, path)
-    make_model, naming = model.maker(), inputs.naming_of(context, columns)
-    source = open_source(path, naming)
-    table = build(source, make_model(source, naming), naming)
-    del source  # its cells take more memory than the training
-    if settings["method"] != "ekf":
-        inputs.check_labelled(table, path)
-    pbkn.fit(table.ss, table.datasets(), **settings).save(output)
+    inputs.check_output(output, model.name, *data.paths)
+    make_model, naming = model.maker(), data.naming(context)
+    opened = open_all(data.source, naming)
+    ss = make_model(opened[0].content, naming)
+    table = read_all(opened, Request(ss, naming, align_truth=data.align_truth))
+    del opened  # its cells take more memory than the training
+    if settings["method"] != "ekf" and "accuracy" not in settings and "truth" not in table.by_step:
+        names = [f"true_{state}" for state in ss.states]
+        stated = " ".join(f"--accuracy {name}=VALUE" for name in ss.observations)
+        raise PbknError(
+            f"{data} has no ground truth. Give it some of the columns {', '.join(names)}, or pass "
+            f"--column {names[0]}=NAME. Or state each observation's RMS error: {stated}."
+        )
+    filt: Any = pbkn.fit(ss, table.datasets(), **settings)
+    if naming.columns and hasattr(filt, "_with_columns"):
+        filt = filt._with_columns(naming.columns)
+    filt.save(output)
+    print(filt)
     print(f"Wrote {output}")
+
+
+def _estimator(
+    filt: Any, settings: Settings, smooth: bool = False, ahead: int | None = None
+) -> Callable[[xr.Dataset], xr.Dataset]:
+    if ahead is not None:
+        return partial(filt.forecast, ahead=ahead, **settings)
+    return partial(filt.smooth if smooth else filt.predict, **settings)
+
+
+def _with_forecasts(
+    name: str, filt: "pbkn.Filter", table: Table, settings: Settings
+) -> dict[str, Callable[[xr.Dataset], xr.Dataset]]:
+    """Without truth, forecasts of the observations are what shows a filter's worth."""
+    estimators = {name: _estimator(filt, settings)}
+    if "truth" not in table.by_step:
+        ahead = _estimator(filt, settings, ahead=_ROWS_AHEAD)
+        estimators[f"{name}, {_ROWS_AHEAD} rows ahead"] = ahead
+    return estimators
 
 
 def predict(
     file: Path,
     model: str | None,
-    path: Path,
-    columns: Sequence[str],
+    data: Data,
     settings: Settings,
     output: Path,
+    *,
+    smooth: bool,
+    ahead: int | None,
 ) -> None:
+    if smooth and ahead is not None:
+        raise PbknError("--smooth looks back and --ahead forward. Give one of them.")
+    if ahead is not None:
+        check_count("--ahead", ahead, least=0)
     if output.suffix.lower() not in (".csv", ".nc"):
         raise PbknError(f"Cannot tell the format of {output}. End its name in .csv or .nc.")
-    inputs.check_output(output, model, file, path)
+    inputs.check_output(output, model, file, *data.paths)
     (filt,) = inputs.load_filters([file], model)
-    (table,) = inputs.read_for([filt], path, columns, truth=False)
+    (table,) = inputs.read_for([filt], data, truth=False)
+    estimate = _estimator(filt, settings, smooth, ahead)
     if output.suffix.lower() == ".csv":
-        write_csv(table, lambda batch: filt.predict(batch, **settings), output)
+        write_csv(table, estimate, output)
     else:
-        data = table.whole("Write a .csv file instead, which needs no padding.")
-        estimates = filt.predict(data, **settings)
+        estimates = estimate(table.whole("Write a .csv file instead, which needs no padding."))
         # HDF5 handles a failed write badly, so it writes to memory and Python to the disk.
         content = io.BytesIO()
         estimates.to_netcdf(content, engine="h5netcdf")
@@ -62,47 +99,47 @@ def predict(
     print(f"Wrote {output}")
 
 
-def score(
-    file: Path,
-    model: str | None,
-    path: Path,
-    columns: Sequence[str],
-    settings: Settings,
-    as_json: bool,
-) -> None:
+def score(file: Path, model: str | None, data: Data, settings: Settings, as_json: bool) -> None:
     (filt,) = inputs.load_filters([file], model)
-    data = inputs.read_for([filt], path, columns, truth=True)[0].datasets()
-    result = pbkn.score([filt.predict(batch, **settings) for batch in data], data)
-    print(scores.as_json(result) if as_json else scores.as_text({filt.method: result}))
+    (table,) = inputs.read_for([filt], data, truth=True)
+    batches = table.datasets()
+    results = {
+        name: pbkn.score([estimate(batch) for batch in batches], batches)
+        for name, estimate in _with_forecasts(filt.method, filt, table, settings).items()
+    }
+    if not as_json:
+        print(scores.as_text(results))
+        return
+    objects = {name: json.loads(scores.as_json(result)) for name, result in results.items()}
+    print(json.dumps(objects.pop(filt.method) | objects, indent=2))
 
 
 def report(
-    files: Sequence[Path],
-    model: str | None,
-    path: Path,
-    columns: Sequence[str],
-    settings: Settings,
-    output: Path,
+    files: Sequence[Path], model: str | None, data: Data, settings: Settings, output: Path
 ) -> None:
-    inputs.check_output(output, model, path, *files)
+    inputs.check_output(output, model, *data.paths, *files)
     filters = inputs.load_filters(files, model)
-    tables = inputs.read_for(filters, path, columns, truth=True)
+    tables = inputs.read_for(filters, data, truth=True)
     # The filters may differ in their states: they are compared on those that all of them have.
     shared = [s for s in filters[0].ss.states if all(s in filt.ss.states for filt in filters)]
     batches = max((table.batches() for table in tables), key=len)
     stems = [file.stem for file in files]
     names = stems if len(set(stems)) == len(stems) else [str(file) for file in files]
     estimates = {
-        name: [filt.predict(table.dataset(tracks), **settings) for tracks in batches]
+        title: [estimate(table.dataset(tracks)) for tracks in batches]
         for name, filt, table in zip(names, filters, tables, strict=True)
+        for title, estimate in _with_forecasts(name, filt, tables[0], settings).items()
     }
-    data = [tables[0].dataset(tracks).sel(state=shared) for tracks in batches]
-    pbkn.report(estimates, data, output)
+    pbkn.report(estimates, [tables[0].dataset(part).sel(state=shared) for part in batches], output)
     print(f"Wrote {output}")
 
 
-def export(file: Path, model: str | None, output: Path) -> None:
-    inputs.check_output(output, model, file)
-    (filt,) = inputs.load_filters([file], model)
-    filt.export_onnx(output)
-    print(f"Wrote {output}")
+def export(file: Path, model: str | None, settings: Settings, output: Path) -> None:
+    is_c = output.suffix.lower() == ".c"
+    if not is_c and settings.pop("precision", "double") != "double":
+        raise PbknError("--precision is for C. End the output's name in .c, or leave it out.")
+    for path in (output, output.with_suffix(".h")) if is_c else (output,):
+        inputs.check_output(path, model, file)
+    filt: Any = inputs.load_filters([file], model)[0]
+    (filt.export_c if is_c else filt.export_onnx)(output, **settings)
+    print(f"Wrote {output} and {output.with_suffix('.h')}" if is_c else f"Wrote {output}")

@@ -4,13 +4,17 @@ import csv
 import re
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from pbkn.common import limits
 from pbkn.common.files import replacing
+from pbkn.data.geodetic import GEODETIC, LOCAL, Origin
 from pbkn.data.tables.table import Table
+from pbkn.data.values import Floats
 
 _ROWS_AT_ONCE = 10_000
 _SIGNED_NUMBER = re.compile(r"[+-][\d.,]+([eE][+-]?\d+)?")
@@ -18,17 +22,17 @@ _SIGNED_NUMBER = re.compile(r"[+-][\d.,]+([eE][+-]?\d+)?")
 
 def write_csv(table: Table, predict: Callable[[xr.Dataset], xr.Dataset], path: Path) -> None:
     """Only one batch is padded at a time. A cell is empty where there is no estimate."""
-    states = table.ss.states
-    rows, columns = np.triu_indices(len(states))
-    header = [f"est_{state}" for state in states]
-    header += [f"cov_{states[i]}_{states[j]}" for i, j in zip(rows, columns, strict=True)]
-    shape = (int(table.lengths.sum()), len(header))
-    limits.check_memory("The estimates", shape[0] * shape[1], "Divide the table by track.")
-    values = np.empty(shape)
+    header: list[str] = []
+    values = np.empty((0, 0))
     for tracks in table.batches():
-        estimates, (real, steps) = predict(table.dataset(tracks)), table.steps(tracks)
-        values[steps, : len(states)] = estimates["estimate"].to_numpy()[real]
-        values[steps, len(states) :] = estimates["covariance"].to_numpy()[real][:, rows, columns]
+        real, steps = table.steps(tracks)
+        columns = _columns(predict(table.dataset(tracks)), real, table.attrs)
+        if not header:
+            header, count = [name for name, _ in columns], int(table.lengths.sum())
+            limits.check_memory("The estimates", count * len(header), "Divide the table by track.")
+            values = np.empty((count, len(header)))
+        for place, (_, column) in enumerate(columns):
+            values[steps, place] = column
 
     with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
@@ -42,6 +46,28 @@ def write_csv(table: Table, predict: Callable[[xr.Dataset], xr.Dataset], path: P
                 [_inert(track), _inert(str(time)), *row]
                 for track, time, row in zip(*keys, cells, strict=True)
             )
+
+
+def _columns(
+    estimates: xr.Dataset, real: NDArray[np.bool_], attrs: dict[str, Any]
+) -> list[tuple[str, Floats]]:
+    states = estimates["state"].to_numpy().tolist()
+    x = dict(zip(states, estimates["estimate"].to_numpy()[real].T, strict=True))
+    columns = [(f"est_{state}", values) for state, values in x.items()]
+    columns += _upper_triangle("cov", states, estimates["covariance"].to_numpy()[real])
+    if "rotation_covariance" in estimates:
+        for name in estimates["rotation"].to_numpy().tolist():
+            turn = estimates["rotation_covariance"].sel(rotation=name).to_numpy()[real]
+            columns += _upper_triangle(f"rotation_cov_{name}", ["x", "y", "z"], turn)
+    east, north, up = (x.get(attrs.get(f"{axis}_state")) for axis in LOCAL)
+    if (origin := Origin.in_attrs(attrs)) and east is not None and north is not None:
+        columns += zip(GEODETIC, origin.to_degrees(east, north, up).T, strict=False)
+    return columns
+
+
+def _upper_triangle(prefix: str, names: list[str], matrices: Floats) -> list[tuple[str, Floats]]:
+    places = zip(*np.triu_indices(len(names)), strict=True)
+    return [(f"{prefix}_{names[i]}_{names[j]}", matrices[:, i, j]) for i, j in places]
 
 
 def _inert(text: str) -> str:

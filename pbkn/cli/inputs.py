@@ -1,7 +1,9 @@
-"""What the commands share: their options checked, their filters loaded, their table read."""
+"""What the commands share: their options checked, their filters loaded, their data read."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 import pbkn
@@ -9,30 +11,83 @@ from pbkn.cli.models import load_model, model_file
 from pbkn.common.errors import PbknError
 from pbkn.common.files import check_writable
 from pbkn.data.layout import feature_names
-from pbkn.data.tables.building import build
+from pbkn.data.sources import Opened, Source, open_all, read_all
 from pbkn.data.tables.naming import Naming
-from pbkn.data.tables.sources import open_source
+from pbkn.data.tables.request import Request
 from pbkn.data.tables.table import Table
+
+
+@dataclass(frozen=True)
+class Data:
+    """The TABLE arguments, with ``--column`` and ``--align-truth``."""
+
+    files: Sequence[str]
+    columns: Sequence[str]
+    align_truth: bool = False
+
+    def __str__(self) -> str:
+        return ", ".join(self.files)
+
+    @property
+    def paths(self) -> list[Path]:
+        return [Path(_named(file)[1]) for file in self.files]
+
+    @property
+    def source(self) -> Source:
+        """Files are recordings; or, if each has a name, the sensors of one recording."""
+        names = [_named(file)[0] for file in self.files]
+        if not any(names):
+            return self.paths if len(names) > 1 else self.paths[0]
+        if not all(names) or len(set(names)) < len(names):
+            raise PbknError(
+                "Give each file of one recording its own name, as in gps=gps.csv imu=imu.csv; "
+                "or no file a name, if each is a recording."
+            )
+        return dict(zip(names, self.paths, strict=True))
+
+    def naming(self, context: Sequence[str], remembered: Mapping[str, str] | None = None) -> Naming:
+        mapping = pairs("--column", self.columns, "obs_x=gps_east")
+        return Naming(feature_names(context, 0), mapping, remembered)
+
+
+def _named(argument: str) -> tuple[str, str]:
+    name, _, file = argument.partition("=")
+    is_named = file and name.replace("-", "_").isidentifier() and not os.path.exists(argument)
+    return (name, file) if is_named else ("", argument)
+
+
+def pairs(option: str, given: Sequence[str], example: str) -> dict[str, str]:
+    mapping: dict[str, str] = {}
+    for pair in given:
+        name, _, value = (part.strip() for part in pair.partition("="))
+        if not name or not value:
+            raise PbknError(f"{option} {pair} is not a pair. Write it as {example}.")
+        if mapping.setdefault(name, value) != value:
+            raise PbknError(f"{option} maps {name} twice. Give it once.")
+    return mapping
+
+
+def accuracies(given: Sequence[str]) -> dict[str, float]:
+    numbers = {}
+    for name, value in pairs("--accuracy", given, "x=2.5").items():
+        try:
+            numbers[name] = float(value)
+        except ValueError:
+            raise PbknError(
+                f"--accuracy {name}={value} is not a number. Give the RMS error without its unit, "
+                f"as in {name}=2.5."
+            ) from None
+    return numbers
 
 
 def check_output(output: Path, model: str | None, *inputs: Path) -> None:
     check_writable(output)
-    target = output.expanduser()
-    for path in (*inputs, model_file(model or "")):
-        if target.exists() and path.expanduser().exists() and target.samefile(path.expanduser()):
+    target, given = output.expanduser(), [path.expanduser() for path in inputs]
+    parts = [part for path in given if path.is_dir() for part in path.iterdir()]  # of a ROS 2 bag
+    bags = [part for part in parts if part.suffix in (".db3", ".mcap", ".zstd", ".bag", ".yaml")]
+    for path in (*given, *bags, model_file(model or "")):
+        if target.exists() and path.exists() and target.samefile(path):
             raise PbknError(f"The output {output} is also an input. Choose another name for it.")
-
-
-def naming_of(context: Sequence[str], columns: Sequence[str]) -> Naming:
-    """From the values of ``--context`` and ``--column``."""
-    mapping: dict[str, str] = {}
-    for pair in columns:
-        name, _, column = (part.strip() for part in pair.partition("="))
-        if not name or not column:
-            raise PbknError(f"--column {pair} is not a pair. Write it as obs_x=gps_east.")
-        if mapping.setdefault(name, column) != column:
-            raise PbknError(f"--column maps {name} twice. Give it once.")
-    return Naming(feature_names(context, 0), mapping)
 
 
 def load_filters(files: Sequence[Path], model: str | None) -> list["pbkn.Filter"]:
@@ -48,23 +103,25 @@ def load_filters(files: Sequence[Path], model: str | None) -> list["pbkn.Filter"
     return [load(file) for file in files]
 
 
-def read_for(
-    filters: Sequence["pbkn.Filter"], path: Path, columns: Sequence[str], *, truth: bool
-) -> list[Table]:
-    """The table as each filter's model sees it, with the context of them all."""
-    context = dict.fromkeys(name for filt in filters for name in filt.context)
-    naming = naming_of(list(context), columns)
-    source = open_source(path, naming)
-    tables = [build(source, filt.ss, naming, truth=truth) for filt in filters]
-    if truth:
-        check_labelled(tables[0], path)
-    return tables
-
-
-def check_labelled(table: Table, path: Path) -> None:
-    if "truth" not in table.by_step:
-        names = [f"true_{state}" for state in table.ss.states]
+def read_for(filters: Sequence["pbkn.Filter"], data: Data, *, truth: bool) -> list[Table]:
+    """The data as each filter's model sees it, on the same rows, with the context of them all."""
+    context = list(dict.fromkeys(name for filt in filters for name in filt.context))
+    step = min(filt.ss.dt for filt in filters)
+    remembered = [getattr(filt, "_columns", {}) for filt in filters]
+    of_any = {name: column for each in remembered for name, column in each.items()}
+    # What only another filter maps, its context and the truth are needed for the comparison.
+    shared = {k: v for k, v in of_any.items() if k in context or k.lower().startswith("true_")}
+    opened: dict[frozenset[tuple[str, str]], list[Opened]] = {}
+    tables = []
+    for filt, own in zip(filters, remembered, strict=True):
+        naming = data.naming(context, shared | own)
+        if (key := frozenset(naming.columns.items())) not in opened:
+            opened[key] = open_all(data.source, naming, truth=truth)
+        request = Request(filt.ss, naming, truth, data.align_truth, step=step)
+        tables.append(read_all(opened[key], request))
+    if len({table.by_step["time"].tobytes() for table in tables}) > 1:
         raise PbknError(
-            f"{path} has no ground truth. Give it some of the columns {', '.join(names)}, or pass "
-            f"--column {names[0]}=NAME."
+            f"The filters read {data} at different times, so their rows cannot be compared. "
+            "Give them the same streams with --column, or make a report for each."
         )
+    return tables

@@ -12,12 +12,13 @@ import xarray as xr
 from pbkn import models
 from pbkn.cli.messages import USER_MODULE, place_in_user_code
 from pbkn.common.errors import PbknError, suggest
+from pbkn.data.logs.recording import Recording
 from pbkn.data.tables.naming import Naming, listing
 from pbkn.data.tables.sheet import Sheet
 from pbkn.statespace.model import StateSpace
 
 _WITH_AXES = ("constant_velocity", "constant_acceleration")
-Maker = Callable[[Sheet | xr.Dataset, Naming], StateSpace]
+Maker = Callable[[Sheet | xr.Dataset | Recording, Naming], StateSpace]
 
 
 @dataclass(frozen=True)
@@ -45,23 +46,27 @@ class ModelChoice:
             return lambda source, naming: own
         return self._built_in
 
-    def _built_in(self, source: Sheet | xr.Dataset, naming: Naming) -> StateSpace:
+    def _built_in(self, source: Sheet | xr.Dataset | Recording, naming: Naming) -> StateSpace:
         arguments: dict[str, Any] = {} if self.dt is None else {"dt": self.dt}
         if self.name in _WITH_AXES:
             axes = _axes(source, naming)
             spelling = {axis.lower(): axis for axis in axes}
             angles = [spelling.get(angle.lower(), angle) for angle in self.angles]
             arguments |= {"axes": axes, "angles": angles}
+        if self.name == "attitude":
+            arguments["magnetometer"] = "mx" in _axes(source, naming)
         return getattr(models, self.name)(**arguments)
 
 
-def _axes(source: Sheet | xr.Dataset, naming: Naming) -> list[str]:
+def _axes(source: Sheet | xr.Dataset | Recording, naming: Naming) -> list[str]:
     if isinstance(source, xr.Dataset):
         if "observation" not in source.coords:
             raise PbknError("The Dataset has no coordinate 'observation' to name the axes. Add it.")
         return source["observation"].to_numpy().astype(str).ravel().tolist()
     if axes := naming.observations(source.header):
         return axes
+    if isinstance(source, Recording):
+        raise source.missing("obs_x", "obs_x")
     raise PbknError(
         f"{source.source} has no column such as 'obs_x', from which the model takes its axes. Its "
         f"columns are: {listing(source.header)}. Rename them, or pass --column obs_x=NAME for each."

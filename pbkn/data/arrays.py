@@ -89,11 +89,13 @@ def dataset(
         len(rows) * max(rows) * width,
         "Build one Dataset for each range of lengths; fit takes a list of them.",
     )
-    arrays: dict[str, Any] = {
-        what: _padded(what, _tracks(what, value, single, labels), rows, labels)
-        for what, (value, labels) in given.items()
-        if value is not None
-    }
+    arrays: dict[str, Any] = {}
+    for what, (value, labels) in given.items():
+        if value is not None:
+            tracks = _tracks(what, value, single, labels, ss._optional_start * (what == "truth"))
+            if what == "truth":
+                tracks = [layout.with_all_states(ss, t) if t.ndim > 1 else t for t in tracks]
+            arrays[what] = _padded(what, tracks, rows, labels)
     data = layout.assemble(
         ss,
         **arrays,
@@ -115,17 +117,19 @@ def _depth(value: Any) -> int:
     return int(np.ndim(value))
 
 
-def _tracks(what: str, value: Any, single: bool, labels: tuple[str, ...]) -> list[Floats]:
+def _tracks(
+    what: str, value: Any, single: bool, labels: tuple[str, ...], optional: tuple[str, ...] = ()
+) -> list[Floats]:
     if _depth(value) == 0 or isinstance(value, xr.Dataset):
         raise PbknError(f"{what} must be an array or a list of arrays, not {type(value).__name__}.")
     tracks = [value] if single and _depth(value) < 3 else value
-    return [as_floats(what, _by_name(track, labels)) for track in tracks]
+    return [as_floats(what, _by_name(track, labels, optional)) for track in tracks]
 
 
-def _by_name(track: Any, labels: tuple[str, ...]) -> Any:
+def _by_name(track: Any, labels: tuple[str, ...], optional: tuple[str, ...]) -> Any:
     """Columns that carry the model's names are taken by name, not by position."""
-    if isinstance(track, pd.DataFrame) and set(track.columns) == set(labels):
-        return track[list(labels)]
+    if isinstance(track, pd.DataFrame) and set(track.columns) | set(optional) == set(labels):
+        return track.reindex(columns=list(labels))
     return track
 
 
@@ -156,7 +160,7 @@ def _times(ss: StateSpace, time: Any, rows: list[int]) -> list[Floats]:
 
 
 def _starts(ss: StateSpace, initial_state: Any, count: int) -> Floats:
-    start, m = as_floats("initial_state", initial_state), len(ss.states)
+    start, m = layout.with_all_states(ss, as_floats("initial_state", initial_state)), len(ss.states)
     if start.shape not in ((m,), (count, m)):
         raise PbknError(
             f"initial_state has shape {start.shape}, but needs {(count, m)} or {(m,)}, with "

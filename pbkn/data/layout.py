@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from pbkn.common import limits
 from pbkn.common.errors import PbknError, suggest
+from pbkn.data.geodetic import origin_attrs
+from pbkn.data.quaternions import quaternion_parts, with_unit_quaternions
 from pbkn.data.values import Floats, as_floats, cleaned
 from pbkn.statespace import checks
 from pbkn.statespace.model import StateSpace
@@ -36,6 +38,7 @@ def assemble(
     initial_state: Floats | None = None,
     group: ArrayLike | None = None,
     names: ArrayLike | None = None,
+    attrs: dict[str, Any] | None = None,
 ) -> xr.Dataset:
     """A Dataset from padded arrays of the right shapes, whose values are checked here."""
     count, steps = observed.shape[:2]
@@ -70,7 +73,18 @@ def assemble(
     }
     coords: dict[str, Any] = {dim: np.asarray(held) for dim, held in labels.items() if len(held)}
     coords["is_angle"] = ("state", [name in ss.angles for name in ss.states])
-    return cleaned(xr.Dataset(variables, coords))
+    if max(parts := quaternion_parts(ss)) >= 0:
+        coords["quaternion_part"] = ("state", parts)
+    data = cleaned(xr.Dataset(variables, coords, attrs), ss._optional_start)
+    return with_unit_quaternions(data, ss.rotations)
+
+
+def with_all_states(ss: StateSpace, array: Floats) -> Floats:
+    """An array that ends before the states that a model can start by itself gets NaN for them."""
+    absent = ss.states[array.shape[-1] :] if array.ndim else ()
+    if not absent or not set(absent) <= set(ss._optional_start):
+        return array
+    return np.concatenate([array, np.full((*array.shape[:-1], len(absent)), np.nan)], axis=-1)
 
 
 def default_time(ss: StateSpace, steps: int) -> Floats:
@@ -127,13 +141,14 @@ def checked(
         "initial_state": ss.states,
     }
     arrays: dict[str, Any] = {
-        name: _in_order(data, name, names)
+        name: _in_order(ss, data, name, names)
         for name, names in wanted.items()
         if names and name in data
     }
     for name in ("time", "group"):
         arrays[name] = _array(data, name) if name in data else None
-    result = assemble(ss, **arrays, features=features, names=_labels(data, "trajectory"))
+    tracks = _labels(data, "trajectory")
+    result = assemble(ss, **arrays, features=features, names=tracks, attrs=origin_attrs(data))
     steps = _labels(data, "step")
     return result if steps is None else result.assign_coords(step=steps)
 
@@ -175,11 +190,12 @@ def _array(data: xr.Dataset, name: str) -> NDArray[Any]:
     return np.require(array, requirements=["C", "W"])  # torch wants no read-only or reversed view
 
 
-def _in_order(data: xr.Dataset, name: str, wanted: tuple[str, ...]) -> Floats:
+def _in_order(ss: StateSpace, data: xr.Dataset, name: str, wanted: tuple[str, ...]) -> Floats:
     """One variable with its last axis in the order of `wanted`."""
     array, dim = as_floats(name, _array(data, name)), DIMENSIONS[name][-1]
     found = _names(data, dim)
     if found is None:
+        array = with_all_states(ss, array) if dim == "state" else array
         if array.shape[-1] != len(wanted):
             raise PbknError(
                 f"{name} has {array.shape[-1]} entries along {dim!r}, but {len(wanted)} are "
@@ -198,7 +214,8 @@ def _in_order(data: xr.Dataset, name: str, wanted: tuple[str, ...]) -> Floats:
     for place, label in enumerate(wanted):
         if label in found:
             ordered[..., place] = array[..., found.index(label)]
-        elif name != "truth":  # a state without labels is as good as one labelled NaN
+        # A state without labels is as good as one labelled NaN.
+        elif name != "truth" and not (dim == "state" and label in ss._optional_start):
             raise PbknError(
                 f"{name} lacks the {dim} {label!r}. It has: {', '.join(found)}; "
                 f"needed are: {', '.join(wanted)}."

@@ -64,7 +64,7 @@ def check_radians(data: xr.Dataset, angles: Sequence[str]) -> None:
                 warn(f"{name} at {place(data, name, beyond)}: {value:g} {LIKE_DEGREES}")
 
 
-def cleaned(data: xr.Dataset) -> xr.Dataset:
+def cleaned(data: xr.Dataset, optional_start: Sequence[str] = ()) -> xr.Dataset:
     """Refuse what no filter can run on. Infinities, and all after a track's end, become NaN."""
     inside = _check_time(data)[..., None]
     if "controls" in data:
@@ -77,6 +77,7 @@ def cleaned(data: xr.Dataset) -> xr.Dataset:
     if "initial_state" in data:
         start = data["initial_state"].to_numpy()
         bad = ~np.isfinite(start) & ~np.isnan(start).all(-1, keepdims=True)
+        bad &= ~(np.isnan(start) & np.isin(data["state"], optional_start))
         if bad.any():
             raise PbknError(
                 f"initial_state is NaN or infinite at {place(data, 'initial_state', bad)}. Give "

@@ -45,7 +45,7 @@ def test_fit_passes_on_its_options_and_the_table_in_batches(run, monkeypatch):
         "--angle yaw --dt 0.1 --context q --context obs_x --method bkn_published --guide gaussian "
         "--loss l2 --steps 7 --seed 3 -o new"
     )
-    assert result == (0, "Wrote new\n", "")
+    assert result == (0, f"{pbkn.load('tuned')}\nWrote new\n", "")
     ((ss, batches, options),) = calls
     assert (ss.states[:3], ss.angles, ss.dt) == (("x", "yaw", "vx"), ("yaw",), 0.1)
     assert [batch.context.values.tolist() for batch in batches] == [[[[4, 1]] * 2], [[[4, 1]]]]

@@ -6,26 +6,30 @@ import xarray as xr
 
 from pbkn.common.errors import PbknError
 from pbkn.data import layout
-from pbkn.data.tables import margins, plausibility, times
+from pbkn.data.geodetic import origin_attrs
+from pbkn.data.tables import geographic, margins, plausibility, times
 from pbkn.data.tables.headers import locate
 from pbkn.data.tables.labels import as_typed, read_labels
 from pbkn.data.tables.merging import Steps
-from pbkn.data.tables.naming import PREFIXES, Naming, fold
+from pbkn.data.tables.naming import Naming
 from pbkn.data.tables.numbers import read_numbers
+from pbkn.data.tables.request import Request
 from pbkn.data.tables.sheet import TEXT, Column, Sheet
-from pbkn.data.tables.table import Table
+from pbkn.data.tables.table import Indices, Table
 from pbkn.data.values import Floats, check_radians
 from pbkn.statespace.model import StateSpace
 
 
-def build(
-    source: Sheet | xr.Dataset, ss: StateSpace, naming: Naming, *, truth: bool = True
-) -> Table:
-    """With `truth=False`, the true states are left unread."""
+def build(source: Sheet | xr.Dataset, request: Request) -> Table:
+    ss, naming, wanted = request.ss, request.naming, request.names
     if isinstance(source, xr.Dataset):
-        return _from_dataset(source, ss, naming, truth)
-    wanted = _column_names(ss, naming)
-    places = _places(source, naming, wanted, truth)
+        return _from_dataset(source, ss, naming, request.truth)
+    source, derived = geographic.with_derived(source)
+    places = locate(source, request)
+    if not request.has_start(places, source.source):
+        unused = set(wanted["initial_state"]) - set(naming.context)
+        places = {name: place for name, place in places.items() if name not in unused}
+        wanted = wanted | {"initial_state": []}
     rows, units = margins.data_rows(source, places)
     columns = {name: source.column(place, rows) for name, place in places.items()}
     track, sequence, clock = (columns.get(name) for name in ("track", "sequence", "time"))
@@ -33,6 +37,9 @@ def build(
     if clock and times.is_numeric(clock):
         numeric.append("time")
     values = read_numbers({name: columns[name] for name in numeric}, source.delimiter)
+    local = {name: derived[place] for name, place in places.items() if place in derived}
+    metres, attrs = geographic.in_metres(source, local, rows, request)
+    values |= metres
     labels = read_labels(track, sequence, int(rows.sum()), source.guessed_encoding)
     measured = [(columns[name], values[name]) for name in numeric if name != "time"]
     margins.check_last_is_no_sum(measured, labels)
@@ -50,49 +57,48 @@ def build(
         plausibility.check_one_clock(clock, time, labels.track_of_row, seen)
 
     steps = Steps.sort(labels.track_of_row, time)
-    by_step = _merged(ss, wanted, columns, values, steps) | {"time": time[steps.first_rows]}
+    by_step = _merged(request.angles, wanted, columns, values, steps)
+    by_step["time"] = time[steps.first_rows]
+    lengths = np.bincount(labels.track_of_row[steps.first_rows])
+    by_track = {"names": labels.names} | ({} if labels.groups is None else {"group": labels.groups})
+    if (start := by_step.pop("initial_state", None)) is not None:
+        names = wanted["initial_state"]
+        by_track["initial_state"] = _first_values(names, columns, start, steps, lengths)
     return Table(
         ss,
         naming.context,
         by_step,
-        {"names": labels.names} | ({} if labels.groups is None else {"group": labels.groups}),
-        lengths=np.bincount(labels.track_of_row[steps.first_rows]),
+        by_track,
+        lengths,
         step_of_row=steps.of_row,
         typed_track=as_typed(track) if track else labels.names.astype(TEXT)[labels.track_of_row],
         typed_time=as_typed(clock) if clock else time,
+        attrs=attrs,
     )
 
 
-def _column_names(ss: StateSpace, naming: Naming) -> dict[str, list[str]]:
-    """For each variable of the Dataset, the columns along its last axis."""
-    names = {"observed": ss.observations, "truth": ss.states, "controls": ss.inputs}
-    prefixed = {what: [PREFIXES[what] + name for name in names[what]] for what in names}
-    return prefixed | {"context": list(naming.context)}
-
-
-def _places(
-    sheet: Sheet, naming: Naming, wanted: dict[str, list[str]], truth: bool
-) -> dict[str, int]:
-    required = wanted["observed"] + wanted["controls"] + wanted["context"]
-    labels = {fold(naming.columns.get(name, name)) for name in wanted["truth"]}
-    for name in naming.context:
-        if fold(naming.columns.get(name, name)) in labels:
-            raise PbknError(
-                f"The context {name!r} is ground truth, which a filter in service never has. "
-                "Leave it out of the context."
-            )
-    return locate(sheet, naming, required, wanted["truth"], labelled=truth)
+def _first_values(
+    names: list[str], columns: dict[str, Column], start: Floats, steps: Steps, lengths: Indices
+) -> Floats:
+    """(track, state), from the ``start_`` columns by step."""
+    first = start[np.cumsum(lengths) - lengths]
+    stray = np.isnan(np.repeat(first, lengths, axis=0)) & ~np.isnan(start)
+    if stray.any():
+        step, state = np.argwhere(stray)[0]
+        raise columns[names[state]].error(
+            steps.first_rows[step], "is not on its track's first row, by time. Move it there."
+        )
+    return first
 
 
 def _merged(
-    ss: StateSpace,
+    angles: set[str],
     wanted: dict[str, list[str]],
     columns: dict[str, Column],
     values: dict[str, Floats],
     steps: Steps,
 ) -> dict[str, Floats]:
     """The Dataset's variables by step, each column checked on the way."""
-    angles = {prefix + name for prefix in ("obs_", "true_") for name in ss.angles}
     merged = {}
     for name in dict.fromkeys(name for names in wanted.values() for name in names):
         if name not in values:
@@ -121,7 +127,7 @@ def _merged(
 
 
 def _from_dataset(source: xr.Dataset, ss: StateSpace, naming: Naming, truth: bool) -> Table:
-    if naming.columns:
+    if naming.given:
         raise PbknError(
             "This netCDF file holds a Dataset, which has no columns to map. Leave the mapping "
             "out, and rename the Dataset's coordinates instead."
@@ -141,4 +147,5 @@ def _from_dataset(source: xr.Dataset, ss: StateSpace, naming: Naming, truth: boo
         step_of_row=np.arange(lengths.sum()),
         typed_track=np.repeat(names.astype(str).astype(TEXT), lengths),
         typed_time=by_step["time"],
+        attrs=origin_attrs(data),
     )

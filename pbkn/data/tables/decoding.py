@@ -21,7 +21,7 @@ _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp94
 
 def encoding_of(source: str, content: bytes) -> tuple[str, bool]:
     """An encoding that decodes all of `content`, and whether it is a guess."""
-    declared = _declared(content)
+    declared = declared_encoding(content)
     try:
         text = content.decode(declared or "utf-8")
     except UnicodeDecodeError as error:
@@ -52,7 +52,7 @@ def encoding_of(source: str, content: bytes) -> tuple[str, bool]:
     return _code_page(content), True
 
 
-def _declared(content: bytes) -> str | None:
+def declared_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if content.startswith(mark):
             return encoding

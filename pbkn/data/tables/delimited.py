@@ -42,6 +42,13 @@ def read_delimited(source: str, content: bytes, naming: Naming) -> Sheet:
     )
 
 
+def names_observations(lines: list[str], naming: Naming) -> bool:
+    """Whether one of a file's first lines is a header with an observation's column."""
+    bare = (line[found.end() :] if (found := _COMMENT.match(line)) else line for line in lines)
+    cells = (cell for line in bare for mark in _DELIMITERS for cell in _cells(line, mark))
+    return any(map(naming.is_observation, cells))
+
+
 def _split(lines: Iterable[str], delimiter: str) -> Any:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)

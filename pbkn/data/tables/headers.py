@@ -3,10 +3,10 @@
 import difflib
 import re
 from collections import Counter
-from collections.abc import Sequence
 
 from pbkn.common.errors import PbknError, suggest, warn
 from pbkn.data.tables.naming import KEYS, Naming, fold, how_to_map, listing
+from pbkn.data.tables.request import Request
 from pbkn.data.tables.sheet import Sheet
 
 # Were such a column passed over in silence, the result would be wrong and yet look right.
@@ -22,19 +22,16 @@ _LOOKALIKES = {
 }
 
 
-def locate(
-    sheet: Sheet, naming: Naming, required: Sequence[str], labels: Sequence[str], labelled: bool
-) -> dict[str, int]:
-    """The place in the header of each name found: the keys, the `required` and the `labels`.
-
-    Unless `labelled`, the labels may be mapped but are not looked for.
-    """
-    names = list(dict.fromkeys([*KEYS, *required, *(labels if labelled else ())]))
-    mapped = _mapping(naming, [*names, *(name for name in labels if name not in names)])
-    sought = {name: mapped.get(name, name).strip() for name in names}
+def locate(sheet: Sheet, request: Request) -> dict[str, int]:
+    """The place in the header of each name found. Unread truth may be mapped, but is not sought."""
+    naming, required = request.naming, request.required
+    names = list(dict.fromkeys([*KEYS, *required, *request.optional]))
+    mapped, remembered = mapping(naming, list(dict.fromkeys(names + request.names["truth"])))
     places: dict[str, list[int]] = {}
     for index, column in enumerate(sheet.header):
         places.setdefault(fold(column), []).append(index)
+    held = {n: c for n, c in remembered.items() if fold(c) in places or fold(n) not in places}
+    sought = {name: (held | mapped).get(name, name).strip() for name in names}
     spellings = Counter(map(fold, set(sought.values())))
     found = {}
     for name, column in sought.items():
@@ -61,11 +58,16 @@ def locate(
     return found
 
 
-def _mapping(naming: Naming, names: list[str]) -> dict[str, str]:
-    """The user's mapping, keyed by the model's own spelling of each name."""
+def mapping(naming: Naming, names: list[str]) -> tuple[dict[str, str], dict[str, str]]:
+    """The user's mapping and the remembered one, keyed by the model's own spelling of a name."""
     spellings = {fold(name): name for name in names}
+    remembered = {
+        key if key in names else spellings[fold(key)]: column
+        for key, column in naming.columns.items()
+        if key not in naming.given and fold(key) in spellings
+    }
     mapped = {}
-    for given, column in naming.columns.items():
+    for given, column in naming.given.items():
         name = given if given in names else spellings.get(fold(given))
         if name is None:
             swapped = fold(column) in spellings
@@ -75,7 +77,7 @@ def _mapping(naming: Naming, names: list[str]) -> dict[str, str]:
                 f"{hint or suggest(given, names)} The names read are: {listing(names)}."
             )
         mapped[name] = column
-    return mapped
+    return mapped, remembered
 
 
 def _missing(sheet: Sheet, name: str, column: str, spare: list[str]) -> PbknError:
@@ -90,7 +92,7 @@ def _missing(sheet: Sheet, name: str, column: str, spare: list[str]) -> PbknErro
 
 
 def _warn_of_lookalike(source: str, name: str, spare: list[str]) -> None:
-    if name == "sequence":
+    if name == "sequence" or name.startswith("start_"):
         return
     state = re.escape(fold(name).removeprefix("true_"))
     label = rf"(truth|ture|gt|ground_?truth)_{state}|true{state}|{state}_(true|truth|gt)"

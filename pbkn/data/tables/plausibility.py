@@ -46,7 +46,17 @@ def check_radians(column: Column, values: Floats) -> None:
 
 
 def check_one_clock(clock: Column, time: Floats, track: NDArray[np.intp], seen: Floats) -> None:
-    """Warn where sorting would interleave two runs of a track, each in order by itself.
+    if rows := restart(time, track, seen):
+        above, row = rows
+        warn(
+            f"{clock.place(row)}: the time goes back from {clock.quote(above)} to "
+            f"{clock.quote(row)} and runs on from there, as if the clock restarted. Sorting "
+            "interleaves the two runs: if they are two recordings, give each its own track."
+        )
+
+
+def restart(time: Floats, track: NDArray[np.intp], seen: Floats) -> tuple[int, int] | None:
+    """The rows between two runs of a track that are each in order, and that sorting interleaves.
 
     `seen` is (row, observation). Blocks of rows from different sensors belong together.
     """
@@ -54,7 +64,7 @@ def check_one_clock(clock: Column, time: Floats, track: NDArray[np.intp], seen: 
     same, time = np.diff(track[order]) == 0, time[order]
     back = same & (np.diff(time) < 0)
     if not back.any() or back.sum() > same.sum() / 4:  # of shuffled rows, half step back
-        return
+        return None
     edges = np.r_[0, np.flatnonzero(back | ~same) + 1, len(time)]
     for start, turn, end in zip(edges, edges[1:], edges[2:], strict=False):
         before, after = time[start:turn], time[turn:end]
@@ -69,13 +79,8 @@ def check_one_clock(clock: Column, time: Floats, track: NDArray[np.intp], seen: 
             ~np.isnan(seen[order[a:b]]).all(0) for a, b in ((start, turn), (turn, end))
         )
         if len(np.setdiff1d(among, before)) > 1 and (first & second).any():
-            row, above = order[turn], order[turn - 1]
-            warn(
-                f"{clock.place(row)}: the time goes back from {clock.quote(above)} to "
-                f"{clock.quote(row)} and runs on from there, as if the clock restarted. Sorting "
-                "interleaves the two runs: if they are two recordings, give each its own track."
-            )
-            return
+            return int(order[turn - 1]), int(order[turn])
+    return None
 
 
 def check_not_geographic(observed: list[tuple[Column, Floats]]) -> None:
@@ -98,6 +103,7 @@ def check_not_geographic(observed: list[tuple[Column, Floats]]) -> None:
     if suspects := named if len(named) > 1 else next(pairs, None):
         warn(
             f"{suspects[0].source}: the columns {suspects[0].name!r} and {suspects[1].name!r} look "
-            "like latitude and longitude, whose degrees differ in length. Project them to metres "
-            "(UTM, or east and north of a fixed point), unless your model works in degrees."
+            "like latitude and longitude, whose degrees differ in length. Unless your model works "
+            "in degrees, read 'east' and 'north' instead, which pbkn derives from columns named "
+            "latitude and longitude."
         )

@@ -28,29 +28,31 @@ _UNREAD = {
 }
 
 
-def open_source(source: PathLike | pd.DataFrame, naming: Naming) -> Sheet | xr.Dataset:
+def open_source(
+    source: PathLike | pd.DataFrame, naming: Naming, title: str = "The DataFrame"
+) -> Sheet | xr.Dataset:
     """The cells of a table; or the Dataset, if a netCDF file holds one in pbkn's layout."""
     if isinstance(source, pd.DataFrame):
-        return read_frame("The DataFrame", source, naming)
+        return read_frame(title, source, naming)
     if not isinstance(source, str | os.PathLike):
         raise PbknError(
             f"The table must be a path or a pandas DataFrame, not {type(source).__name__}. "
             "For arrays use pbkn.dataset; a Dataset needs no reading."
         )
     name = os.fspath(source)
-    content = _content(name)
+    content = content_of(name)
     magic = content[:4]
     if magic == b"PK\x03\x04" and b"xl/workbook.xml" in content:
-        with _unpacking(name, "an Excel workbook"):
+        with unpacking(name, "an Excel workbook"):
             return read_excel(name, content, naming)
     if magic == b"PAR1":
         import_extra("pyarrow", "parquet", f"Reading the Parquet file {name}")
-        with _unpacking(name, "Parquet"):
+        with unpacking(name, "Parquet"):
             # Nullable types, or one empty cell would turn long identifiers into floats.
             frame = pd.read_parquet(io.BytesIO(content), dtype_backend="numpy_nullable")
             return read_frame(name, frame, naming)
     if magic in ENGINES:
-        with _unpacking(name, "netCDF"):
+        with unpacking(name, "netCDF"):
             return read_netcdf(name, content, naming)
     if magic in _UNREAD:
         raise PbknError(f"{name} is {_UNREAD[magic]}.")
@@ -58,7 +60,7 @@ def open_source(source: PathLike | pd.DataFrame, naming: Naming) -> Sheet | xr.D
 
 
 @contextmanager
-def _unpacking(name: str, kind: str) -> Iterator[None]:
+def unpacking(name: str, kind: str) -> Iterator[None]:
     """Each format's library has errors of its own for a damaged file, with no common base."""
     try:
         yield
@@ -71,7 +73,7 @@ def _unpacking(name: str, kind: str) -> Iterator[None]:
         ) from error
 
 
-def _content(name: str) -> bytes:
+def content_of(name: str) -> bytes:
     path = Path(name).expanduser()
     try:
         with path.open("rb") as file:
@@ -83,7 +85,7 @@ def _content(name: str) -> bytes:
         raise PbknError(f"Cannot read {name}: {error.strerror}. Name a readable file.") from error
     if not content.startswith(b"\x1f\x8b"):
         return content
-    with _unpacking(name, "gzip"), gzip.open(io.BytesIO(content)) as packed:
+    with unpacking(name, "gzip"), gzip.open(io.BytesIO(content)) as packed:
         return _at_most(name, packed)
 
 

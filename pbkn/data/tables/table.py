@@ -1,6 +1,7 @@
 """A table that has been read: its steps end to end, from which padded Datasets are cut."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from pbkn.common import limits
 from pbkn.common.errors import PbknError
 from pbkn.data import layout
+from pbkn.data.tables.sheet import TEXT
 from pbkn.data.values import Floats
 from pbkn.statespace.model import StateSpace
 
@@ -29,6 +31,33 @@ class Table:
     step_of_row: Indices
     typed_track: NDArray[Any]
     typed_time: NDArray[Any]
+    attrs: dict[str, Any] = field(default_factory=dict)  # the origin, if there is one
+
+    @classmethod
+    def joined(cls, tables: Sequence["Table"], recordings: Sequence[str]) -> "Table":
+        """Each recording is a group, unless it has its own, and gives its only track its name."""
+        if len({table.features for table in tables}) > 1:
+            raise PbknError("The recordings differ in their context. Name the columns to keep.")
+        names, groups, typed = [], [], []
+        for table, recording in zip(tables, recordings, strict=True):
+            own = table.by_track["names"].astype(str)
+            names.append(f"{recording}/" + own if len(own) > 1 else np.array([recording]))
+            groups.append(table.by_track.get("group", np.full(len(own), recording)).astype(str))
+            typed.append(np.repeat(names[-1].astype(TEXT), table.lengths)[table.step_of_row])
+        steps = [int(table.lengths.sum()) for table in tables]
+        starts = [{k: v for k, v in t.by_track.items() if k == "initial_state"} for t in tables]
+        return cls(
+            tables[0].ss,
+            tables[0].features,
+            _stacked([table.by_step for table in tables], steps),
+            _stacked(starts, list(map(len, names)))
+            | {"names": np.concatenate(names), "group": np.concatenate(groups)},
+            np.concatenate([table.lengths for table in tables]),
+            np.concatenate([t.step_of_row + sum(steps[:k]) for k, t in enumerate(tables)]),
+            np.concatenate(typed),
+            np.concatenate([table.typed_time.astype(TEXT) for table in tables]),
+            next((table.attrs for table in tables if table.attrs), {}),
+        )
 
     def whole(self, way_out: str) -> xr.Dataset:
         """All tracks in one Dataset, unless its padding would be too large."""
@@ -67,7 +96,7 @@ class Table:
         for name, values in self.by_step.items():
             arrays[name] = np.full((*real.shape, *values.shape[1:]), np.nan)
             arrays[name][real] = values[steps]
-        return layout.assemble(self.ss, **arrays, features=self.features)
+        return layout.assemble(self.ss, **arrays, features=self.features, attrs=self.attrs)
 
     def datasets(self) -> list[xr.Dataset]:
         return [self.dataset(tracks) for tracks in self.batches()]
@@ -75,3 +104,17 @@ class Table:
     @property
     def _width(self) -> int:
         return sum(int(np.prod(values.shape[1:])) for values in self.by_step.values())
+
+
+def _stacked(parts: list[dict[str, Floats]], counts: list[int]) -> dict[str, Floats]:
+    """The parts' arrays end to end, with NaN where a part lacks one."""
+    shapes = {name: array.shape[1:] for part in parts for name, array in part.items()}
+    return {
+        name: np.concatenate(
+            [
+                part[name] if name in part else np.full((count, *shape), np.nan)
+                for part, count in zip(parts, counts, strict=True)
+            ]
+        )
+        for name, shape in shapes.items()
+    }

@@ -12,7 +12,7 @@ from pbkn.data.tables.sheet import Column
 from pbkn.data.values import Floats
 
 _UNITS = {"milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
-_UNIX = (6e8, 4e9)  # the years 1989 to 2096, in seconds
+UNIX_SECONDS = (6e8, 4e9)  # the years 1989 to 2096, in seconds
 _LONGEST = 1e11  # three thousand years
 _CLOCK = re.compile(r"(?:(\d+):)?(\d{1,2}):([0-5]\d(?:[.,]\d+)?) ?([ap]m)?", re.IGNORECASE)
 _NO_TIME = "is no time. Every row needs one: fill it in, or delete the row."
@@ -40,7 +40,7 @@ def from_numbers(column: Column, values: Floats) -> Floats:
     if max(-low, high) < _LONGEST:
         return values
     for unit, per_second in _UNITS.items():
-        if _UNIX[0] < low / per_second and high / per_second < _UNIX[1]:
+        if UNIX_SECONDS[0] < low / per_second and high / per_second < UNIX_SECONDS[1]:
             first = pd.Timestamp(values[0] / per_second, unit="s")
             warn(
                 f"{column.place(0)}: {column.quote(0)} is read as Unix time in {unit}, "

@@ -1,0 +1,157 @@
+"""From a recording's streams and a model to a `Table` of one track."""
+
+import numpy as np
+
+from pbkn.common import limits
+from pbkn.common.errors import PbknError, warn
+from pbkn.data.geodetic import map_attrs
+from pbkn.data.logs import rows
+from pbkn.data.logs.recording import Recording
+from pbkn.data.logs.rows import Series
+from pbkn.data.logs.truth import HOW_TO_ALIGN, truth_at
+from pbkn.data.tables import plausibility
+from pbkn.data.tables.headers import mapping
+from pbkn.data.tables.request import Request
+from pbkn.data.tables.sheet import TEXT, Column
+from pbkn.data.tables.table import Table
+from pbkn.data.values import Floats
+
+# An input may be silent for this many seconds, or for this many of its steps, unremarked.
+_LATE_START, _SILENCE = (1.0, 2), (5.0, 50)
+
+
+def build_from_streams(recording: Recording, request: Request) -> Table:
+    ss, wanted = request.ss, request.names
+    found = _located(recording, request)
+    local = {name: place[1] for name, place in found.items() if recording.is_local(*place)}
+    fixes = (recording.first_fix(found[name][0]) for name in local)
+    origin = request.origin or next(filter(None, fixes), None)
+    series = {name: recording.series(*place, origin) for name, place in found.items()}
+    series = _checked(request, series, found)
+    channels = [series[name] for name in wanted["observed"]]
+    _check_overlap(request, series)
+    inputs = [series[name].known() for name in wanted["controls"]]
+    channels = _while_inputs_are_known(channels, inputs)
+    time, observed = rows.observation_rows(channels, request.step or ss.dt)
+    width = sum(map(len, wanted.values()))
+    limits.check_memory("The recording's rows", len(time) * width, "Cut it, or use a longer dt.")
+
+    by_step = {"time": time, "observed": observed}
+    if inputs:
+        by_step["controls"] = np.column_stack([rows.step_means(u, time, ss.dt) for u in inputs])
+    if wanted["context"]:
+        context = [rows.latest(series[name], time) for name in wanted["context"]]
+        by_step["context"] = np.column_stack(context)
+    pairs = zip(ss.states, wanted["truth"], strict=True)
+    if labels := {state: series[name] for state, name in pairs if name in series}:
+        by_step["truth"] = truth_at(ss, labels, time, observed, request.align_truth)
+    by_track = {"names": np.array([recording.name])}
+    if request.has_start(series, recording.name):
+        start = [
+            _first(series[n], time) if n in series else np.nan for n in wanted["initial_state"]
+        ]
+        by_track["initial_state"] = np.array([start])
+    return Table(
+        ss,
+        request.naming.context,
+        by_step,
+        by_track,
+        lengths=np.array([len(time)]),
+        step_of_row=np.arange(len(time)),
+        typed_track=np.full(len(time), recording.name, TEXT),
+        typed_time=time,
+        attrs=map_attrs(origin, ss.states, local) if origin and local else {},
+    )
+
+
+def _located(recording: Recording, request: Request) -> dict[str, tuple[str, str]]:
+    """The stream and the field of each name that has one."""
+    names = [*request.required, *request.optional]
+    given, remembered = mapping(request.naming, ["time", *names, *request.names["truth"]])
+    found = {}
+    for name in dict.fromkeys(names):
+        column = given.get(name) or remembered.get(name, name)
+        place = recording.find(column) or (None if name in given else recording.find(name))
+        if place:
+            found[name] = place
+        elif name in given or name in request.required:
+            raise recording.missing(name, column)
+    return found
+
+
+def _checked(
+    request: Request, series: dict[str, Series], found: dict[str, tuple[str, str]]
+) -> dict[str, Series]:
+    """With the checks that a table's columns get."""
+    checked, positions = {}, []
+    for name, (stream, time, values) in series.items():
+        column = Column(
+            found[name][1], values, f"The stream {stream!r}", np.arange(len(time)), "row"
+        )
+        values = plausibility.without_infinities(column, values)
+        plausibility.check_stand_ins(column, values)
+        if name in request.angles:
+            plausibility.check_radians(column, values)
+        elif name in request.names["observed"]:
+            positions.append((column, values))
+        checked[name] = Series(stream, time, values)
+    plausibility.check_not_geographic(positions)
+    inputs = [[name] for name in request.names["controls"]]
+    for names in (request.names["observed"], *inputs):
+        if not any(np.isfinite(checked[name].values).any() for name in names):
+            raise PbknError(
+                f"{':'.join(found[names[0]])} has no value for {names[0]}: it is empty or NaN "
+                "throughout, as a receiver's fields are without a fix. Choose another stream."
+            )
+    return checked
+
+
+def _check_overlap(request: Request, series: dict[str, Series]) -> None:
+    observed = [series[name] for name in request.names["observed"]]
+    main = max(observed, key=lambda each: each.time[-1] - each.time[0])
+    for name, other in series.items():
+        is_truth = name in request.names["truth"]
+        if name in request.names["initial_state"] or (is_truth and request.align_truth):
+            continue
+        peers = [main] if name in request.names["observed"] else observed
+        if all(other.time[0] > peer.time[-1] or other.time[-1] < peer.time[0] for peer in peers):
+            ranges = (
+                f"{s.stream!r} from {s.time[0]:.3f} to {s.time[-1]:.3f} s" for s in (main, other)
+            )
+            way_out = (
+                f"If the truth has a clock of its own, {HOW_TO_ALIGN}."
+                if is_truth
+                else "Give them one clock and one unit; in a ROS bag, map time to receive_time."
+            )
+            raise PbknError(f"The streams' times do not overlap: {' and '.join(ranges)}. {way_out}")
+
+
+def _while_inputs_are_known(channels: list[Series], inputs: list[Series]) -> list[Series]:
+    """Observations from well before an input's first sample are left out."""
+    end = max(each.time[-1] for each in channels)
+    for each in {each.stream: each for each in inputs}.values():
+        start = each.time[0] - max(_LATE_START[0], _LATE_START[1] * each.period)
+        begun = min(channel.time[0] for channel in channels if len(channel.time))
+        if begun < start <= end:
+            warn(
+                f"The input {each.stream!r} begins {each.time[0] - begun:,.1f} s after the "
+                "observations. Those before it were left out."
+            )
+            kept = [channel.time >= min(each.time[0], end) for channel in channels]
+            channels = [
+                Series(channel.stream, channel.time[rows], channel.values[rows])
+                for channel, rows in zip(channels, kept, strict=True)
+            ]
+        silences = np.diff(np.clip(each.time, begun, end), append=end)
+        if each.period and silences.max() > max(_SILENCE[0], _SILENCE[1] * each.period):
+            warn(
+                f"The input {each.stream!r} is silent for {silences.max():,.1f} s from "
+                f"{each.time[silences.argmax()]:.3f} s on. Its last value was held."
+            )
+    return channels
+
+
+def _first(series: Series, time: Floats) -> float:
+    """The value at the first row, or else the first that there is."""
+    known = np.r_[rows.latest(series, time[:1]), series.values]
+    return float(known[np.isfinite(known).argmax()])

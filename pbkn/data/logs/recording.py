@@ -1,0 +1,153 @@
+"""One recording, perhaps in several files, and the field that each ``stream:field`` names."""
+
+import os
+from collections.abc import Container, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pbkn.common.errors import PbknError, warn
+from pbkn.data.geodetic import LOCAL, Origin
+from pbkn.data.logs.formats import format_of
+from pbkn.data.logs.log import Log, has_fixes, with_local
+from pbkn.data.logs.reading import any_log, nearest, no_such_stream
+from pbkn.data.logs.rows import Series
+from pbkn.data.logs.sensors import read_sensor
+from pbkn.data.tables.naming import fold, how_to_map, listing
+from pbkn.data.tables.plausibility import restart
+
+
+@dataclass
+class Recording:
+    name: str
+    clock: str | None  # the mapping's entry for the time
+    logs: list[Log] = field(default_factory=list)
+    places: dict[str, tuple[Log, str]] = field(default_factory=dict)  # by each name of a stream
+    _ordered: dict[str, tuple[Any, Any]] = field(default_factory=dict)
+
+    @classmethod
+    def open(cls, name: str, files: Mapping[str, Any], columns: Mapping[str, str]) -> "Recording":
+        """Only what `columns` may name is decoded. A log by itself has the key ''."""
+        clock = next((column for key, column in columns.items() if fold(key) == "time"), None)
+        named = {column.rpartition(":")[0] for column in columns.values()} - {""}
+        bare = any(":" not in column for key, column in columns.items() if fold(key) != "time")
+        recording = cls(name, clock)
+        for key, file in files.items():
+            if not isinstance(key, str) or not isinstance(file, str | os.PathLike | pd.DataFrame):
+                raise PbknError(
+                    f"A recording maps names to paths or DataFrames, as in {{'gps': 'gps.csv'}}, "
+                    f"not {key!r} to {type(file).__name__}. For arrays use pbkn.dataset."
+                )
+            stream, _, column = (clock or "").rpartition(":")
+            own_clock = column if stream in ("", key) and column else None
+            if isinstance(file, pd.DataFrame) or not format_of(file):
+                try:
+                    log = read_sensor(key, file, own_clock)
+                except PbknError:
+                    if key in named or bare or not named:
+                        raise
+                    continue  # no column is read from it
+            else:
+                wanted = named | {stream.removeprefix(f"{key}:") for stream in named}
+                log = any_log(file, None if bare or not named or key in named else wanted)
+            recording._add(key, log, files)
+        return recording
+
+    def _add(self, key: str, log: Log, keys: Container[str]) -> None:
+        for stream in log.streams:
+            # A name that two files share needs its file's key in front.
+            if stream not in keys and any(stream in other.streams for other in self.logs):
+                self.places.pop(stream, None)
+            elif stream not in keys:
+                self.places[stream] = log, stream
+            if key and key != stream:
+                self.places[f"{key}:{stream}"] = log, stream
+        if key and len(log.streams) == 1:
+            self.places[key] = log, next(iter(log.streams))
+        self.logs.append(log)
+
+    def find(self, column: str) -> tuple[str, str] | None:
+        """The stream and the field. A field that only one stream has needs no stream."""
+        stream, colon, name = (part.strip() for part in column.rpartition(":"))
+        candidates = [stream] if colon else self._streams()
+        found = [
+            (candidate, match)
+            for candidate in candidates
+            if candidate in self.places and (match := _spelled(name, self._fields(candidate)))
+        ]
+        if len(found) > 1:
+            options = listing(f"{stream}:{name}" for stream, name in found)
+            raise PbknError(f"Several streams have the field {name!r}. Choose one of: {options}.")
+        return found[0] if found else None
+
+    def missing(self, name: str, column: str) -> PbknError:
+        """Why `find` does not find the column for the model's `name`."""
+        stream, colon, part = (part.strip() for part in column.rpartition(":"))
+        if colon and stream not in self.places:
+            return no_such_stream(stream, self.logs, self._streams())
+        if colon:
+            known = self._fields(stream)
+            return PbknError(
+                f"The stream {stream!r} has no field {part!r}.{nearest(part, known)} Its fields "
+                f"are: {listing(known)}."
+            )
+        streams = dict.fromkeys([*self._streams(), *(n for log in self.logs for n in log.kinds)])
+        return PbknError(
+            f"No stream has a field {part!r}. Say where {name} is, with "
+            f"{how_to_map(name, 'STREAM:FIELD')}. The streams are: {listing(streams)}. "
+            "'pbkn inspect' lists their fields."
+        )
+
+    def is_local(self, stream: str, name: str) -> bool:
+        """Whether the field is in metres from an origin that pbkn sets."""
+        log, own = self.places[stream]
+        return name in LOCAL and has_fixes(log.streams[own])
+
+    def first_fix(self, stream: str) -> Origin | None:
+        return self.places[stream][0].first_fix()
+
+    def series(self, stream: str, name: str, origin: Origin | None) -> Series:
+        log, own = self.places[stream]
+        if name in log.faults:
+            raise log.faults[name]
+        frame = log.streams[own]
+        frame = with_local(frame, origin) if self.is_local(stream, name) else frame
+        if stream not in self._ordered:
+            where, _, clock = (self.clock or "").rpartition(":")
+            is_own = log.format != "table" and where in ("", stream) and clock in frame
+            time = frame[clock if is_own else "time"].to_numpy()
+            if rows := restart(time, np.zeros(len(time), np.intp), np.ones((len(time), 1))):
+                warn(
+                    f"The time of {stream!r} goes back from {time[rows[0]]:,.3f} to "
+                    f"{time[rows[1]]:,.3f} s at its row {rows[1]:,}, as if the clock restarted. "
+                    "Sorting interleaves the two runs: cut the log there."
+                )
+            order = np.argsort(time, kind="stable")[: np.count_nonzero(~np.isnan(time))]
+            self._ordered[stream] = time[order], order
+        time, order = self._ordered[stream]
+        return Series(stream, time, frame[name].to_numpy(float)[order])
+
+    @property
+    def header(self) -> list[str]:
+        """The fields of all streams."""
+        return [name for stream in self._streams() for name in self._fields(stream)]
+
+    def _streams(self) -> list[str]:
+        """One name for each stream: the file's key, or else the shortest."""
+        names: dict[tuple[int, str], str] = {}
+        for name, (log, own) in self.places.items():
+            if (id(log), own) not in names or not name.endswith(f":{own}"):
+                names[id(log), own] = name
+        return list(names.values())
+
+    def _fields(self, stream: str) -> list[str]:
+        log, own = self.places[stream]
+        frame = log.streams[own]
+        return list(dict.fromkeys([*(LOCAL if has_fixes(frame) else ()), *frame, *log.faults]))
+
+
+def _spelled(name: str, known: Iterable[str]) -> str | None:
+    names = list(known)
+    return name if name in names else next((n for n in names if fold(n) == fold(name)), None)

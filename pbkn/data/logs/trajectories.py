@@ -1,0 +1,99 @@
+"""The text files of the TUM and EuRoC benchmarks, which most SLAM programs write too."""
+
+import re
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from pbkn.common.errors import PbknError
+from pbkn.data.logs import fields
+from pbkn.data.logs.log import Log, warn_of_damage
+from pbkn.data.tables.times import UNIX_SECONDS
+
+_TUM = ("time", *fields.POSITION, "qx", "qy", "qz", "qw")
+_BIASES = tuple(f"b_{sensor}_{axis}" for sensor in "wa" for axis in "xyz")
+_EUROC = ("time", *fields.POSITION, *fields.QUATERNION, *fields.VELOCITY, *_BIASES)
+_EUROC_IMU = ("time", *fields.TURN_RATE, *fields.ACCELERATION)
+_POSE_HEADER = re.compile(r"time\w*( \[\w+\])?( \S*x \S*y \S*z)( q\S*){4}", re.IGNORECASE)
+_UNIT_LENGTH = 0.05  # how far from 1 the length of a quaternion with few digits may be
+
+
+class Layout(NamedTuple):
+    format: str
+    columns: tuple[str, ...]
+    header: tuple[str, ...] = ()  # the file's own names
+
+
+def layout_of(lines: list[str]) -> Layout | None:
+    """Judged by a file's first lines; None if they are not those of a trajectory."""
+    parsed = [_numbers(line) for line in lines]
+    rows = [row for row in parsed if row]
+    above = lines[: parsed.index(rows[0])] if rows else lines
+    for line in reversed(above):
+        names = tuple(name.strip(' "') for name in re.split("[,;\t]", line.lstrip("#% ")))
+        names = tuple(re.sub(r" *\[.*", "", name) for name in names if name)
+        if len(names) > 3 and re.match(r"p_\w\w_\w_x", names[1]):
+            return Layout("EuRoC", _EUROC[: len(names)], names)
+        if len(names) == len(_EUROC_IMU) and re.match(r"w_\w\w_\w_x", names[1]):
+            return Layout("EuRoC", _EUROC_IMU, names)
+    if not rows:
+        return None
+    width = Counter(map(len, rows)).most_common(1)[0][0]
+    quaternions = np.array([row[4:8] for row in rows if len(row) == width])
+    unit = np.abs(np.linalg.norm(quaternions, axis=1) - 1) < _UNIT_LENGTH
+    if width not in (len(_TUM), len(_EUROC)) or unit.mean() < 0.5:
+        return None
+    for line in reversed(above):
+        words = re.sub(r'[\s,;"]+', " ", re.sub(r"\[.*?\]", "", line.lstrip("#% "))).strip()
+        if _POSE_HEADER.fullmatch(words) and (line.startswith(("#", "%")) or " tx " in words):
+            return Layout("TUM", _EUROC[:8] if words.split()[4].endswith(("w", "0")) else _TUM)
+        if len(words.split()) == width and not line.startswith(("#", "%")):
+            return None  # a table with a header of its own
+    in_nanoseconds = re.match(r"\d{16,},", lines[len(above)])
+    return Layout("EuRoC", _EUROC[:width]) if width > 8 or in_nanoseconds else Layout("TUM", _TUM)
+
+
+def _numbers(line: str) -> list[float]:
+    line = line.partition("#")[0].replace('"', "").replace("−", "-").strip()
+    spaced = line.split()
+    if ";" in line or (len(spaced) > 3 and not spaced[0].endswith(",")):
+        line = line.replace(",", ".")  # a decimal comma
+    try:
+        return [float(cell) for cell in line.replace(",", " ").replace(";", " ").split()]
+    except ValueError:
+        return []
+
+
+def read_trajectory(source: str, text: str, layout: Layout) -> Log:
+    lines, width = text.splitlines(), max(len(layout.columns), len(layout.header))
+    rows: list[list[float]] = []
+    damaged = []
+    for number, line in enumerate(lines, start=1):
+        row = _numbers(line)
+        if len(row) == width and np.isfinite(row[0]) and not _is_cut(lines, number, text):
+            rows.append(row)
+        elif row or (rows and line.strip() and not line.lstrip().startswith(("#", "%"))):
+            damaged.append(number)
+    warn_of_damage(source, damaged, len(rows) + len(damaged))
+    if not rows:
+        raise PbknError(f"{source} has no whole line of {width} numbers. Export it again.")
+    table = np.array(rows)
+    known = dict(zip(layout.columns, table.T, strict=False))
+    if (q := fields.stacked(known, "{}", fields.QUATERNION)) is not None:
+        known |= fields.orientation(q)
+    time = known.pop("time")
+    typical = np.median(time)
+    units = [n for n in (1e3, 1e6, 1e9) if UNIX_SECONDS[0] < typical / n < UNIX_SECONDS[1]]
+    per_second = 1e9 if layout.format == "EuRoC" and typical > UNIX_SECONDS[1] else 1.0
+    own = dict(zip(layout.header[1:], table.T[1:], strict=False))
+    frame = fields.stream(time / (units[0] if units else per_second), known, own)
+    return Log(source, layout.format, {"pose" if "x" in known else "imu": frame})
+
+
+def _is_cut(lines: list[str], number: int, text: str) -> bool:
+    """A last line without its end, whose last number has fewer decimals than all others."""
+    if number < len(lines) or number < 5 or text[-1].isspace():
+        return False
+    *above, last = (len(re.split(r"[.\s,;]", line.strip())[-1]) for line in lines[-20:])
+    return last < min(above[-4:]) == max(above[-4:])

@@ -1,0 +1,115 @@
+"""Logs on the command line, and the options that are passed on."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import pbkn
+from tests.data.logs.writers import LATITUDE, LONGITUDE, NORTH, START, drive, write_bag
+
+FIXES = "--column obs_x=/fix:east --column obs_y=/fix:north"
+TRUTH = "--column true_x=/odom:x --column true_y=/odom:y"
+QUICK = "--model constant_velocity --method ekf_tuned --steps 2"
+
+
+@pytest.fixture
+def remembering(monkeypatch):
+    """Every filter behaves as if fitted with the given mapping."""
+
+    def remember(**columns):
+        monkeypatch.setattr(pbkn.Filter, "_columns", property(lambda _: columns), raising=False)
+
+    return remember
+
+
+def test_inspect_lists_streams_and_fields(run):
+    image = ("/camera", "sensor_msgs/msg/Image", START, {})
+    write_bag(Path("drive.bag"), "ros1", [*drive(5), image])
+    out = run("inspect drive.bag").out
+    assert (
+        f"/fix  sensor_msgs/NavSatFix  5 rows, 4 with a fix, {START}.000 to {START + 4}.000" in out
+    )
+    for part in ("4 Hz", "east, north, up", "pose.covariance[0..35]", "Not read:\n/camera"):
+        assert part in out
+    assert "track, time, true_x" in run("inspect log.csv").out
+
+
+def test_from_a_bag_to_latitude_and_longitude(run):
+    write_bag(Path("a"), "mcap", drive())
+    write_bag(Path("b"), "sqlite3", drive())
+    assert run(f"fit a b {QUICK} --dt 0.5 {FIXES} {TRUTH} --align-truth -o new").code == 0
+    for name in ("out.csv", "out.nc"):
+        assert run(f"predict new a {FIXES} -o {name}").code == 0
+    table = pd.read_csv("out.csv")
+    assert_allclose(table["time"] - START, np.arange(39) / 2)
+    assert_allclose((table["latitude"] - LATITUDE) * NORTH, table["est_y"], atol=1e-3)
+    assert_allclose(table[["est_y", "longitude"]].iloc[-1], [19, LONGITUDE], atol=0.05)
+    assert xr.load_dataset("out.nc").origin_latitude == LATITUDE
+    assert json.loads(run(f"score new a {FIXES} {TRUTH} --json").out)["rmse"] < 0.5
+
+
+def test_named_files_are_the_sensors_of_one_recording(run):
+    Path("gps.csv").write_text("time,x\n1,5\n3,7\n")
+    Path("sky.csv").write_text("time,count\n1,9\n")
+    assert run("predict tuned gps=gps.csv sky=sky.csv --column obs_x=gps:x -o out.csv").code == 0
+    assert pd.read_csv("out.csv")["time"].tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("header", "option"),
+    [("stamp,east,other", ""), ("time,obs_x,other", ""), ("stamp,x,east", "--column obs_x=x")],
+)
+def test_a_remembered_mapping_is_the_default(run, remembering, header, option):
+    remembering(obs_x="east", time="stamp", true_x="mocap")
+    Path("today.csv").write_text(f"{header}\n8,5,-70\n")
+    assert run(f"predict tuned today.csv {option} -o out.csv") == (0, "Wrote out.csv\n", "")
+    assert_allclose(pd.read_csv("out.csv")[["time", "est_x"]], [[8, 5]], atol=0.1)
+
+
+def test_a_mapping_from_a_bag_serves_bags_and_yields_to_tables(run, remembering):
+    remembering(obs_x="/fix:north", true_x="/mocap:x")
+    write_bag(Path("today.bag"), "ros1", drive(5))
+    assert run("predict tuned today.bag -o out.csv").code == 0
+    assert len(pd.read_csv("out.csv")) == 5
+    assert run("score tuned log.csv").code == 0
+
+
+@pytest.mark.parametrize(
+    ("option", "method", "more"),
+    [("--smooth", "smooth", {}), ("--ahead 3", "forecast", {"ahead": 3})],
+)
+def test_predict_may_smooth_or_forecast(run, monkeypatch, option, method, more):
+    def shifted(self, data, **options):
+        assert options == {"members": 20, "seed": 0, "level": 0.95} | more
+        result = self.predict(data)
+        turn = np.broadcast_to(np.arange(9.0).reshape(3, 3), (*result.time.shape, 1, 3, 3))
+        dims = ("trajectory", "step", "rotation", "axis", "axis_bis")
+        return result.assign(rotation_covariance=(dims, turn)).assign_coords(rotation=["qw"])
+
+    monkeypatch.setattr(pbkn.Filter, method, shifted, raising=False)
+    assert run(f"predict tuned log.csv {option} -o out.csv").code == 0
+    first = pd.read_csv("out.csv").iloc[0]
+    assert (first["rotation_cov_qw_x_y"], first["rotation_cov_qw_z_z"]) == (1, 8)
+
+
+def test_with_an_accuracy_fit_needs_no_truth(run, monkeypatch):
+    calls = []
+    monkeypatch.setattr(pbkn, "fit", lambda *a, **k: calls.append(k) or pbkn.load("tuned"))
+    Path("raw.csv").write_text("obs_x\n1\n")
+    assert run("fit raw.csv --model constant_velocity --accuracy x=2 --folds 3 -o new").code == 0
+    assert (calls[0]["accuracy"], calls[0]["folds"]) == ({"x": 2.0}, 3)
+
+
+def test_export_writes_c_by_its_ending(run, monkeypatch):
+    calls = []
+    monkeypatch.setattr(
+        pbkn.Filter, "export_c", lambda _, *a, **k: calls.append((*a, k)), raising=False
+    )
+    result = run("export tuned --members 4 --precision single -o tracker.c")
+    assert result.out == "Wrote tracker.c and tracker.h\n"
+    assert calls == [(Path("tracker.c"), {"members": 4, "precision": "single"})]

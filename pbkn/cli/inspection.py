@@ -27,7 +27,7 @@ def inspect(path: Path) -> None:
         content = None if format_of(path) else open_source(path, Naming((), None))
         if isinstance(content, xr.Dataset):
             lines = [f"{path}: a Dataset", *_wrapped(list(map(str, content)))]
-        elif content is not None and len(content.header) > 1:
+        elif content is not None and len(content.header) > 1 and content.delimiter != " ":
             lines = [f"{path}: a table", *_wrapped(list(content.header))]
         else:
             raise

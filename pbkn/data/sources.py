@@ -68,8 +68,11 @@ def _open(
     if isinstance(source, str | os.PathLike):
         kind = format_of(source)
         # Text with the model's own columns is a table, whatever else it resembles.
-        if kind in ("nmea", "trajectory") and names_observations(first_lines(source), naming):
-            kind = None
+        if kind in ("gpx", "nmea", "trajectory"):
+            lines = [n for n in first_lines(source) if kind == "trajectory" or n[:1] not in "#<"]
+            kind = (
+                None if names_observations(lines[: 1 if kind == "gpx" else None], naming) else kind
+            )
         if kind:
             return Recording.open(name, {"": source}, columns)
         if naming.given and all(

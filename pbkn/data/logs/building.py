@@ -30,9 +30,9 @@ def build_from_streams(recording: Recording, request: Request) -> Table:
     series = _checked(request, series, found)
     channels = [series[name] for name in wanted["observed"]]
     _check_overlap(request, series)
-    inputs = [series[name].known() for name in wanted["controls"]]
-    channels = _while_inputs_are_known(channels, inputs)
+    inputs = [series[name] for name in wanted["controls"]]
     time, observed = rows.observation_rows(channels, request.step or ss.dt)
+    _check_inputs(inputs, time)
     width = sum(map(len, wanted.values()))
     limits.check_memory("The recording's rows", len(time) * width, "Cut it, or use a longer dt.")
 
@@ -126,29 +126,20 @@ def _check_overlap(request: Request, series: dict[str, Series]) -> None:
             raise PbknError(f"The streams' times do not overlap: {' and '.join(ranges)}. {way_out}")
 
 
-def _while_inputs_are_known(channels: list[Series], inputs: list[Series]) -> list[Series]:
-    """Observations from well before an input's first sample are left out."""
-    end = max(each.time[-1] for each in channels)
-    for each in {each.stream: each for each in inputs}.values():
-        start = each.time[0] - max(_LATE_START[0], _LATE_START[1] * each.period)
-        begun = min(channel.time[0] for channel in channels if len(channel.time))
-        if begun < start <= end:
+def _check_inputs(inputs: list[Series], time: Floats) -> None:
+    """Warn where a sample stands for much more than its own step."""
+    for each in {each.stream: each.known() for each in inputs}.values():
+        if (late := each.time[0] - time[0]) > max(_LATE_START[0], _LATE_START[1] * each.period):
             warn(
-                f"The input {each.stream!r} begins {each.time[0] - begun:,.1f} s after the "
-                "observations. Those before it were left out."
+                f"The input {each.stream!r} begins {late:,.1f} s after the observations. Its first "
+                "value stands for that time too; if that is wrong, leave those rows out."
             )
-            kept = [channel.time >= min(each.time[0], end) for channel in channels]
-            channels = [
-                Series(channel.stream, channel.time[rows], channel.values[rows])
-                for channel, rows in zip(channels, kept, strict=True)
-            ]
-        silences = np.diff(np.clip(each.time, begun, end), append=end)
+        silences = np.diff(np.clip(each.time, time[0], time[-1]), append=time[-1])
         if each.period and silences.max() > max(_SILENCE[0], _SILENCE[1] * each.period):
             warn(
                 f"The input {each.stream!r} is silent for {silences.max():,.1f} s from "
                 f"{each.time[silences.argmax()]:.3f} s on. Its last value was held."
             )
-    return channels
 
 
 def _first(series: Series, time: Floats) -> float:

@@ -37,6 +37,11 @@ class Log:
         return None
 
 
+def is_in_namespace(topic: str, name: str) -> bool:
+    """Whether `topic` is `name` with something in front, as /rover/odom is /odom."""
+    return topic.endswith("/" + name.lstrip("/"))
+
+
 def has_fixes(frame: pd.DataFrame) -> bool:
     """Whether east, north and up are pbkn's to give: a table's own columns stay as they are."""
     own = "east" in frame and Origin.in_attrs(frame.attrs) is None

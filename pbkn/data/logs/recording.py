@@ -11,7 +11,7 @@ import pandas as pd
 from pbkn.common.errors import PbknError, warn
 from pbkn.data.geodetic import LOCAL, Origin
 from pbkn.data.logs.formats import format_of
-from pbkn.data.logs.log import Log, has_fixes, with_local
+from pbkn.data.logs.log import Log, has_fixes, is_in_namespace, with_local
 from pbkn.data.logs.reading import any_log, nearest, no_such_stream
 from pbkn.data.logs.rows import Series
 from pbkn.data.logs.sensors import read_sensor
@@ -53,6 +53,13 @@ class Recording:
                 wanted = named | {stream.removeprefix(f"{key}:") for stream in named}
                 log = any_log(file, None if bare or not named or key in named else wanted)
             recording._add(key, log, files)
+        for short in sorted(named - recording.places.keys()):
+            topics = [t for log in recording.logs for t in log.kinds if is_in_namespace(t, short)]
+            if len(topics) == 1 and topics[0] in recording.places:
+                warn(
+                    f"There is no stream {short!r}, so the only one that ends so is read: {topics[0]!r}."
+                )
+                recording.places[short] = recording.places[topics[0]]
         return recording
 
     def _add(self, key: str, log: Log, keys: Container[str]) -> None:
@@ -135,7 +142,7 @@ class Recording:
         return [name for stream in self._streams() for name in self._fields(stream)]
 
     def _streams(self) -> list[str]:
-        """One name for each stream: the file's key, or else the shortest."""
+        """One name for each stream: the file's key, or else its own."""
         names: dict[tuple[int, str], str] = {}
         for name, (log, own) in self.places.items():
             if (id(log), own) not in names or not name.endswith(f":{own}"):

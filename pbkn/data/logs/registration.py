@@ -9,7 +9,7 @@ from pbkn.data.values import Floats
 
 LEAST_POINTS = 10
 _SEARCH_POINTS, _SEARCH_SHIFTS, _FIT_POINTS = 300, 300, 20_000
-_OUTLIER = 6.0  # times the median distance
+_OUTLIER = 6.0  # times the distance that three points in four stay within
 # A change counts if it divides the RMS distance by this much, and is far beyond chance.
 _FRAME_GAIN, _CLOCK_GAIN, _CHI_SQUARE = 2.0, 1.2, 30.0
 Path = Callable[[Floats], Floats]  # times to positions (point, axis), NaN where unknown
@@ -115,8 +115,8 @@ def _fit(shift: float, observed: Floats, truth: Floats, rigid: bool, turns: bool
         return Fit(shift, rotation, translation, observed[:0], 0.0)
     observed, truth = observed[kept], truth[kept]
     # The first pass must not be led by a wild fix, so it takes the nearer points only.
-    reach = np.linalg.norm(observed - np.median(observed, axis=0), axis=1)
-    kept = reach <= 10 * np.quantile(reach, 0.9)
+    reach = np.linalg.norm(observed - np.sort(observed, axis=0)[len(observed) // 2], axis=1)
+    kept = reach <= 10 * np.sort(reach)[9 * len(reach) // 10]
     for _ in range(2):
         p, q = observed[kept], truth[kept]
         if rigid and turns:
@@ -129,6 +129,8 @@ def _fit(shift: float, observed: Floats, truth: Floats, rigid: bool, turns: bool
             translation = p.mean(axis=0) - rotation @ q.mean(axis=0)
         residuals = observed - truth @ rotation.T - translation
         distances = np.linalg.norm(residuals, axis=1)
-        kept = distances <= _OUTLIER * np.quantile(distances, 0.75)
+        before, kept = kept, distances <= _OUTLIER * np.sort(distances)[3 * len(distances) // 4]
+        if np.array_equal(before, kept):
+            break
     spread = float(np.sqrt(observed[kept].var(axis=0).sum()))
     return Fit(shift, rotation, translation, residuals[kept], spread)

@@ -16,6 +16,8 @@ _BIASES = tuple(f"b_{sensor}_{axis}" for sensor in "wa" for axis in "xyz")
 _EUROC = ("time", *fields.POSITION, *fields.QUATERNION, *fields.VELOCITY, *_BIASES)
 _EUROC_IMU = ("time", *fields.TURN_RATE, *fields.ACCELERATION)
 _POSE_HEADER = re.compile(r"time\w*( \[\w+\])?( \S*x \S*y \S*z)( q\S*){4}", re.IGNORECASE)
+_EUROC_NAME = re.compile(r"(p|q|v|w|a|b_w|b_a)_[A-Z]{2}(?:_[A-Z])?_([wxyz])", re.IGNORECASE)
+_PREFIXES = {"p": "", "w": "g", "b_w": "b_w_", "b_a": "b_a_"}
 _UNIT_LENGTH = 0.05  # how far from 1 the length of a quaternion with few digits may be
 
 
@@ -33,10 +35,10 @@ def layout_of(lines: list[str]) -> Layout | None:
     for line in reversed(above):
         names = tuple(name.strip(' "') for name in re.split("[,;\t]", line.lstrip("#% ")))
         names = tuple(re.sub(r" *\[.*", "", name) for name in names if name)
-        if len(names) > 3 and re.match(r"p_\w\w_\w_x", names[1]):
-            return Layout("EuRoC", _EUROC[: len(names)], names)
-        if len(names) == len(_EUROC_IMU) and re.match(r"w_\w\w_\w_x", names[1]):
-            return Layout("EuRoC", _EUROC_IMU, names)
+        if sum(bool(_EUROC_NAME.fullmatch(name)) for name in names) >= 3:
+            columns = tuple(map(_standard_name, names))
+            is_plain = "time" in columns and set(columns) <= {*_EUROC, *_EUROC_IMU}
+            return Layout("EuRoC", columns, names) if is_plain else None
     if not rows:
         return None
     width = Counter(map(len, rows)).most_common(1)[0][0]
@@ -54,6 +56,12 @@ def layout_of(lines: list[str]) -> Layout | None:
     return Layout("EuRoC", _EUROC[:width]) if width > 8 or in_nanoseconds else Layout("TUM", _TUM)
 
 
+def _standard_name(name: str) -> str:
+    if match := _EUROC_NAME.fullmatch(name.lower()):
+        return _PREFIXES.get(match[1], match[1]) + match[2]
+    return "time" if name.lower().startswith("time") else name
+
+
 def _numbers(line: str) -> list[float]:
     line = line.partition("#")[0].replace('"', "").replace("−", "-").strip()
     spaced = line.split()
@@ -66,14 +74,15 @@ def _numbers(line: str) -> list[float]:
 
 
 def read_trajectory(source: str, text: str, layout: Layout) -> Log:
-    lines, width = text.splitlines(), max(len(layout.columns), len(layout.header))
+    lines, width = text.splitlines(), len(layout.columns)
+    clock = layout.columns.index("time")
     rows: list[list[float]] = []
     damaged = []
     for number, line in enumerate(lines, start=1):
         row = _numbers(line)
-        if len(row) == width and np.isfinite(row[0]) and not _is_cut(lines, number, text):
+        if len(row) == width and np.isfinite(row[clock]) and not _is_cut(lines, number, text):
             rows.append(row)
-        elif row or (rows and line.strip() and not line.lstrip().startswith(("#", "%"))):
+        elif re.match(r"\s*[^\s#%]" if rows else r'[\s"]*\d', line):  # above the data: a title
             damaged.append(number)
     warn_of_damage(source, damaged, len(rows) + len(damaged))
     if not rows:
@@ -86,9 +95,9 @@ def read_trajectory(source: str, text: str, layout: Layout) -> Log:
     typical = np.median(time)
     units = [n for n in (1e3, 1e6, 1e9) if UNIX_SECONDS[0] < typical / n < UNIX_SECONDS[1]]
     per_second = 1e9 if layout.format == "EuRoC" and typical > UNIX_SECONDS[1] else 1.0
-    own = dict(zip(layout.header[1:], table.T[1:], strict=False))
+    own = dict(zip(layout.header, table.T, strict=False))
     frame = fields.stream(time / (units[0] if units else per_second), known, own)
-    return Log(source, layout.format, {"pose" if "x" in known else "imu": frame})
+    return Log(source, layout.format, {"imu" if "gx" in known else "pose": frame})
 
 
 def _is_cut(lines: list[str], number: int, text: str) -> bool:

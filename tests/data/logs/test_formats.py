@@ -120,6 +120,7 @@ def test_damaged_nmea_lines_are_counted(read):
         f"{START}.5 1 2 3 0 0 0.6 0.8\n",
         f"# timestamp tx ty tz qx qy qz qw\r\n{START}.5\t1\t2\t3\t0\t0\t0.6\t0.8\r\n",
         f"{START},5;1;2;3;0;0;0,6;0,8\n",
+        f"q_RS_x,q_RS_y,q_RS_z,q_RS_w,p_RS_R_x,p_RS_R_y,p_RS_R_z,time\n0,0,.6,.8,1,2,3,{START}.5",
         f"{START}500000000 1 2 3 0 0 0.6 0.8\n",
         f"#timestamp[ns],tx,ty,tz,qw,qx,qy,qz\n{START}500000000,1,2,3,0.8,0,0,0.6\n",
         f"{START}500000000,1,2,3,0.8,0,0,0.6{',0' * 9}\n",

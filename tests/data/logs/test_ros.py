@@ -151,6 +151,16 @@ def test_a_wrong_stream_or_field_lists_the_nearest(tmp_path, columns, message):
         pbkn.read_table(tmp_path / "bag", PLANE, columns=columns)
 
 
+def test_a_topic_is_found_in_its_namespace_if_no_other_ends_so(tmp_path):
+    one = [(f"/rover{topic}", *rest) for topic, *rest in drive(2)]
+    write_bag(tmp_path / "one", "ros1", one)
+    with pytest.warns(pbkn.PbknWarning, match="is read: '/rover/fix'"):
+        assert pbkn.read_table(tmp_path / "one", PLANE, columns=FIXES).sizes["step"] == 2
+    write_bag(tmp_path / "two", "ros1", [*one, ("/base/fix", *one[0][1:])])
+    with pytest.raises(pbkn.PbknError, match="Did you mean '/base/fix' or '/rover/fix'"):
+        pbkn.read_table(tmp_path / "two", PLANE, columns=FIXES)
+
+
 def test_receive_times_can_stand_in_for_stamps(tmp_path):
     write_bag(tmp_path / "bag", "ros1", drive(2))
     data = pbkn.read_table(tmp_path / "bag", PLANE, columns=FIXES | {"time": "receive_time"})

@@ -59,7 +59,7 @@ def test_inputs_that_are_absent_for_long_get_a_warning():
     gps = stream(np.arange(30), obs_x=0)
     with pytest.warns(pbkn.PbknWarning, match="begins 10.0 s after"):
         data = pbkn.read_table({"gps": gps, "u": stream(np.arange(10, 30), u_speed=1)}, DRIVEN)
-    assert_array_equal(data.time[0], np.arange(10, 30))
+    assert_array_equal(data.time[0], np.arange(30))
     with pytest.warns(pbkn.PbknWarning, match="silent for 20.0 s"):
         pbkn.read_table({"gps": gps, "u": stream(np.arange(91) / 10, u_speed=1)}, DRIVEN)
 

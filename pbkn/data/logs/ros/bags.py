@@ -9,7 +9,7 @@ from importlib import import_module
 from pathlib import Path
 
 from pbkn.common.errors import PbknError, import_extra, warn
-from pbkn.data.logs.log import Log, Wanted, progress_bar
+from pbkn.data.logs.log import Log, Wanted, is_in_namespace, progress_bar
 from pbkn.data.logs.ros import records
 from pbkn.data.logs.ros.messages import Decoder
 from pbkn.data.logs.ros.records import Channel, Damage, Message
@@ -37,6 +37,7 @@ def read_bag(source: str, files: list[Path], wanted: Wanted) -> Log:
         log.kinds[topic] = kind
         if wanted is not None:
             asked = any(name == topic or name.startswith(f"{topic}:") for name in wanted)
+            asked |= any(is_in_namespace(topic, name) for name in wanted)
             return asked or kind.endswith("/NavSatFix")  # which may hold the origin
         if _BULK.search(kind):
             log.unread[topic] = "images, maps, point clouds and the like are read only by name"

@@ -1,5 +1,6 @@
 """The SQLite storage of ROS 2, also where a crash left it cut short or with a journal."""
 
+import os
 import sqlite3
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
@@ -13,8 +14,9 @@ def read_sqlite(
     path: Path, is_wanted: Callable[[Channel], bool], show: Callable[[float], None]
 ) -> Iterator[Message]:
     journal = path.with_name(f"{path.name}-wal")
-    # Opened as immutable, a database needs no lock files but its journal is ignored.
-    mode = "mode=ro" if journal.exists() and journal.stat().st_size else "immutable=1"
+    has_journal = journal.exists() and journal.stat().st_size > 0
+    # Opened as immutable, a database needs no lock file beside it, but its journal is ignored.
+    mode = "mode=ro" if has_journal and os.access(path.parent, os.W_OK) else "immutable=1"
     with closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)) as database:
         database.execute("PRAGMA writable_schema = ON")  # or a short file is refused outright
         tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master")}
@@ -45,5 +47,5 @@ def read_sqlite(
         (pages,), (size,) = (next(database.execute(f"PRAGMA page_{n}")) for n in ("count", "size"))
     with path.open("rb") as file:
         stated = int.from_bytes(file.read(32)[28:], "big")
-    if mode != "mode=ro" and path.stat().st_size < max(pages, stated) * size:
+    if mode != "mode=ro" and (has_journal or path.stat().st_size < max(pages, stated) * size):
         raise Damage

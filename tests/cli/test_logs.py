@@ -51,6 +51,20 @@ def test_from_a_bag_to_latitude_and_longitude(run):
     assert_allclose(table[["est_y", "longitude"]].iloc[-1], [19, LONGITUDE], atol=0.05)
     assert xr.load_dataset("out.nc").origin_latitude == LATITUDE
     assert json.loads(run(f"score new a {FIXES} {TRUTH} --json").out)["rmse"] < 0.5
+    assert run(f"report new --data a --data b {FIXES} {TRUTH} -o page.html").code == 0
+
+
+def test_without_truth_forecasts_are_scored_too(run, monkeypatch):
+    def forecast(self, data, *, ahead, **options):
+        return self.predict(data).assign_attrs(ahead=ahead)
+
+    pages = []
+    monkeypatch.setattr(pbkn.Filter, "forecast", forecast, raising=False)
+    monkeypatch.setattr(pbkn, "report", lambda estimates, *rest: pages.append(estimates))
+    Path("raw.csv").write_text("obs_x\n1\n2\n")
+    assert run("report tuned --data raw.csv -o page.html").code == 0
+    horizons = {name: batches[0].attrs.get("ahead") for name, batches in pages[0].items()}
+    assert horizons == {"tuned": None, "tuned, 10 rows ahead": 10}
 
 
 def test_named_files_are_the_sensors_of_one_recording(run):

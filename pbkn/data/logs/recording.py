@@ -56,9 +56,7 @@ class Recording:
         for short in sorted(named - recording.places.keys()):
             topics = [t for log in recording.logs for t in log.kinds if is_in_namespace(t, short)]
             if len(topics) == 1 and topics[0] in recording.places:
-                warn(
-                    f"There is no stream {short!r}, so the only one that ends so is read: {topics[0]!r}."
-                )
+                warn(f"There is no stream {short!r}. The one that ends so is read: {topics[0]!r}.")
                 recording.places[short] = recording.places[topics[0]]
         return recording
 

@@ -5,10 +5,14 @@ Every function takes the same first arguments, and returns a `matplotlib.figure.
 estimates : xarray.Dataset, list of them, or dict
     One filter's estimates as `pbkn.score` takes them, or several filters' by name.
 data : xarray.Dataset or list of them
-    The data with its `truth`.
+    The data. If it has no `truth`, the plots show the observations beside their predictions, and
+    `states` names observations.
 figure : matplotlib.figure.Figure, optional
     An empty figure to draw on, such as `plt.figure()` for a window. By default a new one that
     pyplot does not know of: keep it with its `savefig`.
+
+A rotation is shown as three angles about the world's axes, such as `q_x`, `q_y` and `q_z`. `states`
+takes these, or the quaternion's own four names.
 
 Examples
 --------
@@ -27,10 +31,9 @@ from matplotlib.figure import Figure
 from pbkn.calibration import overall_panels, track_panels
 from pbkn.calibration.canvas import Panel, compose
 from pbkn.calibration.checks import check
-from pbkn.calibration.comparison import Filters, chosen, each_filter
+from pbkn.calibration.comparison import Filters, each_filter, leading, state_indices
 from pbkn.calibration.matching import Batches
-from pbkn.calibration.rows import Rows
-from pbkn.common.errors import PbknError
+from pbkn.calibration.rows import Rows, gather_states
 
 __all__ = ["apec_eec", "errors", "pit", "reliability", "shares", "track"]
 
@@ -68,7 +71,7 @@ def pit(
         estimates,
         data,
         figure,
-        lambda rows: overall_panels.pit(rows, check(rows), chosen(rows, states)),
+        lambda rows: overall_panels.pit(rows, check(rows), state_indices(rows, states)),
     )
 
 
@@ -84,7 +87,10 @@ def apec_eec(
     Each of `states` gets a panel: by default all labelled states. `pbkn.plots` describes the rest.
     """
     return _plot(
-        estimates, data, figure, lambda rows: overall_panels.apec_eec(rows, chosen(rows, states))
+        estimates,
+        data,
+        figure,
+        lambda rows: overall_panels.apec_eec(rows, state_indices(rows, states)),
     )
 
 
@@ -99,15 +105,15 @@ def track(
     """One trajectory's estimate and truth, with 95% ellipses and the gaps in its observations.
 
     `trajectory` is a name: by default the one with the most labels. Two `states` are drawn
-    against each other, and one against time: by default the first two that are labelled.
+    against each other, and one against time: by default the first two that are labelled. Each
+    axis of a rotation, by default of the first, gets a panel with the turn since the start.
     `pbkn.plots` describes the rest.
     """
 
     def panels(rows: Rows) -> list[Panel]:
-        indices = chosen(rows, states, labelled=states is None)
-        if states is not None and len(indices) > 2:
-            raise PbknError(f"A track shows one or two states, not {len(indices)}. Name fewer.")
-        return track_panels.track(rows, track_panels.select(rows, trajectory), indices[:2])
+        indices = state_indices(rows, states, labelled=states is None)
+        indices = leading(rows, indices, 2) if states is None else indices
+        return track_panels.track(rows, track_panels.select(rows, trajectory), indices)
 
     return _plot(estimates, data, figure, panels)
 
@@ -128,7 +134,7 @@ def errors(
 
     def panels(rows: Rows) -> list[Panel]:
         shown = track_panels.select(rows, trajectory)
-        return track_panels.errors(rows, shown, chosen(rows, states))
+        return track_panels.errors(rows, shown, state_indices(rows, states))
 
     return _plot(estimates, data, figure, panels)
 
@@ -142,11 +148,12 @@ def shares(
 ) -> Figure:
     """The epistemic and aleatoric shares of each state's variance: a panel for each filter.
 
-    `states` names the bars: by default all states. `pbkn.plots` describes the rest.
+    `states` names the bars: by default all states. This plot needs no truth, and always shows
+    states. `pbkn.plots` describes the rest.
     """
-    return _plot(
-        estimates,
-        data,
-        figure,
-        lambda rows: overall_panels.shares(rows, chosen(rows, states, labelled=False)),
-    )
+    named = [
+        (name, panel)
+        for name, rows in each_filter(estimates, data, gather_states)
+        for panel in overall_panels.shares(rows, state_indices(rows, states, labelled=False))
+    ]
+    return compose(named, figure)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from pbkn.calibration.matching import Batches, listing
+from pbkn.calibration.rotations import as_axes
 from pbkn.calibration.rows import gather
 from pbkn.common.errors import PbknError
 
@@ -44,15 +45,20 @@ class Regions:
 
     @classmethod
     def from_estimates(cls, estimates: Batches, data: Batches, states: Sequence[str]) -> "Regions":
-        """Measure distances over `states`, in the held-out rows that label all of them."""
-        rows = gather(estimates, data)
-        labelled = [rows.states[index] for index in rows.labelled]
+        """Measure distances over `states`, in the held-out rows that label all of them.
+
+        A quaternion's four states count as the three axes of its rotation.
+        """
+        rows = gather(estimates, data, needs_truth=True)
+        axes = as_axes(states, rows.rotations)
+        labelled = {rows.states[index] for index in rows.labelled}
+        labelled.update(*(own.parts for own in rows.rotations if own.axes[0] in labelled))
         if lacking := [name for name in states if name not in labelled]:
             raise PbknError(
                 f"The held-out data has no truth for {listing(lacking)}. The regions cover the "
                 f"states labelled in training ({listing(states)}), so it must label all of them."
             )
-        radii = rows.radii(np.sort([rows.states.index(name) for name in states]))
+        radii = rows.radii(np.sort([rows.states.index(name) for name in axes]))
         known = ~np.isnan(radii)
         if not known.any():
             raise PbknError(

@@ -10,6 +10,13 @@ import xarray as xr
 
 from pbkn.calibration.gaussian import wrapped
 from pbkn.calibration.matching import VECTOR, flags, match, names, require
+from pbkn.calibration.rotations import (
+    as_axes,
+    difference,
+    normalised,
+    quaternions,
+    true_quaternions,
+)
 from pbkn.common.errors import PbknError
 
 _SAMPLE = ("chain", "draw")
@@ -25,11 +32,43 @@ def _variable_name(state: str, taken: set[str]) -> str:
     return name
 
 
-def _beside(truth: np.ndarray, draws: np.ndarray) -> np.ndarray:
+def _unwrapped(truth: np.ndarray, draws: np.ndarray) -> np.ndarray:
     """Angles (chain, draw, row) as one unbroken cloud, on the turn nearest to the truth."""
     is_angle = np.array(True)
     centre = np.angle(np.exp(1j * draws).sum((0, 1)))
     return truth + wrapped(centre - truth, is_angle) + wrapped(draws - centre, is_angle)
+
+
+def _mean_rotation(draws: np.ndarray) -> np.ndarray:
+    """Of unit quaternions (chain, draw, ..., 4), whatever their signs: the top eigenvector."""
+    scatter = np.einsum("cd...i,cd...j->...ij", draws, draws)
+    known = ~np.isnan(scatter).any((-2, -1))
+    mean = np.full(draws.shape[2:], np.nan)
+    mean[known] = np.linalg.eigh(scatter[known]).eigenvectors[..., -1]
+    return mean
+
+
+def _by_state(ensemble: xr.Dataset, data: xr.Dataset) -> dict[str, dict[str, np.ndarray]]:
+    """Each state's values in each group. A rotation's are turns from the mean of its draws."""
+    groups = {"observed_data": require(data, "truth", VECTOR, "data").values} | {
+        group: require(ensemble, name, (*_SAMPLE, *VECTOR), "ensemble").values
+        for group, name in _GROUPS.items()
+        if name in ensemble
+    }
+    states, rotations = names(data, "state"), quaternions(ensemble, data)
+    found = {
+        state: {group: values[..., index] for group, values in groups.items()}
+        for index, state in enumerate(states)
+    }
+    for rotation in rotations:
+        parts = [states.index(name) for name in rotation.parts]
+        q = {group: normalised(values[..., parts]) for group, values in groups.items()}
+        q["observed_data"] = true_quaternions(groups["observed_data"][..., parts], rotation)
+        mean = _mean_rotation(q["posterior_predictive"])
+        turns = {group: difference(values, mean) for group, values in q.items()}
+        for index, axis in enumerate(rotation.axes):
+            found[axis] = {group: values[..., index] for group, values in turns.items()}
+    return {state: found[state] for state in as_axes(states, rotations)}
 
 
 def _container(groups: dict[str, Any]) -> Any:
@@ -45,7 +84,9 @@ def to_arviz(ensemble: xr.Dataset, data: xr.Dataset) -> Any:
     """Put an ensemble and its truth where ArviZ's posterior predictive tools look for them.
 
     Each labelled state becomes a variable of its own, say `x`, along a dimension `x_row`. It holds
-    the rows that have both a label and draws, since ArviZ would take a NaN for a value.
+    the rows that have both a label and draws, since ArviZ would take a NaN for a value. A
+    rotation becomes three, say `q_x`, `q_y` and `q_z`: the turn in radians about the world's axes
+    from the mean of that row's draws.
 
     Parameters
     ----------
@@ -77,27 +118,21 @@ def to_arviz(ensemble: xr.Dataset, data: xr.Dataset) -> Any:
         raise PbknError("The ensemble has no 'state_draw'. Pass the result of filt.sample(data).")
     require(ensemble, "state_draw", (*_SAMPLE, *VECTOR), "ensemble")
     ensemble, data = match(ensemble, data)
-    truth = require(data, "truth", VECTOR, "data").values
-    drawn = {
-        group: require(ensemble, name, (*_SAMPLE, *VECTOR), "ensemble").values
-        for group, name in _GROUPS.items()
-        if name in ensemble
-    }
-    usable = np.isfinite(truth) & np.isfinite(drawn["posterior_predictive"]).all((0, 1))
-    if not usable.any():
-        raise PbknError(
-            "No row has both a label and finite draws. Pass labelled data, and a sample from a "
-            "method that has a covariance."
-        )
-    is_angle = flags(ensemble, "is_angle") | flags(data, "is_angle")
+    angles = np.array(names(data, "state"))[flags(ensemble, "is_angle") | flags(data, "is_angle")]
     sample = {dim: ensemble[dim].values for dim in _SAMPLE}
-    groups = {group: xr.Dataset(coords=sample) for group in drawn}
+    groups = {
+        group: xr.Dataset(coords=sample) for group, name in _GROUPS.items() if name in ensemble
+    }
     groups |= {"observed_data": xr.Dataset(), "constant_data": xr.Dataset()}
     taken = set(_SAMPLE)
-    for index in np.flatnonzero(usable.any((0, 1))):
-        name = _variable_name(names(data, "state")[index], taken)
-        trajectory, step = np.nonzero(usable[..., index])
-        row, observed = f"{name}_row", truth[trajectory, step, index]
+    for state, drawn in _by_state(ensemble, data).items():
+        truth = drawn.pop("observed_data")
+        usable = np.isfinite(truth) & np.isfinite(drawn["posterior_predictive"]).all((0, 1))
+        if not usable.any():
+            continue
+        name = _variable_name(state, taken)
+        trajectory, step = np.nonzero(usable)
+        row, observed = f"{name}_row", truth[usable]
         coords = {row: np.arange(len(step))}
         # As coordinates, these would keep ArviZ 1.x from stacking the variables.
         for dim, places in {"trajectory": trajectory, "step": step}.items():
@@ -105,7 +140,12 @@ def to_arviz(ensemble: xr.Dataset, data: xr.Dataset) -> Any:
             groups["constant_data"][f"{name}_{dim}"] = xr.DataArray(labels, coords, [row])
         groups["observed_data"][name] = xr.DataArray(observed, coords, [row])
         for group, values in drawn.items():
-            draws = values[:, :, trajectory, step, index]
-            draws = _beside(observed, draws) if is_angle[index] else draws
+            draws = values[:, :, usable]
+            draws = _unwrapped(observed, draws) if state in angles else draws
             groups[group][name] = xr.DataArray(draws, coords, [*_SAMPLE, row])
+    if not groups["observed_data"]:
+        raise PbknError(
+            "No row has both a label and finite draws. Pass data with its 'truth', and a sample "
+            "from a method that has a covariance."
+        )
     return _container(groups)

@@ -11,15 +11,15 @@ from pbkn.calibration.rows import Rows
 
 _ENOUGH_TRAJECTORIES = 10
 _MOST_STRETCHES = 30
-_MEMORIES_IN_A_STRETCH = 5
+_CORRELATION_TIMES_IN_A_STRETCH = 5
 
 
-class Units(NamedTuple):
-    """The parts that an interval resamples."""
+class Blocks(NamedTuple):
+    """The parts of the data that the bootstrap resamples."""
 
     of_row: np.ndarray
     number: int  # of those that hold a scored row
-    worth: float  # as many parts of equal size would tell as much
+    effective_number: float  # as many blocks of equal size would tell as much
     whole: bool  # whether they are whole trajectories
 
     @property
@@ -29,7 +29,7 @@ class Units(NamedTuple):
         return f"{self.number:,} {'trajectories' if self.whole else 'stretches of trajectories'}"
 
 
-def _correlation_time(series: np.ndarray) -> float:
+def _integrated_autocorrelation(series: np.ndarray) -> float:
     """One plus twice the sum of the autocorrelations, up to the first that is not positive."""
     series = series[~np.isnan(series)]
     if len(series) < 2 or np.ptp(series) == 0:
@@ -49,43 +49,45 @@ def _bounded_errors(rows: Rows, state: int) -> np.ndarray:
     return np.where(np.isnan(error), np.nan, np.sort(error).searchsorted(error) / len(error))
 
 
-def memory(rows: Rows) -> float:
+def correlation_time(rows: Rows) -> float:
     """How many scored rows in succession tell only as much as one independent row."""
     # Probabilities are bounded, so one outlier cannot hide the correlation of the rest.
     series = [rows.level_needed, *(_bounded_errors(rows, i) for i in rows.labelled)]
     return max(
-        _correlation_time(np.nan_to_num(values[rows.scored], nan=float(mean(values))))
+        _integrated_autocorrelation(np.nan_to_num(values[rows.scored], nan=float(mean(values))))
         for values in series
     )
 
 
-def _units(of_row: np.ndarray, scored: np.ndarray, *, whole: bool) -> Units:
+def _blocks(of_row: np.ndarray, scored: np.ndarray, *, whole: bool) -> Blocks:
     sizes = np.bincount(of_row, scored)
-    return Units(of_row, int((sizes > 0).sum()), float(sizes.sum() ** 2 / (sizes**2).sum()), whole)
+    return Blocks(of_row, int((sizes > 0).sum()), float(sizes.sum() ** 2 / (sizes**2).sum()), whole)
 
 
-def independent_units(rows: Rows) -> Units:
-    """Whole trajectories or, where a few hold most rows, stretches that outlast the memory."""
-    whole = _units(rows.trajectory, rows.scored, whole=True)
-    if whole.worth >= _ENOUGH_TRAJECTORIES:
+def independent_blocks(rows: Rows) -> Blocks:
+    """Whole trajectories or, where a few hold most rows, stretches of several correlation times."""
+    whole = _blocks(rows.trajectory, rows.scored, whole=True)
+    if whole.effective_number >= _ENOUGH_TRAJECTORIES:
         return whole
     sizes = np.bincount(rows.trajectory, rows.scored).astype(int)
-    length = max(_MEMORIES_IN_A_STRETCH * memory(rows), sizes.sum() / _MOST_STRETCHES)
+    length = max(
+        _CORRELATION_TIMES_IN_A_STRETCH * correlation_time(rows), sizes.sum() / _MOST_STRETCHES
+    )
     pieces = np.maximum(sizes // length, 1).astype(int)
     if pieces.max() == 1:
         return whole
     own = rows.trajectory
     rank = np.maximum(np.cumsum(rows.scored) - 1 - (np.cumsum(sizes) - sizes)[own], 0)
     piece = rank * pieces[own] // np.maximum(sizes, 1)[own]
-    return _units((np.cumsum(pieces) - pieces)[own] + piece, rows.scored, whole=False)
+    return _blocks((np.cumsum(pieces) - pieces)[own] + piece, rows.scored, whole=False)
 
 
 def thinned(rows: Rows, most: int) -> np.ndarray:
     """The indices of at most `most` scored rows, far enough apart to be independent."""
     scored = np.flatnonzero(rows.scored)
     longest = np.bincount(rows.trajectory[scored]).max()
-    # Two memories leave a correlation of e⁻⁴; rows of different trajectories have none.
-    gap = int(np.ceil(max(min(2 * memory(rows), longest), len(scored) / most)))
+    # Two correlation times leave a correlation of e⁻⁴; different trajectories have none.
+    gap = int(np.ceil(max(min(2 * correlation_time(rows), longest), len(scored) / most)))
     # Uneven gaps keep the sample from falling on the same step of every trajectory.
     rng = np.random.default_rng(0)
     gaps = rng.integers(gap, gap + gap // 4 + 2, most)

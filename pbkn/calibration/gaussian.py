@@ -29,14 +29,14 @@ def distances(error: np.ndarray, covariance: np.ndarray) -> Distances:
     """Mahalanobis distances of errors (rows, m), in which NaN marks a state with no label."""
     size = max(1, _VALUES_AT_ONCE // max(1, error.shape[1]) ** 2)
     parts = [
-        _eliminate(error[start : start + size], covariance[start : start + size])
+        _ldl_distances(error[start : start + size], covariance[start : start + size])
         for start in range(0, max(1, len(error)), size)
     ]
     return Distances(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 
 @np.errstate(all="ignore")
-def _eliminate(error: np.ndarray, covariance: np.ndarray) -> Distances:
+def _ldl_distances(error: np.ndarray, covariance: np.ndarray) -> Distances:
     """An LDLᵀ factorisation of all rows at once. NumPy's would stop at the first bad matrix."""
     error, covariance = error.T.copy(), covariance.transpose(1, 2, 0).copy()  # rows last
     labelled = ~np.isnan(error)

@@ -1,10 +1,10 @@
-"""95% intervals for means over rows, from a bootstrap of independent units."""
+"""95% intervals for means over rows, from a bootstrap of independent blocks."""
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from pbkn.calibration.averages import Totals
-from pbkn.calibration.dependence import Units
+from pbkn.calibration.averages import Totals, totals_by
+from pbkn.calibration.dependence import Blocks
 
 _RESAMPLES = 1000
 _MOST_POOLS = 500
@@ -12,21 +12,25 @@ _TAIL = 0.025
 
 
 class Bootstrap:
-    """The same resamples of the units, for any mean over rows."""
+    """The same resamples of the blocks, for any mean over rows."""
 
-    def __init__(self, units: Units, scored: np.ndarray) -> None:
-        # Many units are dealt, whole, into fewer pools: the variance is the same and the cost flat.
-        occupied = np.bincount(units.of_row, scored) > 0
-        self.pools = min(units.number, _MOST_POOLS)
-        self.pool_of_row = np.cumsum(occupied)[units.of_row] % self.pools
+    def __init__(self, blocks: Blocks, scored: np.ndarray) -> None:
+        # Many blocks go, whole, into fewer pools: the variance is the same and the cost flat.
+        occupied = np.bincount(blocks.of_row, scored) > 0
+        self.pools = min(blocks.number, _MOST_POOLS)
+        self.pool_of_row = np.cumsum(occupied)[blocks.of_row] % self.pools
         chances = np.full(self.pools, 1 / self.pools)
         draws = np.random.default_rng(0).multinomial(self.pools, chances, _RESAMPLES)
         self._weights = draws.astype(float)
-        # A bootstrap of k units is too narrow by Student's t and by the bias of their variance.
-        k = round(units.worth)
+        # A bootstrap of k blocks is too narrow by Student's t and by the bias of their variance.
+        k = round(blocks.effective_number)
         self._widening = (
             stdtrit(k - 1, _TAIL) / ndtri(_TAIL) * np.sqrt(k / (k - 1)) if k > 1 else np.nan
         )
+
+    def totals(self, values: np.ndarray) -> Totals:
+        """Of the values (rows, ...) in each pool."""
+        return totals_by(self.pool_of_row, values, self.pools)
 
     @np.errstate(all="ignore")
     def interval(self, totals: Totals, *, positive: bool) -> np.ndarray:

@@ -8,6 +8,7 @@ import xarray as xr
 from pbkn.common.errors import PbknError
 
 Batches = xr.Dataset | Sequence[xr.Dataset]
+Pair = tuple[xr.Dataset, xr.Dataset]  # estimates, and their data
 ROW = ("trajectory", "step")
 VECTOR = (*ROW, "state")
 MATRIX = (*VECTOR, "state_bis")
@@ -25,11 +26,11 @@ def names(dataset: xr.Dataset, dim: str) -> list[str]:
     return [str(name) for name in dataset[dim].values.tolist()]
 
 
-def flags(dataset: xr.Dataset, name: str) -> np.ndarray:
-    """A boolean coordinate on the states; all false where it is absent."""
+def flags(dataset: xr.Dataset, name: str, dim: str = "state") -> np.ndarray:
+    """A boolean coordinate along `dim`; all false where it is absent."""
     if name not in dataset.variables:
-        return np.zeros(dataset.sizes["state"], bool)
-    return require(dataset, name, ("state",), "Dataset").values.astype(bool)
+        return np.zeros(dataset.sizes[dim], bool)
+    return require(dataset, name, (dim,), "Dataset").values.astype(bool)
 
 
 def require(dataset: xr.Dataset, name: str, dims: tuple[str, ...], owner: str) -> xr.DataArray:
@@ -50,6 +51,15 @@ def require(dataset: xr.Dataset, name: str, dims: tuple[str, ...], owner: str) -
     return variable.transpose(*dims)
 
 
+def optional(dataset: xr.Dataset, name: str, dims: tuple[str, ...]) -> np.ndarray:
+    """An extra variable on `dims`, or NaN. Other libraries may use its name for something else."""
+    shape = [dataset.sizes["state" if dim == "state_bis" else dim] for dim in dims]
+    found = dataset.variables.get(name)
+    if found is None or found.dtype.kind not in "biuf" or not set(found.dims) <= set(dims):
+        return np.broadcast_to(np.nan, shape)
+    return found.set_dims(dict(zip(dims, shape, strict=True))).values
+
+
 def batches(value: Batches, owner: str) -> list[xr.Dataset]:
     """One Dataset, or several, as a list."""
     parts = list(value) if isinstance(value, list | tuple) else [value]
@@ -63,7 +73,7 @@ def batches(value: Batches, owner: str) -> list[xr.Dataset]:
     return found
 
 
-def _in_order(estimates: xr.Dataset, data: xr.Dataset, dim: str) -> xr.Dataset:
+def aligned(estimates: xr.Dataset, data: xr.Dataset, dim: str) -> xr.Dataset:
     """The estimates in the data's order along `dim`: by name, or by position without names."""
     if dim not in estimates.coords or dim not in data.coords:
         if estimates.sizes[dim] != data.sizes[dim]:
@@ -87,10 +97,10 @@ def _in_order(estimates: xr.Dataset, data: xr.Dataset, dim: str) -> xr.Dataset:
     return estimates.isel({dim: [position[name] for name in theirs]})
 
 
-def _shared_states(estimates: xr.Dataset, data: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+def _shared_states(estimates: xr.Dataset, data: xr.Dataset) -> Pair:
     """Both on the data's states. The estimates may have more, and may lack unlabelled ones."""
     if "state" not in estimates.coords or "state" not in data.coords:
-        estimates = _in_order(estimates, data, "state")
+        estimates = aligned(estimates, data, "state")
         named = names(data if "state" in data.coords else estimates, "state")
         return estimates.assign_coords(state=named), data.assign_coords(state=named)
     ours, theirs = names(estimates, "state"), names(data, "state")
@@ -111,7 +121,7 @@ def _shared_states(estimates: xr.Dataset, data: xr.Dataset) -> tuple[xr.Dataset,
     return estimates.isel(state=order), data.isel(state=kept)
 
 
-def _square(estimates: xr.Dataset) -> xr.Dataset:
+def _columns_aligned(estimates: xr.Dataset) -> xr.Dataset:
     """The estimates with the columns of their matrices in the order of the rows."""
     if "state_bis" not in estimates.dims:
         return estimates
@@ -129,20 +139,29 @@ def _square(estimates: xr.Dataset) -> xr.Dataset:
     return estimates
 
 
-def match(estimates: xr.Dataset, data: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+def _unlabelled(estimates: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
+    """Data that has no truth, with a truth of NaN."""
+    if not set(ROW) <= set(data.dims):
+        raise PbknError(
+            f"The data has no 'truth', and its dimensions are {listing(data.dims)}. Pass the "
+            f"Dataset that the estimates were made from, with the dimensions {ROW}."
+        )
+    if "state" not in data.dims:
+        data = data.assign_coords(state=names(estimates, "state"))
+    return data.assign(truth=(VECTOR, optional(data, "truth", VECTOR)))
+
+
+def match(estimates: xr.Dataset, data: xr.Dataset) -> Pair:
     """The two with the same trajectories, steps and states, in the data's order."""
     if "truth" not in data.variables:
-        raise PbknError(
-            "The data has no 'truth', so there is nothing to compare the estimates with. Add true "
-            "states (the true_ columns of a table), or watch the estimates' 'nis' instead."
-        )
+        data = _unlabelled(estimates, data)
     require(data, "truth", VECTOR, "data")
     for dim in ROW:
-        estimates = _in_order(estimates, data, dim)
-    return _shared_states(_square(estimates), data)
+        estimates = aligned(estimates, data, dim)
+    return _shared_states(_columns_aligned(estimates), data)
 
 
-def match_batches(estimates: Batches, data: Batches) -> list[tuple[xr.Dataset, xr.Dataset]]:
+def match_batches(estimates: Batches, data: Batches) -> list[Pair]:
     """`match` for each pair of batches, all with their states in one order."""
     ours, theirs = batches(estimates, "estimates"), batches(data, "data")
     if len(ours) != len(theirs):
@@ -152,6 +171,8 @@ def match_batches(estimates: Batches, data: Batches) -> list[tuple[xr.Dataset, x
         )
     for part in ours:
         require(part, "estimate", VECTOR, "estimates")
+        if "covariance" in part.variables:
+            require(part, "covariance", MATRIX, "estimates")
     pairs = [match(*pair) for pair in zip(ours, theirs, strict=True)]
     first = names(pairs[0][1], "state")
     for index, (_, part) in enumerate(pairs):

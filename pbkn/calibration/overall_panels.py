@@ -1,5 +1,6 @@
 """Panels that sum up all trajectories."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from itertools import cycle, product
@@ -26,8 +27,9 @@ from pbkn.calibration.canvas import (
 )
 from pbkn.calibration.checks import Checks
 from pbkn.calibration.rows import Rows
-from pbkn.calibration.verdicts import figure
+from pbkn.calibration.verdicts import three_digits
 
+_MOST_BARS = 10  # in a panel, for their labels to stay legible
 _MOST_BINS = 150
 _ROWS_IN_A_BIN = 40
 
@@ -103,7 +105,12 @@ def _apec_eec(axes: Axes, rows: Rows, state: int) -> None:
         axes.set_yscale("log", nonpositive="mask")
         axes.yaxis.set_major_formatter(_PlainLogFormatter())
         axes.yaxis.set_minor_formatter(_PlainLogFormatter())
-    label(axes, "step" if width == 1 else f"step (means over {width:,})", "mean squared error")
+    squared = "mean squared error" if rows.checked == "states" else "mean squared innovation"
+    label(
+        axes,
+        "step" if width == 1 else f"step (means over {width:,})",
+        squared + (", rad²" if rows.is_rotation[state] else ""),
+    )
     legend(axes, entries)
 
 
@@ -119,7 +126,7 @@ def _shares(axes: Axes, rows: Rows, states: Sequence[int]) -> None:
     epistemic = axes.barh(places, share, 0.6, color=ORANGE)
     aleatoric = axes.barh(places, 100 - share, 0.6, left=share, color=SKY)
     for place, value in enumerate(share):
-        text = "–" if np.isnan(value) else f"{figure(value) if value >= 0.01 else '<0.01'}%"
+        text = "–" if np.isnan(value) else f"{three_digits(value) if value >= 0.01 else '<0.01'}%"
         axes.text(97, place, f"{text} epistemic", ha="right", va="center", fontsize=8, color=INK)
     axes.set_yticks(places, [plain(rows.states[state], 12) for state in states], **LITERAL)
     axes.set(xlim=(0, 100), ylim=(len(states) - 0.5, -0.5))
@@ -129,4 +136,5 @@ def _shares(axes: Axes, rows: Rows, states: Sequence[int]) -> None:
 
 
 def shares(rows: Rows, states: Sequence[int]) -> list[Panel]:
-    return [Panel("", partial(_shares, rows=rows, states=states))]
+    groups = np.array_split(states, math.ceil(len(states) / _MOST_BARS))
+    return [Panel("", partial(_shares, rows=rows, states=group.tolist())) for group in groups]

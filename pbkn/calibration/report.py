@@ -9,13 +9,15 @@ import numpy as np
 import xarray as xr
 
 from pbkn.calibration import overall_panels, track_panels
-from pbkn.calibration.canvas import image, title_of
-from pbkn.calibration.checks import check
-from pbkn.calibration.comparison import chosen, each_filter
+from pbkn.calibration.canvas import Panel, image, title_of
+from pbkn.calibration.checks import Checks, check
+from pbkn.calibration.comparison import each_filter, leading, state_indices
+from pbkn.calibration.counts import omissions
 from pbkn.calibration.matching import Batches
 from pbkn.calibration.rows import Rows
-from pbkn.calibration.scores import omissions, score_rows
-from pbkn.calibration.verdicts import figure, judge
+from pbkn.calibration.scores import score_rows
+from pbkn.calibration.summary import CANNOT_BE_CHECKED, has_own_radius, remarks, subject
+from pbkn.calibration.verdicts import judge, three_digits
 from pbkn.common.files import PathLike, check_writable, replacing
 
 # These bound the size of the file, whatever the size of the data.
@@ -27,10 +29,16 @@ class _Entry(NamedTuple):
     """All that the page says of one filter."""
 
     name: str
+    subject: str
+    has_truth: bool
+    has_own_radius: bool
     scores: dict[str, Any]
     states: list[dict[str, Any]]
+    rotations: list[dict[str, Any]]
     plotted: list[str]
     reason: str
+    remarks: list[str]
+    accuracy_note: str
     resampled: str
     omissions: list[str]
     images: dict[str, list[tuple[str, str]]]  # by section: titles and data URLs
@@ -40,31 +48,53 @@ def _as_python(scores: xr.Dataset) -> dict[str, Any]:
     return {str(name): value.values.tolist() for name, value in scores.variables.items()}
 
 
-def _entry(name: str, rows: Rows, trajectory: object, states: Sequence[str] | None) -> _Entry:
-    checks = check(rows)
-    scores = score_rows(rows, checks).drop_dims(["step", "trajectory", "state_bis"])
-    plotted = chosen(rows, states)[: _STATES_PLOTTED if states is None else None]
+def _along(scores: xr.Dataset, dim: str) -> list[dict[str, Any]]:
+    return [_as_python(scores.isel({dim: index})) for index in range(scores.sizes.get(dim, 0))]
+
+
+def _panels(
+    rows: Rows, checks: Checks, plotted: list[int], trajectory: object
+) -> dict[str, list[Panel]]:
+    """By section."""
+    sections = {"reliability": overall_panels.reliability(rows, checks)}
+    if not plotted:
+        return sections
     shown = track_panels.select(rows, trajectory, _ROWS_OF_THE_SAMPLE)
-    has_epistemic = scores["epistemic_share"] > 0
-    sections = {
-        "reliability": overall_panels.reliability(rows, checks),
+    # Axes that the user named one by one are no whole rotation.
+    tracked = leading(rows, plotted, 2) or plotted
+    has_epistemic = (rows.epistemic_share[:, rows.labelled] > 0).any()
+    return sections | {
         "pit": overall_panels.pit(rows, checks, plotted),
         "apec_eec": overall_panels.apec_eec(rows, plotted),
-        "track": track_panels.track(rows, shown, plotted[:2]),
+        "track": track_panels.track(rows, shown, tracked),
         "errors": track_panels.errors(rows, shown, plotted),
         "shares": overall_panels.shares(rows, plotted) if has_epistemic else [],
     }
+
+
+def _entry(name: str, rows: Rows, trajectory: object, states: Sequence[str] | None) -> _Entry:
+    checks = check(rows)
+    scores = score_rows(rows, checks).drop_dims(["step", "trajectory", "state_bis"])
+    plotted = [] if rows.checked == "nis" else state_indices(rows, states)
+    if states is None:
+        plotted = leading(rows, plotted, _STATES_PLOTTED)
     return _Entry(
         name=name,
-        scores=_as_python(scores.drop_dims("state")),
-        states=[_as_python(scores.isel(state=index)) for index in range(scores.sizes["state"])],
+        subject=subject(rows),
+        has_truth=rows.checked == "states",
+        has_own_radius=has_own_radius(scores),
+        scores=_as_python(scores.drop_dims(["state", "rotation"], errors="ignore")),
+        states=_along(scores, "state"),
+        rotations=_along(scores, "rotation"),
         plotted=[rows.states[index] for index in plotted],
         reason=judge(scores, rows.covariance_note).reason,
+        remarks=remarks(scores, rows),
+        accuracy_note=rows.accuracy_note,
         resampled=scores.attrs["resampled"],
         omissions=omissions(scores),
         images={
             section: [(title_of(name, panel), image(name, panel)) for panel in panels]
-            for section, panels in sections.items()
+            for section, panels in _panels(rows, checks, plotted, trajectory).items()
         },
     )
 
@@ -79,8 +109,9 @@ def _template() -> jinja2.Template:
     )
     environment.tests["known"] = lambda value: not np.isnan(value).any()
     environment.filters.update(
-        figure=figure,
-        fixed=lambda value: (f"{value:.2f}" if abs(value) < 100 else figure(value)).replace(
+        three_digits=three_digits,
+        degrees=lambda value: three_digits(np.degrees(value)) + "°",
+        fixed=lambda value: (f"{value:z.2f}" if abs(value) < 100 else three_digits(value)).replace(
             "-", "−"
         ),
         percent=lambda value: "–" if np.isnan(value) else f"{value:.1%}",
@@ -106,13 +137,14 @@ def report(
     estimates : dict
         Each filter's name, and its estimates as `score` takes them.
     data : xarray.Dataset or list of them
-        The data with its `truth`.
+        The data. If it has no `truth`, the page checks the predictions of the observations.
     path : str or path
         Where to write the page. An earlier file is replaced only once the new one is whole.
     trajectory : optional
         The name of the sample track. By default, the one with the most labels.
     states : list of str, optional
-        The states to plot; by default the first four that are labelled. The tables cover all.
+        The states to plot; by default the first four that are labelled, and the first rotation.
+        Without truth these are observations. The tables cover all.
 
     Returns
     -------
@@ -134,7 +166,9 @@ def report(
         _entry(name or "estimates", rows, trajectory, states)
         for name, rows in each_filter(estimates, data)
     ]
-    page = _template().render(filters=entries, sample_rows=_ROWS_OF_THE_SAMPLE)
+    page = _template().render(
+        filters=entries, sample_rows=_ROWS_OF_THE_SAMPLE, cannot_be_checked=CANNOT_BE_CHECKED
+    )
     with replacing(path) as scratch:
         scratch.write_text(page, encoding="utf-8", errors="replace")
     return Path(path).expanduser()

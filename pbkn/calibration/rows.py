@@ -1,7 +1,9 @@
 """Estimates beside their truth as one flat table, so that cost follows the number of rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -13,14 +15,22 @@ from pbkn.calibration.matching import (
     ROW,
     VECTOR,
     Batches,
+    Pair,
+    batches,
     flags,
     match_batches,
     names,
+    optional,
     require,
 )
+from pbkn.calibration.observations import degrees_of_freedom, from_nis, from_predictions
+from pbkn.calibration.rotations import Quaternion, quaternions, with_axes
 from pbkn.common.errors import PbknError
 
 _DIVERGED = 1e100  # larger values count as missing, since their products would overflow
+_NO_TRUTH = "The data has no labels: it has no 'truth', or one that is NaN everywhere"
+# What stands in the place of the states: without truth the channels, or else only their `nis`.
+Checked = Literal["states", "observations", "nis"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,17 +40,23 @@ class Rows:
     What is absent is NaN throughout.
     """
 
-    states: list[str]
+    checked: Checked
+    states: list[str]  # a rotation is three of them
+    rotations: Sequence[Quaternion]
     trajectories: np.ndarray  # their names
     steps: int  # of the longest batch
     is_angle: np.ndarray  # (m,)
     in_region: np.ndarray  # (m,): the states that the estimates' own radius covers
     level: float  # of that radius
+    ahead: int  # rows between an estimate and the last observation that it has seen
+    smoothed: bool
     covariance_note: str
+    accuracy_note: str
+    unchecked: list[str]  # the observed channels that are not among `states`, without truth
     trajectory: np.ndarray  # (rows,): an index into `trajectories`
     step: np.ndarray
     time: np.ndarray
-    channels: np.ndarray  # how many were observed
+    channels: np.ndarray  # how many numbers were observed
     nis: np.ndarray
     radius: np.ndarray
     repaired: np.ndarray
@@ -86,7 +102,23 @@ class Rows:
     @cached_property
     def level_needed(self) -> np.ndarray:
         """The level of the smallest Gaussian region that holds the truth: uniform if calibrated."""
-        return chdtr(self.distances.dimensions, self.distances.squared)
+        if self.checked != "observations":
+            return chdtr(self.distances.dimensions, self.distances.squared)
+        # The channels' correlation is not given, so a row has no joint region: one channel,
+        # drawn at random, stands for it.
+        z = self.standardised
+        channel = np.where(np.isnan(z), -1, np.random.default_rng(0).random(z.shape)).argmax(1)
+        return chdtr(1, z[np.arange(len(z)), channel] ** 2)
+
+    @cached_property
+    def rotation_axes(self) -> dict[str, list[int]]:
+        """The indices of each rotation's three states, by its name."""
+        return {own.name: [self.states.index(axis) for axis in own.axes] for own in self.rotations}
+
+    @cached_property
+    def is_rotation(self) -> np.ndarray:
+        """Which states are the axes of a rotation, (m,)."""
+        return np.isin(self.states, [axis for own in self.rotations for axis in own.axes])
 
     def radii(self, states: np.ndarray) -> np.ndarray:
         """The Mahalanobis distance over exactly these states; NaN where one has no label."""
@@ -111,25 +143,11 @@ def _columns(estimates: xr.Dataset, data: xr.Dataset, first: int) -> dict[str, n
         values[(values > _DIVERGED) | (values < -_DIVERGED)] = np.nan
         return values
 
-    def optional(dataset: xr.Dataset, name: str, dims: tuple[str, ...]) -> np.ndarray:
-        """An extra variable. Other libraries may use its name for something else."""
-        shape = [data.sizes["state" if dim == "state_bis" else dim] for dim in dims]
-        found = dataset.variables.get(name)
-        if found is None or found.dtype.kind not in "biuf" or not set(found.dims) <= set(dims):
-            return np.broadcast_to(np.nan, shape)
-        return found.set_dims(dict(zip(dims, shape, strict=True))).values
-
-    if "covariance" in estimates.variables:
-        require(estimates, "covariance", MATRIX, "estimates")
-    channels = np.full(kept.shape, np.nan)
-    if "observed" in data.variables:
-        observed = require(data, "observed", (*ROW, "observation"), "data")
-        channels = np.isfinite(observed.values).sum(-1)
     return {
         "trajectory": trajectory + first,
         "step": step,
         "time": flat(optional(data, "time", ROW)),
-        "channels": flat(channels),
+        "channels": flat(degrees_of_freedom(estimates, data)),
         **{name: flat(optional(estimates, name, ROW)) for name in ("nis", "radius", "repaired")},
         "estimate": flat(estimate),
         "truth": flat(truth),
@@ -138,32 +156,68 @@ def _columns(estimates: xr.Dataset, data: xr.Dataset, first: int) -> dict[str, n
     }
 
 
-def gather(estimates: Batches, data: Batches) -> Rows:
-    """Check estimates against their data, and flatten the two."""
-    pairs = match_batches(estimates, data)
+def _flattened(pairs: Sequence[Pair], checked: Checked, *, whole_region: bool = False) -> Rows:
+    rotations = quaternions(*(dataset for pair in pairs for dataset in pair))
     labels = [part["trajectory"].values for _, part in pairs]
     firsts = np.cumsum([0, *map(len, labels)])
-    parts = [_columns(*pair, first) for pair, first in zip(pairs, firsts[:-1], strict=True)]
-    ours, theirs = pairs[0]
+    parts = []
+    for pair, first in zip(pairs, firsts[:-1], strict=True):
+        ours, theirs = with_axes(*pair, rotations)
+        parts.append(_columns(ours, theirs, first))
     named = all("trajectory" in part.coords for _, part in pairs)
-    rows = Rows(
-        states=names(theirs, "state"),
+    states, attrs = names(theirs, "state"), pairs[0][0].attrs
+    channels = names(theirs, "observation") if checked == "observations" else []
+    columns = {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
+    if not whole_region:
+        columns["radius"][:] = np.nan
+    return Rows(
+        checked=checked,
+        states=states,
+        rotations=rotations,
         trajectories=np.concatenate(labels) if named else np.arange(firsts[-1]),
         steps=max(part.sizes["step"] for _, part in pairs),
         is_angle=flags(ours, "is_angle") | flags(theirs, "is_angle"),
         in_region=flags(ours, "is_labelled"),
-        level=float(ours.attrs.get("level", np.nan)),
-        covariance_note=str(ours.attrs.get("covariance_note", "")),
-        **{name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])},
+        level=float(attrs.get("level", np.nan)),
+        ahead=max(int(attrs.get("ahead", 0)), int(checked != "states")),
+        smoothed=bool(attrs.get("smoothed", False)),
+        covariance_note=str(attrs.get("covariance_note", "")),
+        accuracy_note=str(attrs.get("accuracy_note", "")),
+        unchecked=[name for name in channels if name not in states],
+        **columns,
     )
-    if np.isnan(rows.truth).all():
+
+
+def gather_states(estimates: Batches, data: Batches) -> Rows:
+    """The states' rows, labelled or not."""
+    return _flattened(match_batches(estimates, data), "states")
+
+
+def gather(estimates: Batches, data: Batches, *, needs_truth: bool = False) -> Rows:
+    """Check estimates against their data, and flatten the two. Without truth, the observations."""
+    pairs = match_batches(estimates, data)
+    if any(np.isfinite(part["truth"]).any() for _, part in pairs):
+        # A radius says nothing of a part of the states that it was made for.
+        given, kept = batches(estimates, "estimates")[0], pairs[0][0]
+        whole = flags(given, "is_labelled").sum() == flags(kept, "is_labelled").sum()
+        rows = _flattened(pairs, "states", whole_region=whole)
+    elif needs_truth:
+        raise PbknError(f"{_NO_TRUTH}. Add true states (the true_ columns of a table).")
+    elif predictions := from_predictions(pairs):
+        rows = _flattened(predictions, "observations")
+    elif distances_only := from_nis(pairs):
+        rows = _flattened(distances_only, "nis")
+    else:
         raise PbknError(
-            "The data has no labels: its 'truth' is NaN everywhere. Add true states (the true_ "
-            "columns of a table), or watch the estimates' 'nis', which needs none."
+            f"{_NO_TRUTH}. Nor can its observations be checked: that needs 'observed' in the data, "
+            "and 'predicted_observation' or a 'nis' in the estimates, as bkn, ekf and ekf_tuned "
+            "give. Add true states (the true_ columns of a table), or use one of these methods."
         )
     if not rows.scored.any():
+        pair = "an estimate and a label" if rows.checked == "states" else "a prediction and a value"
         raise PbknError(
-            "No row has both an estimate and a label: the estimates are NaN wherever the truth is "
-            "known. Check that the trajectories have observations, and that the filter is finite."
+            f"No row has both {pair}. Check that the trajectories have observations"
+            + (f" and more than {rows.ahead:,} rows" if rows.ahead > 1 else "")
+            + ", and that the filter is finite."
         )
     return rows

@@ -6,18 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtri
+from scipy.special import chdtri, ndtri
 
 from pbkn.calibration.averages import Totals, mean, mean_by, totals_by
 from pbkn.calibration.checks import Checks, check
-from pbkn.calibration.dependence import independent_units
+from pbkn.calibration.counts import count_rows, omissions
+from pbkn.calibration.dependence import independent_blocks
+from pbkn.calibration.innovations import as_innovation_scores, lag_one_correlation
 from pbkn.calibration.intervals import Bootstrap
 from pbkn.calibration.matching import Batches
 from pbkn.calibration.rows import Rows, gather
+from pbkn.calibration.summary import summary
 from pbkn.calibration.verdicts import judge
 from pbkn.common.errors import warn
 
 LEVEL = 0.95
+_HALF_WIDTH = ndtri((1 + LEVEL) / 2)  # of one state's interval, in standard deviations
 Variables = dict[str, Any]
 
 
@@ -37,19 +41,20 @@ def _within(values: np.ndarray, bound: np.ndarray | float) -> np.ndarray:
 def _joint_terms(rows: Rows) -> _Terms:
     squared, log_determinant, d = rows.distances
     squared = np.where(np.isinf(squared), np.nan, squared)
-    return _Terms(
-        rows.error[:, rows.labelled] ** 2,
-        ((squared + log_determinant) / d + math.log(math.tau)) / 2,
-        squared / d,
-        _within(rows.level_needed, LEVEL),
-    )
+    squared_error, inside = rows.error[:, rows.labelled] ** 2, _within(rows.level_needed, LEVEL)
+    nll = ((squared + log_determinant) / d + math.log(math.tau)) / 2
+    if rows.checked == "observations":  # each channel has its own interval, and no row a region
+        inside = mean(_within(np.abs(rows.standardised), _HALF_WIDTH), axis=1)
+    if rows.checked == "nis":  # it gives a distance, and neither an error nor a variance
+        squared_error, nll = squared_error * np.nan, nll * np.nan
+    return _Terms(squared_error, nll, squared / d, inside)
 
 
 def _state_terms(rows: Rows, joint: _Terms) -> _Terms:
     z, variance = rows.standardised[:, rows.labelled], rows.variance[:, rows.labelled]
     squared = np.where(np.isinf(z), np.nan, z**2)
     nll = (squared + np.log(math.tau * variance)) / 2
-    return _Terms(joint.squared_error, nll, squared, _within(np.abs(z), ndtri((1 + LEVEL) / 2)))
+    return _Terms(joint.squared_error, nll, squared, _within(np.abs(z), _HALF_WIDTH))
 
 
 def _named(means: _Terms, suffix: str, dims: tuple[str, ...]) -> Variables:
@@ -93,7 +98,7 @@ def _second_moments(rows: Rows) -> Variables:
     states, steps = rows.labelled, rows.steps
     error = rows.error[:, states]
     claimed = np.where(np.isnan(error), np.nan, rows.variance[:, states])
-    shown = np.where(np.isnan(claimed), np.nan, error**2)
+    actual = np.where(np.isnan(claimed), np.nan, error**2)
     apec, eec = np.empty((2, steps, len(states), len(states)))
     for i, state in enumerate(states):  # a row of the matrices at a time, to spare memory
         products = error[:, [i]] * error
@@ -103,20 +108,38 @@ def _second_moments(rows: Rows) -> Variables:
     return {
         "apec": (("step", "state", "state_bis"), apec),
         "eec": (("step", "state", "state_bis"), eec),
-        "variance_ratio": mean(claimed, None) / mean(shown, None),
-        "variance_ratio_by_state": ("state", mean(claimed) / mean(shown)),
+        "variance_ratio": mean(claimed, None) / mean(actual, None),
+        "variance_ratio_by_state": ("state", mean(claimed) / mean(actual)),
         "epistemic_share": mean(rows.epistemic_share[:, states], None),
         "epistemic_share_by_state": ("state", mean(rows.epistemic_share[:, states])),
     }
 
 
-def _own_checks(rows: Rows) -> Variables:
-    """Checks of what only some filters give: a radius of their own, and innovations."""
-    states = np.flatnonzero(rows.in_region) if rows.in_region.any() else rows.labelled
+def _rotation_scores(rows: Rows, bootstrap: Bootstrap) -> Variables:
+    """The RMS of the angle between the true and the estimated rotation, for each labelled one."""
+    axes = {name: own for name, own in rows.rotation_axes.items() if own[0] in rows.labelled}
+    if not axes:
+        return {}
+    squared = (rows.error[:, list(axes.values())] ** 2).sum(-1)
+    bounds = bootstrap.interval(bootstrap.totals(squared), positive=True)
     return {
-        "radius_coverage": mean(_within(rows.radii(states), rows.radius)),
+        "rotation": ("rotation", list(axes)),
+        "rms_angle": ("rotation", np.sqrt(mean(squared))),
+        "rms_angle_interval": (("bound", "rotation"), np.sqrt(bounds)),
+    }
+
+
+def _radius_scores(rows: Rows, bootstrap: Bootstrap) -> Variables:
+    """How the filter's own radius holds, and how it compares with the Gaussian one."""
+    states = np.flatnonzero(rows.in_region) if rows.in_region.any() else rows.labelled
+    inside = _within(rows.radii(states), rows.radius)
+    bounds = bootstrap.interval(bootstrap.totals(inside), positive=False)
+    radius = mean(np.where(np.isnan(inside), np.nan, rows.radius))
+    return {
+        "radius_coverage": mean(inside),
+        "radius_coverage_interval": ("bound", np.clip(bounds, 0, 1)),
         "radius_level": rows.level,
-        "anis": mean(rows.nis / np.where(rows.channels > 0, rows.channels, np.nan)),
+        "radius_ratio": radius / np.sqrt(chdtri(len(states), 1 - rows.level)),
     }
 
 
@@ -128,54 +151,13 @@ def _outcomes(checks: Checks) -> Variables:
     }
 
 
-def _counts(rows: Rows) -> Variables:
-    squared = rows.distances.squared
-    estimated = ~np.isnan(rows.estimate).all(1)
-    unscored = ~np.isnan(rows.truth).all(1) & ~rows.scored
-    latest = np.maximum.accumulate(np.where(estimated, rows.trajectory, -1))
-    # A trajectory that was observed and never estimated has failed; it is not waiting to start.
-    observed = np.bincount(rows.trajectory, rows.channels > 0) > 0
-    failed = observed & (np.bincount(rows.trajectory, estimated) == 0)
-    started = (latest == rows.trajectory) | failed[rows.trajectory]
-    unestimated = (np.isnan(rows.estimate) & ~np.isnan(rows.truth))[:, rows.labelled].any(1)
-    return {
-        "rows": rows.scored.sum(),
-        "rows_before_start": (unscored & ~started).sum(),
-        "rows_lost": (unscored & started).sum(),
-        "rows_partly_lost": (rows.scored & unestimated).sum(),
-        "rows_without_covariance": (rows.scored & np.isnan(squared)).sum(),
-        "rows_singular": np.isinf(squared).sum(),
-        "rows_repaired": (rows.scored & (rows.repaired > 0)).sum(),
-    }
-
-
-def omissions(scores: xr.Dataset) -> list[str]:
-    """A sentence for each kind of row whose absence flatters a score."""
-    sentences = {
-        "rows_lost": "lost their estimate, and are in no score",
-        "rows_partly_lost": "lack the estimate of a labelled state, and are scored on the rest",
-        "rows_without_covariance": "have no covariance, and count in rmse and mse_db only",
-        "rows_singular": (
-            "have a singular or indefinite covariance: they count as outside the region, and "
-            "are left out of nll and anees"
-        ),
-    }
-    labelled = int(scores["rows"] + scores["rows_lost"])
-    return [
-        f"{int(scores[name]):,} of {labelled:,} rows {sentence}."
-        for name, sentence in sentences.items()
-        # With no covariance at all, the scores that need one are NaN and hide nothing.
-        if scores[name] and (name != "rows_without_covariance" or scores[name] < scores["rows"])
-    ]
-
-
 @np.errstate(all="ignore")
 def score_rows(rows: Rows, checks: Checks | None) -> xr.Dataset:
-    """`score`, without its warning."""
-    units = independent_units(rows)
-    bootstrap = Bootstrap(units, rows.scored)
+    """The scores of whatever stands in the place of the states, under the states' names."""
+    blocks = independent_blocks(rows)
+    bootstrap = Bootstrap(blocks, rows.scored)
     terms, pools = _joint_terms(rows), (bootstrap.pool_of_row, bootstrap.pools)
-    by_state = [totals_by(pools[0], term, pools[1]) for term in _state_terms(rows, terms)]
+    by_state = [bootstrap.totals(term) for term in _state_terms(rows, terms)]
     states = [rows.states[index] for index in rows.labelled]
     scores = xr.Dataset(
         _means_and_intervals(_joint_totals(terms, *pools), bootstrap, "", ())
@@ -183,8 +165,11 @@ def score_rows(rows: Rows, checks: Checks | None) -> xr.Dataset:
         | _means_by("step", terms, rows.step, rows.steps)
         | _means_by("trajectory", terms, rows.trajectory, len(rows.trajectories))
         | _second_moments(rows)
-        | _own_checks(rows)
-        | _counts(rows)
+        | _rotation_scores(rows, bootstrap)
+        | _radius_scores(rows, bootstrap)
+        | {"anis": mean(rows.nis / np.where(rows.channels > 0, rows.channels, np.nan))}
+        | count_rows(rows)
+        | (lag_one_correlation(rows, bootstrap) if rows.checked != "states" else {})
         | (_outcomes(checks) if checks else {}),
         coords={
             "state": states,
@@ -193,24 +178,27 @@ def score_rows(rows: Rows, checks: Checks | None) -> xr.Dataset:
             "trajectory": rows.trajectories,
             "bound": ["lower", "upper"],
         },
+        attrs={"checked": rows.checked, "resampled": blocks.description},
     )
-    word, reason = judge(scores, rows.covariance_note)
-    return scores.assign(verdict=word, error_scale=np.sqrt(scores["anees"])).assign_attrs(
-        summary=" ".join([f"{word.capitalize()}: {reason}.", *omissions(scores)]),
-        resampled=units.description,
-    )
+    if rows.checked == "nis":  # it tells nothing of any one channel
+        scores = scores.isel(state=[], state_bis=[]).assign(variance_ratio=np.nan)
+    if rows.accuracy_note:
+        scores.attrs["accuracy_note"] = rows.accuracy_note
+    verdict = judge(scores, rows.covariance_note)
+    scores = scores.assign(verdict=verdict.word, error_scale=np.sqrt(scores["anees"]))
+    return scores.assign_attrs(summary=summary(scores, rows, verdict))
 
 
 def score(estimates: Batches, data: Batches, *, checks: bool = False) -> xr.Dataset:
-    """Score estimates and their covariance against the truth.
+    """Score estimates and their covariance against the truth or, without one, the observations.
 
     Parameters
     ----------
     estimates : xarray.Dataset or list of them
         `estimate` (trajectory, step, state) and `covariance` (the same, and state_bis), from
-        `Filter.predict` or from any other library.
+        `Filter.predict`, `smooth` or `forecast`, or from any other library.
     data : xarray.Dataset or list of them
-        The data with its `truth`. A list pairs with the list of estimates, batch by batch.
+        The data, with its `truth` if there is one. A list pairs with the list of estimates.
     checks : bool
         Add `coverage_check` and `pit_check`: whether the errors' distribution stays inside
         ArviZ's simultaneous bands. This takes about a second.
@@ -222,6 +210,9 @@ def score(estimates: Batches, data: Batches, *, checks: bool = False) -> xr.Data
         over the labelled states, which the `state` coordinate names. Each also comes with the
         suffixes `_interval`, `_by_state`, `_by_state_interval`, `_by_step` and `_by_trajectory`.
         `verdict` is a word, and `attrs["summary"]` a sentence that says by how much.
+        A rotation counts as three states in radians, and also gets `rms_angle`. Without truth
+        these scores are NaN, and the verdict is on `innovation_rms`, `innovation_nll`,
+        `innovation_anis` and `innovation_coverage`, which also come `_by_observation`.
         `docs/calibration.md` lists every variable.
 
     Warns
@@ -246,4 +237,4 @@ def score(estimates: Batches, data: Batches, *, checks: bool = False) -> xr.Data
     scores = score_rows(rows, check(rows) if checks else None)
     if sentences := omissions(scores):
         warn(" ".join([*sentences, "The variables rows_* hold these counts."]))
-    return scores
+    return scores if rows.checked == "states" else as_innovation_scores(scores)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -22,6 +23,18 @@ _GAPS_WITH_AN_ELLIPSE = 5
 _WIDEST_LINEAR = 10  # times the usual size of the errors
 _OUTLINE = np.exp(1j * np.linspace(0, math.tau, 32, endpoint=False))
 Entries = list[tuple[Artist, str]]
+
+
+class _Words(NamedTuple):
+    truth: str
+    estimate: str
+    error: str
+
+
+def _words(rows: Rows) -> _Words:
+    if rows.checked == "states":
+        return _Words("truth", "estimate", "error")
+    return _Words("observed", "predicted", "innovation")
 
 
 def _gaps(channels: np.ndarray) -> np.ndarray:
@@ -46,17 +59,20 @@ def select(rows: Rows, trajectory: object, most: int | None = None) -> np.ndarra
         raise PbknError(f"There is no trajectory {trajectory!r}. The data has {listing(known)}.")
     own = np.flatnonzero(rows.trajectory == index)
     if not labelled[own].any():
-        raise PbknError(f"The trajectory {trajectory!r} has no labels to plot. Choose another.")
+        raise PbknError(
+            f"The trajectory {trajectory!r} has nothing to plot against. Choose another."
+        )
     if most is None or len(own) <= most:
         return own
-    candidates = own[labelled[own]]
+    # Where the observations stand in for the truth, a gap has no labels.
+    candidates = own[labelled[own]] if rows.checked == "states" else own
     gaps = _gaps(rows.channels[candidates])
     centre = rows.step[candidates[gaps[0].sum() // 2 if len(gaps) else 0]]
     first = min(centre - most // 2, rows.step[candidates[-1]] + 1 - most)
     return own[rows.step[own] >= first][:most]
 
 
-def _clock(rows: Rows, shown: np.ndarray) -> tuple[np.ndarray, str]:
+def _time_axis(rows: Rows, shown: np.ndarray) -> tuple[np.ndarray, str]:
     time = rows.time[shown]
     if np.isnan(time).any():
         return rows.step[shown], "step"
@@ -76,7 +92,7 @@ def _line(axes: Axes, points: np.ndarray, is_angle: np.ndarray, colour: str) -> 
 
 def _band(axes: Axes, rows: Rows, shown: np.ndarray, state: int, centre: np.ndarray) -> Entries:
     """Against time: the 95% band around `centre`, over a shade wherever nothing was observed."""
-    time, _ = _clock(rows, shown)
+    time, _ = _time_axis(rows, shown)
     half = gaussian_radius(LEVEL, 1) * np.sqrt(rows.variance[shown, state])
     entries: Entries = []
     if not np.isnan(half).all():
@@ -95,9 +111,10 @@ def _band(axes: Axes, rows: Rows, shown: np.ndarray, state: int, centre: np.ndar
 
 
 def _errors(axes: Axes, rows: Rows, shown: np.ndarray, state: int) -> None:
-    (time, unit), error = _clock(rows, shown), rows.error[shown, state]
+    (time, unit), error = _time_axis(rows, shown), rows.error[shown, state]
+    words = _words(rows)
     line = _line(axes, np.stack([time, error], 1), np.array([False, rows.is_angle[state]]), INK)
-    entries = [(line, "error"), *_band(axes, rows, shown, state, np.zeros(len(shown)))]
+    entries = [(line, words.error), *_band(axes, rows, shown, state, np.zeros(len(shown)))]
     outside = np.abs(rows.standardised[shown, state]) > gaussian_radius(LEVEL, 1)
     if outside.any():
         (dots,) = axes.plot(time[outside], error[outside], ".", color=RED, markersize=2.5)
@@ -105,10 +122,11 @@ def _errors(axes: Axes, rows: Rows, shown: np.ndarray, state: int) -> None:
     # A band that grows a hundredfold in a gap would flatten all other rows to a line.
     size = np.fmax(np.abs(error), gaussian_radius(LEVEL, 1) * np.sqrt(rows.variance[shown, state]))
     size = size[size > 0]
-    if squeezed := len(size) > 0 and size.max() > _WIDEST_LINEAR * np.median(size):
+    if squeezed := bool(len(size) and size.max() > _WIDEST_LINEAR * np.median(size)):
         axes.set_yscale("symlog", linthresh=10 ** np.round(np.log10(np.median(size))))
         axes.yaxis.set_major_formatter("{x:g}")
-    label(axes, unit, "truth minus estimate" + (" (log tails)" if squeezed else ""))
+    radians = ", rad" if rows.is_rotation[state] else ""
+    label(axes, unit, f"{words.truth} minus {words.estimate}{radians}" + " (log tails)" * squeezed)
     legend(axes, entries)
 
 
@@ -119,13 +137,14 @@ def errors(rows: Rows, shown: np.ndarray, states: Sequence[int]) -> list[Panel]:
 
 
 def _against_time(axes: Axes, rows: Rows, shown: np.ndarray, state: int) -> None:
-    (time, unit), is_angle = _clock(rows, shown), np.array([False, rows.is_angle[state]])
+    (time, unit), is_angle = _time_axis(rows, shown), np.array([False, rows.is_angle[state]])
     truth, estimate = rows.truth[shown, state], rows.estimate[shown, state]
     entries = [
-        (_line(axes, np.stack([time, truth], 1), is_angle, INK), "truth"),
-        (_line(axes, np.stack([time, estimate], 1), is_angle, BLUE), "estimate"),
+        (_line(axes, np.stack([time, truth], 1), is_angle, INK), _words(rows).truth),
+        (_line(axes, np.stack([time, estimate], 1), is_angle, BLUE), _words(rows).estimate),
     ]
-    label(axes, unit, plain(rows.states[state]))
+    turn = "turn since the start, rad"
+    label(axes, unit, turn if rows.is_rotation[state] else plain(rows.states[state]))
     legend(axes, entries + _band(axes, rows, shown, state, estimate))
 
 
@@ -142,8 +161,8 @@ def _in_the_plane(axes: Axes, rows: Rows, shown: np.ndarray, states: list[int]) 
     truth, estimate = rows.truth[shown][:, states], rows.estimate[shown][:, states]
     is_angle, gaps = rows.is_angle[states], _gaps(rows.channels[shown])
     entries = [
-        (_line(axes, truth, is_angle, INK), "truth"),
-        (_line(axes, estimate, is_angle, BLUE), "estimate"),
+        (_line(axes, truth, is_angle, INK), _words(rows).truth),
+        (_line(axes, estimate, is_angle, BLUE), _words(rows).estimate),
     ]
     if len(gaps):
         coasting = np.where(rows.channels[shown, None] == 0, estimate, np.nan)
@@ -152,7 +171,8 @@ def _in_the_plane(axes: Axes, rows: Rows, shown: np.ndarray, states: list[int]) 
     evenly = np.linspace(0, len(shown) - 1, _ELLIPSES).astype(int)
     marked = np.union1d(evenly, gaps[:_GAPS_WITH_AN_ELLIPSE, 1] - 1)
     outlines = _ellipses(estimate[marked], rows.covariance[np.ix_(shown[marked], states, states)])
-    if len(outlines):
+    # Predicted channels come without their correlation, which an ellipse would need.
+    if len(outlines) and rows.checked == "states":
         regions = PolyCollection(list(outlines), facecolor="none", edgecolor=GREEN, linewidth=0.6)
         # One vast ellipse must not shrink the track to a dot.
         entries.append((axes.add_collection(regions, autolim=False), f"{LEVEL:.0%} region"))
@@ -167,8 +187,20 @@ def _in_the_plane(axes: Axes, rows: Rows, shown: np.ndarray, states: list[int]) 
 
 
 def track(rows: Rows, shown: np.ndarray, states: Sequence[int]) -> list[Panel]:
-    """Two states against each other, or one against time."""
+    """Two plain states against each other, or one against time, as is each axis of a rotation."""
     subject = f"track {rows.trajectories[rows.trajectory[shown[0]]]}"
-    if len(states) == 1:
-        return [Panel(subject, partial(_against_time, rows=rows, shown=shown, state=states[0]))]
-    return [Panel(subject, partial(_in_the_plane, rows=rows, shown=shown, states=list(states)))]
+    plane = [state for state in states if not rows.is_rotation[state]]
+    if len(plane) > 2:
+        raise PbknError(
+            f"A track shows one or two states, beside any rotations, not {len(plane)}. Name fewer."
+        )
+    # Channels that never report in the same row give no point in a plane.
+    paired = rows.checked == "states" or not np.isnan(rows.truth[shown][:, plane]).any(1).all()
+    panels = []
+    if in_plane := len(plane) == 2 and paired:
+        panels.append(Panel(subject, partial(_in_the_plane, rows=rows, shown=shown, states=plane)))
+    for state in states:
+        if rows.is_rotation[state] or not in_plane:
+            title = subject if plane == [state] else f"{rows.states[state]}, {subject}"
+            panels.append(Panel(title, partial(_against_time, rows=rows, shown=shown, state=state)))
+    return panels

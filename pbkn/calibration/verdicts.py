@@ -25,29 +25,35 @@ class Verdict(NamedTuple):
     reason: str
 
 
-def figure(value: float) -> str:
+def three_digits(value: float) -> str:
     """A number to three digits, for a reader."""
     if np.isnan(value):
         return "–"
     return f"{value:,.0f}" if 99.95 <= abs(value) < 1e7 else f"{value:#.3g}"
 
 
-def _misfit(anees: float) -> str:
+def _width_needed(anees: float) -> str:
     """What an ANEES means for the width of the error bars."""
     if anees == 0:
         return "the errors are zero, but the error bars are not"
     if anees > 1:
-        return f"the error bars should be {figure(anees**0.5)} times as wide"
-    return f"the error bars are {figure(anees**-0.5)} times as wide as they need to be"
+        return f"the error bars should be {three_digits(anees**0.5)} times as wide"
+    return f"the error bars are {three_digits(anees**-0.5)} times as wide as they need to be"
 
 
-def _anees(value: float, bounds: np.ndarray) -> str:
-    low, high = map(figure, bounds)
-    return f"ANEES {figure(value)}" + ("" if np.isnan(bounds).any() else f", {low} to {high}")
+def _quoted(scores: xr.Dataset, value: float, bounds: np.ndarray) -> str:
+    """An ANEES with its interval. That of innovations goes by the name ANIS."""
+    name = "ANEES" if scores.attrs["checked"] == "states" else "ANIS"
+    low, high = map(three_digits, bounds)
+    return f"{name} {three_digits(value)}" + (
+        "" if np.isnan(bounds).any() else f", {low} to {high}"
+    )
 
 
 def _state_at_fault(scores: xr.Dataset, sign: int) -> str | None:
     """Why the worst state is surely off in this direction, as a mean over states can hide."""
+    if not scores.sizes["state"]:
+        return None
     bounds = scores["anees_by_state_interval"].values
     with np.errstate(divide="ignore"):
         excess = np.nan_to_num(sign * np.log(bounds[0 if sign > 0 else 1]))
@@ -55,12 +61,14 @@ def _state_at_fault(scores: xr.Dataset, sign: int) -> str | None:
     if excess[worst] <= np.log(_TOLERANCE):
         return None
     value, name = float(scores["anees_by_state"][worst]), str(scores["state"].values[worst])
-    return f"for {name!r}, {_misfit(value)} (its {_anees(value, bounds[:, worst])})"
+    return f"for {name!r}, {_width_needed(value)} (its {_quoted(scores, value, bounds[:, worst])})"
 
 
 def judge(scores: xr.Dataset, covariance_note: str) -> Verdict:
     """A fault must be both larger than the tolerance and beyond chance."""
     anees, coverage = float(scores["anees"]), float(scores["coverage"])
+    if np.isnan(coverage) and scores.attrs["checked"] != "states":
+        return Verdict(NO_COVARIANCE, "no prediction has an 'innovation_variance'")
     if np.isnan(coverage):
         sentences = ["no row has a covariance for all its labelled states", covariance_note]
         if covered := scores["coverage_by_state"].dropna("state")["state"].values.tolist():
@@ -70,19 +78,19 @@ def judge(scores: xr.Dataset, covariance_note: str) -> Verdict:
         return Verdict(OVERCONFIDENT, "every covariance is singular, which claims an exact state")
     low, high = bounds = scores["anees_interval"].values
     holds = f"95% region holds {coverage:.1%}"
-    evidence = f"({_anees(anees, bounds)}; the {holds})"
+    evidence = f"({_quoted(scores, anees, bounds)}; the {holds})"
 
     if anees > _ONE_DRAW[1] or (anees > _TOLERANCE and low > 1):
-        return Verdict(OVERCONFIDENT, f"{_misfit(anees)} {evidence}")
+        return Verdict(OVERCONFIDENT, f"{_width_needed(anees)} {evidence}")
     if coverage < _LEAST_COVERAGE and scores["coverage_interval"][1] < 0.95:
-        return Verdict(OVERCONFIDENT, f"the {holds} of the rows ({_anees(anees, bounds)})")
+        return Verdict(OVERCONFIDENT, f"the {holds} of the rows ({_quoted(scores, anees, bounds)})")
     if fault := _state_at_fault(scores, +1):
         return Verdict(OVERCONFIDENT, fault)
     if anees < _ONE_DRAW[0] or (anees < 1 / _TOLERANCE and high < 1):
-        return Verdict(TOO_CAUTIOUS, f"{_misfit(anees)} {evidence}")
+        return Verdict(TOO_CAUTIOUS, f"{_width_needed(anees)} {evidence}")
     if fault := _state_at_fault(scores, -1):
         return Verdict(TOO_CAUTIOUS, fault)
-    measured = f"the errors are {figure(anees**0.5)} times the size claimed {evidence}"
+    measured = f"the errors are {three_digits(anees**0.5)} times the size claimed {evidence}"
     if low > 1 / _RULED_OUT and high < _RULED_OUT:
         return Verdict(CALIBRATED, measured)
     return Verdict(

@@ -7,27 +7,60 @@ from typing import Any
 
 import xarray as xr
 
-_FORMATS = {
+from pbkn.calibration.summary import has_own_radius
+
+_OF_STATES = {
     "rmse": ("RMSE", ".4g"),
     "mse_db": ("MSE (dB)", ".2f"),
     "nll": ("NLL", ".3f"),
     "anees": ("ANEES (ideal 1)", ".3g"),
     "coverage": ("Coverage (ideal 95%)", ".1%"),
 }
+_OF_OBSERVATIONS = {
+    "innovation_rms": ("Innovation RMS", ".4g"),
+    "innovation_nll": ("Innovation NLL", ".3f"),
+    "innovation_anis": ("ANIS (ideal 1)", ".3g"),
+    "innovation_coverage": ("Coverage (ideal 95%)", ".1%"),
+    "innovation_correlation": ("Lag-1 correlation (ideal 0)", "z.2f"),
+}
+_LABELS = {"states": "state", "observations": "observation", "rotations": "rotation"}
+
+
+def _column(scores: xr.Dataset) -> dict[str, str]:
+    """One filter's cells, by the title of their line."""
+    has_truth = scores.attrs["checked"] == "states"
+    lines = [
+        (title, float(scores[name]), style)
+        for name, (title, style) in (_OF_STATES if has_truth else _OF_OBSERVATIONS).items()
+    ]
+    if has_own_radius(scores):
+        title = f"Own radius holds (ideal {100 * float(scores['radius_level']):.4g}%)"
+        lines.append((title, float(scores["radius_coverage"]), ".1%"))
+    if "rms_angle" in scores:
+        for name, angle in scores["rms_angle"].to_series().items():
+            lines.append((f"RMS angle of {name} (degrees)", math.degrees(angle), ".4g"))
+    if scores.sizes.get("observation", 0) > 1:
+        for name, rms in scores["innovation_rms_by_observation"].to_series().items():
+            lines.append((f"Innovation RMS of {name}", rms, ".4g"))
+    return {title: "-" if math.isnan(v) else format(v, style) for title, v, style in lines}
 
 
 def as_text(scores: Mapping[str, xr.Dataset]) -> str:
     """A column for each filter, and then each one's verdict."""
+    columns = [_column(each) for each in scores.values()]
+    titles = dict.fromkeys(title for column in columns for title in column)
     rows = [["", *scores]]
-    for name, (title, style) in _FORMATS.items():
-        values = (float(each[name]) for each in scores.values())
-        rows.append([title, *("-" if math.isnan(v) else format(v, style) for v in values)])
+    rows += [[title, *(column.get(title, "-") for column in columns)] for title in titles]
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     table = [
         "   ".join([title.ljust(first), *map(str.rjust, cells, widths)]) for title, *cells in rows
     ]
     sample = next(iter(scores.values()))
-    scope = f"Over {int(sample['rows']):,} rows of {', '.join(sample['state'].values.tolist())}."
+    if sample.attrs["checked"] == "states":
+        covered = ", ".join(sample["state"].values.tolist())
+    else:
+        covered = "observations, without ground truth"
+    scope = f"Over {int(sample['rows']):,} rows of {covered}."
     verdicts = [f"{name} - {each.attrs['summary']}" for name, each in scores.items()]
     return "\n".join([*table, "", scope, *verdicts])
 
@@ -35,8 +68,12 @@ def as_text(scores: Mapping[str, xr.Dataset]) -> str:
 def as_json(scores: xr.Dataset) -> str:
     """The variables that do not run over steps or trajectories. What is not finite is null."""
     brief = scores.drop_dims(["step", "trajectory", "state_bis"])
+    if "rms_angle" in brief:
+        brief = brief.assign(rms_angle_degrees=brief["rms_angle"] * math.degrees(1))
     content = {str(name): _plain(value.to_numpy().tolist()) for name, value in brief.items()}
-    content |= {"states": scores["state"].values.tolist(), "summary": scores.attrs["summary"]}
+    content |= {key: scores[dim].values.tolist() for key, dim in _LABELS.items() if dim in scores}
+    notes = ("checked", "accuracy_note", "summary")
+    content |= {name: scores.attrs[name] for name in notes if name in scores.attrs}
     return json.dumps(content, indent=2, allow_nan=False)
 
 

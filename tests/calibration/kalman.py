@@ -70,3 +70,39 @@ def correlated(trajectories, steps, correlation, seed=0):
     for t in range(1, steps):
         errors[:, t] = correlation * errors[:, t - 1] + (1 - correlation**2) ** 0.5 * errors[:, t]
     return errors
+
+
+def without_truth(trajectories=30, steps=40, *, told=1.0, ahead=1, seed=0):
+    """A random walk seen by two sensors, of which the second reports every third row.
+
+    The filter is told `told` times their noise, and predicts each row from `ahead` rows before.
+    """
+    rng, size, noise = np.random.default_rng(seed), (trajectories, steps), np.array([0.25, 1.0])
+    walk = rng.normal(size=size).cumsum(1)
+    observed = walk[..., None] + np.sqrt(noise) * rng.normal(size=(*size, 2))
+    observed[:, np.arange(steps) % 3 > 0, 1] = np.nan
+    estimate, P, nis = np.zeros(size), np.zeros(steps), np.empty(size)
+    mean, variance = np.zeros(trajectories), 0.0
+    for t in range(steps):
+        seen = ~np.isnan(observed[0, t])
+        innovation = observed[:, t, seen] - mean[:, None]
+        inverse = np.linalg.inv(variance + 1 + np.diag(told * noise[seen]))
+        K = (variance + 1) * inverse.sum(0)
+        nis[:, t] = np.einsum("ni,ij,nj->n", innovation, inverse, innovation)
+        mean, variance = mean + innovation @ K, (variance + 1) * (1 - K.sum())
+        estimate[:, t], P[t] = mean, variance
+    predicted, spread = np.full((2, *size, 2), np.nan)
+    predicted[:, ahead:] = estimate[:, :-ahead, None]
+    spread[:, ahead:] = P[:-ahead, None] + ahead + told * noise
+    channels, coords = (*ROW, "observation"), {"observation": ["near", "far"], "state": ["x"]}
+    estimates = {
+        "estimate": (VECTOR, estimate[..., None]),
+        "covariance": (MATRIX, np.tile(P[:, None, None], (trajectories, 1, 1, 1))),
+        "nis": (ROW, nis),
+        "predicted_observation": (channels, predicted),
+        "innovation_variance": (channels, spread),
+    }
+    attrs = {"ahead": ahead} if ahead > 1 else {}
+    return xr.Dataset(estimates, coords, attrs), xr.Dataset(
+        {"observed": (channels, observed)}, coords
+    )

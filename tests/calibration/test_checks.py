@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import pbkn
-from pbkn.calibration.dependence import memory
+from pbkn.calibration.dependence import correlation_time
 from pbkn.calibration.rows import gather
 from tests.calibration.kalman import correlated, from_errors, run, scaled
 
@@ -37,8 +37,8 @@ def test_the_pit_finds_a_bias():
 
 
 @pytest.mark.parametrize("correlation", [0, 0.5, 0.9])
-def test_the_memory_of_an_autoregression_is_its_correlation_time(correlation):
+def test_the_correlation_time_of_an_autoregression(correlation):
     estimates, data = from_errors(correlated(20, 2000, correlation))
     expected = pytest.approx((1 + correlation) / (1 - correlation), rel=0.2)
-    assert memory(gather(estimates, data)) == expected
-    assert memory(gather(estimates.drop_vars("covariance"), data)) == expected
+    assert correlation_time(gather(estimates, data)) == expected
+    assert correlation_time(gather(estimates.drop_vars("covariance"), data)) == expected

@@ -49,7 +49,7 @@ def test_selecting_states_of_the_data_scores_their_block():
     [
         (DATA, ESTIMATES, "no 'estimate'.*order of the arguments"),
         (ESTIMATES["estimate"].values, DATA, "must be an xarray Dataset"),
-        (ESTIMATES, DATA.drop_vars("truth"), "no 'truth'.*'nis'"),
+        (ESTIMATES.drop_vars("nis"), DATA.drop_vars("truth"), "no 'truth'.*'nis'"),
         (ESTIMATES, DATA * np.nan, "no labels"),
         (ESTIMATES * np.nan, DATA, "No row has both"),
         (ESTIMATES.rename(step="t"), DATA, "needs .'trajectory', 'step', 'state'"),

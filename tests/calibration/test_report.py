@@ -5,8 +5,10 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import pbkn
+from pbkn.cli.scores import as_text
 from tests.calibration.kalman import from_errors, run, scaled
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -97,3 +99,19 @@ def test_a_failure_names_the_filter_and_leaves_the_earlier_file(tmp_path):
     assert path.read_text() == "earlier"
     with pytest.raises(pbkn.PbknError, match="folder does not exist"):
         pbkn.report({"exact": estimates}, data, tmp_path / "absent" / "report.html")
+
+
+@pytest.mark.parametrize("ratio", [1, 1.3])
+def test_a_radius_that_is_not_the_gaussian_one_is_shown_beside_the_coverage(tmp_path, ratio):
+    errors, note = np.random.default_rng(0).standard_t(5, (20, 50, 1)), "It rests on s0 = 2."
+    estimates, data = from_errors(errors)
+    radius = ratio * stats.norm.ppf(0.975)
+    estimates = estimates.assign(radius=radius).assign_attrs(level=0.95, accuracy_note=note)
+    held, scores = f"{(abs(errors) <= radius).mean():.1%}", pbkn.score(estimates, data)
+    text = " ".join(as_text({"f": scores}).split())
+    page = Page(pbkn.report({"f": estimates}, data, tmp_path / "report.html"))
+    assert (f"Own radius holds (ideal 95%) {held}" in text) == (ratio != 1)
+    assert ("Own radius" in page.text) == (ratio != 1)
+    for shown in (text, page.text):
+        assert (f"1.30 times the Gaussian one, holds {held}" in shown) == (ratio != 1)
+        assert note in shown

@@ -79,6 +79,8 @@ def test_a_filters_own_radius_is_scored_over_the_states_that_it_covers():
     estimates = estimates.assign(radius=2.0).assign_coords(is_labelled=("state", [True, False]))
     scores = pbkn.score(estimates.assign_attrs(level=0.8), data)
     assert (scores["radius_coverage"], scores["radius_level"]) == (0.75, 0.8)
+    both = estimates.assign_coords(is_labelled=("state", [True, True]))
+    assert np.isnan(pbkn.score(both, data.sel(state=["s0"]))["radius_coverage"])
 
 
 def test_angles_wrap():

@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import pbkn
+import pbkn.cli
 from studies import calibration as study
 
 SS = pbkn.models.constant_velocity(["x"], Q=0.1, R=1.0)
@@ -23,6 +24,9 @@ def test_an_exact_ekf_passes_the_checks_with_and_without_truth(ekf):
     assert scores["verdict"] == "calibrated"
     assert float(scores["anis"]) == pytest.approx(1, abs=0.1)
     assert float(scores["radius_coverage"]) == pytest.approx(0.8, abs=0.04)
+    blind = pbkn.score(ekf.predict(DATA), DATA.drop_vars("truth"))
+    assert blind["verdict"] == "calibrated"
+    assert float(blind["innovation_coverage"]) == pytest.approx(0.95, abs=0.02)
 
 
 def test_estimates_and_ensembles_survive_netcdf(ekf, tmp_path):
@@ -56,3 +60,17 @@ def test_the_quick_study_writes_its_results_and_pictures(tmp_path, monkeypatch):
     assert all(abs(row["mean"] - row["level"]) < 0.03 for row in results["conformal"])
     published = (study.ROOT / "docs/figures").glob("calibration_*.png")
     assert {path.name for path in tmp_path.glob("*.png")} == {path.name for path in published}
+
+
+def test_the_commands_score_a_table_without_truth(ekf, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    ekf.save("filter")
+    table = DATA["observed"].isel(observation=0, drop=True).to_dataframe("obs_x")
+    table.droplevel("step").to_csv("log.csv", index_label="track")
+    for command in ("report filter --data log.csv -o r.html", "score filter log.csv --json"):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as ended:
+            pbkn.cli.main(command.split())
+        assert not ended.value.code
+    found = json.loads(capsys.readouterr().out)
+    assert (found["rmse"], found["innovation_anis"]) == (None, pytest.approx(1, abs=0.1))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from pbkn.common.errors import PbknError, PbknWarning
 
 if TYPE_CHECKING:
-    from pbkn import models, plots
+    from pbkn import models, plots, rotations
     from pbkn.api.filter import Filter, load
     from pbkn.api.fit import fit
     from pbkn.calibration.containers import to_arviz
@@ -20,9 +20,10 @@ if TYPE_CHECKING:
     from pbkn.data.reading import read_batches, read_table
     from pbkn.data.simulation import simulate
     from pbkn.data.splits import split
+    from pbkn.statespace.interpolation import interpolate
     from pbkn.statespace.model import StateSpace
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Filter",
     "PbknError",
@@ -30,6 +31,7 @@ __all__ = [
     "StateSpace",
     "dataset",
     "fit",
+    "interpolate",
     "load",
     "models",
     "plots",
@@ -37,6 +39,7 @@ __all__ = [
     "read_log",
     "read_table",
     "report",
+    "rotations",
     "score",
     "simulate",
     "split",
@@ -49,6 +52,7 @@ _HOMES = {
     "StateSpace": "statespace.model",
     "dataset": "data.arrays",
     "fit": "api.fit",
+    "interpolate": "statespace.interpolation",
     "load": "api.filter",
     "read_batches": "data.reading",
     "read_log": "data.logs.reading",

@@ -1,6 +1,7 @@
 """The fitted filter that users hold."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from pathlib import Path
@@ -13,20 +14,27 @@ from numpy.typing import ArrayLike
 from pyro.infer import Predictive
 from torch import Tensor
 
-from pbkn.api import results
+from pbkn.api import learned, results
 from pbkn.calibration.conformal import Regions, gaussian_radius
 from pbkn.common import limits
 from pbkn.common.errors import PbknError, check_count
 from pbkn.common.files import PathLike, replacing
 from pbkn.data import layout
 from pbkn.data.tracks import Tracks
+from pbkn.data.values import Floats
 from pbkn.filters import METHODS
-from pbkn.inference.ensemble import Ensemble, Moments
+from pbkn.filters.base import KalmanMethod
+from pbkn.filters.bkn_published import site_shape
+from pbkn.filters.scan import estimates
+from pbkn.filters.smoother import Blend
+from pbkn.inference.ensemble import Ensemble, forecasts, smoothed
 from pbkn.inference.guide import draw_members, isolated
 from pbkn.inference.model import Batch, Prediction
+from pbkn.inference.moments import moment_layout
 from pbkn.runtime import chunked
-from pbkn.runtime.backends import Backends, best_scan
-from pbkn.runtime.kernel import CompiledEnsemble
+from pbkn.runtime.backends import Backends, BestScans
+from pbkn.runtime.ensemble import CompiledEnsemble
+from pbkn.runtime.familiar import warn_if_unfamiliar
 from pbkn.runtime.stream import Tracker
 from pbkn.statespace.model import StateSpace
 from pbkn.storage.contents import from_bytes, to_bytes
@@ -50,8 +58,8 @@ class Filter:
     array([ 0.3, -0.1])
     """
 
-    def __init__(self, fitted: Fitted) -> None:
-        self._fitted, self._backends = fitted, Backends(fitted.method)
+    def __init__(self, fitted: Fitted, backends: Backends | None = None) -> None:
+        self._fitted, self._backends = fitted, backends or Backends(fitted.method)
 
     @property
     def ss(self) -> StateSpace:
@@ -72,6 +80,11 @@ class Filter:
     def history(self) -> xr.Dataset:
         """The loss at each training step, and the validation scores where they were taken."""
         return self._fitted.history.copy(deep=True)
+
+    @property
+    def parameters(self) -> xr.Dataset:
+        """Draws of the model's `parameters`, for ``arviz.summary``. Each fold is a chain."""
+        return learned.parameters(self._fitted)
 
     def predict(
         self,
@@ -106,11 +119,75 @@ class Filter:
             each = partial(self.predict, members=members, seed=seed, level=level, backend=backend)
             return chunked.lazily(each, data)
         radius, ensemble = self._radius(level), self._ensemble(backend, members, seed)
-        data, tracks = self._tracks(data)
-        values = data["time"].size * Moments.size(len(self.ss.states))
-        limits.check_memory("The estimates", values, "Predict in batches, or chunk with Dask.")
-        found = results.estimates(self._fitted, data, tracks, ensemble.run(tracks))
+        found = self._estimates(data, partial(forecasts, ensemble, ahead=0))
         return found.assign(radius=radius).assign_attrs(level=float(level))
+
+    def smooth(
+        self,
+        data: xr.Dataset,
+        *,
+        members: int = 20,
+        seed: int = 0,
+        level: float = 0.95,
+        backend: str = "auto",
+    ) -> xr.Dataset:
+        """As `predict`, but each estimate rests on all rows of its trajectory.
+
+        Examples
+        --------
+        >>> import pbkn
+        >>> ss = pbkn.models.constant_velocity(["x"], Q=0.01, R=4.0)
+        >>> data = pbkn.simulate(ss, trajectories=5, steps=50)
+        >>> filt = pbkn.fit(ss, data, method="ekf")
+        >>> bool(pbkn.score(filt.smooth(data), data).rmse < pbkn.score(filt.predict(data), data).rmse)
+        True
+        """
+        if not isinstance(self._fitted.method, KalmanMethod):
+            old = " as release 1 saved it" if self.method in ("bkn", "ekf_tuned") else ""
+            raise PbknError(
+                f"The method {self.method!r}{old} keeps no Kalman filter's matrices, so it cannot "
+                "smooth. Fit bkn, ekf_tuned or ekf with this release."
+            )
+        layout.check_is_dataset(data)
+        if chunked.is_chunked(data):
+            return chunked.lazily(
+                partial(self.smooth, members=members, seed=seed, level=level, backend=backend), data
+            )
+        left_out, ensemble = self._fitted.left_out, self._ensemble(backend, members, seed)
+        radius, blend = gaussian_radius(level, self._dimensions), Blend()
+        if left_out is not None:
+            radius, blend = left_out.smoothing.radius(level, self._dimensions), left_out.blend
+        found = self._estimates(data, partial(smoothed, ensemble, blend=blend))
+        return found.assign(radius=radius).assign_attrs(level=float(level), smoothed=1)
+
+    def forecast(
+        self,
+        data: xr.Dataset,
+        *,
+        ahead: int,
+        members: int = 20,
+        seed: int = 0,
+        level: float = 0.95,
+        backend: str = "auto",
+    ) -> xr.Dataset:
+        """As `predict`, but row t rests on the observations up to row t − `ahead`.
+
+        The inputs of the rows between are used. A trajectory's first `ahead` rows are NaN, unless
+        it has an initial state.
+        """
+        ahead = check_count("ahead", ahead, least=0)
+        layout.check_is_dataset(data)
+        if chunked.is_chunked(data):
+            settings: dict[str, Any] = {
+                "members": members,
+                "seed": seed,
+                "level": level,
+                "backend": backend,
+            }
+            return chunked.lazily(partial(self.forecast, ahead=ahead, **settings), data)
+        radius, ensemble = self._radius(level, ahead), self._ensemble(backend, members, seed)
+        found = self._estimates(data, partial(forecasts, ensemble, ahead=ahead), ahead)
+        return found.assign(radius=radius).assign_attrs(level=float(level), ahead=ahead)
 
     def sample(self, data: xr.Dataset, *, draws: int = 200, seed: int = 0) -> xr.Dataset:
         """Draw from the posterior predictive distribution, with Pyro's ``Predictive``.
@@ -123,12 +200,12 @@ class Filter:
         """
         draws, seed = check_count("draws", draws, most=limits.MEMBERS), check_count("seed", seed, 0)
         method, (data, tracks) = self._fitted.method, self._tracks(data)
-        batch, m = Batch.of(tracks, data.sizes["step"]), method.m
+        batch, m = Batch.of(self._fitted.method, tracks, data.sizes["step"]), method.m
         shapes = dict(zip(_SITES, ((m,), (m, m), (m,)), strict=True))
         values = data["time"].size * m * (m + 2)
         limits.check_memory("The ensemble", draws * values, "Take fewer draws or trajectories.")
         sites = {name: np.empty((draws, *data["time"].shape, *shapes[name])) for name in _SITES}
-        by_step = bool(method.site_shape(1))
+        by_step = bool(site_shape(method, 1))
         networks = {} if by_step else draw_members(method, draws, seed)  # those of `predict`
         at_once = max(1, 2_000_000 // (values * (100 if by_step else 1)))
         with isolated(seed, 1), torch.no_grad():
@@ -154,10 +231,15 @@ class Filter:
         seed: int = 0,
         level: float = 0.95,
         backend: str = "auto",
+        memory: float = 0.0,
     ) -> Tracker:
-        """A tracker whose ``step(y, dt=, controls=, context=)`` gives what `predict` would."""
+        """A tracker whose ``step(y, dt=, controls=, context=)`` gives what `predict` would.
+
+        It keeps `memory` seconds of rows, so that ``revise`` can take in a late observation.
+        """
         ensemble, fitted = self._ensemble(backend, members, seed), self._fitted
-        return Tracker(ensemble, fitted.context, fitted.loss, self._radius(level), initial_state)
+        radius = lru_cache(maxsize=16)(partial(self._radius, level))
+        return Tracker(ensemble, fitted.context, fitted.loss, radius, initial_state, memory)
 
     def calibrate(self, held_out: xr.Dataset | list[xr.Dataset]) -> "Filter":
         """A new filter whose ``radius`` comes from its errors on labelled data it has not seen.
@@ -166,11 +248,12 @@ class Filter:
         default `members` and `seed` of `predict`, and are guaranteed for those.
         """
         parts = list(layout.batches(held_out))
-        plain = self._with(None)
+        plain = self._with(regions=None)
         found = [plain.predict(part).compute() for part in parts]
         parts = [layout.checked(self.ss, part, context=self.context) for part in parts]
-        labelled = np.array(self.ss.states)[self._fitted.method.scales.labelled.numpy()]
-        return self._with(Regions.from_estimates(found, parts, labelled.tolist()))
+        is_labelled = self.ss._space.spread_out(self._fitted.method.scales.labelled)
+        labelled = np.array(self.ss.states)[is_labelled.numpy()]
+        return self._with(regions=Regions.from_estimates(found, parts, labelled.tolist()))
 
     def save(self, path: PathLike) -> None:
         """Write one safetensors file, whole or not at all. `pbkn.load` reads it."""
@@ -197,7 +280,7 @@ class Filter:
     def batch(self, data: xr.Dataset) -> Batch:
         """The argument of `model` and `guide`. It never carries the truth."""
         data, tracks = self._tracks(data)
-        return Batch.of(tracks, data.sizes["step"])
+        return Batch.of(self._fitted.method, tracks, data.sizes["step"])
 
     def model(self, batch: Batch) -> Tensor:
         """The Pyro model. It has the network's latent sites, and the three that `sample` gives."""
@@ -206,6 +289,9 @@ class Filter:
     def guide(self, batch: Batch) -> None:
         """The Pyro guide: the learned distribution of the network's latent sites."""
         self._program.guide(_checked_batch(batch))
+
+    def __str__(self) -> str:
+        return learned.described(self._fitted)
 
     def __repr__(self) -> str:
         method = self._fitted.method
@@ -220,12 +306,19 @@ class Filter:
     @cached_property
     def _program(self) -> Prediction:
         method = self._fitted.method
-        return Prediction(method, best_scan(method)[0], self._fitted.loss)
+        return Prediction(method, BestScans(method)(estimates(method)), self._fitted.loss)
 
-    def _with(self, regions: Regions | None) -> "Filter":
-        other = Filter(replace(self._fitted, regions=regions))
-        other._backends = self._backends
-        return other
+    def _with(self, **changes: Any) -> "Filter":
+        return Filter(replace(self._fitted, **changes), self._backends)
+
+    def _estimates(
+        self, data: xr.Dataset, run: Callable[[Tracks], Floats], ahead: int = 0
+    ) -> xr.Dataset:
+        fitted, (data, tracks) = self._fitted, self._tracks(data)
+        values = data["time"].size * moment_layout(fitted.method).size
+        limits.check_memory("The estimates", values, "Predict in batches, or chunk with Dask.")
+        warn_if_unfamiliar(fitted.method, tracks.rows, tracks.track_of_row, fitted.loss is not None)
+        return results.estimates(fitted, data, tracks, run(tracks), ahead)
 
     def _tracks(self, data: xr.Dataset) -> tuple[xr.Dataset, Tracks]:
         data = layout.checked(self.ss, data, context=self.context, truth=False)
@@ -235,10 +328,18 @@ class Filter:
         members = check_count("members", members, most=limits.MEMBERS)
         return self._backends.ensemble(backend, members, check_count("seed", seed, least=0))
 
-    def _radius(self, level: float) -> float:
-        if self._fitted.regions is not None:
-            return self._fitted.regions.radius(level)
-        return gaussian_radius(level, int(self._fitted.method.scales.labelled.sum()))
+    @cached_property
+    def _dimensions(self) -> int:
+        """Of a region: the labelled states, with three for a rotation."""
+        return int(self._fitted.method.scales.labelled.sum())
+
+    def _radius(self, level: float, ahead: float = 0) -> float:
+        regions, left_out = self._fitted.regions, self._fitted.left_out
+        if regions is not None and not ahead:
+            return regions.radius(level)
+        if left_out is not None and self.method == "bkn":
+            return left_out.forecast_radius(level, self._dimensions, ahead)
+        return gaussian_radius(level, self._dimensions)
 
 
 def _checked_batch(batch: object) -> Batch:

@@ -1,23 +1,38 @@
-"""`fit`: from a model and labelled data to a filter."""
+"""`fit`: from a model and data to a filter."""
 
-from collections.abc import Sequence
-from dataclasses import fields
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
+from functools import partial
+from numbers import Real
+from typing import Any, NamedTuple
 
+import numpy as np
+import torch
 import xarray as xr
+from torch import Tensor
 
 from pbkn.api import progress as reporting
 from pbkn.api.filter import Filter
-from pbkn.api.stages import Stages
-from pbkn.common.errors import PbknError, check_choice, check_count, suggest
+from pbkn.common import limits
+from pbkn.common.errors import PbknError, check_choice, check_count, suggest, warn
 from pbkn.data import layout
-from pbkn.data.tracks import Tracks
+from pbkn.data.tracks import Integers, Tracks
 from pbkn.filters import METHODS
+from pbkn.filters.base import KalmanMethod, Method
+from pbkn.filters.bkn.method import BKN
+from pbkn.filters.bkn.step import AugmentedFilter
+from pbkn.filters.extraction import Extracted
 from pbkn.filters.scales import measure
+from pbkn.filters.trained import Trained
+from pbkn.inference.folds import fold_count
 from pbkn.inference.guide import isolated
+from pbkn.inference.left_out import Errors
 from pbkn.inference.losses import LOSSES
-from pbkn.inference.training import Run
+from pbkn.inference.screening import without_wild_rows
+from pbkn.inference.stages import Stages, judged_rows, with_targets
 from pbkn.networks.gain import GUIDES
+from pbkn.runtime.backends import Backends, BestScans
+from pbkn.runtime.compiler.lanes import LANES
 from pbkn.statespace.model import StateSpace, check_is_model
 from pbkn.storage.fitted import Fitted
 
@@ -36,17 +51,19 @@ def fit(
     validation: Data | None = None,
     seed: int = 0,
     progress: bool = True,
+    folds: int | None = None,
+    accuracy: Mapping[str, float] | None = None,
     **options: Any,
 ) -> Filter:
-    """Train a filter on data with ground truth.
+    """Train a filter on data with ground truth, or with a stated `accuracy`.
 
-    A network starts from ``ekf_tuned``, keeps the weights that did best on validation data, and
+    A network starts from ``ekf_tuned``, keeps the weights that did best on left-out data, and
     is compared with ``ekf_tuned`` there. Ctrl-C ends training and gives the best filter so far.
 
     Parameters
     ----------
     data
-        A Dataset with ``truth`` on at least some rows and states, or a list of such.
+        A Dataset or a list of them. Without `accuracy`, some rows and states need ``truth``.
     method
         ``bkn``, ``bkn_published``, ``kalmannet1``, ``kalmannet2``, ``split_kalmannet``, ``rkn``,
         ``recursive_kalmannet``, ``ekf`` or ``ekf_tuned``.
@@ -55,11 +72,16 @@ def fit(
     loss
         ``nll``, ``empirical`` or ``l2``. None is the method's own.
     steps
-        The number of optimiser steps. None is the method's own.
+        The number of optimiser steps of the last stage. None is the method's own.
     validation
-        By default a part of `data`: whole trajectories, or stretches where those are few.
+        Data to judge by, in place of parts of `data` that are left out in turn.
     progress
         Whether to show a progress bar and the comparison.
+    folds
+        For ``bkn``: how many filters are cross-fitted, each without some of the recordings. None
+        chooses, and 1 is a quick fit.
+    accuracy
+        For ``bkn`` and ``ekf_tuned``: the RMS error of observations, by name, in their own units.
     **options
         Settings of one method, such as ``recenter`` for ``bkn_published``.
 
@@ -77,19 +99,63 @@ def fit(
     kind, seed = METHODS[method], check_count("seed", seed, least=0)
     settings, loss = _options(method, options), _loss(method, loss)
     steps = None if steps is None else check_count("steps", steps, least=0)
-    tracks, context = _tracks(ss, data, None if kind.reads_context else (), loss is not None)
-    with isolated(seed):
-        scales = measure(ss, tracks)
-        filt = kind(ss, scales, guide, settings)
-    if loss is None:
-        return Filter(Fitted(method, filt, loss, context, reporting.history(Run(), None)))
+    stated = _accuracy(ss, method, accuracy)
+    _check_suits(ss, method, folds, validation)
 
-    filt.check_loss(loss)
-    if scales.placeable:
-        tracks = tracks.cut(LONGEST_TRACK, filt.n)
-    given = None if validation is None else _tracks(ss, validation, context, True)[0]
-    history = Stages(tracks, given, steps, seed, progress).train(method, filt, loss)
-    return Filter(Fitted(method, filt.requires_grad_(False), loss, context, history))
+    tracks, recording, context = _read(ss, data, None if kind.reads_context else ())
+    given = None if validation is None else _read(ss, validation, context).tracks
+    with isolated(seed):
+        scales = measure(ss, tracks, stated)
+        if loss is None:
+            return Filter(
+                Fitted(
+                    method,
+                    kind(ss, scales, guide, settings),
+                    loss,
+                    context,
+                    reporting.history(None),
+                )
+            )
+        _check_has_targets(ss, method, tracks, given, stated)
+        if (screened := without_wild_rows(ss, tracks, scales)) is not tracks:
+            tracks, scales = screened, measure(ss, screened, stated)
+
+    n = len(ss.observations)
+    tracks = with_targets(tracks.cut(LONGEST_TRACK, n) if scales.placeable else tracks, n)
+    given = None if given is None else with_targets(given, n)
+    count = (
+        {"folds": fold_count(judged_rows(scales, tracks), folds if given is None else 1)}
+        if kind is BKN
+        else {}
+    )
+    with isolated(seed):
+        untrained = kind(ss, scales, guide, settings, **count)
+    assert isinstance(untrained, Trained)
+    if isinstance(untrained, Extracted):
+        untrained.check_loss(loss)
+    bar = partial(reporting.progress_bar, shown=progress)
+    outcome = Stages(tracks, recording, given, steps, seed, BestScans, bar).train(
+        method, untrained, loss
+    )
+    reporting.tell(method, loss, outcome, progress)
+
+    trained = outcome.method.requires_grad_(False)
+    fitted, backends = (
+        Fitted(method, trained, loss, context, reporting.history(outcome)),
+        Backends(trained),
+    )
+    if (
+        outcome.left_out is not None
+        and scales.structure.has_truth
+        and isinstance(trained, AugmentedFilter)
+    ):
+        errors = Errors(
+            trained,
+            partial(backends.ensemble, "auto", LANES // trained.folds or 1, 0),
+            outcome.left_out,
+        )
+        fitted = replace(fitted, left_out=errors.summary())
+    return Filter(fitted, backends)
 
 
 def _options(method: str, given: dict[str, Any]) -> Any:
@@ -106,7 +172,8 @@ def _options(method: str, given: dict[str, Any]) -> Any:
 
 def _loss(method: str, loss: str | None) -> str | None:
     """None for a method that is not trained."""
-    suited = METHODS[method].schedule.losses
+    kind = METHODS[method]
+    suited = kind.schedule.losses if issubclass(kind, Trained) else ()
     if loss is None:
         return suited[0] if suited else None
     check_choice("loss", loss, LOSSES)
@@ -116,11 +183,76 @@ def _loss(method: str, loss: str | None) -> str | None:
     return loss
 
 
-def _tracks(
-    ss: StateSpace, data: Data, context: tuple[str, ...] | None, needs_labels: bool
-) -> tuple[Tracks, tuple[str, ...]]:
-    """The data as tracks, and the context features: those given, or else the first part's."""
+def _accuracy(ss: StateSpace, method: str, given: object) -> Tensor | None:
+    """For each entry of an innovation; NaN where none is stated."""
+    if given is None or (isinstance(given, Mapping) and not given):
+        return None
+    if not issubclass(METHODS[method], AugmentedFilter):
+        raise PbknError(f"accuracy is for the methods bkn and ekf_tuned, not {method!r}.")
+    if not isinstance(given, Mapping):
+        raise PbknError(
+            f"accuracy must map observations to their RMS errors, as in "
+            f"{{{ss.observations[0]!r}: 2.0}}, not {given!r}."
+        )
+    values = torch.full((len(ss.observations),), torch.nan, dtype=torch.float64)
+    for name, value in given.items():
+        check_choice("observation in accuracy", name, ss.observations)
+        if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+            raise PbknError(f"The accuracy of {name!r} must be a positive number, not {value!r}.")
+        values[ss.observations.index(name)] = float(value)
+    for parts in ss._channels.rotations:  # in radians; the scalar part's name speaks for all axes
+        values[parts] = values[parts].where(~values[parts].isnan(), values[parts[0]])
+    return ss._channels.tangent(values)
+
+
+def _check_suits(ss: StateSpace, method: str, folds: int | None, validation: object) -> None:
+    kind: type[Method] = METHODS[method]
+    if folds is not None and check_count("folds", folds, most=limits.FOLDS) > 1:
+        if kind is not BKN:
+            raise PbknError(f"Only the method bkn is cross-fitted. Leave out folds for {method!r}.")
+        if validation is not None:
+            raise PbknError("With validation data there is one fold. Give folds or validation.")
+    if (ss.rotations or ss.bounds) and not issubclass(kind, KalmanMethod):
+        raise PbknError(
+            f"The method {method!r} cannot keep {'rotations' if ss.rotations else 'bounds'}. "
+            "Use bkn, ekf_tuned or ekf."
+        )
+    if ss.parameters and issubclass(kind, Trained) and not issubclass(kind, AugmentedFilter):
+        warn(
+            f"The method {method!r} does not learn the parameters {', '.join(ss.parameters)}: it "
+            "takes their priors' medians. bkn and ekf_tuned learn them."
+        )
+
+
+def _check_has_targets(
+    ss: StateSpace, method: str, tracks: Tracks, validation: Tracks | None, accuracy: Tensor | None
+) -> None:
+    if tracks.labelled.any():
+        if validation is not None and not validation.labelled.any():
+            raise PbknError(
+                "The validation data has no ground truth. Give it some, or leave it out."
+            )
+    elif accuracy is None:
+        stated = ", ".join(f"{name!r}: ..." for name in ss.observations[:3])
+        raise PbknError(
+            "The data has no ground truth on any row that has an estimate, so there is nothing to "
+            f"learn from. Give `truth`, or in a table columns such as true_{ss.states[0]}. Or state "
+            f"the observations' RMS errors, as accuracy={{{stated}}}"
+            f"{'' if issubclass(METHODS[method], AugmentedFilter) else ', with bkn or ekf_tuned'}."
+        )
+
+
+class _Read(NamedTuple):
+    tracks: Tracks
+    recording: Integers  # of each row: its group, or else its track
+    context: tuple[str, ...]
+
+
+def _read(ss: StateSpace, data: Data, context: tuple[str, ...] | None) -> _Read:
+    """The context features are those given, or else the first part's."""
     parts, is_open = [], context is None
+    recordings: dict[object, int] = {}
+    numbers: list[int] = []
     for part in layout.batches(data):
         checked = layout.checked(ss, part, context=None if is_open and not context else context)
         found = tuple(checked["feature"].values.tolist()) if "context" in checked else ()
@@ -128,15 +260,14 @@ def _tracks(
             raise PbknError("Only some of the Datasets have context. Give it in all or in none.")
         context = found
         parts.append(Tracks.of(ss, checked))
+        own = range(len(numbers), len(numbers) + checked.sizes["trajectory"])
+        names = map(str, checked["group"].values.tolist()) if "group" in checked else own
+        numbers += [recordings.setdefault(name, len(recordings)) for name in names]
     if context is None or not parts:
         raise PbknError("The list of Datasets is empty. Give at least one.")
     tracks = Tracks.joined(parts)
     if not tracks.observed(len(ss.observations)).any():
         raise PbknError("The data has no observation at all: every value of `observed` is NaN.")
-    if needs_labels and not tracks.labelled.any():
-        raise PbknError(
-            "The data has no ground truth on any row that has an estimate, so there is nothing to "
-            f"learn from. Give `truth`, or in a table columns such as true_{ss.states[0]}. "
-            "Only method='ekf' needs none."
-        )
-    return tracks.take(tracks.lengths.nonzero()[0]), context
+    return _Read(
+        tracks.take(tracks.lengths.nonzero()[0]), np.repeat(numbers, tracks.lengths), context
+    )

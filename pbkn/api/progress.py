@@ -10,6 +10,8 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 from pbkn.common.errors import warn
+from pbkn.filters.extraction import covariance_note
+from pbkn.inference.stages import Outcome
 from pbkn.inference.training import Run
 from pbkn.inference.validation import Validation
 
@@ -19,7 +21,7 @@ LEAST_NLL_GAIN, LEAST_RMSE_GAIN = 0.005, 0.005
 
 @contextmanager
 def progress_bar(name: str, steps: int, shown: bool) -> Iterator[Callable[[Run], None]]:
-    columns = (TextColumn(f"{name:9}"), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
+    columns = (TextColumn(f"{name:10}"), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
     status = TextColumn("{task.description}")
     console = Console(stderr=True, quiet=not shown)  # or older rich prints a blank line
     with Progress(
@@ -34,19 +36,24 @@ def progress_bar(name: str, steps: int, shown: bool) -> Iterator[Callable[[Run],
         yield show
 
 
-def history(run: Run, rival: Validation | None) -> xr.Dataset:
+def history(outcome: Outcome | None) -> xr.Dataset:
+    run = Run() if outcome is None else outcome.run
     variables = {"loss": ("step", np.array(run.losses))}
     for name in ("loss", "nll", "rmse"):
         values = np.full(len(run.losses), np.nan)
         values[list(run.checks)] = [getattr(check, name) for check in run.checks.values()]
         variables[f"validation_{name}"] = ("step", values)
     attrs: dict[str, float] = {"best_step": run.best_step, "interrupted": int(run.interrupted)}
-    if rival is not None and np.isfinite(rival).all():
-        attrs |= {"ekf_tuned_nll": rival.nll, "ekf_tuned_rmse": rival.rmse}
+    scored = {} if outcome is None else {"left_out": outcome.score, "ekf_tuned": outcome.rival}
+    for name, score in scored.items():
+        figures = (
+            {} if score is None else {"nll": score.nll, "rmse": score.rmse, "loss": score.loss}
+        )
+        attrs |= {f"{name}_{key}": value for key, value in figures.items() if np.isfinite(value)}
     return xr.Dataset(variables, {"step": np.arange(len(run.losses))}, attrs)
 
 
-def compare(name: str, loss: str, ours: Validation, rival: Validation, shown: bool) -> None:
+def _compare(name: str, loss: str, ours: Validation, rival: Validation, shown: bool) -> None:
     """Say what a method gained over `ekf_tuned`, and warn if its own loss shows nothing."""
     change = ours.rmse / rival.rmse - 1 if rival.rmse else 0.0
     figures = f"RMSE {ours.rmse:.4g} against {rival.rmse:.4g} ({change:+.1%})"
@@ -63,8 +70,9 @@ def compare(name: str, loss: str, ours: Validation, rival: Validation, shown: bo
         print(f"{name} against ekf_tuned on validation data: {figures}.", file=sys.stderr)
 
 
-def tell(run: Run) -> None:
-    """Warn of whatever went wrong in a run."""
+def tell(name: str, loss: str, outcome: Outcome, shown: bool) -> None:
+    """Warn of whatever went wrong in training, and compare the result with `ekf_tuned`."""
+    run, score, rival = outcome.run, outcome.score, outcome.rival
     kept = f"The filter has the best weights so far, those of step {run.best_step}."
     if run.interrupted:
         warn(f"Training was interrupted after {len(run.losses) - 1} steps. {kept}")
@@ -78,3 +86,8 @@ def tell(run: Run) -> None:
             f"The estimate is not finite on {lost:,} validation rows, which were left out. "
             "Check that f, h and their derivatives are finite for the states in the data."
         )
+    if score is not None and rival is not None and not run.interrupted:
+        if np.isfinite(rival.rmse):
+            _compare(name, loss, score, rival, shown)
+        if np.isnan(score.nll) and (note := covariance_note(outcome.method, loss)):
+            warn(f"Some estimates will have no covariance. {note}")

@@ -8,50 +8,84 @@ import xarray as xr
 
 from pbkn.common.errors import warn
 from pbkn.data.geodetic import origin_attrs
+from pbkn.data.quaternions import quaternion_parts
 from pbkn.data.tracks import Tracks
 from pbkn.data.values import Floats
-from pbkn.inference.ensemble import Moments
+from pbkn.filters.extraction import covariance_note, finished
+from pbkn.inference.moments import moment_layout
 from pbkn.storage.fitted import Fitted
 
 _ROW = ("trajectory", "step")
 _VECTOR, _MATRIX = (*_ROW, "state"), (*_ROW, "state", "state_bis")
+_DIMENSIONS = {
+    "estimate": _VECTOR,
+    "covariance": _MATRIX,
+    "epistemic": _MATRIX,
+    "nis": _ROW,
+    "predicted_observation": (*_ROW, "observation"),
+    "innovation_variance": (*_ROW, "observation"),
+    "rotation_covariance": (*_ROW, "rotation", "axis", "axis_bis"),
+}
+
+
+def accuracy_note(fitted: Fitted) -> str | None:
+    method = fitted.method
+    if fitted.loss is None or method.scales.structure is None or method.scales.structure.has_truth:
+        return None
+    stated = zip(
+        method.ss._channels.tangent_names, method.scales.structure.accuracy.tolist(), strict=True
+    )
+    listed = ", ".join(f"{name} {value:g}" for name, value in stated if np.isfinite(value))
+    return f"The filter was fitted without truth: its error bars rest on the stated accuracy ({listed})."
 
 
 def _dataset(fitted: Fitted, data: xr.Dataset, variables: dict[str, Any]) -> xr.Dataset:
-    method = fitted.method
-    states = np.array(method.ss.states)
+    method, ss = fitted.method, fitted.method.ss
+    states = np.array(ss.states)
     coords = {
         "trajectory": data["trajectory"].to_numpy(),
         "step": data["step"].to_numpy(),
         "state": states,
         "state_bis": states,
         "time": (_ROW, data["time"].to_numpy().copy()),
-        "is_angle": ("state", method.ss._state_is_angle.tolist()),
-        "is_labelled": ("state", method.scales.labelled.tolist()),
+        "is_angle": ("state", ss._state_is_angle.tolist()),
+        "is_labelled": ("state", ss._space.spread_out(method.scales.labelled).tolist()),
     }
-    note = method.covariance_note(fitted.loss)
-    attrs = {"method": fitted.name, **({"covariance_note": note} if note else {})}
+    if ss._space.rotations:
+        coords["quaternion_part"] = ("state", quaternion_parts(ss))
+    if "rotation_covariance" in variables:
+        coords["rotation"] = states[[parts[0] for parts in ss._space.rotations]]
+        coords["axis"] = coords["axis_bis"] = np.array(["x", "y", "z"])
+    if "predicted_observation" in variables:
+        coords["observation"] = np.array(ss.observations)
+        coords["observation_is_angle"] = ("observation", ss._channel_is_angle.tolist())
+    notes = {
+        "covariance_note": covariance_note(method, fitted.loss),
+        "accuracy_note": accuracy_note(fitted),
+    }
+    attrs = {"method": fitted.name, **{name: note for name, note in notes.items() if note}}
     return xr.Dataset(variables, coords, attrs | origin_attrs(data))
 
 
-def estimates(fitted: Fitted, data: xr.Dataset, tracks: Tracks, packed: Floats) -> xr.Dataset:
-    """From the packed moments at each row of `tracks`."""
+def estimates(
+    fitted: Fitted, data: xr.Dataset, tracks: Tracks, packed: Floats, ahead: int = 0
+) -> xr.Dataset:
+    """From the packed moments at each row of `tracks`. The first `ahead` may have none."""
     method, steps = fitted.method, data.sizes["step"]
-    found = Moments.unpack(packed, method.m)
-    if (lost := ~np.isfinite(found.x).all(axis=1)).any():
-        packed[lost] = np.nan
+    found = moment_layout(method).unpack(packed)
+    packed[lost := ~np.isfinite(found["estimate"]).all(axis=1)] = np.nan
+    lost &= np.arange(len(lost)) - tracks.offsets[tracks.track_of_row] >= ahead
+    if lost.any():
         places = np.argwhere(tracks.padded(np.asarray(lost, float), steps) == 1)
         warn(
             f"The estimate stopped being finite in {len(set(places[:, 0])):,} trajectories, first "
             f"in {data['trajectory'][places[0, 0]].item()!r} at step {places[0, 1]}; those rows "
             "are NaN. Check the data there, and that f, h and their derivatives are finite."
         )
-    covariance, repaired = method.finished(torch.from_numpy(found.covariance), fitted.loss)
+    covariance, repaired = finished(method, torch.from_numpy(found["covariance"]), fitted.loss)
+    found["covariance"] = covariance.numpy()
     variables = {
-        "estimate": (_VECTOR, tracks.padded(found.x, steps)),
-        "covariance": (_MATRIX, tracks.padded(covariance.numpy(), steps)),
-        "epistemic": (_MATRIX, tracks.padded(found.epistemic, steps)),
-        "nis": (_ROW, tracks.padded(found.nis, steps)),
+        name: (_DIMENSIONS[name], tracks.padded(each, steps)) for name, each in found.items()
     }
     if repaired is not None:
         variables["repaired"] = (_ROW, tracks.padded(repaired.numpy(), steps) == 1)

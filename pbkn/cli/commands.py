@@ -40,16 +40,14 @@ def fit(
             f"{data} has no ground truth. Give it some of the columns {', '.join(names)}, or pass "
             f"--column {names[0]}=NAME. Or state each observation's RMS error: {stated}."
         )
-    filt: Any = pbkn.fit(ss, table.datasets(), **settings)
-    if naming.columns and hasattr(filt, "_with_columns"):
-        filt = filt._with_columns(naming.columns)
-    filt.save(output)
+    filt = pbkn.fit(ss, table.datasets(), **settings)
+    filt._with(columns=dict(naming.columns)).save(output)
     print(filt)
     print(f"Wrote {output}")
 
 
 def _estimator(
-    filt: Any, settings: Settings, smooth: bool = False, ahead: int | None = None
+    filt: "pbkn.Filter", settings: Settings, smooth: bool = False, ahead: int | None = None
 ) -> Callable[[xr.Dataset], xr.Dataset]:
     if ahead is not None:
         return partial(filt.forecast, ahead=ahead, **settings)

@@ -107,7 +107,7 @@ def read_for(filters: Sequence["pbkn.Filter"], data: Data, *, truth: bool) -> li
     """The data as each filter's model sees it, on the same rows, with the context of them all."""
     context = list(dict.fromkeys(name for filt in filters for name in filt.context))
     step = min(filt.ss.dt for filt in filters)
-    remembered = [getattr(filt, "_columns", {}) for filt in filters]
+    remembered = [filt._fitted.columns for filt in filters]
     of_any = {name: column for each in remembered for name, column in each.items()}
     # What only another filter maps, its context and the truth are needed for the comparison.
     shared = {k: v for k, v in of_any.items() if k in context or k.lower().startswith("true_")}

@@ -5,6 +5,8 @@ from pbkn.common.errors import PbknError
 STATES = 64
 CHANNELS = 256  # observations, inputs and context features, each
 MEMBERS = 10_000  # also draws
+FOLDS = 100
+SUBSTEPS = 100  # of one long step; more would change its variance by under 2%
 ARRAY_BYTES = 4 * 2**30  # one padded Dataset, or one result
 FILTER_BYTES = 2**30  # a saved filter
 

@@ -76,6 +76,8 @@ def assemble(
     if max(parts := quaternion_parts(ss)) >= 0:
         coords["quaternion_part"] = ("state", parts)
     data = cleaned(xr.Dataset(variables, coords, attrs), ss._optional_start)
+    if ss._check_units is not None:
+        ss._check_units(data["observed"].to_numpy(), data["controls"].to_numpy())
     return with_unit_quaternions(data, ss.rotations)
 
 

@@ -13,8 +13,8 @@ from pbkn.common.errors import PbknError, check_count
 from pbkn.data import layout
 from pbkn.data.values import Floats
 from pbkn.statespace import checks
-from pbkn.statespace.angles import wrap
-from pbkn.statespace.model import StateSpace, check_is_model
+from pbkn.statespace.geometry import Geometry
+from pbkn.statespace.model import StateSpace, check_is_model, tangent_covariance
 
 
 def simulate(
@@ -57,30 +57,37 @@ def simulate(
     if Q is None and ss.Q is not None:
         Q = ss._process_noise(dt)
 
-    def noise(name: str, covariance: Any, size: int, steps: int) -> Tensor:
+    def noise(name: str, covariance: Any, geometry: Geometry, steps: int) -> Tensor:
         if covariance is None:
             raise PbknError(f"simulate needs {name}. Pass {name}=... here or to the model.")
-        values, vectors = np.linalg.eigh(checks.covariance(name, covariance, size, count))
+        values, vectors = np.linalg.eigh(tangent_covariance(name, covariance, geometry, count))
         root = (vectors * np.sqrt(values.clip(0))[..., None, :]) @ vectors.mT
-        return torch.from_numpy(rng.standard_normal((count, steps, size)) @ root)
+        return torch.from_numpy(rng.standard_normal((count, steps, geometry.dimension)) @ root)
 
+    space, channels = ss._space, ss._channels
     start = rng.standard_normal((count, m))
+    start[:, m - len(ss._optional_start) :] = 0.0
     if initial_state is not None:
-        start = _for_each("initial_state", initial_state, (count, m))
+        given = checks.numbers("initial_state", initial_state)
+        start = _for_each(
+            "initial_state", np.nan_to_num(layout.with_all_states(ss, given)), (count, m)
+        )
+    elif ss.rotations or ss.bounds:
+        start = space.normalised(torch.from_numpy(start)).numpy()
     if ss.inputs and controls is None:
         raise PbknError(f"The model has the inputs {', '.join(ss.inputs)}. Pass controls=...")
     shape = (count, steps, len(ss.inputs))
     u = np.empty(shape) if controls is None else _for_each("controls", controls, shape)
-    w, v = noise("Q", Q, m, steps), noise("R", ss.R if R is None else R, n, steps)
+    w, v = noise("Q", Q, space, steps), noise("R", ss.R if R is None else R, channels, steps)
     x, states = torch.from_numpy(start), []
     if ss.initial_covariance is not None:
-        x = x + noise("initial_covariance", ss.initial_covariance, m, 1)[:, 0]
+        x = space.add(x, noise("initial_covariance", ss.initial_covariance, space, 1)[:, 0])
     with torch.no_grad():
         for step in range(steps):
-            x = wrap(ss._f(x, torch.from_numpy(u[:, step]), dt) + w[:, step], ss._state_is_angle)
+            x = space.add(ss._move(x, torch.from_numpy(u[:, step]), dt), w[:, step], near=x)
             states.append(x)
         truth = torch.stack(states, dim=1)
-        observed = wrap(ss._h(truth, torch.from_numpy(u), dt) + v, ss._channel_is_angle)
+        observed = channels.add(ss._observe(truth, torch.from_numpy(u), dt), v)
     lost = ~torch.cat([truth, observed], dim=-1).isfinite().all(-1)
     if lost.any():
         trajectory, step = lost.nonzero()[0].tolist()

@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from torch import Tensor
 
+from pbkn.common import limits
 from pbkn.data import layout
 from pbkn.data.values import Floats
 from pbkn.statespace.model import StateSpace
@@ -36,6 +37,11 @@ def mark_start(rows: Floats, which: Any, channels: int) -> None:
     rows[which, channels + 1] = 1.0
 
 
+def substeps(dt: Any, longest: float) -> Any:
+    """Into how many equal parts a step is divided, so that none is much longer than `longest`."""
+    return np.clip(np.floor(dt / longest + 0.5), 1, limits.SUBSTEPS)
+
+
 def _steps_since(skipped: Integers, lengths: Integers, steps: int) -> Integers:
     since = np.arange(steps) - skipped[:, None]
     return np.where((since >= 0) & (since < lengths[:, None]), since, -1)
@@ -59,7 +65,7 @@ class Tracks:
         initial = np.full((count, len(ss.states)), np.nan)
         if "initial_state" in data:
             initial = data["initial_state"].to_numpy()
-        known = ~np.isnan(initial).any(axis=1)
+        known = ~np.isnan(initial).all(axis=1)
         seen = ~np.isnan(y).all(axis=2) & ~np.isnan(time)
         skipped = np.where(known, 0, np.where(seen.any(axis=1), seen.argmax(axis=1), steps))
         lengths = np.maximum(layout.lengths(data) - skipped, 0)
@@ -110,6 +116,13 @@ class Tracks:
         chosen = (self.skipped[which], self.initial_state[which])
         return Tracks(self.rows[index], self.truth[index], offsets, *chosen)
 
+    def only_at(self, kept: NDArray[np.bool_]) -> "Tracks":
+        """With the truth of those rows alone, and without the rows that follow the last of it."""
+        masked = replace(self, truth=np.where(kept[:, None], self.truth, np.nan))
+        (rows,) = masked.labelled.nonzero()
+        which, last = np.unique(self.track_of_row[rows[::-1]], return_index=True)
+        return masked.take(which, rows[::-1][last] + 1 - self.offsets[which])
+
     def observed(self, channels: int) -> NDArray[np.bool_]:
         """Which rows have an observation."""
         return np.asarray(np.isfinite(self.rows[:, :channels]).any(axis=1))
@@ -133,8 +146,27 @@ class Tracks:
             np.insert(self.initial_state, at, np.nan, axis=0),
         )
 
-    def labelled_only_at(self, rows: NDArray[np.bool_]) -> "Tracks":
-        return replace(self, truth=np.where(rows[:, None], self.truth, np.nan))
+    @property
+    def track_of_row(self) -> Integers:
+        return np.repeat(np.arange(len(self.lengths)), self.lengths)
+
+    def subdivided(self, longest: float, channels: int) -> tuple["Tracks", Integers]:
+        """With long steps divided by rows that observe nothing; and where the old rows went."""
+        counts = substeps(self.rows[:, channels], longest).astype(np.int64)
+        counts[self.rows[:, channels + 1] > 0] = 1
+        ends = _offsets(counts)
+        if ends[-1] == len(counts):
+            return self, ends[:-1]
+        limits.check_memory(
+            "Dividing the long steps",
+            ends[-1] * (self.rows.shape[1] + self.truth.shape[1]),
+            "Check that the times are in seconds, or work in batches.",
+        )
+        rows, real = self.rows.repeat(counts, axis=0), ends[1:] - 1
+        rows[:, :channels], truth = np.nan, np.full((len(rows), self.truth.shape[1]), np.nan)
+        rows[real], truth[real] = self.rows, self.truth
+        rows[:, channels] /= counts.repeat(counts)
+        return replace(self, rows=rows, truth=truth, offsets=ends[self.offsets]), real
 
     def since_start(self, steps: int) -> Integers:
         """For each (trajectory, step) of the Dataset, its row within the trajectory, or −1."""

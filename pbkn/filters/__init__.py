@@ -1,7 +1,7 @@
-"""One file a method, each a pure step: state in, state out."""
+"""Each method is a pure step: state in, state out."""
 
 from pbkn.filters.base import Method
-from pbkn.filters.bkn import BKN
+from pbkn.filters.bkn.method import BKN
 from pbkn.filters.bkn_published import PublishedBKN
 from pbkn.filters.ekf import EKF
 from pbkn.filters.ekf_tuned import TunedEKF

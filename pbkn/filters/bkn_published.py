@@ -9,11 +9,12 @@ from torch import Tensor
 from pbkn.common.errors import PbknError, check_flag, check_number
 from pbkn.data.tracks import Row
 from pbkn.filters import kalman
-from pbkn.filters.base import Estimate, Method, Options, Schedule
+from pbkn.filters.base import Estimate, Member, Method, Options
 from pbkn.filters.learned_gain import LearnedGain, Past, squashed
+from pbkn.filters.trained import Schedule
 from pbkn.networks.gain import GainNetwork
-from pbkn.networks.layers import Draw, Penalty
-from pbkn.statespace.angles import mean_and_deviations, wrap
+from pbkn.networks.layers import Penalty
+from pbkn.statespace.geometry import wrap
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,7 @@ class PublishedBKN(LearnedGain):
 
     schedule = Schedule(300, 0.01, ("empirical", "l2", "nll"), batch_rows=1000, window=25)
     Options = PublishedOptions
-    is_bayesian = is_own_ensemble = True
-    is_compilable = False
+    is_bayesian = True
     memory_size = 32
     members = 20
 
@@ -59,10 +59,10 @@ class PublishedBKN(LearnedGain):
             output_gain=1.0,
         )
 
-    def start(self, x: Tensor, placed: Tensor) -> Past:
-        return super().start(x[..., None, :].expand(*x.shape[:-1], self.members, -1), placed)
+    def start(self, x: Tensor, starts_here: Tensor) -> Past:
+        return super().start(x[..., None, :].expand(*x.shape[:-1], self.members, -1), starts_here)
 
-    def step(self, draw: Draw, state: Past, row: Row) -> tuple[Past, Estimate]:
+    def step(self, member: Member, state: Past, row: Row) -> tuple[Past, Estimate]:
         row, is_angle = Row(*(part[..., None, :] for part in row)), self.ss._state_is_angle
         row = Row(*(part.expand(*state.x.shape[:-1], -1) for part in row))
         prior = kalman.predict(self.ss, state.x, row)
@@ -70,31 +70,34 @@ class PublishedBKN(LearnedGain):
         seen = squashed(
             features.evolution, features.innovation, features.difference, features.setting
         )
-        outputs, memory = self.network.step(draw, seen, state.memory)
+        outputs, memory = self.network.step(member, seen, state.memory)
         # Xavier's outputs are of order one, and a gain that far off would diverge at once.
         K = self.as_gain(0.2 * outputs, prior, features)
         members = wrap(prior.x + kalman.times(K, prior.innovation), is_angle)
-        mean, deviations = mean_and_deviations(members, is_angle, dim=-2)
+        # Measured from the first, so that neither ±π nor a far origin disturbs the mean.
+        offsets = wrap(members - members[..., :1, :], is_angle)
+        shift = offsets.mean(-2, keepdim=True)
+        mean, deviations = wrap(members[..., :1, :] + shift, is_angle), offsets - shift
         covariance = kalman.symmetric(deviations.mT @ deviations) / self.members
         carried = mean.expand_as(members) if self.options.recenter else members
         new = self.remembered(state, carried, prior, row, memory)
-        return new, Estimate.of(mean[..., 0, :], covariance)
+        return new, Estimate(mean[..., 0, :], covariance)
 
-    def pack_state(self, state: Past) -> Tensor:
-        return torch.cat([part.flatten(-2) for part in state], dim=-1)
-
-    def penalty(self, labels: int) -> Penalty:
-        return Penalty(self.options.c1, self.options.c2)
+    def regulariser(self, labels: int) -> Tensor:
+        return self.network.regulariser(Penalty(self.options.c1, self.options.c2))
 
     def beta(self, progress: float) -> float:
         first, last = self.options.beta
         return first + (last - first) * progress
 
-    def site_shape(self, steps: int) -> tuple[int, ...]:
-        return steps, self.members
-
-    def ensemble(self, members: int) -> tuple[Method, int]:
+    def with_members(self, members: int) -> "PublishedBKN":
         other = copy.copy(self)
         other.members = members
-        other.__dict__.pop("_example", None)
-        return other, 1
+        for cached in ("_example", "state_layout"):
+            vars(other).pop(cached, None)
+        return other
+
+
+def site_shape(method: Method, steps: int) -> tuple[int, ...]:
+    """How many values of each site a trajectory takes. Only this method takes more than one."""
+    return (steps, method.members) if isinstance(method, PublishedBKN) else ()

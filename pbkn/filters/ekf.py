@@ -8,9 +8,7 @@ from torch import Tensor
 from pbkn.common.errors import PbknError
 from pbkn.data.tracks import Row
 from pbkn.filters import kalman, start
-from pbkn.filters.base import Estimate, Method, Schedule
-from pbkn.networks.layers import Draw
-from pbkn.statespace.angles import wrap
+from pbkn.filters.base import Estimate, KalmanMethod, Linearisation, Member
 
 
 class Gaussian(NamedTuple):
@@ -18,10 +16,8 @@ class Gaussian(NamedTuple):
     P: Tensor
 
 
-class EKF(Method):
-    schedule = Schedule(steps=0, rate=0.0, losses=())
+class EKF(KalmanMethod):
     reads_context = False
-    is_exportable = True
     reads_noise = ("Q", "R", "initial_covariance")
 
     def build(self) -> None:
@@ -31,28 +27,40 @@ class EKF(Method):
                 "method='ekf' needs the model's Q and R. Give both to the model, or use "
                 "method='ekf_tuned', which learns them."
             )
-        self.extends_rows = callable(ss.Q)
 
-    def start(self, x: Tensor, placed: Tensor) -> Gaussian:
-        given = self.ss.initial_covariance
-        exact = x.new_zeros(self.m, self.m) if given is None else torch.tensor(given)
+    def start(self, x: Tensor, starts_here: Tensor) -> Gaussian:
+        given, d = self.ss.initial_covariance, self.ss._space.dimension
+        exact = x.new_zeros(d, d) if given is None else torch.tensor(given)
         return Gaussian(
-            x, torch.where(placed[..., None], start.vague(self.scales).diag() ** 2, exact)
+            x,
+            torch.where(
+                starts_here[..., None], start.vague(self.ss, self.scales).diag() ** 2, exact
+            ),
         )
 
     def extended(self, rows: Tensor) -> Tensor:
         """A function Q(dt) is worked out beforehand, so that it need not be traceable."""
-        if not self.extends_rows or not len(rows):
+        if not callable(self.ss.Q) or not len(rows):
             return rows
         Q = self.ss._process_noise(Row.unpack(self.ss, rows).dt)
         return torch.cat([rows, Q.flatten(-2)], dim=-1)
 
-    def step(self, draw: Draw, state: Gaussian, row: Row) -> tuple[Gaussian, Estimate]:
+    def step(self, member: Member, state: Gaussian, row: Row) -> tuple[Gaussian, Estimate]:
         ss = self.ss
-        Q = row.context.unflatten(-1, (self.m, -1)) if callable(ss.Q) else ss._process_noise(row.dt)
+        Q = (
+            row.context.unflatten(-1, (ss._space.dimension, -1))
+            if callable(ss.Q)
+            else ss._process_noise(row.dt)
+        )
         prior = kalman.predict(ss, state.x, row)
         P = kalman.sandwich(prior.F, state.P) + Q * (1 - row.starts_here[..., None])
         R = torch.tensor(ss.R)
-        correction, P, nis = kalman.update(P, prior.H, R, prior.innovation, prior.present)
-        x = wrap(prior.x + correction, ss._state_is_angle)
-        return Gaussian(x, P), Estimate.of(x, P, nis)
+        y, H = ss._observation(prior.x, row.u, row.dt)
+        correction, new, nis, K, HtSinv = kalman.update(
+            P, prior.H, R, prior.innovation, prior.present
+        )
+        x = ss._space.add(prior.x, correction, near=state.x)
+        kept = Linearisation(
+            x, new, prior.F, prior.H, K, HtSinv, prior.innovation, lambda *own: own
+        )
+        return Gaussian(x, new), Estimate(x, new, nis, y, kalman.sandwich(H, P) + R, kept)

@@ -4,8 +4,36 @@ import torch
 from torch import Tensor
 
 from pbkn.filters import kalman
+from pbkn.filters.base import Method
 
 FORMS = ("short", "joseph")
+
+
+class Extracted:
+    """For a method whose covariance comes out of a network, and so may be missing or invalid."""
+
+    def covariance_note(self, loss: str | None) -> str | None:
+        """Why some or all of the covariance is NaN."""
+        if loss == "l2":
+            return "The l2 loss does not train this method's covariance. Use 'nll' to get one."
+        return None
+
+    def finished(self, covariance: Tensor, loss: str | None) -> tuple[Tensor, Tensor | None]:
+        """The covariance to report, and where it had to be repaired (None if it never is)."""
+        return torch.full_like(covariance, torch.nan) if loss == "l2" else covariance, None
+
+    def check_loss(self, loss: str) -> None:
+        """Refuse a loss that this model rules out."""
+
+
+def finished(method: Method, covariance: Tensor, loss: str | None) -> tuple[Tensor, Tensor | None]:
+    return (
+        method.finished(covariance, loss) if isinstance(method, Extracted) else (covariance, None)
+    )
+
+
+def covariance_note(method: Method, loss: str | None) -> str | None:
+    return method.covariance_note(loss) if isinstance(method, Extracted) else None
 
 
 def from_outputs(variances: Tensor) -> Tensor:

@@ -1,13 +1,17 @@
 """The Kalman filter's algebra. Vectors lie on the last axis and matrices on the last two."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from pbkn.data.tracks import Row
-from pbkn.statespace.angles import wrap
+from pbkn.statespace.functions import Named
 from pbkn.statespace.model import StateSpace
+
+# With more channels than this, a learned R is diagonal: a full one costs their cube.
+MOST_CORRELATED_CHANNELS = 8
 
 
 class Prediction(NamedTuple):
@@ -25,24 +29,30 @@ class Update(NamedTuple):
     correction: Tensor
     P: Tensor
     nis: Tensor  # (..., 1); 0 if nothing was observed
+    K: Tensor
+    HtSinv: Tensor  # Hᵀ S⁻¹
+
+
+def transition(
+    ss: StateSpace, x: Tensor, row: Row, values: Named | None = None
+) -> tuple[Tensor, Tensor]:
+    """f(x) and F; or no motion at all, on the row that x was read off."""
+    moved, F = ss._transition(x, row.u, row.dt, values)
+    stays = row.starts_here > 0
+    return torch.where(stays, x, moved), torch.where(stays[..., None], identity(F), F)
 
 
 def predict(ss: StateSpace, x: Tensor, row: Row) -> Prediction:
-    moved, F = ss._transition(x, row.u, row.dt)
-    placed = row.starts_here > 0
-    x = torch.where(placed, x, moved)
-    F = torch.where(placed[..., None], identity(x), F)
-    return observe(ss, x, row)._replace(F=F)
+    x, F = transition(ss, x, row)
+    return observe(ss, ss._space.normalised(x) if ss.bounds else x, row)._replace(F=F)
 
 
 def observe(ss: StateSpace, x: Tensor, row: Row) -> Prediction:
     """What the row says about a state that stays where it is."""
     y, H = ss._observation(x, row.u, row.dt)
-    missing = row.y.isnan()
-    # NaN must go before the arithmetic: NaN · 0 is NaN, in gradients too.
-    innovation = wrap(torch.where(missing, 0.0, row.y) - y, ss._channel_is_angle)
-    innovation, H = torch.where(missing, 0.0, innovation), torch.where(missing[..., None], 0.0, H)
-    return Prediction(x, identity(x), y, H, innovation, (~missing).double())
+    innovation, missing = ss._channels.residual(row.y, y)
+    H = torch.where(missing[..., None], 0.0, H)
+    return Prediction(x, identity(H), y, H, innovation, (~missing).double())
 
 
 def update(P: Tensor, H: Tensor, R: Tensor, innovation: Tensor, present: Tensor) -> Update:
@@ -51,18 +61,30 @@ def update(P: Tensor, H: Tensor, R: Tensor, innovation: Tensor, present: Tensor)
     root = cholesky(HP @ H.mT + only_present(R, present))
     K = solve(root, HP).mT
     whitened = torch.linalg.solve_triangular(root, innovation[..., None], upper=False)
-    return Update(times(K, innovation), joseph(P, K, H, R), whitened.square().sum(-2))
+    # Joseph's form, grouped so that no product costs the cube of the states.
+    half = P - K @ HP
+    P = symmetric(half - (half @ H.mT - K @ R) @ K.mT)
+    return Update(times(K, innovation), P, whitened.square().sum(-2), K, solve(root, H).mT)
 
 
 def update_independent(P: Tensor, H: Tensor, variances: Tensor, innovation: Tensor) -> Update:
     """`update` for a diagonal R and a definite P, at a cost linear in the number of channels."""
     weighted = H.mT / variances[..., None, :]
-    root = cholesky(P)
-    inner = cholesky(identity(P) + sandwich(root.mT, symmetric(weighted @ H)))
+    root, information = cholesky(P), symmetric(weighted @ H)
+    inner = cholesky(identity(P) + sandwich(root.mT, information))
     half = torch.linalg.solve_triangular(inner, root.mT, upper=False)
     evidence = times(half, times(weighted, innovation))
     nis = (innovation.square() / variances).sum(-1, True) - evidence.square().sum(-1, True)
-    return Update(times(half.mT, evidence), squared(half.mT), nis.clamp(min=0))
+    P = squared(half.mT)
+    K = P @ weighted
+    return Update(times(half.mT, evidence), P, nis.clamp(min=0), K, weighted - information @ K)
+
+
+def correct(P: Tensor, H: Tensor, R: Tensor, innovation: Tensor, present: Tensor) -> Update:
+    """The cheaper of the two updates, for a learned R."""
+    if R.shape[-1] > max(P.shape[-1], MOST_CORRELATED_CHANNELS):
+        return update_independent(P, H, diagonal(R), innovation)
+    return update(P, H, R, innovation, present)
 
 
 def joseph(P: Tensor, K: Tensor, H: Tensor, R: Tensor) -> Tensor:
@@ -88,6 +110,24 @@ def solve(root: Tensor, B: Tensor) -> Tensor:
 def symmetric(A: Tensor) -> Tensor:
     """The upper triangle, mirrored: exact, and the compiler then skips the lower one."""
     return A.triu() + A.triu(1).mT
+
+
+def upper(A: Tensor) -> Tensor:
+    """The entries of the upper triangle, row by row."""
+    return A[(..., *torch.triu_indices(*A.shape[-2:]))]
+
+
+def from_upper(entries: Tensor) -> Tensor:
+    size = math.isqrt(2 * entries.shape[-1])
+    places = torch.zeros(size, size, dtype=torch.int64)
+    places[(*torch.triu_indices(size, size),)] = torch.arange(entries.shape[-1])
+    return entries[..., symmetric(places)]
+
+
+def block_diagonal(A: Tensor, rest: Tensor) -> Tensor:
+    """A, and after it a diagonal."""
+    pad = torch.nn.functional.pad
+    return pad(A, (0, rest.shape[-1]) * 2) + torch.diag_embed(pad(rest, (A.shape[-1], 0)))
 
 
 def sandwich(A: Tensor, P: Tensor) -> Tensor:

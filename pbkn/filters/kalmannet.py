@@ -7,11 +7,11 @@ from torch import Tensor
 
 from pbkn.common.errors import PbknError, check_choice
 from pbkn.filters import extraction, kalman
-from pbkn.filters.base import Options, Schedule
+from pbkn.filters.base import Member, Options
 from pbkn.filters.learned_gain import Features, Gain, LearnedGain, Past, squashed
+from pbkn.filters.trained import Schedule
 from pbkn.networks.chained import ChainedNetwork
 from pbkn.networks.gain import GainNetwork
-from pbkn.networks.layers import Draw
 
 _NO_R = "KalmanNet gets its covariance from the gain and R, and the model has no R."
 
@@ -24,7 +24,7 @@ class FormOptions(Options):
         check_choice("form", self.form, extraction.FORMS)
 
 
-class KalmanNet(LearnedGain):
+class KalmanNet(LearnedGain, extraction.Extracted):
     schedule = Schedule(steps=600, rate=0.005, losses=("l2", "empirical", "nll"))
     Options = FormOptions
     reads_noise = ("R",)
@@ -32,7 +32,9 @@ class KalmanNet(LearnedGain):
     def outputs(self, features: Features, memory: Tensor) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
 
-    def gain(self, draw: Draw, features: Features, prior: kalman.Prediction, past: Past) -> Gain:
+    def gain(
+        self, member: Member, features: Features, prior: kalman.Prediction, past: Past
+    ) -> Gain:
         outputs, memory = self.outputs(features, past.memory)
         K = self.as_gain(outputs, prior, features)
         if self.ss.R is None:

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from pbkn.data.tracks import Row
 from pbkn.filters import kalman
-from pbkn.filters.base import Estimate, Method, Survey
+from pbkn.filters.base import Estimate, Member
 from pbkn.filters.ekf_tuned import TunedEKF
 from pbkn.filters.features import bounded_exp, circumstance_count, circumstances, gap_after
-from pbkn.networks.layers import Draw
-from pbkn.statespace.angles import wrap
+from pbkn.filters.trained import Residuals, Trained
+from pbkn.statespace.geometry import wrap
 
 
 class Past(NamedTuple):
@@ -41,7 +41,7 @@ class Gain(NamedTuple):
     nis: Tensor | None = None
 
 
-class LearnedGain(Method):
+class LearnedGain(Trained):
     """Units and starting values come from a usual step of `ekf_tuned`."""
 
     memory_size: int
@@ -63,31 +63,33 @@ class LearnedGain(Method):
         varying = 0 if self.scales.linear else m * n + m * m
         self.setting_size = circumstance_count(n, self.context_size) + varying
 
-    def initialise_from(self, tuned: TunedEKF, seen: Survey) -> None:
-        steady = tuned.steady(seen.covariance)
+    def initialise_from(self, tuned: TunedEKF, residuals: Residuals) -> None:
+        steady = tuned.steady(residuals.covariance)
         self.state_unit.copy_(kalman.diagonal(steady.prior).sqrt())
         self.channel_unit.copy_(kalman.diagonal(steady.S).sqrt())
         self.first_gain.copy_(steady.K)
-        self.usual_posterior.copy_(seen.covariance)
-        self.usual_Q.copy_(tuned.noise.Q())
+        self.usual_posterior.copy_(residuals.covariance)
+        self.usual_Q.copy_(steady.Q)
         self.usual_R.copy_(steady.R)
 
-    def start(self, x: Tensor, placed: Tensor) -> Past:
+    def start(self, x: Tensor, starts_here: Tensor) -> Past:
         def filled(size: int, value: float = 0.0) -> Tensor:
             return x.new_full((*x.shape[:-1], size), value)
 
         still = filled(self.m)
         return Past(x, filled(self.n, torch.nan), still, still, filled(1), filled(self.memory_size))
 
-    def gain(self, draw: Draw, features: Features, prior: kalman.Prediction, past: Past) -> Gain:
+    def gain(
+        self, member: Member, features: Features, prior: kalman.Prediction, past: Past
+    ) -> Gain:
         raise NotImplementedError
 
-    def step(self, draw: Draw, state: Past, row: Row) -> tuple[Past, Estimate]:
+    def step(self, member: Member, state: Past, row: Row) -> tuple[Past, Estimate]:
         prior = kalman.predict(self.ss, state.x, row)
-        gain = self.gain(draw, self.features(state, prior, row), prior, state)
+        gain = self.gain(member, self.features(state, prior, row), prior, state)
         x = wrap(prior.x + kalman.times(gain.K, prior.innovation), self.ss._state_is_angle)
         new = self.remembered(state, x, prior, row, gain.memory)
-        return new, Estimate.of(x, gain.covariance, gain.nis)
+        return new, Estimate(x, gain.covariance, gain.nis)
 
     def features(self, past: Past, prior: kalman.Prediction, row: Row) -> Features:
         difference = wrap(row.y - past.y, self.ss._channel_is_angle)

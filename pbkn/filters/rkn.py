@@ -7,10 +7,11 @@ from torch import Tensor, nn
 
 from pbkn.data.tracks import Row
 from pbkn.filters import extraction
-from pbkn.filters.base import Estimate, Method, Schedule
+from pbkn.filters.base import Estimate, Member
 from pbkn.filters.features import bounded_exp, circumstance_count, circumstances, gap_after
-from pbkn.networks.layers import Dense, Draw
-from pbkn.statespace.angles import wrap
+from pbkn.filters.trained import Schedule, Trained
+from pbkn.networks.layers import Dense
+from pbkn.statespace.geometry import wrap
 
 BASES, BAND, WIDTH = 8, 2, 32  # BAND diagonals on each side of the main one
 # A learned transition can be unstable, and must not overflow in a long gap.
@@ -51,9 +52,8 @@ def _where(flags: Tensor) -> Tensor:
     return flags.nonzero()[:, 0]
 
 
-class RKN(Method):
+class RKN(Trained, extraction.Extracted):
     schedule = Schedule(steps=1200, rate=0.01)
-    has_own_covariance_network = True
 
     def build(self) -> None:
         ss, m, d = self.ss, self.m, max(12, self.m)
@@ -74,16 +74,16 @@ class RKN(Method):
             first[..., BAND] = torch.tensor([[0.97, 0.2], [-0.2, 0.97]])[..., None]
             self.decoder.linear.weight[:m, :-1] = 0.0
 
-    def start(self, x: Tensor, placed: Tensor) -> Latent:
+    def start(self, x: Tensor, starts_here: Tensor) -> Latent:
         scales = self.scales
         given = self.from_start(_standard(x, scales.centre, scales.spread, self.ss._state_is_angle))
-        mean = torch.where(placed, 0.0, given).unflatten(-1, (2, -1))
-        variance = bounded_exp(self.start_variance(placed.double()) + 3 * placed)
+        mean = torch.where(starts_here, 0.0, given).unflatten(-1, (2, -1))
+        variance = bounded_exp(self.start_variance(starts_here.double()) + 3 * starts_here)
         variance = variance.unflatten(-1, (2, -1))
         side = torch.zeros_like(variance[..., :1, :])
         return Latent(x, mean, torch.cat([variance, side], dim=-2), torch.zeros_like(x[..., :1]))
 
-    def step(self, draw: Draw, state: Latent, row: Row) -> tuple[Latent, Estimate]:
+    def step(self, member: Member, state: Latent, row: Row) -> tuple[Latent, Estimate]:
         ss, scales, inputs = self.ss, self.scales, slice(len(self.ss.inputs))
         setting = circumstances(row, state.gap, scales)
         u = (row.u - scales.side_centre[inputs]) / scales.side_spread[inputs]
@@ -100,7 +100,7 @@ class RKN(Method):
 
         x, variances = self._decode(mean, variance)
         new = Latent(x, mean, variance, gap_after(state.gap, row, scales))
-        return new, Estimate.of(x, extraction.from_outputs(variances))
+        return new, Estimate(x, extraction.from_outputs(variances))
 
     def _predict(self, state: Latent, setting: Tensor, u: Tensor) -> tuple[Tensor, ...]:
         choice = self.mixer(torch.cat([state.mean.flatten(-2), setting, u], dim=-1))

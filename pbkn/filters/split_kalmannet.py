@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from pbkn.common.errors import PbknError, check_flag
 from pbkn.filters import extraction, kalman
-from pbkn.filters.base import Schedule, Survey
+from pbkn.filters.base import Member
 from pbkn.filters.ekf_tuned import TunedEKF
 from pbkn.filters.kalmannet import FormOptions
 from pbkn.filters.learned_gain import (
@@ -19,9 +19,9 @@ from pbkn.filters.learned_gain import (
     triangle_size,
     triangular,
 )
+from pbkn.filters.trained import Residuals, Schedule
 from pbkn.networks.gain import GainNetwork
-from pbkn.networks.layers import Draw
-from pbkn.statespace.angles import wrap
+from pbkn.statespace.geometry import wrap
 
 WIDTH = 24
 TURN = 5  # training steps
@@ -38,7 +38,7 @@ class SplitOptions(FormOptions):
             raise PbknError("Joseph's form needs the R that free_inverse omits. Drop one of them.")
 
 
-class SplitKalmanNet(LearnedGain):
+class SplitKalmanNet(LearnedGain, extraction.Extracted):
     # It carries no P, so the large errors after an unknown start would swamp all else it learns.
     schedule = Schedule(steps=800, rate=0.005, always_restarts=False)
     Options = SplitOptions
@@ -54,23 +54,25 @@ class SplitKalmanNet(LearnedGain):
         self.register_buffer("first_prior", torch.eye(m).double())
         self.register_buffer("first_noise", torch.eye(n).double())
 
-    def initialise_from(self, tuned: TunedEKF, seen: Survey) -> None:
-        super().initialise_from(tuned, seen)
-        steady = tuned.steady(seen.covariance)
+    def initialise_from(self, tuned: TunedEKF, residuals: Residuals) -> None:
+        super().initialise_from(tuned, residuals)
+        steady = tuned.steady(residuals.covariance)
         self.first_prior.copy_(kalman.cholesky(steady.prior))
         noise = steady.S.inverse() if self.options.free_inverse else steady.R
         self.first_noise.copy_(kalman.cholesky(noise))
 
-    def gain(self, draw: Draw, features: Features, prior: kalman.Prediction, past: Past) -> Gain:
+    def gain(
+        self, member: Member, features: Features, prior: kalman.Prediction, past: Past
+    ) -> Gain:
         shared = self._linearisation_error(prior), features.setting
         first, second = past.memory.chunk(2, dim=-1)
         seen = squashed(features.evolution, features.update, *shared)
-        outputs, first = self.for_prior.step(draw, seen, first)
+        outputs, first = self.for_prior.step(member, seen, first)
         # What h reads drifts off through a gap, whether or not training showed one.
         drift = torch.where(self.scales.resolution > 0, features.unobserved, 1.0)
         P = kalman.squared(drift[..., None] * triangular(outputs, self.first_prior))
         seen = squashed(features.difference, features.innovation, *shared)
-        outputs, second = self.for_noise.step(draw, seen, second)
+        outputs, second = self.for_noise.step(member, seen, second)
         noise, H = kalman.squared(triangular(outputs, self.first_noise)), prior.H
         if self.options.free_inverse:
             inverse = noise * kalman.outer(prior.present)
@@ -93,6 +95,9 @@ class SplitKalmanNet(LearnedGain):
 
     def frozen(self, step: int) -> list[nn.Parameter]:
         return list((self.for_prior if step // TURN % 2 else self.for_noise).parameters())
+
+    def covariance_note(self, loss: str | None) -> None:
+        """Every loss trains its covariance, through the gain."""
 
     def finished(self, covariance: Tensor, loss: str | None) -> tuple[Tensor, Tensor]:
         return extraction.repaired(covariance, self.state_unit)

@@ -1,36 +1,52 @@
 """Where a trajectory starts when nobody says: at the state that explains its first row."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from pbkn.data.tracks import Row
 from pbkn.filters import kalman
 from pbkn.filters.scales import Scales
-from pbkn.statespace.angles import wrap
 from pbkn.statespace.model import StateSpace
 
+UNKNOWN_ANGLE = math.pi / math.sqrt(3)  # the deviation of one that is uniform on the circle
 
-def vague(scales: Scales) -> Tensor:
+
+def is_described(ss: StateSpace) -> Tensor:
+    """The states whose `deviations` the model gives."""
+    return torch.tensor([name in ss.deviations for name in ss._space.tangent_names])
+
+
+def vague(ss: StateSpace, scales: Scales) -> Tensor:
     """Standard deviations before the first row: so wide, for what h reads, as to say nothing."""
     wide = torch.maximum(3 * scales.spread, 100 * scales.resolution)
-    return torch.where(scales.resolution > 0, wide, scales.spread)
+    return torch.where((scales.resolution > 0) & ~is_described(ss), wide, scales.spread)
 
 
 @torch.no_grad()
-def place(ss: StateSpace, scales: Scales, row: Row) -> Tensor:
+def completed(ss: StateSpace, scales: Scales, initial_state: Tensor, row: Row) -> Tensor:
+    """`initial_state`, with what is unknown of it read off the first row."""
+    given = torch.where(row.starts_here > 0, torch.nan, initial_state)
+    found = solve(ss, scales, row) if ss.start is None else ss.start(given, row.y, row.u)
+    found = torch.where(found.isnan(), scales.centre, found)
+    return torch.where(given.isnan(), found, given)
+
+
+def solve(ss: StateSpace, scales: Scales, row: Row) -> Tensor:
     """Solve h(x) = y by Gauss-Newton steps from the centre of the training data.
 
     What the row leaves open stays at the centre. The number of steps is fixed, so that the result
     does not depend on the rest of the batch, and so that it can be exported.
     """
-    unit = vague(scales) if scales.linear else scales.spread
+    unit = vague(ss, scales) if scales.linear else scales.spread
     x = scales.centre.expand(*row.y.shape[:-1], -1)
     if not scales.linear:  # h may be singular at the very centre, as a range from there is
-        x = x + 0.01 * scales.spread * (scales.resolution > 0)
+        x = ss._space.add(x, 0.01 * scales.spread * (scales.resolution > 0))
 
     def misfit(x: Tensor) -> Tensor:
-        error = wrap(row.y - ss._h(x, row.u, row.dt), ss._channel_is_angle) / scales.noise
-        return torch.where(row.y.isnan(), 0.0, error).square().sum(-1, keepdim=True)
+        error, _ = ss._channels.residual(row.y, ss._observe(x, row.u, row.dt))
+        return (error / scales.noise).square().sum(-1, keepdim=True)
 
     for _ in range(3 if scales.linear else 12):
         view = kalman.observe(ss, x, row)
@@ -41,6 +57,6 @@ def place(ss: StateSpace, scales: Scales, row: Row) -> Tensor:
         step = unit * kalman.solve(root, J.mT @ (view.innovation / scales.noise)[..., None])[..., 0]
         origin = x
         for length in (1.0,) if scales.linear else (1.0, 0.3, 0.03):
-            trial = origin + length * step
+            trial = ss._space.add(origin, length * step)
             x = torch.where(misfit(trial) < misfit(x), trial, x)
-    return wrap(x, ss._state_is_angle)
+    return ss._space.normalised(x)

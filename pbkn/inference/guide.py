@@ -1,4 +1,4 @@
-"""The guide: the learned distribution of the network's latent sites."""
+"""The guide: the learned distribution of a method's latent sites."""
 
 import threading
 from collections.abc import Iterator
@@ -7,9 +7,13 @@ from contextlib import contextmanager
 import numpy as np
 import pyro
 import torch
+from pyro.distributions import TorchDistribution
+from torch import Tensor
 from torch.distributions import Distribution
 
-from pbkn.filters.base import Method
+from pbkn.filters.base import Latent, Method
+from pbkn.filters.bkn.parameters import ModelParameter
+from pbkn.filters.bkn_published import site_shape
 from pbkn.networks.layers import Draw
 
 _LOCK = threading.RLock()  # torch's random state and Pyro's handlers belong to the process
@@ -40,19 +44,50 @@ def isolated(*seed: int) -> Iterator[None]:
         yield
 
 
-def sample_sites(method: Method, shape: tuple[int, ...]) -> Draw:
-    """Sample every site, `shape` times over. The regulariser stands in for their densities."""
-    return {
-        layer.site: pyro.sample(
-            layer.site, layer.posterior().expand(shape).to_event(len(shape)).mask(False)
-        )
-        for layer in method.latents()
-    }
+def sample_sites(method: Method, shape: tuple[int, ...], fold: Tensor | None = None) -> Draw:
+    """Sample every site from the guide, `shape` times over; or all but a `fold` that is given."""
+    draw = {} if fold is None or not has_fold_site(method) else {"fold": fold}
+    for latent in method.latents():
+        if latent.site not in draw:
+            draw[latent.site] = _sample(latent, latent.posterior(draw), shape)
+    return draw
 
 
-def draw_members(method: Method, members: int, seed: int, part: int = 0, steps: int = 0) -> Draw:
-    """The networks that `seed` stands for. Sites that change by step come `steps` at a time."""
+def sample_priors(method: Method, shape: tuple[int, ...], fold: Tensor | None = None) -> Draw:
+    """The model's side of `sample_sites`."""
+    draw = {} if fold is None or not has_fold_site(method) else {"fold": fold}
+    draw |= method.network(shape) if method.is_bayesian else {}
+    for latent in method.latents():
+        if latent.site not in draw:
+            draw[latent.site] = _sample(latent, latent.prior(), shape)
+    return draw
+
+
+def _sample(latent: Latent, distribution: TorchDistribution, shape: tuple[int, ...]) -> Tensor:
+    """For the network's sites, the regulariser stands in for the densities."""
+    if shape:
+        distribution = distribution.expand(shape).to_event(len(shape))
+    return pyro.sample(latent.site, distribution.mask(isinstance(latent, ModelParameter)))
+
+
+def has_fold_site(method: Method) -> bool:
+    return any(latent.site == "fold" for latent in method.latents())
+
+
+def draw_members(
+    method: Method,
+    members: int,
+    seed: int,
+    part: int = 0,
+    steps: int = 0,
+    fold: Tensor | None = None,
+) -> Draw:
+    """The members that `seed` stands for, dealt out evenly over the folds unless `fold` says.
+
+    Sites that change by step come `steps` at a time.
+    """
     if not method.is_bayesian:
         return {}
     with isolated(seed, part), torch.no_grad():
-        return sample_sites(method, (members, *method.site_shape(steps)))
+        fold = torch.arange(members) % method.folds if fold is None else fold.expand(members)
+        return sample_sites(method, (members, *site_shape(method, steps)), fold)

@@ -1,82 +1,123 @@
-"""The data terms. An error is NaN where its state has no label, and adds nothing there."""
+"""The data terms of one row. They are a scan's readout, so they are compiled with the step.
+
+A row's targets are its true state and then its observation. NaN adds nothing.
+"""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from pbkn.filters import kalman
+from pbkn.filters.base import KalmanMethod, Method
+from pbkn.filters.packing import Layout
+from pbkn.filters.scan import Readout
+
 LOSSES = ("nll", "empirical", "l2")
 # The least variance, in a state's own unit: a learned covariance can be singular or indefinite.
 FLOOR = 1e-12
+MOST_ELIMINATED = 16  # states; for more, the elimination's gradient takes too much memory
+WILD = 10.0  # squared standard deviations for each state
+# Student's t for the observations, with the scale at which it fits a Gaussian of variance 1 best.
+DEGREES, T_SCALE_SQUARED = 4.0, 0.68
 
 
-def total(loss: str, error: Tensor, covariance: Tensor, unit: Tensor, beta: float) -> Tensor:
-    """The sum of `loss` over all labels. `l2` and `empirical` count errors in `unit`."""
-    if loss == "nll":
-        return gaussian_nll(error, covariance, unit).sum()
-    labelled = ~error.isnan()
-    squares = (torch.where(labelled, error, 0.0) / unit).square()
-    if loss == "l2":
-        return squares.sum()
-    variances = covariance.diagonal(dim1=-2, dim2=-1) / unit.square()
-    known = labelled & ~variances.isnan()
-    mismatch = torch.where(known, squares - torch.where(known, variances, 0.0), 0.0)
-    return (1 - beta) * squares.sum() + beta * mismatch.abs().sum()
+class Objective(NamedTuple):
+    loss: str
+    observed: float = 0.0  # the weight of the observations' own likelihood, beside the labels'
+    hidden: float = 0.0  # the share of the observations that the filter is not shown
 
 
-def gaussian_nll(error: Tensor, covariance: Tensor, unit: Tensor) -> Tensor:
-    """−log N(error; 0, covariance) of each row. A NaN variance counts as `unit`²."""
-    error = error.expand(torch.broadcast_shapes(error.shape, covariance.shape[:-1]))
-    rows, m = error.shape[:-1], error.shape[-1]
-    error, covariance = error.reshape(-1, m), covariance.expand(*rows, m, m).reshape(-1, m, m)
-    return _GaussianNLL.apply(error, covariance, unit).view(rows)
+def distance_and_log_det(error: Tensor, known: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """The squared Mahalanobis distance and log |covariance| over the `known` entries.
 
-
-def _inverted(A: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverses and log determinants of matrices (d, d, row), which it may overwrite.
-
-    On small matrices, Gauss-Jordan sweeps over all rows at once are far faster than LAPACK.
+    The others' errors count with a variance of 1.
     """
-    if len(A) > 10:
-        root, failed = torch.linalg.cholesky_ex(A.permute(2, 0, 1))
-        if not failed.any():
-            log_det = 2 * root.diagonal(dim1=1, dim2=2).log().sum(1)
-            return torch.cholesky_inverse(root).permute(1, 2, 0), log_det
-    log_det = A.new_zeros(A.shape[-1])
-    for k in range(len(A)):
-        pivot = A[k, k].abs().clamp(min=FLOOR)
-        column = A[k] / pivot
-        A -= column * A[k].clone()[:, None]
-        A[k], A[:, k], A[k, k] = column, column, -1 / pivot
-        log_det += pivot.log()
-    return -A, log_det
+    A = torch.where(known[..., None] & known[..., None, :], covariance, kalman.identity(covariance))
+    if A.shape[-1] > MOST_ELIMINATED:
+        root = kalman.cholesky(A + FLOOR * kalman.identity(A))
+        whitened = torch.linalg.solve_triangular(root, error[..., None], upper=False)
+        return whitened.square().sum((-2, -1)), 2 * kalman.diagonal(root).log().sum(-1)
+    distance = log_det = error.new_zeros(error.shape[:-1])
+    for _ in range(A.shape[-1]):
+        pivot = A[..., :1, 0].abs().clamp(min=FLOOR)
+        column = A[..., 1:, 0] / pivot
+        distance = distance + (error[..., :1].square() / pivot)[..., 0]
+        log_det = log_det + pivot[..., 0].log()
+        error = error[..., 1:] - column * error[..., :1]
+        A = A[..., 1:, 1:] - column[..., None] * A[..., None, 1:, 0]
+    return distance, log_det
 
 
-class _GaussianNLL(torch.autograd.Function):
-    """With the gradient in closed form, so that nothing of the inversion is recorded."""
+def gaussian_nll(
+    error: Tensor, missing: Tensor, covariance: Tensor, unit: Tensor
+) -> tuple[Tensor, Tensor]:
+    """−log N(error; 0, covariance); and the same with wild distances counted by their logarithm.
 
-    @staticmethod
-    def forward(ctx: Any, error: Tensor, covariance: Tensor, unit: Tensor) -> Tensor:
-        (states,) = (~error.isnan()).any(0).nonzero(as_tuple=True)
-        unit = unit[states, None]
-        e = error.T[states] / unit  # rows on the last axis from here on
-        labelled = ~e.isnan()
-        A = covariance.permute(1, 2, 0)[states[:, None], states] / (unit * unit[:, None])
-        known = labelled & ~A.diagonal().T.isnan()
-        used = known & known[:, None]
-        A = torch.where(used, A, torch.eye(len(states), dtype=A.dtype)[..., None])
-        inverse, log_det = _inverted(A)
-        e = torch.where(labelled, e, 0.0)
-        pull = (inverse * e).sum(1)
-        of_covariance = torch.where(used, 0.5 * (inverse - pull * pull[:, None]), 0.0)
-        ctx.kept = states, pull / unit, of_covariance / (unit * unit[:, None]), error.shape[-1]
-        constant = (labelled * (0.5 * math.log(math.tau) + unit.log())).sum(0)
-        return 0.5 * ((pull * e).sum(0) + log_det) + constant
+    `error` is zero where it is `missing`. A NaN variance counts as `unit`².
+    """
+    known = ~missing & ~kalman.diagonal(covariance).isnan()
+    distance, log_det = distance_and_log_det(error / unit, known, covariance / kalman.outer(unit))
+    present = (~missing).double()
+    at_centre = log_det / 2 + (present * (math.log(math.tau) / 2 + unit.log())).sum(-1)
+    limit = WILD * present.sum(-1).clamp(min=1)
+    tempered = torch.where(
+        distance > limit, limit * (1 + (distance.maximum(limit) / limit).log()), distance
+    )
+    return at_centre + distance / 2, at_centre + tempered / 2
 
-    @staticmethod
-    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor, Tensor, None]:
-        states, pull, slope, m = ctx.kept
-        of_error, of_covariance = seed.new_zeros(m, len(seed)), seed.new_zeros(m, m, len(seed))
-        of_error[states], of_covariance[states[:, None], states] = pull * seed, slope * seed
-        return of_error.T, of_covariance.permute(2, 0, 1), None
+
+def student_nll(z: Tensor, missing: Tensor, variances: Tensor) -> Tensor:
+    """Of independent channels with the standardised errors z, up to a constant."""
+    tails = (DEGREES + 1) * (z.square() / (DEGREES * T_SCALE_SQUARED)).log1p()
+    return torch.where(missing, 0.0, tails + variances.log()).sum(-1) / 2
+
+
+def term_layout(method: Method) -> Layout:
+    """The first three have gradients. The labels' term is `labels` + β `mismatch`."""
+    sums = ("labels", "mismatch", "observed", "tempered", "nll", "squares", "no_variance", "lost")
+    channels = method.ss._channels.dimension if isinstance(method, KalmanMethod) else 0
+    return Layout({**dict.fromkeys(sums, ()), "z": [channels]})
+
+
+def terms(method: Method, objective: Objective) -> Readout:
+    layout, space, scales = term_layout(method), method.ss._space, method.scales
+    labelled = scales.labelled & scales.structure.has_truth
+    unit = scales.error[labelled]
+
+    def function(parts: dict[str, Tensor], targets: Tensor) -> Tensor:
+        truth, y = targets.split([method.m, method.n], dim=-1)
+        error, missing = (each[..., labelled] for each in space.residual(truth, parts["x"]))
+        covariance = parts["covariance"][..., labelled, :][..., labelled]
+        nll, tempered = gaussian_nll(error, missing, covariance, unit)
+        squares, variances = (error / unit).square(), kalman.diagonal(covariance) / unit.square()
+        unknown, zero = missing | variances.isnan(), torch.zeros_like(nll)
+        found = {
+            "labels": nll if objective.loss == "nll" else squares.sum(-1),
+            "mismatch": zero,
+            "observed": zero,
+            "tempered": tempered,
+            "nll": nll,
+            "squares": error.square().sum(-1),
+            "no_variance": (unknown & ~missing).double().sum(-1),
+            "lost": (~(parts["x"].sum(-1).abs() < torch.inf)).double(),
+            "z": error[..., :0],
+        }
+        if objective.loss == "empirical":
+            apart = torch.where(unknown, 0.0, squares - torch.where(unknown, 0.0, variances))
+            found["mismatch"] = (apart.abs() - squares).sum(-1)
+        if "y" in parts:
+            unexpected = parts["y"].isnan()  # on a first row
+            y, expected = (
+                y.where(~unexpected, torch.nan),
+                parts["y"].where(~unexpected, scales.channel_centre),
+            )
+            innovation, missing = method.ss._channels.residual(y, expected)
+            z = innovation * parts["y_variance"].rsqrt()
+            found["z"] = torch.where(missing, torch.nan, z)
+            if objective.observed:
+                found["observed"] = student_nll(z, missing, parts["y_variance"])
+        return layout.pack(found, nll.shape)
+
+    return Readout(function, columns=method.m + method.n, differentiable=3)

@@ -1,8 +1,9 @@
-"""A filter as a Pyro model: draw a network, run it over the rows, and draw or observe the state."""
+"""A filter as a Pyro model: draw a member, run it over the rows, and draw or observe the state."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
@@ -11,12 +12,14 @@ from torch import Tensor
 from pbkn.common.errors import PbknError
 from pbkn.data.tracks import Row, Tracks, spans
 from pbkn.filters import kalman
-from pbkn.filters.base import Estimate, Method, Scan
+from pbkn.filters.base import Method
+from pbkn.filters.bkn_published import site_shape
+from pbkn.filters.extraction import finished
+from pbkn.filters.scan import Scan, estimate_layout
+from pbkn.filters.trained import Trained
 from pbkn.inference import losses
-from pbkn.inference.guide import sample_sites
+from pbkn.inference.guide import sample_priors, sample_sites
 from pbkn.inference.windows import TrainingBatch
-from pbkn.networks.layers import Draw, Penalty
-from pbkn.statespace.angles import wrap
 
 
 @dataclass(frozen=True)
@@ -28,17 +31,18 @@ class Batch:
     source: Tensor  # (trajectory, the data's step): the step in `rows`, or −1
 
     @classmethod
-    def of(cls, tracks: Tracks, steps: int) -> "Batch":
-        lengths = tracks.lengths
-        if not lengths.any():
+    def of(cls, method: Method, tracks: Tracks, steps: int) -> "Batch":
+        if not tracks.lengths.any():
             raise PbknError("No trajectory has an observation or an initial state to start from.")
-        index, _ = spans(tracks.offsets[:-1], lengths, int(lengths.max()))
+        divided, real = tracks.subdivided(method.longest_step, method.n)
+        index, _ = spans(divided.offsets[:-1], divided.lengths, int(divided.lengths.max()))
         source = tracks.since_start(steps)
-        return cls(*map(torch.tensor, (tracks.initial_state, tracks.rows[index], source)))
+        source[source >= 0] = real - np.repeat(divided.offsets[:-1], tracks.lengths)
+        return cls(*map(torch.tensor, (tracks.initial_state, divided.rows[index], source)))
 
 
 class StateGaussian(dist.TorchDistribution):
-    """A Gaussian over states that may be angles. NaN, in a value or a variance, means unknown."""
+    """A Gaussian over changes to a state. NaN, in a value or a variance, means unknown."""
 
     arg_constraints = {}  # noqa: RUF012
     support = dist.constraints.real_vector
@@ -57,44 +61,43 @@ class StateGaussian(dist.TorchDistribution):
         root, failed = torch.linalg.cholesky_ex(correlation)
         values, vectors = torch.linalg.eigh(correlation[failed > 0])  # the singular ones
         root[failed > 0] = vectors * values.clamp(min=0).sqrt()[..., None, :]
-        noise = torch.randn(self._extended_shape(tuple(sample_shape)), dtype=self.x.dtype)
-        return wrap(self.x + spread * kalman.times(root, noise), self.method.ss._state_is_angle)
-
-    def error(self, value: Tensor) -> Tensor:
-        return wrap(value - self.x, self.method.ss._state_is_angle)
+        noise = torch.randn(*sample_shape, *self.batch_shape, spread.shape[-1], dtype=self.x.dtype)
+        return self.method.ss._space.add(self.x, spread * kalman.times(root, noise))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return -losses.gaussian_nll(self.error(value), self.covariance, self.method.scales.error)
-
-
-def _prior(method: Method, shape: tuple[int, ...]) -> Draw:
-    return method.network(shape) if method.is_bayesian else {}
+        value, x = torch.broadcast_tensors(value.where(~self.x.isnan(), torch.nan), self.x)
+        error, missing = self.method.ss._space.residual(value, x)
+        return -losses.gaussian_nll(error, missing, self.covariance, self.method.scales.error)[0]
 
 
 class Prediction:
-    """The model and guide that users get. One draw of the network serves all trajectories."""
+    """The model and guide that users get. One member serves all trajectories."""
 
     def __init__(self, method: Method, scan: Scan, loss: str | None) -> None:
         self.method, self.scan, self.loss = method, scan, loss
 
     def guide(self, batch: Batch) -> None:
-        sample_sites(self.method, self.method.site_shape(batch.rows.shape[1]))
+        sample_sites(self.method, site_shape(self.method, batch.rows.shape[1]))
 
     def model(self, batch: Batch) -> Tensor:
-        method, shape = self.method, self.method.site_shape(batch.rows.shape[1])
-        draw, lead = _prior(method, shape), torch.Size()
-        for layer in method.latents():
-            axis = -1 - len(shape) - layer.prior().event_dim
-            draw[layer.site] = draw[layer.site].unsqueeze(axis)
-            lead = torch.broadcast_shapes(lead, draw[layer.site].shape[:axis])
+        method, shape = self.method, site_shape(self.method, batch.rows.shape[1])
+        draw, lead = sample_priors(method, shape), torch.Size()
+        for latent in method.latents():
+            axis = -1 - len(shape) - latent.prior().event_dim
+            draw[latent.site] = draw[latent.site].unsqueeze(axis)
+            lead = torch.broadcast_shapes(lead, draw[latent.site].shape[:axis])
         rows = method.extended(batch.rows)
         state = method.begin(method.origin(batch.initial_state, rows[:, 0]), rows[:, 0])
-        _, packed = self.scan(draw, state.expand(*lead, -1, -1), rows)
+        _, packed = self.scan(method.member(draw), state.expand(*lead, -1, -1), rows)
         packed = packed[..., torch.arange(len(rows))[:, None], batch.source, :]
-        x, covariance, *_ = Estimate.unpack(packed.where(batch.source[..., None] >= 0, torch.nan))
-        covariance, _ = method.finished(covariance, self.loss)
+        found = estimate_layout(method).unpack(
+            packed.where(batch.source[..., None] >= 0, torch.nan)
+        )
+        x, (covariance, _) = found["x"], finished(method, found["covariance"], self.loss)
         pyro.deterministic("member_estimate", x, event_dim=3)
-        pyro.deterministic("member_covariance", covariance, event_dim=4)
+        pyro.deterministic(
+            "member_covariance", method.ss._space.embedded(covariance, x), event_dim=4
+        )
         return pyro.sample("state_draw", StateGaussian(method, x, covariance).to_event(2))
 
 
@@ -103,41 +106,54 @@ class Lost(Exception):
 
 
 class Training:
-    """The model and guide for SVI. Each window has a draw of its own, and the state is observed.
+    """The model and guide for SVI. Each window has a member of its own, and its targets are observed.
 
-    The loss is the data term's mean over the labels, plus the regulariser as the KL term.
+    A fold's loss is its data term's mean over the targets, plus the KL term. Errors that last
+    make rows say the same thing twice, so the priors are weighed against `independent` targets.
     """
 
-    def __init__(self, method: Method, scan: Scan, loss: str, penalty: Penalty) -> None:
-        self.method, self.scan, self.loss, self.penalty = method, scan, loss, penalty
+    def __init__(
+        self,
+        method: Trained,
+        scan: Scan,
+        objective: losses.Objective,
+        labels: int,
+        independent: float,
+    ) -> None:
+        self.method, self.scan, self.objective = method, scan, objective
+        self.labels, self.independent = labels, independent
+        self.layout = losses.term_layout(method)
 
-    def _shape(self, batch: TrainingBatch) -> tuple[int, ...]:
-        inner = self.method.site_shape(batch.rows.shape[1])
-        return 1 if inner else len(batch.rows), *inner  # new draws at every step are plenty
+    def _sites(
+        self, batch: TrainingBatch
+    ) -> tuple[tuple[int, ...], pyro.poutine.messenger.Messenger]:
+        """Their shape, and the scale of their densities."""
+        inner = site_shape(self.method, batch.rows.shape[1])
+        shape = (1 if inner else len(batch.rows), *inner)  # new draws at every step are plenty
+        return shape, pyro.poutine.scale(scale=self.method.folds / (shape[0] * self.independent))
 
     def guide(self, batch: TrainingBatch, beta: float) -> None:
-        sample_sites(self.method, self._shape(batch))
+        shape, scaled = self._sites(batch)
+        with scaled:
+            sample_sites(self.method, shape, batch.fold)
 
     def model(self, batch: TrainingBatch, beta: float) -> None:
-        method = self.method
-        draw = _prior(method, self._shape(batch))
+        method, (shape, scaled) = self.method, self._sites(batch)
+        with scaled:
+            member = method.member(sample_priors(method, shape, batch.fold))
         first, doubt = batch.rows[:, 0], method.scales.doubt
         is_given = Row.unpack(method.ss, first).starts_here == 0
-        state = method.begin(
-            batch.origin + is_given * doubt * torch.randn_like(batch.origin), first
-        )
+        error = is_given * doubt * torch.randn(len(first), len(doubt), dtype=doubt.dtype)
+        state = method.begin(method.ss._space.add(batch.origin, error), first)
         state = torch.where(batch.continues[:, None], batch.carried, state)
-        last, packed = self.scan(draw, state, batch.rows)
-        x, covariance, *_ = Estimate.unpack(packed)
-        if (lost := ~x.detach().sum((1, 2)).isfinite()).any():
+        last, packed = self.scan(member, state, torch.cat([batch.rows, batch.targets], dim=-1))
+        sums = self.layout.unpack(packed.sum(1))
+        each = sums["labels"] + beta * sums["mismatch"] + self.objective.observed * sums["observed"]
+        if (lost := (sums["lost"] > 0) | ~each.isfinite()).any():
             raise Lost(lost.numpy())
         batch.carried.copy_(last.detach())
 
-        gaussian = StateGaussian(method, x, covariance)
-        with pyro.poutine.scale(scale=1 / max(int(batch.truth.isfinite().sum()), 1)):
-            if self.loss == "nll":
-                pyro.sample("state_draw", gaussian.to_event(2), obs=batch.truth)
-            else:
-                given = gaussian.error(batch.truth), covariance, method.scales.error, beta
-                pyro.factor("data_term", -losses.total(self.loss, *given))
-        pyro.factor("regulariser", -method.regulariser(self.penalty))
+        labels, observed = batch.targets.isfinite().sum((0, 1)).split([method.m, method.n])
+        count = int(labels.sum()) or self.objective.observed * int(observed.sum())
+        pyro.factor("data_term", -each.sum() * method.folds / max(count, 1))
+        pyro.factor("regulariser", -method.regulariser(self.labels))

@@ -1,33 +1,41 @@
-"""What a filter's run over labelled data shows about the filter, and about the data."""
+"""What the run of `ekf_tuned` over the training data shows about that data."""
 
 import numpy as np
 import torch
 
 from pbkn.data.tracks import Tracks
-from pbkn.filters.base import Method, Scan, Survey
-from pbkn.inference.ensemble import Moments, ScanEnsemble
-from pbkn.statespace.angles import wrap
+from pbkn.filters import kalman
+from pbkn.filters.trained import Residuals
+from pbkn.inference.ensemble import Ensemble, filtered
+from pbkn.inference.moments import moment_layout, tangent_covariance
+from pbkn.inference.validation import BLOCK
 
-BLOCK = 200  # rows; errors further apart count as independent
+
+def redundancy(values: np.ndarray, offsets: np.ndarray) -> float:
+    """How many rows of zero-mean values say what one independent row would."""
+    blocks = np.union1d(offsets[offsets < len(values)], np.arange(0, len(values), BLOCK))
+    in_blocks = np.square(np.add.reduceat(values, blocks)).sum()
+    return max(float(in_blocks / max(np.square(values).sum(), 1e-300)), 1.0)
 
 
-def survey(method: Method, scan: Scan, tracks: Tracks, labels: int, seed: int) -> Survey:
-    """`tracks` is a sample of training data that has `labels` labels in all."""
-    found = Moments.unpack(ScanEnsemble(method, scan, 1, seed).run(tracks), method.m)
-    channels = np.isfinite(tracks.rows[:, : method.n]).sum(axis=1)
-    nis = found.nis / channels.clip(min=1)
+@np.errstate(all="ignore")
+def survey(ensemble: Ensemble, tracks: Tracks, labels: int) -> Residuals:
+    """`tracks` is a sample of training data that has `labels` labels, or observations, in all."""
+    method, space = ensemble.method, ensemble.method.ss._space
+    found = moment_layout(method).unpack(filtered(ensemble, tracks))
+    y = tracks.rows[:, : method.n]
+    nis = found["nis"] / (~method.ss._channels.missing(torch.from_numpy(y))).sum(-1).numpy()
     nis = nis[np.isfinite(nis)]
     typical = nis.clip(max=np.quantile(nis, 0.99)).mean() if nis.any() else 1.0
 
-    # The variance of the errors' sum over a block, against that of independent errors.
-    error = wrap(torch.from_numpy(tracks.truth - found.x), method.ss._state_is_angle).numpy()
-    with np.errstate(all="ignore"):
-        z = np.nan_to_num((error / np.sqrt(found.covariance.diagonal(0, 1, 2))).clip(-3, 3))
-    blocks = np.union1d(tracks.offsets[:-1], np.arange(0, len(z), BLOCK))
-    redundancy = np.square(np.add.reduceat(z, blocks)).sum() / max(np.square(z).sum(), 1e-300)
-    independent = labels / max(float(redundancy), 1.0)
+    covariances = tangent_covariance(space, found)
+    truth, x = torch.from_numpy(tracks.truth[:, : method.m]), torch.from_numpy(found["estimate"])
+    z = (space.residual(truth, x)[0] * kalman.diagonal(covariances).rsqrt()).numpy()
+    if not method.scales.structure.has_truth:
+        z = (y - found["predicted_observation"]) / np.sqrt(found["innovation_variance"])
+    independent = labels / redundancy(np.nan_to_num(z.clip(-3, 3)), tracks.offsets)
 
-    covariances = found.covariance[np.isfinite(found.covariance).all(axis=(1, 2))]
-    order = np.argsort(covariances.diagonal(0, 1, 2) @ method.scales.error.numpy() ** -2)
-    usual = covariances[order[len(order) // 4 : len(order) - len(order) // 4]].mean(axis=0)
-    return Survey(float(typical), independent, torch.tensor(usual), torch.tensor(found.probe))
+    covariances = covariances[covariances.isfinite().all(-1).all(-1)]
+    order = (kalman.diagonal(covariances) @ method.scales.error**-2).argsort()
+    usual = covariances[order[len(order) // 4 : len(order) - len(order) // 4]].mean(0)
+    return Residuals(float(typical), independent, usual)

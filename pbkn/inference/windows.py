@@ -5,7 +5,6 @@ run sees, such as the far end of an outage, and never needs the truth to start f
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +12,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from pbkn.data.tracks import Integers, Tracks, mark_start, spans
+from pbkn.data.tracks import Integers, mark_start, spans
 from pbkn.data.values import Floats
+from pbkn.filters.trained import Trained
+from pbkn.inference.blackouts import blackouts
+from pbkn.inference.folds import ByFold
 
 LANES = 20  # the compiled loop takes this many windows at the cost of one
 RESTART_ROWS = 3000  # random rows at which windows start afresh, like new tracks
@@ -24,29 +26,26 @@ class TrainingBatch(NamedTuple):
     """One batch of windows."""
 
     window: Tensor  # its number, or −1 for a restart
+    fold: Tensor
     rows: Tensor  # (window, step, packed Row)
-    truth: Tensor  # (window, step, state); NaN past a window's end
+    targets: Tensor  # (window, step, target); NaN past a window's end
     origin: Tensor  # the state x at its start, unless it continues
     continues: Tensor  # whether it starts from `carried`
     carried: Tensor  # (window, packed state); the model overwrites it with the state at the end
+    still_hidden: Tensor  # the rows of a blackout that are left at its end
 
     def without(self, lost: NDArray[np.bool_]) -> "TrainingBatch":
         return TrainingBatch(*(part[torch.from_numpy(~lost)] for part in self))
 
 
 class Windows:
-    def __init__(
-        self,
-        tracks: Tracks,
-        most_rows: int,
-        channels: int,
-        state_size: int,
-        origin: Callable[[Tensor, Tensor], Tensor],
-        restarts: bool,
-        seed: int,
-    ) -> None:
-        """`origin` gives the states at which initial states and first rows start."""
-        self.tracks, self.channels, self.rng = tracks, channels, np.random.default_rng(seed)
+    """`hidden` is the share of the observations that blackouts take."""
+
+    def __init__(self, method: Trained, data: ByFold, hidden: float, seed: int) -> None:
+        tracks, most_rows, self.channels = data.tracks, method.schedule.window, method.n
+        self.tracks, self.fold, self.folds = tracks, data.fold, method.folds
+        self.hidden, self.spacing = hidden, float(method.scales.structure.spacing.max())
+        self.rng = np.random.default_rng(seed)
         longest = min(int(tracks.lengths.max()), 3 * most_rows)
         self.length = math.ceil(longest / math.ceil(longest / most_rows))
         counts = -(-tracks.lengths // self.length)
@@ -55,45 +54,71 @@ class Windows:
         self.first = tracks.offsets[self.track] + place * self.length
         self.continues = place > 0
         self.ready = ~self.continues
-        self.carried = np.zeros((len(place), state_size))
+        self.carried = np.zeros((len(place), method.state_layout.size))
+        self.still_hidden = np.zeros(len(place), np.int64)
         self.due = np.full(len(place), -1.0) - self.rng.random(len(place))
         self.clock = 0.0
-        (observed,) = (tracks.observed(channels) & restarts).nonzero()
-        self.restarts = self.rng.permutation(observed)[:RESTART_ROWS]
-        # Placing a state is slow, so it is done here, once: for the tracks, then the restarts.
+
+        wanted = method.schedule.always_restarts or np.isnan(tracks.initial_state).all(1).any()
+        can_start = (
+            tracks.observed(method.n) & tracks.labelled & bool(wanted and method.scales.placeable)
+        )
+        self.restarts = self.rng.permutation(can_start.nonzero()[0])[:RESTART_ROWS]
+        self.restart_fold = data.fold[tracks.track_of_row[self.restarts]]
+        # Solving for a start is slow, so it is done here, once: for the tracks, then the restarts.
         rows = tracks.rows[np.concatenate([tracks.offsets[:-1], self.restarts])]
-        mark_start(rows, slice(len(counts), None), channels)
-        given = np.resize(tracks.initial_state, (len(rows), tracks.initial_state.shape[1]))
-        self.origins = origin(torch.from_numpy(given), torch.from_numpy(rows)).numpy()
+        mark_start(rows, slice(len(counts), None), method.n)
+        given = np.resize(tracks.initial_state, (len(rows), method.m))
+        self.origins = method.origin(torch.from_numpy(given), torch.from_numpy(rows)).numpy()
 
     def batch_size(self, rows: int) -> int:
         usual = max(len(self.tracks.rows) / len(self.track), self.length / 2)
         return LANES * max(1, round(min(rows / usual, 400) / LANES))
 
     def next(self, count: int) -> TrainingBatch:
-        """Those that have waited longest, roughly; new windows go first."""
-        # Long recordings have few starts, and their fixed windows are soon known by heart.
-        restarts = round((0.1 + 0.5 * self.continues.mean()) * count) if len(self.restarts) else 0
-        (ready,) = self.ready.nonzero()
-        window = np.resize(ready[np.argsort(self.due[ready])], count - restarts)
-        self.clock += count / len(ready)
-        self.due[window] = self.clock + self.rng.random(len(window))
-        restart = self.rng.choice(len(self.restarts), restarts)
-        first = np.concatenate([self.first[window], self.restarts[restart]])
-        origin = np.concatenate([self.track[window], len(self.tracks.skipped) + restart])
-        window = np.concatenate([window, np.full(restarts, -1)])
+        """For each fold, those that have waited longest, roughly; new windows go first."""
+        chosen = zip(*(self._chosen(fold, count) for fold in range(self.folds)), strict=True)
+        window, first, origin = map(np.concatenate, chosen)
         return self._batch(window, first, self.origins[origin])
+
+    def _chosen(self, fold: int, count: int) -> tuple[Integers, Integers, Integers]:
+        (own,) = (self.restart_fold == fold).nonzero()
+        # Long recordings have few starts, and their fixed windows are soon known by heart.
+        restarts = round((0.1 + 0.5 * self.continues.mean()) * count) if len(own) else 0
+        (ready,) = (self.ready & (self.fold[self.track] == fold)).nonzero()
+        window = np.resize(ready[np.argsort(self.due[ready])], count - restarts)
+        self.clock += count / len(ready) / self.folds
+        self.due[window] = self.clock + self.rng.random(len(window))
+        restart = self.rng.choice(own, restarts)
+        first = np.concatenate([self.first[window], self.restarts[restart]])
+        origin = np.concatenate([self.track[window], len(self.fold) + restart])
+        return np.concatenate([window, np.full(restarts, -1)]), first, origin
 
     def _batch(self, window: Integers, first: Integers, origin: Floats) -> TrainingBatch:
         tracks = self.tracks
         track = np.searchsorted(tracks.offsets, first, side="right") - 1
         left = tracks.offsets[track + 1] - first
         index, real = spans(first, left, min(self.length, int(left.max())))
-        rows = tracks.rows[index]
+        rows, continues = tracks.rows[index], self.continues[window] & (window >= 0)
         mark_start(rows[:, 0], window < 0, self.channels)
-        truth = np.where(real[..., None], tracks.truth[index], np.nan)
-        continues = self.continues[window] & (window >= 0)
-        parts = window, rows, truth, origin, continues, self.carried[window]
+        still_hidden = self.still_hidden[window] * continues
+        if self.hidden:
+            hidden, still_hidden = blackouts(
+                still_hidden, index.shape[1], self.hidden, self.spacing, self.rng
+            )
+            hidden[:, 0] &= continues
+            rows[hidden, : self.channels] = np.nan
+        targets = np.where(real[..., None], tracks.truth[index], np.nan)
+        parts = (
+            window,
+            self.fold[track],
+            rows,
+            targets,
+            origin,
+            continues,
+            self.carried[window],
+            still_hidden,
+        )
         return TrainingBatch(*map(torch.from_numpy, parts))
 
     def hand_on(self, batch: TrainingBatch) -> None:
@@ -101,6 +126,7 @@ class Windows:
         after = batch.window.numpy() + 1
         known = (after > 0) & self.continues[after % len(self.track)]
         self.carried[after[known]] = batch.carried.numpy()[known]
+        self.still_hidden[after[known]] = batch.still_hidden.numpy()[known]
         self.ready[after[known]] = True
 
     def forget(self, window: Integers) -> None:

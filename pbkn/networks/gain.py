@@ -5,7 +5,7 @@ import torch
 from pyro.nn import PyroModule
 from torch import Tensor
 
-from pbkn.networks.layers import GRU, Dense, Draw, Dropout, GaussianDense, Penalty
+from pbkn.networks.layers import GRU, Dense, Draw, Dropout, Folds, GaussianDense, Penalty
 
 GUIDES = ("mc_dropout", "gaussian")
 
@@ -27,17 +27,18 @@ class GainNetwork(PyroModule):
         rates: tuple[Tensor, Tensor] | None = None,
         spread: tuple[float, float] = (0.01, 0.1),
         output_gain: float = 0.0,
+        folds: Folds = (),
     ) -> None:
         super().__init__()
 
         def dense(site: str, inputs: int, outputs: int, gain: float = 1.0) -> Dense:
             if guide == "gaussian":
-                return GaussianDense(site, inputs, outputs, gain, spread)
-            return Dense(inputs, outputs, gain)
+                return GaussianDense(site, inputs, outputs, gain, spread, folds)
+            return Dense(inputs, outputs, gain, folds)
 
         self.width = width
         self.first = dense("weights_first", inputs, width)
-        self.gru = GRU(width, width)
+        self.gru = GRU(width, width, folds)
         self.hidden = dense("weights_hidden", width, width)
         self.last = dense("weights_last", width, outputs, output_gain)
         self.dropout = torch.nn.ModuleList()
@@ -49,18 +50,17 @@ class GainNetwork(PyroModule):
     def step(self, draw: Draw, features: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         """The outputs, and the GRU's new state."""
         x = torch.relu(self.first(features, draw))
-        state = self.gru(self.dropout[0](x, draw) if self.dropout else x, state)
+        state = self.gru(self.dropout[0](x, draw) if self.dropout else x, state, draw)
         x = torch.relu(self.hidden(state, draw))
         return self.last(self.dropout[1](x, draw) if self.dropout else x, draw), state
 
+    def applied(self, draw: Draw) -> Draw:
+        """What `step` takes, from the sites' values."""
+        return {layer.site: layer.applied(draw) for layer in self.latents()}
+
     def deviates(self, draw: Draw, count: int) -> Tensor:
-        """Dropout masks with mean 0 and variance 1: (..., count). Zeros if there are none."""
-        if not self.dropout:
-            return torch.zeros(count, dtype=torch.float64)
-        layer, units = self.latents()[1], torch.arange(count) % self.width
-        assert isinstance(layer, Dropout)
-        rate = layer.rate_logit[units].sigmoid()
-        return (draw[layer.site][..., units] - (1 - rate)) * (rate * (1 - rate)).rsqrt()
+        """Numbers (..., count) with mean 0 and variance 1 that a draw of the sites fixes."""
+        return self.latents()[1].deviates(draw)[..., torch.arange(count) % self.width]
 
     def latents(self) -> list[Dropout | GaussianDense]:
         return [layer for layer in self.modules() if isinstance(layer, Dropout | GaussianDense)]
@@ -77,7 +77,7 @@ class GainNetwork(PyroModule):
     def squares_outside_latents(self) -> Tensor:
         """The sum of the squared weights that `regulariser` leaves free."""
         gru = self.gru
-        free = [gru.from_state.weight, gru.gates.weight[:, self.width : -1]]
+        free = [gru.from_state.weight, gru.gates.weight[..., self.width : -1]]
         if self.dropout:
             free += [self.first.weight, self.hidden.weight]
         else:
@@ -86,7 +86,7 @@ class GainNetwork(PyroModule):
 
     def regulariser(self, penalty: Penalty) -> Tensor:
         """The KL term of the BKN loss."""
-        after_dropout = (self.gru.input_weights(), self.last.weight[:, :-1])
+        after_dropout = (self.gru.input_weights(), self.last.weight[..., :-1])
         terms = [
             layer.regulariser(after_dropout[i], penalty)
             if isinstance(layer, Dropout)

@@ -2,6 +2,8 @@
 
 A random layer does not sample when it is applied. It describes one latent site, and reads that
 site's value from a `Draw`, so one draw can serve a whole sequence.
+
+A cross-fitted layer has a first axis of folds on its parameters, and the draw picks one.
 """
 
 import math
@@ -13,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 Draw = dict[str, Tensor]  # by site; leading axes broadcast against the batch
+Folds = tuple[int, ...]  # their number; empty for a layer that is not cross-fitted
 TEMPERATURE = 0.1
 
 
@@ -27,38 +30,56 @@ def parameter(*shape: int, fill: float = 0.0) -> nn.Parameter:
     return nn.Parameter(torch.full(shape, fill, dtype=torch.float64))
 
 
+def of_fold(values: Tensor, draw: Draw | None) -> Tensor:
+    return values[draw["fold"]] if draw and "fold" in draw else values
+
+
 def _with_one(x: Tensor) -> Tensor:
     return torch.cat([x, x.new_ones(*x.shape[:-1], 1)], dim=-1)
+
+
+def _applied(weight: Tensor, x: Tensor) -> Tensor:
+    if weight.ndim == 2:
+        return _with_one(x) @ weight.T
+    return torch.einsum("...oi,...i->...o", weight, _with_one(x))
 
 
 class Dense(nn.Module):
     """Xavier weights times `gain`. The bias is the last column: one matrix, one product."""
 
-    def __init__(self, inputs: int, outputs: int, gain: float = 1.0) -> None:
+    def __init__(self, inputs: int, outputs: int, gain: float = 1.0, folds: Folds = ()) -> None:
         super().__init__()
-        self.weight = parameter(outputs, inputs + 1)
-        nn.init.xavier_uniform_(self.weight[:, :-1], gain)
+        self.weight = parameter(*folds, outputs, inputs + 1)
+        for weight in self.weight.data.view(-1, outputs, inputs + 1):
+            nn.init.xavier_uniform_(weight[:, :-1], gain)
 
     def forward(self, x: Tensor, draw: Draw | None = None) -> Tensor:
-        return _with_one(x) @ self.weight.T
+        return _applied(of_fold(self.weight, draw), x)
 
 
 class GRU(nn.Module):
     """The cell of `torch.nn.GRUCell`, from dense layers that the compiler can see."""
 
-    def __init__(self, inputs: int, size: int) -> None:
+    def __init__(self, inputs: int, size: int, folds: Folds = ()) -> None:
         super().__init__()
         self.size = size
-        self.gates = Dense(inputs + size, 2 * size)
-        self.from_input, self.from_state = Dense(inputs, size), Dense(size, size)
+        self.gates = Dense(inputs + size, 2 * size, folds=folds)
+        self.from_input, self.from_state = (
+            Dense(inputs, size, folds=folds),
+            Dense(size, size, folds=folds),
+        )
 
-    def forward(self, x: Tensor, state: Tensor) -> Tensor:
-        reset, keep = torch.sigmoid(self.gates(torch.cat([x, state], dim=-1))).chunk(2, dim=-1)
-        new = torch.tanh(self.from_input(x) + reset * self.from_state(state))
+    def forward(self, x: Tensor, state: Tensor, draw: Draw | None = None) -> Tensor:
+        reset, keep = torch.sigmoid(self.gates(torch.cat([x, state], dim=-1), draw)).chunk(
+            2, dim=-1
+        )
+        new = torch.tanh(self.from_input(x, draw) + reset * self.from_state(state, draw))
         return new + keep * (state - new)
 
     def input_weights(self) -> Tensor:
-        return torch.cat([self.gates.weight[:, : -self.size - 1], self.from_input.weight[:, :-1]])
+        return torch.cat(
+            [self.gates.weight[..., : -self.size - 1], self.from_input.weight[..., :-1]], dim=-2
+        )
 
 
 class Concrete(dist.TorchDistribution):
@@ -91,19 +112,29 @@ class Dropout(nn.Module):
         self.rate_logit = nn.Parameter(rates.double().logit())
 
     def forward(self, x: Tensor, draw: Draw) -> Tensor:
-        return x * draw[self.site] * (1 + self.rate_logit.exp())  # over 1 − p
+        return x * draw[self.site]
+
+    def applied(self, draw: Draw) -> Tensor:
+        """The mask over 1 − p, which `forward` takes in the mask's place."""
+        return draw[self.site] * (1 + of_fold(self.rate_logit, draw).exp())
+
+    def deviates(self, draw: Draw) -> Tensor:
+        """The mask with mean 0 and variance 1."""
+        rate = of_fold(self.rate_logit, draw).sigmoid()
+        return (draw[self.site] - (1 - rate)) * (rate * (1 - rate)).rsqrt()
 
     def prior(self) -> dist.TorchDistribution:
         return dist.Bernoulli(logits=torch.zeros(self.units, dtype=torch.float64)).to_event(1)
 
-    def posterior(self) -> dist.TorchDistribution:
-        return Concrete(-self.rate_logit.expand(self.units)).to_event(1)
+    def posterior(self, draw: Draw) -> dist.TorchDistribution:
+        logit = of_fold(self.rate_logit, draw)
+        return Concrete(-logit.expand(*logit.shape[:-1], self.units)).to_event(1)
 
     def regulariser(self, weights: Tensor, penalty: Penalty) -> Tensor:
         """c₁‖θ‖²/(1−p) − c₂·n·H(p), unit by unit; `weights` has a column for each unit."""
         logit = self.rate_logit
         entropy = nn.functional.softplus(logit) - torch.sigmoid(logit) * logit
-        squares = weights.square().sum(0) * (1 + logit.exp())
+        squares = weights.square().sum(-2) * (1 + logit.exp())
         return (penalty.c1 * squares - penalty.c2 * entropy).sum()
 
 
@@ -111,17 +142,23 @@ class GaussianDense(Dense):
     """A dense layer whose weights are a latent site with a mean-field normal guide."""
 
     def __init__(
-        self, site: str, inputs: int, outputs: int, gain: float, spread: tuple[float, float]
+        self,
+        site: str,
+        inputs: int,
+        outputs: int,
+        gain: float,
+        spread: tuple[float, float],
+        folds: Folds = (),
     ) -> None:
         """`spread` is the standard deviation at the start, and the largest that can be learned.
 
         Without a ceiling, weights that the data never exercise (for gaps, say) would take the
         prior's spread, and swamp the network when they are first used.
         """
-        super().__init__(inputs, outputs, gain)
+        super().__init__(inputs, outputs, gain, folds)
         first, self.ceiling = spread
         self.site = site
-        self.spread_logit = parameter(outputs, inputs + 1)
+        self.spread_logit = parameter(*folds, outputs, inputs + 1)
         self.set_spread(first)
 
     @torch.no_grad()
@@ -131,13 +168,22 @@ class GaussianDense(Dense):
 
     def forward(self, x: Tensor, draw: Draw | None = None) -> Tensor:
         assert draw is not None
-        return torch.einsum("...oi,...i->...o", draw[self.site], _with_one(x))
+        return _applied(draw[self.site], x)
+
+    def applied(self, draw: Draw) -> Tensor:
+        return draw[self.site]
+
+    def deviates(self, draw: Draw) -> Tensor:
+        """The biases with mean 0 and variance 1."""
+        posterior = self.posterior(draw).base_dist
+        return ((draw[self.site] - posterior.loc) / posterior.scale)[..., -1]
 
     def prior(self) -> dist.TorchDistribution:
-        return dist.Normal(torch.zeros_like(self.weight), 1.0).to_event(2)
+        return dist.Normal(self.weight.new_zeros(self.weight.shape[-2:]), 1.0).to_event(2)
 
-    def posterior(self) -> dist.TorchDistribution:
-        return dist.Normal(self.weight, self.ceiling * self.spread_logit.sigmoid()).to_event(2)
+    def posterior(self, draw: Draw) -> dist.Independent:
+        spread = self.ceiling * self.spread_logit.sigmoid()
+        return dist.Normal(of_fold(self.weight, draw), of_fold(spread, draw)).to_event(2)
 
     def regulariser(self, penalty: Penalty) -> Tensor:
         """c₂ times the KL divergence from N(0, c₂ / 2c₁), less a constant."""

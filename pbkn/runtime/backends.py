@@ -4,29 +4,41 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import TypeVar
 
+import torch
+
 from pbkn.common.errors import PbknError, check_choice, warn
-from pbkn.filters.base import Method, Scan, torch_scan
-from pbkn.inference.ensemble import Ensemble, ScanEnsemble
+from pbkn.filters.base import Method
+from pbkn.filters.bkn.step import AugmentedFilter
+from pbkn.filters.bkn_published import PublishedBKN
+from pbkn.filters.ekf import EKF
+from pbkn.filters.scan import Readout, Scan, estimates, torch_scan
+from pbkn.inference.eager import ScanEnsemble
+from pbkn.inference.ensemble import Ensemble
 from pbkn.inference.guide import draw_members
 from pbkn.runtime.compiler.graph import Untraceable
-from pbkn.runtime.kernel import CompiledEnsemble, Kernel
+from pbkn.runtime.ensemble import CompiledEnsemble
+from pbkn.runtime.kernel import Kernel
 from pbkn.runtime.scan import CompiledScan
+from pbkn.runtime.tracing import TracedStep
 
-# Scalar code grows with the cube of the states. Past these, torch's matrix products are faster.
-MOST_STATES_IN_TRAINING = 14
-MOST_STATES_IN_PREDICTION = 24
+# Scalar code grows with the products in F P Fᵀ. Past these, torch's matrix products are faster.
+MOST_WORK_IN_TRAINING = 16**3
+MOST_WORK_IN_PREDICTION = 24**3
 
 Compiled = TypeVar("Compiled")
 
 
-def _size(method: Method) -> int:
-    """The states, or as many as would cost what the channels do."""
-    return max(method.m, method.n // 3) if method.factors_channels else method.m
+def _work(method: Method) -> int:
+    """The states' cube; less where F is mostly zeros, and more where many channels are factored."""
+    d, n = method.ss._space.dimension, method.ss._channels.dimension
+    if isinstance(method, AugmentedFilter):
+        return d * (int(method.scales.structure.drives.sum()) + d + d * min(n, d) // 4)
+    return max(d, n // 3 if isinstance(method, EKF) or not method.scales.linear else 0) ** 3
 
 
 def _compiled(method: Method, build: Callable[[Method], Compiled]) -> Compiled | str:
     """The compiled form, or why there is none."""
-    if not method.is_compilable:
+    if isinstance(method, PublishedBKN):
         return "this method runs in torch only"
     try:
         return build(method)
@@ -35,19 +47,30 @@ def _compiled(method: Method, build: Callable[[Method], Compiled]) -> Compiled |
 
 
 def _warn_once(method: Method, reason: str) -> None:
-    if method.is_compilable and not method.ss._said_untraceable:
+    if not isinstance(method, PublishedBKN) and not method.ss._said_untraceable:
         method.ss._said_untraceable = True
         warn(f"The model cannot be compiled: {reason}. It runs in torch, which is much slower.")
 
 
-def best_scan(method: Method) -> tuple[Scan, bool]:
-    """The fastest time loop with gradients, and whether it is compiled."""
-    if _size(method) <= MOST_STATES_IN_TRAINING:
-        scan = _compiled(method, CompiledScan)
-        if not isinstance(scan, str):
-            return scan, True
-        _warn_once(method, scan)
-    return torch_scan(method), False
+class BestScans:
+    """The fastest time loops with gradients. They share one trace of the step."""
+
+    def __init__(self, method: Method) -> None:
+        self.method, self.step = method, None
+        if _work(method) <= MOST_WORK_IN_TRAINING:
+            step = _compiled(method, lambda method: TracedStep(method, trainable=True))
+            if isinstance(step, str):
+                _warn_once(method, step)
+            else:
+                self.step = step
+        self.is_compiled = self.step is not None
+
+    def __call__(self, readout: Readout) -> Scan:
+        return (
+            torch_scan(self.method, readout)
+            if self.step is None
+            else CompiledScan(self.step, readout)
+        )
 
 
 class Backends:
@@ -60,18 +83,24 @@ class Backends:
     def kernel(self) -> Kernel | str:
         return _compiled(self.method, Kernel)
 
-    def ensemble(self, backend: str, members: int, seed: int) -> Ensemble:
+    def ensemble(self, backend: str, members: int, seed: int, fold: int | None = None) -> Ensemble:
+        """The members are of all folds, or of one."""
         check_choice("backend", backend, ("auto", "torch", "compiled"))
-        method, members = self.method.ensemble(members)
+        method, own = self.method, None if fold is None else torch.tensor(fold)
+        if isinstance(method, PublishedBKN):  # one draw of it is a whole ensemble
+            method, members = method.with_members(members), 1
+        members = members if method.is_bayesian else 1
         if backend == "compiled" or (
-            backend == "auto" and _size(method) <= MOST_STATES_IN_PREDICTION
+            backend == "auto" and _work(method) <= MOST_WORK_IN_PREDICTION
         ):
             if not isinstance(self.kernel, str):
-                return CompiledEnsemble(self.kernel, draw_members(method, members, seed), members)
+                return CompiledEnsemble(
+                    self.kernel, draw_members(method, members, seed, fold=own), members
+                )
             if backend == "compiled":
                 raise PbknError(
                     f"The filter cannot be compiled or exported: {self.kernel}. "
                     "With backend='auto', it runs in torch."
                 )
             _warn_once(method, self.kernel)
-        return ScanEnsemble(method, torch_scan(method), members, seed)
+        return ScanEnsemble(method, torch_scan(method, estimates(method)), members, seed, own)

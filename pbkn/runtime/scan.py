@@ -1,4 +1,4 @@
-"""The compiled time loop, with gradients. Each lane is one trajectory with its own draw."""
+"""The compiled time loop, with gradients. Each lane is one trajectory with its own member."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -9,28 +9,16 @@ import torch
 from torch import Tensor
 
 from pbkn.data.values import Floats
-from pbkn.filters.base import Method
-from pbkn.networks.layers import Draw
+from pbkn.filters.base import Member
+from pbkn.filters.scan import Readout, fields
 from pbkn.runtime import threads
 from pbkn.runtime.compiler import machine
 from pbkn.runtime.compiler.derivative import gradients
-from pbkn.runtime.compiler.lanes import LANES, WIDTH
+from pbkn.runtime.compiler.lanes import LANES
 from pbkn.runtime.compiler.machine import Code
-from pbkn.runtime.compiler.program import Program, assemble
-from pbkn.runtime.tracing import flat, flat_draw, trace
-
-
-def _to_lanes(values: Floats, padding: str = "edge") -> Floats:
-    """(trajectory, ...) to (block, ..., lane)."""
-    if spare := -len(values) % LANES:
-        filler = values[-1:] if padding == "edge" else np.zeros_like(values[-1:])
-        values = np.concatenate([values, filler.repeat(spare, axis=0)])
-    return np.moveaxis(values.reshape(len(values) // LANES, LANES, *values.shape[1:]), 1, -1)
-
-
-def _from_lanes(values: Floats, count: int) -> Tensor:
-    moved = np.moveaxis(values, -1, 1).copy()
-    return torch.from_numpy(moved.reshape(len(moved) * LANES, *moved.shape[2:])[:count])
+from pbkn.runtime.compiler.program import Program
+from pbkn.runtime.seating import Seating
+from pbkn.runtime.tracing import TracedStep, flat
 
 
 def _pairs(places: Code, first_column: int = 0) -> Code:
@@ -40,46 +28,52 @@ def _pairs(places: Code, first_column: int = 0) -> Code:
 
 
 class CompiledScan:
-    """A `Scan`. Its tape holds, for each step, the row, the estimate and the state before it.
+    """A `Scan`. Its tape holds, for each step, the row, the readout and the state before it.
 
-    The backward pass puts the estimates' gradients in their place, and works out each step again.
+    The backward pass puts the readout's gradients in its place, and works out each step again.
     """
 
-    def __init__(self, method: Method) -> None:
-        self.method, self.step = method, trace(method, trainable=True)
-        step = self.step
-        self.forward = step.program(step.estimate + step.state)
-        self.estimates = slice(len(step.row), len(step.row) + len(step.estimate))
-        self.reads = _pairs(self.forward.places(step.row))
-        self.writes = _pairs(self.forward.outputs, len(step.row))
+    @torch.inference_mode(False)
+    def __init__(self, step: TracedStep, readout: Readout) -> None:
+        further = torch.ones(1, readout.columns, dtype=torch.float64)
+        self.step, self.row = step, step.row + step.inputs(further)
+        with step.recording():
+            values = readout.function(fields(step.estimate), further)
+        self.readout = step.nodes(values)
+        self.differentiable = len(self.readout[: readout.differentiable])
+        self.forward = step.program(self.readout + step.state, step.moving_on)
+        self.columns = slice(len(self.row), len(self.row) + len(self.readout))
+        self.reads = _pairs(self.forward.places(self.row))
+        self.writes = _pairs(self.forward.outputs, len(self.row))
         self.state = self.forward.places(step.state) // LANES
-        self.fixed = self.forward.places(step.parameter + step.draw) // LANES
+        self.fixed = self.forward.places(step.parameter + step.member) // LANES
 
-    def __call__(self, draw: Draw, state: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    def __call__(self, member: Member, state: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
         lead = state.shape[:-1]
-        values = flat_draw(self.method, draw, lead).flatten(0, -2)
+        values = self.step.member_layout.pack(member, lead).flatten(0, -2)
+        seating = Seating(member.get("fold", torch.tensor(0)).expand(lead).flatten().numpy())
         rows = rows.expand(*lead, -1, -1).flatten(0, -3)
-        weights = (*self.step.matrices, *self.step.parameters)
-        inputs = (values, state.flatten(0, -2), rows, *weights)
+        inputs = (values, state.flatten(0, -2), rows, *self.step.matrices, *self.step.parameters)
         keep = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
-        last, estimates = _Loop.apply(self, keep, *inputs)
-        return last.unflatten(0, lead), estimates.unflatten(0, lead)
+        last, readout = _Loop.apply(self, seating, keep, *inputs)
+        return last.unflatten(0, lead), readout.unflatten(0, lead)
 
     @cached_property
     def backward(self) -> tuple[Program, Code, Code, Code]:
         """The program, what it reads, and its registers of fixed values and of gradients."""
         step, graph = self.step, self.step.graph
-        fixed = step.parameter + step.draw
+        fixed, outputs = step.parameter + step.member, self.readout[: self.differentiable]
         seeds, totals, adjoint = (
-            [graph.input() for _ in nodes] for nodes in (step.estimate[:-2], fixed, step.state)
+            [graph.input() for _ in nodes] for nodes in (outputs, fixed, step.state)
         )
-        pairs = zip(step.estimate[:-2] + step.new_state, seeds + adjoint, strict=True)
+        pairs = zip(outputs + step.new_state, seeds + adjoint, strict=True)
         found, outers = gradients(graph, pairs, fixed + step.state)
         updates = {old: found[node] for old, node in zip(adjoint, step.state, strict=True)}
         for total, node in zip(totals, fixed, strict=True):
             updates[total] = graph.apply("add", total, found[node])
-        program = assemble(graph, [], updates, [W.shape for W in step.matrices], outers)
-        reads = _pairs(program.places([*step.row, *seeds, -1, -1, *step.state]))
+        program = step.program([], updates, outers)
+        unread = [-1] * (len(self.readout) - len(seeds))
+        reads = _pairs(program.places([*self.row, *seeds, *unread, *step.state]))
         gathered = program.places(totals + adjoint) // LANES
         return program, reads, program.places(fixed) // LANES, gathered
 
@@ -96,7 +90,7 @@ def _run(
 ) -> None:
     def block(i: int) -> None:
         own = registers[i].ravel()
-        machine.scan(program.code, own, weights, sums[i], reads, writes, tape[i], backwards)
+        machine.scan(program.code, own, weights[i], sums[i], reads, writes, tape[i], backwards)
 
     threads.for_each(block, len(tape))
 
@@ -104,44 +98,55 @@ def _run(
 class _Loop(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, scan: CompiledScan, keep: bool, draw: Tensor, state: Tensor, rows: Tensor, *_: Any
+        ctx: Any,
+        scan: CompiledScan,
+        seating: Seating,
+        keep: bool,
+        member: Tensor,
+        state: Tensor,
+        rows: Tensor,
+        *_: Any,
     ) -> tuple[Tensor, Tensor]:
         step, (count, steps, width) = scan.step, rows.shape
         parameters = np.tile(flat(step.parameters), (count, 1))
-        fixed = _to_lanes(np.hstack([parameters, draw.detach().numpy()]))
-        registers = scan.forward.registers(len(fixed))
+        fixed = seating.to_lanes(np.hstack([parameters, member.detach().numpy()]))
+        registers = scan.forward.registers(seating.blocks)
         registers[:, scan.fixed] = fixed
-        registers[:, scan.state] = _to_lanes(state.detach().numpy())
-        writes = scan.writes if keep else scan.writes[: len(step.estimate)]
-        tape = np.empty((len(fixed), steps, width + len(writes), LANES))
-        tape[:, :, :width] = _to_lanes(rows.detach().numpy())
-        weights, sums = flat(step.matrices), np.empty((len(tape), 0))
+        registers[:, scan.state] = seating.to_lanes(state.detach().numpy())
+        writes = scan.writes if keep else scan.writes[: len(scan.readout)]
+        tape = np.empty((seating.blocks, steps, width + len(writes), LANES))
+        tape[:, :, :width] = seating.to_lanes(rows.detach().numpy())
+        weights, sums = seating.weights(step.weights()), np.empty((len(tape), 0))
         _run(scan.forward, registers, weights, sums, scan.reads, writes, tape, backwards=False)
-        ctx.kept = scan, tape, fixed, weights
-        last = _from_lanes(registers[:, scan.state], count)
-        return last, _from_lanes(tape[:, :, scan.estimates], count)
+        ctx.kept = scan, seating, tape, fixed, weights
+        last, readout = registers[:, scan.state], tape[:, :, scan.columns]
+        return torch.from_numpy(seating.from_lanes(last)), torch.from_numpy(
+            seating.from_lanes(readout)
+        )
 
     @staticmethod
-    def backward(ctx: Any, of_last: Tensor, of_estimates: Tensor) -> tuple[Tensor | None, ...]:
-        scan, tape, fixed, weights = ctx.kept
+    def backward(ctx: Any, of_last: Tensor, of_readout: Tensor) -> tuple[Tensor | None, ...]:
+        scan, seating, tape, fixed, weights = ctx.kept
         step, (program, reads, fixed_places, gathered) = scan.step, scan.backward
-        tape[:, :, scan.estimates] = _to_lanes(of_estimates.numpy(), "zeros")
+        seeds = of_readout[..., : scan.differentiable].numpy()
+        tape[:, :, scan.columns][:, :, : scan.differentiable] = seating.to_own_lanes(seeds)
         registers = program.registers(len(tape))
         registers[:, fixed_places] = fixed
-        registers[:, gathered[len(fixed_places) :]] = _to_lanes(of_last.numpy(), "zeros")
-        sums = np.zeros((len(tape), WIDTH * len(weights)))
+        registers[:, gathered[len(fixed_places) :]] = seating.to_own_lanes(of_last.numpy())
+        sums = np.zeros_like(weights)
         _run(program, registers, weights, sums, reads, reads[:0], tape, backwards=True)
-        sizes = [len(step.parameter), len(step.draw), len(step.state)]
-        shared, of_draw, of_state = _from_lanes(registers[:, gathered], len(of_last)).split(
-            sizes, 1
+        sizes = [len(step.parameter), len(step.member), len(step.state)]
+        shared, of_member, of_state = torch.from_numpy(
+            seating.from_lanes(registers[:, gathered])
+        ).split(sizes, 1)
+        of_matrices = _shaped(
+            torch.from_numpy(seating.by_fold(sums, step.method.folds)), step.matrices
         )
-        of_matrices = torch.from_numpy(sums.sum(0).reshape(-1, WIDTH) @ np.ones(WIDTH))
-        of_weights = _shaped(
-            torch.cat([of_matrices, shared.sum(0)]), step.matrices + step.parameters
-        )
-        return None, None, of_draw, of_state, None, *of_weights
+        of_parameters = _shaped(shared.sum(0, keepdim=True), step.parameters)
+        return None, None, None, of_member, of_state, None, *of_matrices, *of_parameters
 
 
 def _shaped(values: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
-    parts = values.split([tensor.numel() for tensor in like])
-    return [part.view_as(tensor) for part, tensor in zip(parts, like, strict=True)]
+    """From (fold, entry)."""
+    parts = values.split([tensor.numel() // len(values) for tensor in like], dim=1) if like else ()
+    return [part.reshape(tensor.shape) for part, tensor in zip(parts, like, strict=True)]

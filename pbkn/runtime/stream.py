@@ -2,71 +2,34 @@
 
 import copy
 import math
-from datetime import timedelta
-from typing import Any
+from collections import deque
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
 from pbkn.common.errors import PbknError
-from pbkn.data.tracks import Row
+from pbkn.data.tracks import Row, substeps
 from pbkn.data.values import Floats
-from pbkn.inference.ensemble import Advance, Ensemble, Moments
+from pbkn.filters.base import KalmanMethod
+from pbkn.filters.extraction import finished
+from pbkn.filters.packing import Layout
+from pbkn.inference.ensemble import Ensemble, Follower
+from pbkn.inference.moments import moment_layout
+from pbkn.runtime.arguments import seconds, table, vector
+from pbkn.runtime.ensemble import CompiledEnsemble, CompiledFollower
+from pbkn.runtime.familiar import warn_if_unfamiliar
+from pbkn.runtime.step import Step
 
-_DURATIONS = (np.timedelta64, timedelta)
-
-
-class Step:
-    """What `Tracker.step` gives: the variables of `Filter.predict` for one row, as NumPy values."""
-
-    __slots__ = ("_m", "_packed", "radius", "repaired")
-
-    def __init__(self, packed: Floats, m: int, radius: np.float64) -> None:
-        self._packed, self._m, self.radius, self.repaired = packed, m, radius, False
-
-    @property
-    def estimate(self) -> Floats:
-        return self._packed[: self._m]
-
-    @property
-    def covariance(self) -> Floats:
-        m = self._m
-        return self._packed[m : m + m * m].reshape(m, m)
-
-    @property
-    def epistemic(self) -> Floats:
-        m = self._m
-        return self._packed[m + m * m : -2].reshape(m, m)
-
-    @property
-    def nis(self) -> np.float64:
-        return self._packed[-2]
-
-    def __repr__(self) -> str:
-        return f"Step(estimate={self.estimate}, nis={self.nis:.3g}, ...)"
+CHECKED_ROWS = (3, 10)  # after so many rows, they are compared with the training data
+SAME_TIME = 1e-6  # of the model's step
 
 
-def _vector(what: str, value: Any, names: tuple[str, ...], may_be_nan: bool) -> Floats:
-    try:
-        if isinstance(value, np.ma.MaskedArray):
-            value = np.ma.filled(value.astype(np.float64), np.nan)
-        array = np.asarray(value, dtype=np.float64)
-    except (TypeError, ValueError, RuntimeError):
-        raise PbknError(f"{what} must be numbers, one each for {', '.join(names)}.") from None
-    if array.shape != (len(names),):
-        if value is None or array.shape != () or len(names) != 1:
-            given = "is missing" if value is None else f"has shape {array.shape}"
-            wanted = f"one value each for {', '.join(names)}" if names else "none"
-            unknown = " Give NaN for what is unknown." if may_be_nan and names else ""
-            raise PbknError(f"{what} {given}, but the filter takes {wanted}.{unknown}")
-        array = array[None]
-    if not math.isfinite(sum(array.tolist())):
-        bad = np.isinf(array) if may_be_nan else ~np.isfinite(array)
-        if bad.any():
-            way_out = "Give NaN for what is unknown" if may_be_nan else "Give a finite value"
-            raise PbknError(f"{what} is {array[bad][0]} for {names[bad.argmax()]!r}. {way_out}.")
-    return array
+class _Past(NamedTuple):
+    row: Floats
+    before: Any  # a snapshot; None before the start
 
 
 class Tracker:
@@ -77,36 +40,45 @@ class Tracker:
         ensemble: Ensemble,
         context: tuple[str, ...],
         loss: str | None,
-        radius: float,
+        radius: Callable[[float], float],
         initial_state: ArrayLike | None,
+        memory: float,
     ) -> None:
+        """`radius` takes the number of usual steps that a result looks ahead."""
         method = self._method = ensemble.method
         ss = self._ss = method.ss
         self._ensemble, self._context, self._loss = ensemble, context, loss
-        self._radius, self._size = np.float64(radius), Moments.size(method.m)
-        self._initial_state = None
-        if initial_state is not None:
-            given = _vector("initial_state", initial_state, ss.states, True)
-            if not np.isnan(given).all():  # which means unknown, as in a Dataset
-                self._initial_state = _vector("initial_state", given, ss.states, False).copy()
+        self._radius_ahead, self._radius = radius, np.float64(radius(0))
+        self._layout: Layout = moment_layout(method)
+        self._initial_state = _start(ss, initial_state)
+        self._memory = seconds("memory", memory, "the seconds of rows to keep")
+        self._past: deque[_Past] = deque()
+        self._span = 0.0  # the seconds that those rows cover
+        self._first_rows: list[Floats] | None = []
+        self._advance: Follower | None = None
         self._allocate()
-        self._advance: Advance | None = None
         # Decided here, so that the usual step never touches torch.
-        trial, repaired = method.finished(torch.eye(method.m).double(), loss)
+        trial, repaired = finished(method, torch.eye(method.m).double(), loss)
         self._finishes = repaired is not None or bool(trial.isnan().any())
-        self._extends = method.extends_rows
+        self._extends = len(self._extended(np.ones_like(self._row) * ss.dt)) > len(self._row)
+        # A row with a shorter step than this goes straight to the follower.
+        self._plain_step = -1.0 if self._extends or memory else 1.5 * method.longest_step
 
     def _allocate(self) -> None:
-        """A packed row, and views of its parts."""
+        """A packed row and views of its parts, and the room that `distances` works in."""
         ss = self._ss
         self._row = np.zeros(len(ss.observations) + 2 + len(ss.inputs) + len(self._context))
         parts = (part.numpy() for part in Row.unpack(ss, torch.from_numpy(self._row)))
-        self._y, self._dt, self._placed, self._u, self._side = parts
+        self._y, self._dt, _, self._u, self._side = parts
+        self._distances: Callable[..., None] | None = None
 
     def __deepcopy__(self, _: object = None) -> "Tracker":
         """A tracker that goes on from here by itself, as for another hypothesis."""
         other = object.__new__(Tracker)
-        other.__dict__.update(self.__dict__, _advance=copy.copy(self._advance))
+        own = {
+            name: copy.copy(getattr(self, name)) for name in ("_advance", "_past", "_first_rows")
+        }
+        other.__dict__.update(self.__dict__, **own)
         other._allocate()
         return other
 
@@ -126,56 +98,235 @@ class Tracker:
         an initial state, the results are NaN until the first observation. If this raises, the
         tracker is as it was.
         """
-        ss, row, method = self._ss, self._row, self._method
-        self._y[:] = math.nan if y is None else _vector("y", y, ss.observations, True)
-        self._dt[0] = ss.dt if dt is None else _seconds(dt)
-        if controls is not None or ss.inputs:
-            self._u[:] = _vector("controls", controls, ss.inputs, False)
-        if self._context:
-            self._side[:] = _vector("context", context, self._context, True)
-        out = np.empty(self._size)
-        if self._advance is None:
-            finite = self._first(out)
+        self._y[:] = math.nan if y is None else vector("y", y, self._ss.observations, True)
+        is_plain = self._fill(dt, controls, context) < self._plain_step
+        out = np.empty(self._layout.size)
+        if is_plain and self._first_rows is None and self._advance is not None:
+            if not self._advance(self._row, out):
+                raise _not_finite()
         else:
-            finite = self._advance(self._extended(row) if self._extends else row, out)
-        if not finite:
-            raise PbknError(
-                "This row makes the estimate NaN or infinite, so it was not taken in. "
-                "Check it, and that f and h are finite near the last estimate."
-            )
-        result = Step(out, method.m, self._radius)
+            self._check_early_rows()
+            self._take_all([self._row.copy()], out)
         if self._finishes:
-            covariance, repaired = method.finished(torch.from_numpy(result.covariance), self._loss)
+            return self._result(out, self._radius)
+        return Step(out, self._layout, self._radius)
+
+    def forecast(
+        self, dt: float, *, controls: ArrayLike | None = None, context: ArrayLike | None = None
+    ) -> Step:
+        """The result of a step of `dt` with no observation. The tracker stays as it is."""
+        self._y[:], out, before = math.nan, np.empty(self._layout.size), self._snapshot()
+        ahead = self._fill(dt, controls, math.nan * self._side if context is None else context)
+        try:
+            self._take(self._row, out)
+        finally:
+            self._restore(before)
+        return self._result(
+            out, np.float64(self._radius_ahead(ahead / float(self._method.scales.dt)))
+        )
+
+    def distances(
+        self,
+        candidates: ArrayLike,
+        *,
+        dt: float | None = None,
+        controls: ArrayLike | None = None,
+        context: ArrayLike | None = None,
+    ) -> Floats:
+        """The squared Mahalanobis distances of (k, n) possible next observations.
+
+        The right one's follows χ² with a degree of freedom for each channel that is not NaN. They
+        are NaN before the tracker has started. The tracker stays as it is.
+        """
+        found = table("candidates", candidates, self._ss.observations)
+        if self._context and context is None:
+            context = math.nan * self._side
+        step, advance = self._fill(dt, controls, context), self._advance
+        if not (isinstance(advance, CompiledFollower) and isinstance(self._method, KalmanMethod)):
+            return self._distances_by_trial(found)
+        if self._distances is None:
+            assert isinstance(self._ensemble, CompiledEnsemble)
+            self._distances = self._ensemble.distances()
+        self._y[:], row, out = 0.0, self._row, np.empty(len(found))
+        if step >= 1.5 * self._method.longest_step or self._extends:
+            advance = copy.copy(advance)
+            row = self._up_to_last_part(advance, row, np.empty(self._layout.size))
+        self._distances(*advance.args, row, found, out)
+        return out
+
+    def revise(self, y: ArrayLike, *, age: float) -> Step:
+        """Take in an observation that was made `age` seconds before the last row.
+
+        It gives the latest result as it would have been, had `y` come in time. `stream` must have
+        been given a `memory` of at least `age`. If this raises, the tracker is as it was.
+        """
+        late = vector("y", y, self._ss.observations, True)
+        age, n = seconds("age", age, "the seconds before the last row"), self._method.n
+        slack = SAME_TIME * self._ss.dt
+        if age > self._memory + slack or not self._memory:
+            raise PbknError(
+                f"The observation is {age:g} s old, but the tracker keeps {self._memory:g} s. "
+                "Give stream a longer memory, or leave the observation out."
+            )
+        rows: list[Floats] = []
+        for past in reversed(self._past):
+            rows.insert(0, past.row.copy())
+            if age <= slack or age < past.row[n] - slack:
+                break
+            age -= past.row[n]
+        else:
+            raise PbknError("The observation is older than the tracker's first step. Leave it out.")
+        count, own, extra = len(rows), rows[0], rows[0].copy()
+        extra[:n] = late
+        if age > slack:  # within the step, which it divides
+            extra[n], own[n] = own[n] - age, age
+            rows.insert(0, extra)
+        elif np.isnan(own[:n] + late).all():
+            own[:n] = np.where(np.isnan(late), own[:n], late)
+        else:  # a second reading of a channel at one time
+            extra[n] = 0.0
+            rows.insert(1, extra)
+        self._take_all(rows, out := np.empty(self._layout.size), replacing=count)
+        return self._result(out, self._radius)
+
+    def _fill(self, dt: Any, controls: Any, context: Any) -> float:
+        """Put all but y into the row, and give the step."""
+        ss = self._ss
+        self._dt[0] = dt = ss.dt if dt is None else seconds("dt", dt)
+        if controls is not None or ss.inputs:
+            self._u[:] = vector("controls", controls, ss.inputs, False)
+        if self._context:
+            self._side[:] = vector("context", context, self._context, True)
+        return dt
+
+    def _result(self, out: Floats, radius: np.float64) -> Step:
+        result = Step(out, self._layout, radius)
+        if self._finishes:
+            covariance, repaired = finished(
+                self._method, torch.from_numpy(result.covariance), self._loss
+            )
             result.covariance[:], result.repaired = covariance.numpy(), bool(repaired)
         return result
+
+    def _check_early_rows(self) -> None:
+        if (rows := self._first_rows) is None:
+            return
+        rows.append(self._row.copy())
+        if len(rows) in CHECKED_ROWS:
+            self._first_rows = None
+            given = np.array(rows), np.zeros(len(rows), np.int64), self._loss is not None
+            if not warn_if_unfamiliar(self._method, *given) and len(rows) < CHECKED_ROWS[-1]:
+                self._first_rows = rows
+
+    def _snapshot(self) -> Any:
+        return None if self._advance is None else self._advance.snapshot()
+
+    def _restore(self, snapshot: Any) -> None:
+        if snapshot is None:
+            self._advance = None
+        else:
+            self._advance = self._advance or self._ensemble.follow(
+                np.zeros(self._method.state_layout.size)
+            )
+            self._advance.restore(snapshot)
+
+    def _take_all(self, rows: list[Floats], out: Floats, replacing: int = 0) -> None:
+        """All of the rows or none, in place of the last few that are remembered."""
+        now, taken, n = self._snapshot(), [], self._method.n
+        try:
+            if replacing:
+                self._restore(self._past[-replacing].before)
+            for row in rows:
+                taken.append(_Past(row, self._snapshot() if replacing else now))
+                self._take(row, out)
+        except BaseException:
+            self._restore(now)
+            raise
+        if self._memory:
+            self._span += sum(row[n] for row in rows) - sum(
+                self._past.pop().row[n] for _ in range(replacing)
+            )
+            self._past.extend(taken)
+            while self._span - self._past[0].row[n] > self._memory + 2 * SAME_TIME * self._ss.dt:
+                self._span -= self._past.popleft().row[n]
+
+    def _take(self, row: Floats, out: Floats) -> None:
+        if self._advance is None:
+            if self._initial_state is None and np.isnan(row[: self._method.n]).all():
+                out[:] = math.nan
+                return
+            row = self._begin(row)
+            assert self._advance is not None
+        if not self._advance(self._up_to_last_part(self._advance, row, out), out):
+            raise _not_finite()
+
+    def _up_to_last_part(self, advance: Follower, row: Floats, out: Floats) -> Floats:
+        """Take all parts of a long step but the last, and give that one."""
+        n, row = self._method.n, row.copy()
+        count = 1 if row[n + 1] else int(substeps(row[n], self._method.longest_step))
+        row[n] /= count
+        row = self._extended(row) if self._extends else row
+        blind = np.concatenate([np.full(n, math.nan), row[n:]])
+        if not all(advance(blind, out) for _ in range(count - 1)):
+            raise _not_finite()
+        return row
 
     def _extended(self, row: Floats) -> Floats:
         return self._method.extended(torch.from_numpy(row)[None])[0].numpy()
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def _first(self, out: Floats) -> bool:
-        method, start = self._method, self._initial_state
+    def _begin(self, row: Floats) -> Floats:
+        """Make the follower, and give the first row as it must take it."""
+        method, start, row = self._method, self._initial_state, row.copy()
         if start is None:
-            if np.isnan(self._y).all():
-                out[:] = math.nan
-                return True
-            self._dt[0], self._placed[0], start = self._ss.dt, 1.0, np.zeros(method.m)
-        row, self._placed[0] = self._extended(self._row.copy()), 0.0
-        first = torch.from_numpy(row)
+            row[method.n : method.n + 2], start = (self._ss.dt, 1.0), np.zeros(method.m)
+        first = torch.from_numpy(self._extended(row))
         state = method.begin(method.origin(torch.from_numpy(start), first), first)
-        advance = self._ensemble.follow(state.numpy())
-        if finite := advance(row, out):
-            self._advance = advance
-        return finite
+        self._advance = self._ensemble.follow(state.numpy())
+        return row
+
+    def _distances_by_trial(self, candidates: Floats) -> Floats:
+        """Each candidate's `nis`, where no compiled form gives them all at once."""
+        before, out = self._snapshot(), np.empty(self._layout.size)
+        found = np.full(len(candidates), math.nan)
+        if before is None and self._initial_state is None:
+            return found
+        for i, candidate in enumerate(candidates):
+            if np.isinf(candidate).any() or np.isnan(candidate).all():
+                continue
+            self._y[:] = candidate
+            try:
+                self._take(self._row, out)
+            finally:
+                self._restore(before)
+            if math.isnan(nis := self._layout.part(out, "nis")):
+                raise PbknError(
+                    "This method has no covariance of its innovations, so it gives no distances. "
+                    "Fit bkn, ekf or ekf_tuned."
+                )
+            found[i] = nis
+        return found
 
 
-def _seconds(dt: Any) -> float:
-    try:
-        if isinstance(dt, _DURATIONS):
-            dt = np.timedelta64(dt) / np.timedelta64(1, "s")
-        if 0 <= (value := float(dt)) < math.inf:
-            return value
-    except (TypeError, ValueError):
-        pass
-    raise PbknError(f"dt is {dt!r}. Give the seconds since the last row: finite, and not negative.")
+def _start(ss: Any, initial_state: ArrayLike | None) -> Floats | None:
+    """None for a start that is unknown, as one of NaN is in a Dataset."""
+    if initial_state is None:
+        return None
+    required, given = (
+        ss.states[: len(ss.states) - len(ss._optional_start)],
+        np.full(len(ss.states), math.nan),
+    )
+    names = required if np.shape(initial_state) == (len(required),) else ss.states
+    given[: len(names)] = vector("initial_state", initial_state, names, True)
+    if np.isnan(given).all():
+        return None
+    vector("initial_state", given[: len(required)], required, False)
+    return given
+
+
+def _not_finite() -> PbknError:
+    return PbknError(
+        "This row makes the estimate NaN or infinite, so it was not taken in. "
+        "Check it, and that f and h are finite near the last estimate."
+    )

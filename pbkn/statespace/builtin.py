@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from pbkn.statespace import checks
-from pbkn.statespace.model import Covariance, ProcessNoise, Recipe, StateSpace
+from pbkn.statespace.model import Bounds, Covariance, ProcessNoise, Recipe, StateSpace
 
 Builder = Callable[..., StateSpace]
 
 
-def _recorded(model: StateSpace, build: Builder, **arguments: Any) -> StateSpace:
+def recorded(model: StateSpace, build: Builder, **arguments: Any) -> StateSpace:
     model._recipe = Recipe(build, arguments)
     return model
 
@@ -41,7 +41,7 @@ def _kinematic(
     model = StateSpace(
         f, lambda x: x[..., : len(axes)], states=states, observations=axes, angles=angles, **given
     )
-    return _recorded(model, build, axes=axes, angles=model.angles)
+    return recorded(model, build, axes=axes, angles=model.angles)
 
 
 def constant_velocity(
@@ -52,6 +52,7 @@ def constant_velocity(
     Q: ProcessNoise = None,
     R: Covariance = None,
     initial_covariance: Covariance = None,
+    bounds: Bounds = None,
 ) -> StateSpace:
     """Positions and velocities on the named axes; the positions are observed.
 
@@ -60,7 +61,7 @@ def constant_velocity(
     >>> constant_velocity(["x", "y"]).states
     ('x', 'y', 'vx', 'vy')
     """
-    given = {"dt": dt, "Q": Q, "R": R, "initial_covariance": initial_covariance}
+    given = {"dt": dt, "Q": Q, "R": R, "initial_covariance": initial_covariance, "bounds": bounds}
     return _kinematic(constant_velocity, ("", "v"), axes, angles, **given)
 
 
@@ -72,6 +73,7 @@ def constant_acceleration(
     Q: ProcessNoise = None,
     R: Covariance = None,
     initial_covariance: Covariance = None,
+    bounds: Bounds = None,
 ) -> StateSpace:
     """Positions, velocities and accelerations on the named axes; the positions are observed.
 
@@ -80,7 +82,7 @@ def constant_acceleration(
     >>> constant_acceleration(["x"]).states
     ('x', 'vx', 'ax')
     """
-    given = {"dt": dt, "Q": Q, "R": R, "initial_covariance": initial_covariance}
+    given = {"dt": dt, "Q": Q, "R": R, "initial_covariance": initial_covariance, "bounds": bounds}
     return _kinematic(constant_acceleration, ("", "v", "a"), axes, angles, **given)
 
 
@@ -90,6 +92,7 @@ def canonical(
     Q: ProcessNoise = None,
     R: Covariance = None,
     initial_covariance: Covariance = None,
+    bounds: Bounds = None,
 ) -> StateSpace:
     """The paper's linear model: F = [[1, 1], [0, 1]] over its largest singular value, H = I.
 
@@ -101,7 +104,7 @@ def canonical(
     F = torch.tensor([[1.0, 1.0], [0.0, 1.0]], dtype=torch.float64)
     F = F / torch.linalg.matrix_norm(F, ord=2)
     return StateSpace.linear(
-        F, torch.eye(2), dt=dt, Q=Q, R=R, initial_covariance=initial_covariance
+        F, torch.eye(2), dt=dt, Q=Q, R=R, initial_covariance=initial_covariance, bounds=bounds
     )
 
 
@@ -111,6 +114,7 @@ def pendulum(
     Q: ProcessNoise = None,
     R: Covariance = None,
     initial_covariance: Covariance = None,
+    bounds: Bounds = None,
 ) -> StateSpace:
     """A pendulum of length 1 m by Euler steps, of which (cos θ, sin θ) is observed.
 
@@ -137,8 +141,9 @@ def pendulum(
         Q=Q,
         R=R,
         initial_covariance=initial_covariance,
+        bounds=bounds,
     )
-    return _recorded(model, pendulum)
+    return recorded(model, pendulum)
 
 
 def lorenz(
@@ -147,6 +152,7 @@ def lorenz(
     Q: ProcessNoise = None,
     R: Covariance = None,
     initial_covariance: Covariance = None,
+    bounds: Bounds = None,
 ) -> StateSpace:
     """Lorenz 63 with (10, 28, 8/3) by midpoint steps; every state is observed.
 
@@ -169,5 +175,6 @@ def lorenz(
         Q=Q,
         R=R,
         initial_covariance=initial_covariance,
+        bounds=bounds,
     )
-    return _recorded(model, lorenz)
+    return recorded(model, lorenz)

@@ -1,7 +1,7 @@
 """A user's f or h behind one signature, with its Jacobian."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from typing import Any
 
@@ -13,6 +13,8 @@ from torch.utils._pytree import tree_map_only
 
 from pbkn.common.errors import PbknError, warn
 from pbkn.statespace.watching import Watch
+
+Named = Mapping[str, Tensor]  # u, dt and the model's parameters, each with a last axis
 
 
 class _InFloat64(TorchFunctionMode):
@@ -35,29 +37,40 @@ class ModelFunction:
     `probe` finds out what else the function needs, since each of these costs time.
     """
 
-    def __init__(self, name: str, function: Callable[..., Tensor], has_inputs: bool) -> None:
+    def __init__(
+        self,
+        name: str,
+        function: Callable[..., Tensor],
+        has_inputs: bool,
+        parameters: tuple[str, ...],
+    ) -> None:
         if not callable(function):
             raise PbknError(
                 f"{name} must be a torch function of the state, not {type(function).__name__}. "
                 "For matrices, use StateSpace.linear(F, H)."
             )
         self.name, self.function = name, function
-        self.extras = _declared_extras(name, function)
+        self.extras = _declared_extras(name, function, ("u", "dt", *parameters))
         self.has_float32 = self.overwrites = self.hides_from_autograd = False
         self.is_watched = True  # until `probe` has seen that it always takes the same path
         self.branches = False
         if "u" in self.extras and not has_inputs:
             raise PbknError(f"{name} takes u, but the model has no inputs. Pass inputs=[...].")
 
-    def __call__(self, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
-        value = self._value(x, u, dt)
-        if self.hides_from_autograd and x.requires_grad:
-            slope = self.jacobian(x, u, dt, value.shape[-1])
-            return value.detach() + (slope @ (x - x.detach())[..., None])[..., 0]
+    def __call__(self, x: Tensor, given: Named) -> Tensor:
+        value = self._value(x, given)
+        if not self.hides_from_autograd:
+            return value
+        value = value.detach()
+        if x.requires_grad:
+            slope = self.jacobian(x, given, value.shape[-1])
+            value = value + (slope @ (x - x.detach())[..., None])[..., 0]
+        for name in (name for name in self.extras if given[name].requires_grad):
+            change = given[name] - given[name].detach()
+            value = value + (self._differences(x, given, name) @ change[..., None])[..., 0]
         return value
 
-    def _value(self, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
-        given = {"u": u, "dt": dt}
+    def _value(self, x: Tensor, given: Named) -> Tensor:
         # Copies, because the function may write into its arguments.
         extras = {name: given[name].expand(*x.shape[:-1], -1).clone() for name in self.extras}
         with ExitStack() as stack:
@@ -74,11 +87,15 @@ class ModelFunction:
         self.branches |= watch.branches
         return value
 
-    def jacobian(self, x: Tensor, u: Tensor, dt: Tensor, size: int) -> Tensor:
+    def jacobian(self, x: Tensor, given: Named, size: int) -> Tensor:
         """The Jacobian (..., size, states), detached: one backward pass over `size` copies of x."""
+        given = {
+            name: given[name].detach() if given[name].requires_grad else given[name]
+            for name in self.extras
+        }
         with torch.enable_grad():
             copies = x.detach().expand(size, *x.shape).clone().requires_grad_()
-            values, found = self._value(copies, u, dt), torch.zeros_like(copies)
+            values, found = self._value(copies, given), torch.zeros_like(copies)
             if values.requires_grad:
                 rows = torch.eye(size, dtype=x.dtype).view(size, *[1] * (x.ndim - 1), size)
                 (found,) = torch.autograd.grad(
@@ -88,36 +105,45 @@ class ModelFunction:
         if not self.hides_from_autograd:
             return slope
         # Autograd is exact for the entries of which it saw all; differences suffer from rounding.
-        rough = self._differences(x.detach(), u, dt)
+        rough = self._differences(x.detach(), given)
         slack = 1e-6 * rough.abs() + 1e-9 * values[0].detach().abs()[..., None]
         return torch.where((slope != 0) & ((slope - rough).abs() <= slack), slope, rough)
 
-    def _differences(self, x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
-        """The Jacobian by central differences. At a jump, such as sign's, the slope beside it."""
+    def _differences(self, x: Tensor, given: Named, by: str | None = None) -> Tensor:
+        """The Jacobian by x, or by a named argument. At a jump, such as sign's, the slope beside it."""
+        x, given = x.detach(), {name: value.detach() for name, value in given.items()}
+
+        def moved(step: Tensor) -> Tensor:
+            if by is None:
+                return self._value(x + step, given)
+            return self._value(x.expand(len(step), *x.shape), {**given, by: given[by] + step})
+
         lengths = 1e-6 + 1e-10 * x.abs()
+        if by is not None:
+            lengths = (1e-12 + 1e-6 * given[by].abs()).expand(*x.shape[:-1], -1)
         steps = torch.diag_embed(lengths).movedim(-2, 0)
-        values = torch.stack([self._value(x + k * steps, u, dt) for k in (-3, -1, 1, 3)]).detach()
+        values = torch.stack([moved(k * steps) for k in (-3, -1, 1, 3)]).detach()
         left, central, right = (values[1:] - values[:-1]).movedim(1, -1) / (
             2 * lengths[..., None, :]
         )
         is_jump = central.abs() > 100 * (left.abs() + right.abs())
         return torch.where(is_jump, (left + right) / 2, central)
 
-    def probe(self, x: Tensor, u: Tensor, dt: Tensor, outputs: tuple[str, ...]) -> None:
+    def probe(self, x: Tensor, given: Named, outputs: tuple[str, ...]) -> None:
         """Call the function on a trial batch with two leading axes, and explain what is wrong."""
         try:
             with _InFloat64() as promotion, torch.enable_grad():
-                result = self._value(x.clone().requires_grad_(), u, dt)
+                result = self._value(x.clone().requires_grad_(), given)
             self.has_float32 = promotion.was_needed
             self._check_shape(result, (*x.shape[:-1], len(outputs)), outputs)
             self.is_watched = self.branches
             with torch.enable_grad():
-                alone = self(x[-1:, -1:], u[-1:, -1:], dt[-1:, -1:])
+                alone = self(x[-1:, -1:], {name: value[-1:, -1:] for name, value in given.items()})
             try:
-                slope = self.jacobian(x, u, dt, len(outputs))
+                slope = self.jacobian(x, given, len(outputs))
             except RuntimeError:
                 self.overwrites = True
-                slope = self.jacobian(x, u, dt, len(outputs))
+                slope = self.jacobian(x, given, len(outputs))
         except PbknError:
             raise
         except Exception as error:
@@ -140,7 +166,7 @@ class ModelFunction:
             )
         # A backward pass can also be wrong in ways that no call shows, such as a hook.
         # Rounding makes differences rough where values are large, and a jump spoils single ones.
-        rough = self._differences(x, u, dt)
+        rough = self._differences(x, given)
         slack = 1e-3 * rough.abs() + 1e-6 * (1 + result.detach().abs()[..., None])
         self.hides_from_autograd |= bool(((slope - rough).abs() > slack).all(1).all(0).any())
 
@@ -158,7 +184,9 @@ class ModelFunction:
             )
 
 
-def _declared_extras(name: str, function: Callable[..., Tensor]) -> tuple[str, ...]:
+def _declared_extras(
+    name: str, function: Callable[..., Tensor], known: tuple[str, ...]
+) -> tuple[str, ...]:
     target = function.forward if isinstance(function, torch.nn.Module) else function
     try:
         parameters = list(inspect.signature(target).parameters.values())[1:]
@@ -166,11 +194,12 @@ def _declared_extras(name: str, function: Callable[..., Tensor]) -> tuple[str, .
         return ()
     for parameter in parameters:
         starred = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
-        if parameter.name not in ("u", "dt") and parameter.default is parameter.empty:
+        if parameter.name not in known and parameter.default is parameter.empty:
             if starred:
                 continue
             raise PbknError(
                 f"{name} has the parameter {parameter.name!r}. After the state, it may declare "
-                "only u and dt, by those names."
+                f"only {', '.join(known[:-1])} and {known[-1]}, by those names. To have a constant "
+                "learned, name it in StateSpace(parameters={...})."
             )
-    return tuple(p.name for p in parameters if p.name in ("u", "dt"))
+    return tuple(p.name for p in parameters if p.name in known)

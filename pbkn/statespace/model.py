@@ -1,8 +1,9 @@
 """The state-space model: what is known about a system before any data."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from itertools import takewhile
 from typing import Any, NamedTuple, SupportsIndex
 
 import numpy as np
@@ -11,19 +12,22 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from pbkn.common import limits
-from pbkn.common.errors import PbknError, suggest
+from pbkn.common.errors import PbknError
 from pbkn.statespace import checks
-from pbkn.statespace.functions import ModelFunction
+from pbkn.statespace.functions import ModelFunction, Named
+from pbkn.statespace.geometry import Geometry
+from pbkn.statespace.priors import priors
 
 ProcessNoise = ArrayLike | Tensor | Callable[[Tensor], Any] | None
 Covariance = ArrayLike | Tensor | None
+Bounds = Mapping[str, tuple[float | None, float | None]] | None
 
 
 class Recipe(NamedTuple):
-    """How a saved file or a pickle rebuilds one of pbkn's own models, whose f and h are closures."""
+    """How a saved file or a pickle rebuilds a built-in model, whose f and h are closures."""
 
     build: Callable[..., "StateSpace"]
-    arguments: dict[str, Any]  # plain values; dt and the noise are added to them
+    arguments: dict[str, Any]  # plain values; dt, the bounds and the noise are added to them
 
 
 class StateSpace:
@@ -43,7 +47,23 @@ class StateSpace:
     Q, R, initial_covariance
         Optional: a matrix, a diagonal or one variance. Only ``ekf``, `simulate` and KalmanNet's
         covariance read them. Q belongs to one step of `dt` and grows in proportion to the step;
-        or it is a function of one step, given as a scalar tensor.
+        or it is a function of one step, given as a scalar tensor. A rotation counts as three
+        numbers, in rad²; an entry for its scalar part is ignored.
+    parameters
+        Constants that are known roughly, and that `fit` learns. f and h declare them by name, and
+        get tensors of shape ``(..., 1)``, or ``(..., k)`` for a vector. A value is a Pyro
+        distribution, or a number for a log-normal prior of width 0.5 around it.
+    rotations
+        Sets of four states, or four observations, that are a unit quaternion: Hamilton's, scalar
+        first, turning the body's frame into the world's.
+    bounds
+        The lowest and highest value of some states; None is no bound.
+    start
+        Optional: ``start(x, y, u)`` gives the state at a track's first row. `x` holds what the
+        data gave, and NaN elsewhere. By default, h(x) = y is solved.
+    deviations
+        For states that have no labels and that the data shows little of, such as a bias: the rough
+        standard deviation at the start, and how far they wander in a second. `fit` refines both.
 
     Examples
     --------
@@ -68,48 +88,73 @@ class StateSpace:
         Q: ProcessNoise = None,
         R: Covariance = None,
         initial_covariance: Covariance = None,
+        parameters: Mapping[str, Any] | None = None,
+        rotations: Sequence[Sequence[str]] = (),
+        bounds: Bounds = None,
+        start: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None,
+        deviations: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
         self.f, self.h = f, h
         self.states = checks.names("states", states, 1, limits.STATES)
         self.observations = checks.names("observations", observations, 1, limits.CHANNELS)
         self.inputs = checks.names("inputs", inputs, 0, limits.CHANNELS)
         self.angles = checks.names("angles", angles)
-        self.rotations: tuple[tuple[str, ...], ...] = ()
-        self._optional_start: tuple[str, ...] = ()
         known = self.states + self.observations
-        for name in self.angles:
-            if name not in known:
-                raise PbknError(
-                    f"angles names {name!r}, which is neither a state nor an observation."
-                    f"{suggest(name, known)} The model has: {', '.join(dict.fromkeys(known))}."
-                )
+        checks.known("angles", self.angles, known, "neither a state nor an observation")
+        self.rotations = checks.rotations(rotations, self.states, self.observations, self.angles)
+        circular = self.angles + sum(self.rotations, ())
+        self.bounds = checks.bounds({} if bounds is None else bounds, self.states, circular)
+        self.deviations = checks.deviations({} if deviations is None else deviations, self.states)
+        self._priors = priors({} if parameters is None else parameters)
+        self.parameters, self.start = dict(parameters or {}), start
+        self._space = Geometry(self.states, self.angles, self.rotations, self.bounds)
+        self._channels = Geometry(self.observations, self.angles, self.rotations)
+        self._state_is_angle, self._channel_is_angle = self._space.is_angle, self._channels.is_angle
+        # The last states, such as biases, that a given start may leave to the model.
+        optional = set() if start is None else self.deviations.keys() - {*circular}
+        self._optional_start = tuple(takewhile(optional.__contains__, self.states[::-1]))[::-1]
         step = checks.numbers("dt", dt)
         if step.shape != () or step <= 0:
             raise PbknError(f"dt must be one positive number of seconds, not {dt!r}.")
         self.dt = float(step)
 
-        m, n = len(self.states), len(self.observations)
-        self.Q = Q if Q is None or callable(Q) else checks.covariance("Q", Q, m)
-        self.R = None if R is None else checks.covariance("R", R, n)
-        self.initial_covariance = (
-            None
-            if initial_covariance is None
-            else checks.covariance("initial_covariance", initial_covariance, m)
-        )
+        def given(name: str, value: Any, geometry: Geometry) -> Any:
+            return None if value is None else tangent_covariance(name, value, geometry)
 
-        self._state_is_angle = torch.tensor([name in self.angles for name in self.states])
-        self._channel_is_angle = torch.tensor([name in self.angles for name in self.observations])
+        self.Q = Q if callable(Q) else given("Q", Q, self._space)
+        self.R = given("R", R, self._channels)
+        self.initial_covariance = given("initial_covariance", initial_covariance, self._space)
+
         self._recipe: Recipe | None = None
+        self._check_units: Callable[[np.ndarray, np.ndarray], None] | None = None  # of y and u
         self._said_untraceable = False
-        self._f = ModelFunction("f", f, bool(self.inputs))
-        self._h = ModelFunction("h", h, bool(self.inputs))
+        self._medians = {name: prior.median.reshape(-1) for name, prior in self._priors.items()}
+        self._f = ModelFunction("f", f, bool(self.inputs), tuple(self._priors))
+        self._h = ModelFunction("h", h, bool(self.inputs), tuple(self._priors))
+        self._probe()
+
+    def _probe(self) -> None:
+        for name in self._priors.keys() - {*self._f.extras, *self._h.extras}:
+            raise PbknError(
+                f"Neither f nor h declares the parameter {name!r}. Write it as f(x, {name}), or "
+                "leave it out."
+            )
         # Leading sizes that differ from the last axis, so that mixing them up cannot pass.
-        lead = [size for size in (2, 3, 5, 7) if size not in (m, n)][:2]
-        trial = self._trial_points(*lead)
-        self._f.probe(*trial, self.states)
-        self._h.probe(*trial, self.observations)
+        sizes = len(self.states), len(self.observations)
+        lead = [size for size in (2, 3, 5, 7) if size not in sizes][:2]
+        x, u, dt = self._trial_points(*lead)
+        given = {name: value.expand(*lead, -1) for name, value in self._named(u, dt).items()}
+        self._f.probe(x, given, self.states)
+        self._h.probe(x, given, self.observations)
         if callable(self.Q):
-            checks.covariance("Q(dt)", self._process_noise(torch.tensor([self.dt]).double()), m)
+            self._process_noise(torch.tensor([self.dt]).double())
+        if self.start is not None:
+            try:
+                found = self.start(x * torch.nan, self._observe(x, u, dt), u).shape
+            except Exception as error:
+                raise PbknError(f"start(x, y, u) failed: {error}") from error
+            if found != x.shape:
+                raise PbknError(f"start returned shape {tuple(found)}; expected {tuple(x.shape)}.")
 
     @classmethod
     @torch.inference_mode(False)
@@ -125,6 +170,7 @@ class StateSpace:
         Q: ProcessNoise = None,
         R: Covariance = None,
         initial_covariance: Covariance = None,
+        bounds: Bounds = None,
     ) -> "StateSpace":
         """The model x_t = F x_{t-1} + w_t, y_t = H x_t + v_t. F is the same for every step.
 
@@ -160,6 +206,7 @@ class StateSpace:
             Q=Q,
             R=R,
             initial_covariance=initial_covariance,
+            bounds=bounds,
         )
         names = {key: getattr(model, key) for key in ("states", "observations", "angles")}
         model._recipe = Recipe(StateSpace.linear, {"F": A.tolist(), "H": C.tolist(), **names})
@@ -180,7 +227,8 @@ class StateSpace:
         if self._recipe is None:
             return super().__reduce_ex__(protocol)
         noise = {"Q": self.Q, "R": self.R, "initial_covariance": self.initial_covariance}
-        return partial(self._recipe.build, **self._recipe.arguments, dt=self.dt, **noise), ()
+        build, arguments = self._recipe
+        return partial(build, **arguments, dt=self.dt, bounds=self.bounds, **noise), ()
 
     def __repr__(self) -> str:
         parts = {"states": self.states, "observations": self.observations, "inputs": self.inputs}
@@ -194,15 +242,38 @@ class StateSpace:
             torch.from_numpy(rng.uniform(0.3, 1.3, (*lead, size)))
             for size in (len(self.states), len(self.inputs), 1)
         )
-        return x, u, dt * self.dt
+        return Geometry(self.states, (), self.rotations).normalised(x), u, dt * self.dt
 
-    def _transition(self, x: Tensor, u: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
-        """f(x) and F."""
-        return self._f(x, u, dt), self._f.jacobian(x, u, dt, len(self.states))
+    def _named(self, u: Tensor, dt: Tensor, values: Named | None = None) -> Named:
+        """A parameter that `values` lacks is at its prior's median."""
+        known = {name: (values or {}).get(name, median) for name, median in self._medians.items()}
+        return {"u": u, "dt": dt, **known}
 
-    def _observation(self, x: Tensor, u: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
-        """h(x) and H."""
-        return self._h(x, u, dt), self._h.jacobian(x, u, dt, len(self.observations))
+    def _move(self, x: Tensor, u: Tensor, dt: Tensor, values: Named | None = None) -> Tensor:
+        """f(x)."""
+        return self._f(x, self._named(u, dt, values))
+
+    def _observe(self, x: Tensor, u: Tensor, dt: Tensor, values: Named | None = None) -> Tensor:
+        """h(x)."""
+        return self._h(x, self._named(u, dt, values))
+
+    def _transition(
+        self, x: Tensor, u: Tensor, dt: Tensor, values: Named | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """f(x), and F between the tangent spaces."""
+        return self._linearised(self._f, self._space, x, self._named(u, dt, values))
+
+    def _observation(
+        self, x: Tensor, u: Tensor, dt: Tensor, values: Named | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """h(x), and H between the tangent spaces."""
+        return self._linearised(self._h, self._channels, x, self._named(u, dt, values))
+
+    def _linearised(
+        self, function: ModelFunction, onto: Geometry, x: Tensor, given: Named
+    ) -> tuple[Tensor, Tensor]:
+        value, jacobian = function(x, given), function.jacobian(x, given, onto.size)
+        return value, onto.to_tangent(self._space.from_tangent(jacobian, x), value)
 
     def _process_noise(self, dt: Tensor) -> Tensor:
         """The given Q (..., m, m) for steps dt (..., 1)."""
@@ -210,9 +281,11 @@ class StateSpace:
         if not callable(self.Q):
             return torch.tensor(self.Q) * (dt[..., None] / self.dt)
         # A user's Q(dt) is asked about one step at a time, so it need not handle a batch.
-        m = len(self.states)
+        m = self._space.dimension
         steps, where = dt.reshape(-1).unique(return_inverse=True)
-        table = np.stack([checks.covariance("Q(dt)", self._ask_Q(step), m) for step in steps])
+        table = np.stack(
+            [tangent_covariance("Q(dt)", self._ask_Q(step), self._space) for step in steps]
+        )
         return torch.from_numpy(table)[where].reshape(*dt.shape[:-1], m, m)
 
     def _ask_Q(self, step: Tensor) -> Any:
@@ -229,6 +302,16 @@ class StateSpace:
             else:
                 return value[0] if value.ndim == 3 and len(value) == 1 else value
         raise PbknError(f"Q(dt) failed for dt = {step.item():g}: {errors[0]}") from errors[0]
+
+
+def tangent_covariance(
+    what: str, value: Any, geometry: Geometry, count: int | None = None
+) -> np.ndarray:
+    """A checked covariance, without any entries for the rotations' scalar parts."""
+    if checks.numbers(what, value).shape[-1:] != (geometry.size,):
+        return checks.covariance(what, value, geometry.dimension, count)
+    whole = checks.covariance(what, value, geometry.size, count)
+    return whole[..., geometry.kept, :][..., geometry.kept].copy()
 
 
 def check_is_model(ss: object) -> None:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pbkn.common.errors import PbknError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Arrays = dict[str, NDArray[Any]]
 
 
@@ -23,7 +23,7 @@ def _checksum(text: str, arrays: Arrays) -> str:
 
 
 def pack(description: dict[str, Any], arrays: Arrays) -> bytes:
-    text = json.dumps({"format_version": FORMAT_VERSION, **description}, allow_nan=False)
+    text = json.dumps(description, allow_nan=False)
     arrays = {name: np.array(array, order="C") for name, array in arrays.items()}
     content = safetensors.numpy.save(arrays, {"pbkn": text, "sha256": _checksum(text, arrays)})
     # safetensors writes the metadata in a random order, so that equal filters would differ.

@@ -23,11 +23,28 @@ _NOISE = ("Q", "R", "initial_covariance")
 def _behaviour(ss: StateSpace, points: Arrays, reads: tuple[str, ...]) -> Arrays:
     """What the model does at some points, and those of its covariances that the method reads."""
     x, u, dt = (torch.from_numpy(points[name]) for name in ("x", "u", "dt"))
-    found = {"f": (ss._f(x, u, dt) - x).numpy(), "h": ss._h(x, u, dt).numpy()}
+    found = {"f": (ss._move(x, u, dt) - x).numpy(), "h": ss._observe(x, u, dt).numpy()}
+    for name, prior in ss._priors.items():  # the guide is in units of the prior
+        found[f"prior of {name}"] = prior.transform(
+            torch.tensor([-1.0, 1.0]).view(2, *[1] * len(prior.shape))
+        ).numpy()
     for name in reads:
         if (value := getattr(ss, name)) is not None:
             found[name] = ss._process_noise(dt).numpy() if name == "Q" else value
     return found
+
+
+def _geometry(ss: StateSpace) -> dict[str, Any]:
+    """As JSON holds it."""
+    bounds = {
+        name: [b if np.isfinite(b) else None for b in pair] for name, pair in ss.bounds.items()
+    }
+    return {
+        "rotations": [list(parts) for parts in ss.rotations],
+        "bounds": bounds,
+        "deviations": sorted(ss.deviations),
+        "parameters": list(ss.parameters),
+    }
 
 
 def describe(method: Method) -> tuple[dict[str, Any], Arrays]:
@@ -38,7 +55,9 @@ def describe(method: Method) -> tuple[dict[str, Any], Arrays]:
         return centre.numpy() + spread.numpy() * rng.uniform(-1, 1, (16, len(centre)))
 
     points = {
-        "x": near(scales.centre, scales.spread),
+        "x": ss._space.add(
+            scales.centre, torch.from_numpy(near(0 * scales.spread, scales.spread))
+        ).numpy(),
         "u": near(scales.side_centre[:inputs], scales.side_spread[:inputs]),
         "dt": near(scales.dt, scales.dt / 2),
     }
@@ -52,7 +71,7 @@ def describe(method: Method) -> tuple[dict[str, Any], Arrays]:
     recipe = None
     if ss._recipe is not None and not needs_code:
         recipe = {"name": ss._recipe.build.__name__, "arguments": ss._recipe.arguments}
-    return {**names, "dt": ss.dt, "recipe": recipe}, arrays
+    return {**names, **_geometry(ss), "dt": ss.dt, "recipe": recipe}, arrays
 
 
 def rebuilt(description: dict[str, Any], arrays: Arrays, source: str) -> StateSpace:
@@ -63,7 +82,8 @@ def rebuilt(description: dict[str, Any], arrays: Arrays, source: str) -> StateSp
             "--model FILE.py:ss on the command line."
         )
     noise = {name: arrays.get(name) for name in _NOISE}
-    return _BUILDERS[recipe["name"]](**recipe["arguments"], dt=description["dt"], **noise)
+    own = {"dt": description["dt"], "bounds": description.get("bounds")}
+    return _BUILDERS[recipe["name"]](**recipe["arguments"], **own, **noise)
 
 
 def check_same(
@@ -86,6 +106,9 @@ def check_same(
         ours, theirs = getattr(ss, key), description[key]
         order = sorted if key == "angles" else list
         if (ours != theirs) if key == "dt" else (order(ours) != order(theirs)):
+            raise refusal(f"its {key} are {ours}, and the file's are {theirs}")
+    for key, ours in _geometry(ss).items():
+        if (theirs := description.get(key, type(ours)())) != ours:
             raise refusal(f"its {key} are {ours}, and the file's are {theirs}")
     points, wanted = saved
     found = _behaviour(ss, points, reads)

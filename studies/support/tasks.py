@@ -76,8 +76,42 @@ def labyrinth(folder: Path) -> Task:
     return Task(ss, stretch(data, 0, 0.7), stretch(data, 0.7, 1))
 
 
+def sideslip(folder: Path, learned: bool = False) -> Task:
+    """The single-track model, with the cornering stiffnesses of the data's source."""
+    stiffnesses = {"front": 7e4, "rear": 1.2e5}
+
+    def forces(x: Tensor, u: Tensor, front: Tensor, rear: Tensor) -> tuple[Tensor, Tensor]:
+        (beta, rate), (steering, speed) = x.split(1, dim=-1), u.split(1, dim=-1)
+        return front * (steering - beta - 1.33 * rate / speed), rear * (1.07 * rate / speed - beta)
+
+    def f(x: Tensor, u: Tensor, dt: Tensor, front=7e4, rear=1.2e5) -> Tensor:
+        A, B = forces(x, u, front, rear)
+        rates = [(A + B) / (982 * u[..., 1:]) - x[..., 1:], (1.33 * A - 1.07 * B) / 1605]
+        return x + dt * torch.cat(rates, dim=-1)
+
+    def h(x: Tensor, u: Tensor, front=7e4, rear=1.2e5) -> Tensor:
+        return torch.cat([x[..., 1:], sum(forces(x, u, front, rear)) / 982], dim=-1)
+
+    ss = pbkn.StateSpace(
+        f,
+        h,
+        states=["beta", "yaw_rate"],
+        observations=["yaw_rate", "ay"],
+        inputs=["delta", "vx"],
+        dt=0.04,
+        parameters=stiffnesses if learned else None,
+    )
+    data = pbkn.read_table(folder / "race_sideslip.csv", ss)
+    return Task(ss, *pbkn.split(data, test=["lap4", "lap5"]))
+
+
+def sideslip_parameters(folder: Path) -> Task:
+    return sideslip(folder, learned=True)
+
+
 TASKS: dict[str, Callable[[Path], Task]] = {
-    task.__name__: task for task in (nclt_gps, nclt_odometry, mot17, labyrinth)
+    task.__name__: task
+    for task in (nclt_gps, nclt_odometry, mot17, labyrinth, sideslip, sideslip_parameters)
 }
 
 

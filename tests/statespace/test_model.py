@@ -6,7 +6,7 @@ import scipy.linalg
 import torch
 
 import pbkn
-from pbkn.statespace.angles import mean_and_deviations
+from pbkn.statespace.geometry import mean_and_deviations
 from tests.systems import ROBOT, quick_fit
 
 GOOD = {"f": lambda x: x, "h": lambda x: x[..., :1], "states": ["a", "b"], "observations": ["p"]}

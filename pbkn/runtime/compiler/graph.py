@@ -1,7 +1,7 @@
 """A graph of scalar operations that shares equal expressions and folds constants."""
 
 import gc
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -54,6 +54,7 @@ class Node(NamedTuple):
     ``const`` and ``input``, whose `detail` is the value or a serial number;
     ``dense``, a shared matrix times `args`, with detail (matrix, transposed, outputs);
     ``pick``, one output of a dense node;
+    ``total``, the sum of its argument over all lanes;
     ``outer``, which adds an outer product of `args` to the gradient of the matrix in `detail`.
     """
 
@@ -126,18 +127,33 @@ class Graph:
         whole = self.intern(Node("dense", tuple(args), (matrix, transposed, size)))
         return [self.intern(Node("pick", (whole,), row)) for row in range(size)]
 
-    def needed_for(self, results: Iterable[int]) -> list[int]:
-        """The nodes on which `results` depend, in order."""
+    def depending_on(self, sources: Iterable[int]) -> set[int]:
+        found = set(sources)
+        for index in range(min(found, default=0), len(self.nodes)):
+            if not found.isdisjoint(self.nodes[index].args):
+                found.add(index)
+        return found
+
+    def needed_for(self, results: Iterable[int], given: Container[int] = ()) -> list[int]:
+        """The nodes on which `results` depend, in order, not looking behind those `given`."""
         needed = set(results)
         for index in range(max(needed, default=-1), -1, -1):
-            if index in needed:
+            if index in needed and index not in given:
                 needed.update(self.nodes[index].args)
         return sorted(needed)
 
-    def pruned(self, results: Iterable[int]) -> tuple["Graph", dict[int, int]]:
-        """A copy with only what `results` need and no ``detach``; and each node's new place."""
+    def pruned(
+        self, results: Iterable[int], given: Container[int] = ()
+    ) -> tuple["Graph", dict[int, int]]:
+        """A copy with only what `results` need and no ``detach``; and each node's new place.
+
+        The nodes that are `given` become inputs.
+        """
         graph, place = Graph(), dict[int, int]()
-        for index in self.needed_for(results):
+        for index in self.needed_for(results, given):
+            if index in given:
+                place[index] = graph.input()
+                continue
             op, args, detail = self.nodes[index]
             args = tuple(map(place.__getitem__, args))
             if op == "detach":

@@ -141,6 +141,17 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def load_columns(_: Any, array: Any, index: Any) -> Any:
+    """`WIDTH` values, repeated: lane i gets the one at index + i % WIDTH."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (place,) = _address(context, builder, signature, args, 1)
+        return _joined(builder, [builder.load(place, align=8)] * PARTS)
+
+    return _LANES(array, index), generate
+
+
+@intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         places = _address(context, builder, signature, args, PARTS)

@@ -2,6 +2,9 @@
 
 Code is a list of groups: an operation, a length, then its instructions. An instruction is
 four offsets into the registers: the result and three operands. Grouping keeps dispatch cheap.
+
+Registers come in blocks of `LANES`. A block has `WIDTH` sets of dense weights, side by side, and
+lane i uses set i % WIDTH. So the lanes of one block can belong to different folds.
 """
 
 import math
@@ -14,17 +17,27 @@ from numpy.typing import NDArray
 
 from pbkn.runtime.compiler import lanes
 from pbkn.runtime.compiler.jit import OPTIONS, kernel
-from pbkn.runtime.compiler.lanes import LANES, WIDTH, at, fma, if_equal, if_less, load, store
+from pbkn.runtime.compiler.lanes import (
+    LANES,
+    WIDTH,
+    at,
+    fma,
+    if_equal,
+    if_less,
+    load,
+    load_columns,
+    store,
+)
 
 Floats = NDArray[np.float64]
 Code = NDArray[np.int32]
 
 OPERATIONS = (
     *("fma", "fms", "mul", "add", "sub", "div", "select", "less", "equal", "copy", "sqrt", "floor"),
-    *("exp", "log", "sigmoid", "tanh", "sin", "cos", "atan2", "dense", "outer"),
+    *("exp", "log", "sigmoid", "tanh", "sin", "cos", "atan2", "dense", "outer", "total"),
 )
 FMA, FMS, MUL, ADD, SUB, DIV, SELECT, LESS, EQUAL, COPY, SQRT, FLOOR = range(12)
-EXP, LOG, SIGMOID, TANH, SIN, COS, ATAN2, DENSE, OUTER = range(12, len(OPERATIONS))
+EXP, LOG, SIGMOID, TANH, SIN, COS, ATAN2, DENSE, OUTER, TOTAL = range(12, len(OPERATIONS))
 
 
 def _group(formula: Callable[..., Any]) -> Any:
@@ -80,8 +93,10 @@ def _dense(code: Code, start: int, registers: Floats, weights: Floats) -> None:
         for column in range(columns):
             x = load(registers, at(code, operands + column))
             entry = first + column * column_stride
-            total = fma(at(weights, entry + row * row_stride), x, total)
-            other_total = fma(at(weights, entry + other * row_stride), x, other_total)
+            total = fma(load_columns(weights, WIDTH * (entry + row * row_stride)), x, total)
+            other_total = fma(
+                load_columns(weights, WIDTH * (entry + other * row_stride)), x, other_total
+            )
         store(registers, at(code, operands + columns + row), total)
         store(registers, at(code, operands + columns + other), other_total)
 
@@ -98,9 +113,11 @@ def _outer(code: Code, start: int, registers: Floats, sums: Floats) -> None:
 
 
 @kernel
-def execute(code: Code, registers: Floats, weights: Floats, sums: Floats) -> None:
-    """Run a program once. `sums` gathers the gradients of `weights`, `WIDTH` partial sums each."""
-    end = 0
+def execute(code: Code, end: int, registers: Floats, weights: Floats, sums: Floats) -> int:
+    """Run one block from `end` on, up to the next group of totals, and give that group's place.
+
+    `sums` gathers the gradients of `weights`.
+    """
     while end < len(code):
         op, start = at(code, end), end + 2
         end = start + at(code, end + 1)
@@ -140,8 +157,31 @@ def execute(code: Code, registers: Floats, weights: Floats, sums: Floats) -> Non
             _dense(code, start, registers, weights)
         elif op == OUTER:
             _outer(code, start, registers, sums)
+        elif op == TOTAL:
+            return start - 2
         else:
             _trigonometry(op, code, start, end, registers)
+    return end
+
+
+@kernel
+def execute_together(code: Code, blocks: Floats, weights: Floats) -> None:
+    """Run a program on all blocks. They meet at its totals, which sum over all of their lanes."""
+    start = 0
+    while start < len(code):
+        stop = start
+        for block in range(len(blocks)):
+            stop = execute(code, start, blocks[block], weights[block], weights[block])
+        if stop == len(code):
+            return
+        start = stop + 2 + at(code, stop + 1)
+        for i in range(stop + 2, start, 4):
+            values = load(blocks, at(code, i + 1))
+            for block in range(1, len(blocks)):
+                values = values + load(blocks[block], at(code, i + 1))
+            total = lanes.dot(values, 1.0)
+            for block in range(len(blocks)):
+                store(blocks[block], at(code, i), total)
 
 
 @kernel
@@ -164,6 +204,6 @@ def scan(
         first = (steps - 1 - count if backwards else count) * columns
         for i in range(len(reads)):
             store(registers, reads[i, 1], load(tape, (first + reads[i, 0]) * LANES))
-        execute(code, registers, weights, sums)
+        execute(code, 0, registers, weights, sums)
         for i in range(len(writes)):
             store(tape, (first + writes[i, 0]) * LANES, load(registers, writes[i, 1]))

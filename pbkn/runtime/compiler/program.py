@@ -1,7 +1,7 @@
 """From a graph to code for the machine: fusing, scheduling and register allocation."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,9 +43,13 @@ def assemble(
     updates: dict[int, int],
     matrix_shapes: Sequence[tuple[int, ...]],
     effects: Sequence[int] = (),
+    given: Container[int] = (),
 ) -> Program:
-    """A program that computes `outputs`, runs `effects`, and overwrites the inputs in `updates`."""
-    graph, place = traced.pruned([*outputs, *updates, *updates.values(), *effects])
+    """A program that computes `outputs`, runs `effects`, and overwrites the inputs in `updates`.
+
+    It takes the nodes that are `given` as inputs.
+    """
+    graph, place = traced.pruned([*outputs, *updates, *updates.values(), *effects], given)
     carried = {place[node] for node in updates}
 
     def settled(node: int) -> int:
@@ -80,7 +84,7 @@ def assemble(
     for old, new in moves.items():
         code += [register[old], register[new], 0, 0]
 
-    is_input = (node for node in place if traced.nodes[node].op == "input")
+    is_input = (node for node in place if traced.nodes[node].op == "input" or node in given)
     return Program(
         code=np.array(code, dtype=np.int32),
         size=size,

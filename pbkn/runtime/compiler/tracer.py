@@ -16,11 +16,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 from torch._decomp import decomposition_table
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from pbkn.runtime.compiler import formulas, indexing, rules
-from pbkn.runtime.compiler.graph import Graph, Scalar, Untraceable, without_garbage_collection
+from pbkn.runtime.compiler.graph import Graph, Node, Scalar, Untraceable, without_garbage_collection
 
 Nodes = NDArray[np.int64]
 _ARITHMETIC = ("add", "sub", "mul", "div")
@@ -58,8 +58,17 @@ class Tracer(TorchDispatchMode):
         nodes = np.array([self.graph.input() for _ in range(tensor.numel())], dtype=np.int64)
         self._write(tensor, nodes)
         if shared_matrix:
-            self.matrices.append(nodes.reshape(tensor.shape))
+            self.matrices.append(nodes.reshape(-1, *tensor.shape[-2:])[0])  # its first fold
         return nodes
+
+    def total(self, tensor: Tensor) -> Tensor:
+        """The sum over all lanes. It is called while tracing."""
+        result, graph = tensor.clone(), self.graph
+        with _disable_current_modes():
+            nodes = self.nodes(tensor).ravel().tolist()
+            sums = [node and graph.intern(Node("total", (node,))) for node in nodes]
+            self._write(result, np.array(sums, np.int64))
+        return result
 
     def nodes(self, tensor: Tensor) -> Nodes:
         if self.varies(tensor):

@@ -1,9 +1,4 @@
-"""A running estimate of how loud the noise is, as a factor on Q and R together.
-
-Such a factor leaves the gain as it is. So `bkn` filters at level 1, shows its network innovations
-in units of the current level, and scales only the covariance that it reports. That is why it
-works at levels that training never showed.
-"""
+"""The running noise level of `bkn` in format 1: a factor on Q and R together."""
 
 from typing import NamedTuple
 
@@ -46,23 +41,6 @@ class NoiseLevel(nn.Module):
         `ekf_tuned` has a NIS far below 1, and the level is a feature more than a measure.
         """
         return float(self.usual_nis) > 0.4
-
-    def initialise_from(self, usual_nis: float) -> None:
-        self.usual_nis.fill_(usual_nis)
-        self.exponent.fill_(float(self.is_telling))
-
-    def regulariser(self, independent: float) -> Tensor:
-        """Holds the exponent unless the data insists: one level in training would not."""
-        weight = 0.05 + 30 * self.is_telling / independent
-        return weight * (self.exponent - float(self.is_telling)).square().sum()
-
-    def settle(self, surprises: Tensor) -> None:
-        """Arm the alarm, a little outside of what the training data showed."""
-        if self.is_telling and surprises.isfinite().any():
-            usual = surprises[:: 1 + len(surprises) // 10**6].nanquantile(
-                surprises.new_tensor([0.002, 0.5, 0.998])
-            )
-            self.band.copy_(usual + usual.new_tensor([-0.5, 0.0, 0.4]))
 
     def start(self, like: Tensor) -> Level:
         zero = torch.zeros_like(like[..., :1])

@@ -1,7 +1,6 @@
-"""The default Bayesian KalmanNet: each member is a Kalman filter whose noise a network sets."""
+"""The step of `bkn` in format 1: each member is a Kalman filter whose noise a network sets."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -9,8 +8,7 @@ from torch import Tensor
 
 from pbkn.data.tracks import Row
 from pbkn.filters import kalman
-from pbkn.filters.base import Estimate, Method, Schedule, Survey
-from pbkn.filters.ekf_tuned import Noise, TunedEKF
+from pbkn.filters.base import Estimate, Member, Method
 from pbkn.filters.features import (
     bounded_exp,
     circumstance_count,
@@ -19,13 +17,13 @@ from pbkn.filters.features import (
     log_ratio,
     squash,
 )
-from pbkn.filters.noise_level import Level, NoiseLevel
 from pbkn.networks.gain import GainNetwork
-from pbkn.networks.layers import Draw, GaussianDense, Penalty, parameter
-from pbkn.statespace.angles import wrap
+from pbkn.networks.layers import Draw, parameter
+from pbkn.statespace.geometry import wrap
+from pbkn.storage.format1.ekf_tuned import Noise
+from pbkn.storage.format1.noise_level import Level, NoiseLevel
 
 WIDTH, FIRST_RATE = 16, 0.25
-FITTED_DEGREES = 20  # about how many parameters a fit spends, for Akaike's final prediction error
 
 
 class State(NamedTuple):
@@ -41,7 +39,7 @@ class State(NamedTuple):
 
 
 class Outputs(NamedTuple):
-    """The network's say. With zeros it has none."""
+    """With zeros, the network is idle."""
 
     q: Tensor  # (m) log factors on the rows of Q's root
     r: Tensor  # (n) and of R's
@@ -54,9 +52,7 @@ class Outputs(NamedTuple):
 
 
 class BKN(Method):
-    schedule = Schedule(steps=600, rate=0.01)
-    is_bayesian = is_exportable = True
-    factors_channels = False
+    is_bayesian = True
     independent: Tensor  # labels that the training data was worth
 
     def build(self) -> None:
@@ -74,15 +70,20 @@ class BKN(Method):
         with torch.no_grad():
             self.network.first.weight[:, usual:] = 0
 
-    def start(self, x: Tensor, placed: Tensor) -> State:
+    def start(self, x: Tensor, starts_here: Tensor) -> State:
         def zeros(size: int) -> Tensor:
             return x.new_zeros(*x.shape[:-1], size)
 
-        m, n, P, level = self.m, self.n, self.noise.start(placed), self.pack(self.level.start(x))
+        m, n, P, level = (
+            self.m,
+            self.n,
+            self.noise.start(starts_here),
+            torch.cat(self.level.start(x), dim=-1),
+        )
         nothing = torch.full_like(zeros(n), torch.nan)
         return State(x, P, zeros(WIDTH), level, nothing, zeros(n), zeros(m), zeros(m), zeros(1))
 
-    def step(self, draw: Draw, state: State, row: Row) -> tuple[State, Estimate]:
+    def step(self, member: Member, state: State, row: Row) -> tuple[State, Estimate]:
         is_angle, level = self.ss._state_is_angle, Level(*state.level.split(1, dim=-1))
         prior = kalman.predict(self.ss, state.x, row)
         motion = wrap(prior.x - state.x, is_angle).detach()
@@ -91,37 +92,37 @@ class BKN(Method):
         channels = prior.present.sum(-1, keepdim=True) * (1 - row.starts_here)
 
         features, z, surprise = self._features(state, row, prior, motion, carried + Q, R, channels)
-        outputs, memory = self.network.step(draw, features, state.memory)
-        say = self._named(outputs, draw)
+        outputs, memory = self.network.step(member, features, state.memory)
+        named = self._named(outputs, member)
 
         # The gain formula is the network's last layer.
         size = kalman.diagonal(R) * level.value.clamp(max=1) ** self.level.exponent
-        innovation = prior.innovation - 0.3 * say.bias * size.detach().sqrt() * prior.present
-        Q = Q * kalman.outer(bounded_exp(say.q))
+        innovation = prior.innovation - 0.3 * named.bias * size.detach().sqrt() * prior.present
+        Q = Q * kalman.outer(bounded_exp(named.q))
         outlier = self.level.outlier(level, z)
-        gate = say.gate * (z.square() / 4).log1p() + outlier
+        gate = named.gate * (z.square() / 4).log1p() + outlier
         beyond_bound = (outlier - 8).clamp(0, 30).exp()  # for those of over 100 deviations
-        R = R * kalman.outer(bounded_exp(say.r + gate) * beyond_bound)
+        R = R * kalman.outer(bounded_exp(named.r + gate) * beyond_bound)
         correction, P, nis = self.noise.update(
             carried + Q, R, prior._replace(innovation=innovation)
         )
         x = wrap(prior.x + correction, is_angle)
 
         nis = nis / (level.value * self.level.usual_nis)
-        new_level = self.level.step(level, nis, channels, bounded_exp(say.weight), surprise)
+        new_level = self.level.step(level, nis, channels, bounded_exp(named.weight), surprise)
         missing = row.y.isnan()
         new = State(
             x,
             P * self.level.inertia(level, new_level)[..., None],
             memory,
-            self.pack(new_level),
+            torch.cat(new_level, dim=-1),
             torch.where(missing, state.y, row.y),
             torch.where(missing, state.z, z),
             correction,
             torch.where(missing.all(-1, keepdim=True), state.coast + motion, 0.0),
             gap_after(state.gap, row, self.scales),
         )
-        return new, Estimate(*self._report(new, new_level, say, motion), nis, surprise)
+        return new, Estimate(*self._report(new, new_level, named, motion), nis)
 
     def _features(
         self,
@@ -164,24 +165,24 @@ class BKN(Method):
         ]
         return torch.cat(features, dim=-1).detach(), z, surprise
 
-    def _named(self, outputs: Tensor, draw: Draw) -> Outputs:
+    def _named(self, outputs: Tensor, member: Member) -> Outputs:
         q, r, bias, gate, weight, *reported, shared = outputs.split(self.sizes, dim=-1)
         for_q, for_r, *for_reported = shared.split(1, dim=-1)
         # Without labels there is nothing to correct a state's report by.
         pairs, labelled = zip(reported, for_reported, strict=True), self.scales.labelled
         d, s, lead = ((own + common) * labelled for own, common in pairs)
         # Dropout's spread vanishes with the weights, but the doubt about Q and R does not.
-        doubt = self.doubt * self.network.deviates(draw, self.m + self.n)
+        doubt = member["doubt"]
         q, r = q + for_q + doubt[..., : self.m], r + for_r + doubt[..., self.m :]
         return Outputs(q, r, bias, gate, weight, d, s, lead)
 
     def _report(
-        self, state: State, level: Level, say: Outputs, motion: Tensor
+        self, state: State, level: Level, named: Outputs, motion: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The estimate and Σ = D P D + diag(s²). Neither feeds back, so neither can diverge."""
         labelled = self.scales.labelled
-        s = 0.05 * bounded_exp(say.s) * (self.scales.error * labelled)
-        covariance = state.P * kalman.outer(bounded_exp(say.d)) + torch.diag_embed(s.square())
+        s = 0.05 * bounded_exp(named.s) * (self.scales.error * labelled)
+        covariance = state.P * kalman.outer(bounded_exp(named.d)) + torch.diag_embed(s.square())
         covariance = covariance * self.level.scale(level)[..., None]
         deviation = kalman.diagonal(covariance).detach().sqrt()
 
@@ -191,34 +192,14 @@ class BKN(Method):
         # Few things keep their course through a long gap: take back a learned share of the coast.
         gap = state.gap.detach()
         share = (6 * self.fade).clamp(0, 1) * gap / (gap + self.log_patience.exp()) * labelled
-        x = state.x + say.lead * at_most(2, motion) - share * at_most(16, state.coast)
+        x = state.x + named.lead * at_most(2, motion) - share * at_most(16, state.coast)
         return wrap(x, self.ss._state_is_angle), covariance
 
-    def initialise_from(self, tuned: TunedEKF, seen: Survey) -> None:
-        self.noise.load_state_dict(tuned.noise.state_dict())
-        self.level.initialise_from(seen.nis)
-        self.independent.fill_(seen.independent)
-        if isinstance(self.network.last, GaussianDense):
-            self.network.last.set_spread(self.doubt / 2)
-
-    @property
-    def doubt(self) -> float:
-        """The standard error of a log deviation that is fitted to the training data."""
-        return 1 / math.sqrt(2 * float(self.independent) + 50)
-
-    def steps_without_network(self) -> int:
-        return 120 if self.level.is_telling else 0
-
-    def penalty(self, labels: int) -> Penalty:
-        return Penalty(25 / labels, (30 if self.guide == "mc_dropout" else 1) / labels)
-
-    def regulariser(self, penalty: Penalty) -> Tensor:
-        decay = penalty.c1 * self.network.squares_outside_latents()
-        independent = float(self.independent)
-        rest = self.level.regulariser(independent) + self.noise.loose_squares() / (2 * independent)
-        return self.network.regulariser(penalty) + decay + rest
-
-    def settle(self, survey: Callable[[], Survey]) -> None:
-        self.level.settle(survey().probe)
-        # Errors on new data exceed those on the data that was fitted, the more so if it was little.
-        self.level.log_scale.add_((FITTED_DEGREES / (self.independent + FITTED_DEGREES)).log1p())
+    def member(self, draw: Draw) -> Member:
+        """The masks also perturb log Q and log R, by the standard error of their fit."""
+        deviates = torch.zeros(self.m + self.n, dtype=torch.float64)
+        if self.guide == "mc_dropout":
+            deviates = self.network.deviates(draw, self.m + self.n)
+        return super().member(draw) | {
+            "doubt": deviates / math.sqrt(2 * float(self.independent) + 50)
+        }

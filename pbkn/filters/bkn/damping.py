@@ -1,0 +1,43 @@
+"""Few things keep their course for long, which matters when observations stop."""
+
+import torch
+from torch import Tensor
+
+from pbkn.filters import kalman, start
+from pbkn.filters.base import Member
+from pbkn.filters.bkn.part import Part
+
+
+class Damping(Part):
+    """Unseen rates decay (D), and what was seen stays within some reach of where it last was."""
+
+    sizes = ("damping", "inverse_reach")
+
+    def build(self) -> None:
+        scales = self.scales
+        free = ~start.is_described(self.ss) & ~self.ss._space.is_circular
+        self.is_rate = free & (scales.resolution == 0) & scales.structure.drives.any(0)
+        self.is_seen = free & (scales.resolution > 0)
+        # At first a rate lasts 400 steps, and the reach is three times the data's spread.
+        self.log_rate = self.learned("log_rate", len(free), first=-6.0)
+        self.log_reach = self.learned("log_reach", len(free), first=1.0)
+
+    def member(self, fold: Tensor) -> Member:
+        inverse_reach = (-self.log_reach[fold]).exp() / self.scales.spread
+        return {"damping": self.log_rate[fold].exp(), "inverse_reach": inverse_reach}
+
+    def apply_to(
+        self, member: Member, x: Tensor, F: Tensor, elapsed: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The change to x, and D F."""
+        kept = torch.where(self.is_rate, (-member["damping"] * elapsed).exp(), 1.0)
+        return (kept - 1) * self.ss._space.tangent(x - self.scales.centre), kept[..., None] * F
+
+    def held_back(
+        self, member: Member, x: Tensor, P: Tensor, last_seen: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """As if the place last seen were an observation whose error is the reach."""
+        space, ratio = self.ss._space, kalman.diagonal(P) * member["inverse_reach"].square()
+        kept = torch.where(self.is_seen, 1 / (1 + ratio), 1.0)
+        x = space.add(x, (kept - 1) * space.tangent(x - last_seen))
+        return x, P * kalman.outer(kept.sqrt())

@@ -1,0 +1,30 @@
+"""A sensor that shows the state as it was a little earlier."""
+
+import torch
+from torch import Tensor
+
+from pbkn.filters import kalman
+from pbkn.filters.base import Member
+from pbkn.filters.bkn.part import Part
+
+SHORTEST_STEP = 1e-3  # in usual steps; the motion over a shorter one is mostly rounding
+
+
+class Delay(Part):
+    sizes = ("delay",)
+
+    def build(self) -> None:
+        self.readings = self.learned("readings", len(self.scales.noise))
+
+    def member(self, fold: Tensor) -> Member:
+        return {"delay": self.readings[fold] * self.scales.structure.spacing}
+
+    def effect(
+        self, member: Member, H: Tensor, F: Tensor, motion: Tensor, elapsed: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """−τ H ẋ, and its Jacobian. `motion` and `F` are those of this step."""
+        steps = torch.where(
+            elapsed > SHORTEST_STEP, member["delay"] / elapsed.clamp(min=SHORTEST_STEP), 0.0
+        )
+        slope = H @ (F - torch.eye(*F.shape[-2:], dtype=F.dtype))
+        return -steps * kalman.times(H, motion), -steps[..., None] * slope

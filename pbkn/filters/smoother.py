@@ -1,0 +1,63 @@
+"""The backward pass of the Rauch-Tung-Striebel smoother, in Bierman's form, which inverts no P.
+
+With C = I − K H, and λ, Λ what the later rows say of this row's posterior:
+
+    x̂ = x + P λ                     P̂ = P − P Λ P
+    λ ← Fᵀ (Hᵀ S⁻¹ e + Cᵀ λ)         Λ ← Fᵀ (Hᵀ S⁻¹ H + Cᵀ Λ C) F
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pbkn.filters import kalman
+from pbkn.filters.base import Estimate
+from pbkn.statespace.geometry import Geometry
+
+
+class Blend(NamedTuple):
+    """How far the plain smoother can be trusted: a filter's Q and R need not describe the world."""
+
+    share: float = 1.0  # of its change to the estimate
+    inflation: float = 1.0  # of a variance that it has cut to nearly nothing
+
+
+def blended(space: Geometry, filtered: Estimate, x: Tensor, P: Tensor, blend: Tensor) -> Estimate:
+    """From the plain smoother's x and P. Where it changes nothing, neither does the blend."""
+    share, inflation = blend.unbind(-1)
+    before = kalman.diagonal(filtered.covariance)
+    gained = torch.where(before > 0, 1 - kalman.diagonal(P) / before, 0.0).clamp(0, 1)
+    P = P * kalman.outer((1 + (inflation - 1) * gained).sqrt())
+    # A part of the best change leaves the square of the rest of its gain in the error.
+    P = P + (1 - share) ** 2 * (filtered.covariance - P)
+    x = space.add(filtered.x, share * space.difference(x, filtered.x), near=filtered.x)
+    return filtered._replace(x=x, covariance=P)
+
+
+def nothing_later(estimate: Estimate) -> tuple[Tensor, Tensor]:
+    """λ, and Λ's upper triangle, at a track's last row."""
+    assert estimate.linearisation is not None
+    P = estimate.linearisation.P
+    return torch.zeros_like(P[..., 0]), torch.zeros_like(kalman.upper(P))
+
+
+def step_back(
+    space: Geometry, estimate: Estimate, later: tuple[Tensor, Tensor], blend: Tensor
+) -> tuple[Estimate, tuple[Tensor, Tensor]]:
+    """The smoothed estimate of a row, and `later` for the row before it."""
+    assert estimate.linearisation is not None
+    x, P, F, H, K, HtSinv, innovation, report = estimate.linearisation
+    vector, matrix, d = later[0], kalman.from_upper(later[1]), space.dimension
+    own = P[..., :d, :]
+    x, P = report(
+        space.add(x, kalman.times(own, vector)), own[..., :d] - kalman.sandwich(own, matrix)
+    )
+    found = blended(space, estimate, x, P, blend)
+
+    vector = (
+        vector + kalman.times(HtSinv, innovation) - kalman.times(H.mT, kalman.times(K.mT, vector))
+    )
+    half = matrix - H.mT @ (K.mT @ matrix)
+    matrix = kalman.sandwich(F.mT, half + (HtSinv - half @ K) @ H)
+    return found, (kalman.times(F.mT, vector), kalman.upper(matrix))

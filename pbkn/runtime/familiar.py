@@ -1,0 +1,47 @@
+"""Warns of data that is far outside what a filter was fitted on, which mostly means another unit."""
+
+import numpy as np
+
+from pbkn.common.errors import warn
+from pbkn.data.tracks import Integers
+from pbkn.data.values import Floats
+from pbkn.filters.base import Method
+
+# Factors on the training data's size. Milliseconds and millimetres give 1,000; noise that is
+# 30 dB louder, which the filter follows, gives 32.
+FAR_STEP, FAR_CHANGE = 50.0, 150.0
+FEWEST = 2  # values, for a median to mean something
+MOST_ROWS = 20_000
+
+
+def warn_if_unfamiliar(method: Method, rows: Floats, track: Integers, is_trained: bool) -> bool:
+    """Whether it warned."""
+    ss, scales, rows, track = method.ss, method.scales, rows[:MOST_ROWS], track[:MOST_ROWS]
+    steps, usual = rows[1:, method.n][np.diff(track) == 0], float(scales.dt)
+    if (
+        len(steps := steps[steps > 0]) >= FEWEST
+        and not 1 / FAR_STEP < (step := np.median(steps)) / usual < FAR_STEP
+    ):
+        warn(
+            f"The usual step of this data is {step:g}, but the filter was fitted on steps of "
+            f"{usual:g} s. Check that the times are in seconds."
+        )
+        return True
+    if not is_trained:
+        return False
+    channels = ss._channels
+    sizes = scales.channel_change.maximum(scales.noise).numpy()
+    for i, size, is_circular in zip(
+        channels.kept, sizes, channels.is_circular.tolist(), strict=True
+    ):
+        (known,) = np.isfinite(rows[:, i]).nonzero()
+        changes = np.abs(np.diff(rows[known, i]) / np.diff(known))[np.diff(track[known]) == 0]
+        if is_circular or len(changes) <= FEWEST:
+            continue
+        if (change := np.sort(changes)[len(changes) // 3]) > FAR_CHANGE * size / 2:
+            warn(
+                f"The observation {ss.observations[i]!r} changes by about {change:.3g} in a step, but "
+                f"by {size:.3g} in the data that the filter was fitted on. Check its unit."
+            )
+            return True
+    return False

@@ -139,7 +139,8 @@ class Filter:
         >>> ss = pbkn.models.constant_velocity(["x"], Q=0.01, R=4.0)
         >>> data = pbkn.simulate(ss, trajectories=5, steps=50)
         >>> filt = pbkn.fit(ss, data, method="ekf")
-        >>> bool(pbkn.score(filt.smooth(data), data).rmse < pbkn.score(filt.predict(data), data).rmse)
+        >>> smoothed, filtered = filt.smooth(data), filt.predict(data)
+        >>> bool(pbkn.score(smoothed, data).rmse < pbkn.score(filtered, data).rmse)
         True
         """
         if not isinstance(self._fitted.method, KalmanMethod):

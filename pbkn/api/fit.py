@@ -236,8 +236,8 @@ def _check_has_targets(
         stated = ", ".join(f"{name!r}: ..." for name in ss.observations[:3])
         raise PbknError(
             "The data has no ground truth on any row that has an estimate, so there is nothing to "
-            f"learn from. Give `truth`, or in a table columns such as true_{ss.states[0]}. Or state "
-            f"the observations' RMS errors, as accuracy={{{stated}}}"
+            f"learn from. Give `truth`, or in a table columns such as true_{ss.states[0]}. Or "
+            f"state the observations' RMS errors, as accuracy={{{stated}}}"
             f"{'' if issubclass(METHODS[method], AugmentedFilter) else ', with bkn or ekf_tuned'}."
         )
 

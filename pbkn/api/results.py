@@ -36,7 +36,10 @@ def accuracy_note(fitted: Fitted) -> str | None:
         method.ss._channels.tangent_names, method.scales.structure.accuracy.tolist(), strict=True
     )
     listed = ", ".join(f"{name} {value:g}" for name, value in stated if np.isfinite(value))
-    return f"The filter was fitted without truth: its error bars rest on the stated accuracy ({listed})."
+    return (
+        "The filter was fitted without truth: its error bars rest on the stated accuracy "
+        f"({listed})."
+    )
 
 
 def _dataset(fitted: Fitted, data: xr.Dataset, variables: dict[str, Any]) -> xr.Dataset:

@@ -1,4 +1,4 @@
-"""An `Ensemble` on any `Scan`. It works in pieces of bounded size, whatever the members and rows."""
+"""An `Ensemble` on any `Scan`. It works in pieces of bounded size, however large the task."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -41,7 +41,7 @@ def in_pieces(
 ) -> Iterator[tuple[Integers, NDArray[np.bool_], Tensor]]:
     """Row numbers (track, step), which of them are real, and the members' readouts there.
 
-    `member` gives the members for some tracks from some step on. A readout has about `width` values.
+    `member` gives the members for some tracks from some step on. `width` is a readout's size.
     """
     lengths, carried = given.lengths, 20 * given.states.shape[1]
     for group in _groups(lengths, lambda length: members * (min(length, steps) * width + carried)):

@@ -106,7 +106,7 @@ class Lost(Exception):
 
 
 class Training:
-    """The model and guide for SVI. Each window has a member of its own, and its targets are observed.
+    """The model and guide for SVI. Each window has its own member, and its targets are observed.
 
     A fold's loss is its data term's mean over the targets, plus the KL term. Errors that last
     make rows say the same thing twice, so the priors are weighed against `independent` targets.

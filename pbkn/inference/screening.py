@@ -1,4 +1,4 @@
-"""Observations so wild that they would decide the whole fit, such as a 0.0 among map coordinates."""
+"""Observations so wild that they would decide the whole fit, such as a 0.0 among map positions."""
 
 from dataclasses import replace
 
@@ -47,8 +47,8 @@ def without_wild_rows(ss: StateSpace, tracks: Tracks, scales: Scales) -> Tracks:
     row_number, channel = np.argwhere(wild)[0]
     warn(
         f"{wild.any(axis=1).sum():,} rows have an observation far from its neighbours, such as "
-        f"{ss.observations[channel]} = {tracks.rows[row_number, channel]:g}. Training takes those as "
-        "missing. If the sensor writes such a value when it has no reading, give NaN there."
+        f"{ss.observations[channel]} = {tracks.rows[row_number, channel]:g}. Training takes those "
+        "as missing. If the sensor writes such a value when it has no reading, give NaN there."
     )
     cleaned = tracks.rows.copy()
     cleaned[:, : channels.size][wild] = np.nan

@@ -1,4 +1,4 @@
-"""Checks of what a tracker is given. They are on the path of every step, so the usual case is quick."""
+"""Checks of what a tracker is given. Every step runs them, so the usual case is quick."""
 
 import math
 from datetime import timedelta

@@ -1,4 +1,4 @@
-"""Warns of data that is far outside what a filter was fitted on, which mostly means another unit."""
+"""Warns of data far outside what a filter was fitted on, which mostly means another unit."""
 
 import numpy as np
 
@@ -40,8 +40,8 @@ def warn_if_unfamiliar(method: Method, rows: Floats, track: Integers, is_trained
             continue
         if (change := np.sort(changes)[len(changes) // 3]) > FAR_CHANGE * size / 2:
             warn(
-                f"The observation {ss.observations[i]!r} changes by about {change:.3g} in a step, but "
-                f"by {size:.3g} in the data that the filter was fitted on. Check its unit."
+                f"The observation {ss.observations[i]!r} changes by about {change:.3g} in a step, "
+                f"but by {size:.3g} in the data that the filter was fitted on. Check its unit."
             )
             return True
     return False

@@ -11,6 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from pbkn.common.errors import PbknError
+from pbkn.data.quaternions import unit_quaternions
 from pbkn.data.tracks import Row, substeps
 from pbkn.data.values import Floats
 from pbkn.filters.base import KalmanMethod
@@ -99,6 +100,8 @@ class Tracker:
         tracker is as it was.
         """
         self._y[:] = math.nan if y is None else vector("y", y, self._ss.observations, True)
+        if self._ss._channels.rotations:
+            self._y[:] = unit_quaternions("y", self._y, self._ss._channels)
         is_plain = self._fill(dt, controls, context) < self._plain_step
         out = np.empty(self._layout.size)
         if is_plain and self._first_rows is None and self._advance is not None:
@@ -139,6 +142,8 @@ class Tracker:
         are NaN before the tracker has started. The tracker stays as it is.
         """
         found = table("candidates", candidates, self._ss.observations)
+        if self._ss._channels.rotations:
+            found = unit_quaternions("candidates", found, self._ss._channels)
         if self._context and context is None:
             context = math.nan * self._side
         step, advance = self._fill(dt, controls, context), self._advance
@@ -160,7 +165,9 @@ class Tracker:
         It gives the latest result as it would have been, had `y` come in time. `stream` must have
         been given a `memory` of at least `age`. If this raises, the tracker is as it was.
         """
-        late = vector("y", y, self._ss.observations, True)
+        late = unit_quaternions(
+            "y", vector("y", y, self._ss.observations, True), self._ss._channels
+        )
         age, n = seconds("age", age, "the seconds before the last row"), self._method.n
         slack = SAME_TIME * self._ss.dt
         if age > self._memory + slack or not self._memory:
@@ -322,7 +329,7 @@ def _start(ss: Any, initial_state: ArrayLike | None) -> Floats | None:
     if np.isnan(given).all():
         return None
     vector("initial_state", given[: len(required)], required, False)
-    return given
+    return unit_quaternions("initial_state", given, ss._space)
 
 
 def _not_finite() -> PbknError:

@@ -26,7 +26,7 @@ def flat(tensors: Sequence[Tensor]) -> Floats:
 
 
 def example(method: Method, seed: int) -> tuple[Member, Tensor, Tensor]:
-    """A member of the first fold, a state and a row like the training data's: for one trajectory."""
+    """A member of the first fold, a state and a row like the training data's, for one track."""
     ss, scales, rng = method.ss, method.scales, np.random.default_rng(seed)
 
     def shift(spread: Tensor) -> Tensor:

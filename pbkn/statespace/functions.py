@@ -110,7 +110,7 @@ class ModelFunction:
         return torch.where((slope != 0) & ((slope - rough).abs() <= slack), slope, rough)
 
     def _differences(self, x: Tensor, given: Named, by: str | None = None) -> Tensor:
-        """The Jacobian by x, or by a named argument. At a jump, such as sign's, the slope beside it."""
+        """The Jacobian by x, or by a named argument. At a jump, as in sign, the slope beside it."""
         x, given = x.detach(), {name: value.detach() for name, value in given.items()}
 
         def moved(step: Tensor) -> Tensor:

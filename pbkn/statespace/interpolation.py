@@ -35,7 +35,7 @@ def interpolate(x: Tensor, xp: ArrayLike | Tensor, fp: ArrayLike | Tensor) -> Te
         )
     if places.ndim == 1 and not (places[1:] > places[:-1]).all():
         raise PbknError("interpolate needs places xp that rise. Sort the table by them.")
-    result = values[..., 0] + 0 * x
+    result = torch.where(x.isnan(), x, values[..., 0])
     for i in range(places.shape[-1] - 1):
         slope = (values[..., i + 1] - values[..., i]) / (places[..., i + 1] - places[..., i])
         result = torch.where(

@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOWEST ?= .venv-lowest
+# A file's tests stay on one worker, because they share fitted filters.
+WORKERS ?= -n 2 --dist loadfile
 
 .PHONY: demo test test-lowest
 
@@ -11,7 +13,8 @@ test: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest
+	$(BIN)/lint-imports
+	$(BIN)/pytest $(WORKERS)
 
 # torch goes first, so that nothing else picks its version.
 .venv/installed: pyproject.toml
@@ -25,4 +28,4 @@ test-lowest:
 	test -d $(LOWEST) || $(PYTHON) -m venv $(LOWEST)
 	$(LOWEST)/bin/python .ci/lower_bounds.py > $(LOWEST)/constraints.txt
 	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/constraints.txt --editable ".[dev]"
-	$(LOWEST)/bin/pytest $(PYTEST_ARGS)
+	$(LOWEST)/bin/pytest $(WORKERS) $(PYTEST_ARGS)

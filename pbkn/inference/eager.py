@@ -16,6 +16,7 @@ from pbkn.filters.base import Member, Method
 from pbkn.filters.bkn_published import site_shape
 from pbkn.filters.scan import Scan, estimate_layout, fields
 from pbkn.inference.ensemble import Follower, Prepared
+from pbkn.inference.gating import expectation, squared_distances
 from pbkn.inference.guide import draw_members
 from pbkn.inference.moments import moments, roles
 
@@ -160,11 +161,11 @@ class ScanEnsemble:
             out[slots[at[at == targets]]] = found[at == targets]
 
     def follow(self, state: Floats) -> Follower:
-        return _Follower(self, torch.from_numpy(state).expand(self.members, 1, -1))
+        return ScanFollower(self, torch.from_numpy(state).expand(self.members, 1, -1))
 
 
 @dataclass
-class _Follower:
+class ScanFollower:
     ensemble: ScanEnsemble
     state: Tensor
     step: int = 0
@@ -176,6 +177,16 @@ class _Follower:
         if finite := bool(np.isfinite(out[: self.ensemble.method.m]).all()):
             self.state, self.step = state, self.step + 1
         return finite
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def distances(self, row: Floats, candidates: Floats) -> Floats:
+        method, members = self.ensemble.method, self.ensemble.members
+        rows, role = torch.tensor(row).expand(members, 1, -1), torch.from_numpy(roles(members))
+        _, estimate = method.advance(self.ensemble.member(), self.state, rows)
+        y, S = expectation(method, estimate, role[:, None], lambda each: each.sum(0, keepdim=True))
+        given = torch.tensor(candidates)
+        return squared_distances(method, given, y[0].expand_as(given), S[0]).numpy()
 
     def snapshot(self) -> tuple[Tensor, int]:
         return self.state, self.step

@@ -46,13 +46,27 @@ class Mixture(NamedTuple):
 
     @classmethod
     def of(cls, method: Method, parts: dict[str, Tensor], role: Tensor, total: Total) -> "Mixture":
-        is_real, *leaders = (role > 0).split(1, dim=-1)
         if not (method.is_bayesian and isinstance(method, KalmanMethod)):
-            return cls(is_real, leaders[0], total)
-        space, x, labelled = method.ss._space, parts["x"], method.scales.labelled
+            return cls(role[..., :1] > 0, role[..., 1:2] > 0, total)
+        own = parts["x"], parts["covariance"], method.scales.error, method.scales.labelled
+        return cls.without_runaways(method.ss._space, *own, role, total)
+
+    @classmethod
+    def without_runaways(
+        cls,
+        space: Geometry,
+        x: Tensor,
+        covariance: Tensor,
+        unit: Tensor,
+        judged: Tensor,
+        role: Tensor,
+        total: Total,
+    ) -> "Mixture":
+        """`judged` flags the entries of x by which a member may be left out."""
+        is_real, *leaders = (role > 0).split(1, dim=-1)
 
         def apart(one: Tensor, other: Tensor) -> Tensor:
-            change = (space.difference(one, other) / method.scales.error)[..., labelled]
+            change = (space.difference(one, other) / unit)[..., judged]
             distance = change.square().sum(-1, keepdim=True)
             return torch.where(distance.isnan(), 1e300, distance)
 
@@ -60,10 +74,10 @@ class Mixture(NamedTuple):
         a, b, c = (total(torch.where(leader, x, 0.0)) for leader in leaders)
         first_is_odd = apart(b, c) < torch.minimum(apart(a, b), apart(a, c))
         is_reference = torch.where(first_is_odd, leaders[1], leaders[0])
-        variances = kalman.diagonal(parts["covariance"])
-        own = total(torch.where(is_reference, variances[..., labelled], 0.0))
+        variances = kalman.diagonal(covariance)
+        own = total(torch.where(is_reference, variances[..., judged], 0.0))
         squares = space.difference(x, torch.where(first_is_odd, b, a)).square()
-        is_near = (squares[..., labelled] <= RUNAWAY**2 * own).all(-1, keepdim=True)
+        is_near = (squares[..., judged] <= RUNAWAY**2 * own).all(-1, keepdim=True)
         is_finite = (squares + variances).sum(-1, keepdim=True) < torch.inf
         return cls(is_real & is_near & is_finite | is_reference, is_reference, total)
 

@@ -9,10 +9,9 @@ import torch
 
 from pbkn.filters import smoother
 from pbkn.filters.base import Method
-from pbkn.filters.kalman import outer
 from pbkn.filters.scan import fields
-from pbkn.inference.losses import distance_and_log_det
-from pbkn.inference.moments import Mixture, moments
+from pbkn.inference.gating import expectation, squared_distances
+from pbkn.inference.moments import moments
 from pbkn.runtime.compiler.machine import Code
 from pbkn.runtime.compiler.program import Program
 from pbkn.runtime.loops import plan_of
@@ -98,25 +97,14 @@ class Kernel:
     @cached_property
     @torch.inference_mode(False)
     def gating(self) -> Gating:
-        method, step, estimate = self.method, self.step, self.step.estimate
-        channels, unit = method.ss._channels, method.scales.noise
-        assert estimate.y is not None and estimate.S is not None
+        method, step = self.method, self.step
         with step.recording():
-            # The estimate after the row would cost the whole update, so y shows the runaways.
-            is_real, is_first = (self._role[..., :2] > 0).split(1, dim=-1)
-            is_finite = (
-                estimate.S.sum((-2, -1))[..., None] + estimate.y.sum(-1, keepdim=True) < torch.inf
-            )
-            mixture = Mixture(is_real & is_finite, is_first, step.tracer.total)
-            y, deviations = mixture.centred(channels, estimate.y)
-            S = mixture.mean_matrix(estimate.S + outer(deviations)) / outer(unit)
+            y, S = expectation(method, step.estimate, self._role, step.tracer.total)
         expect = step.program(expected := step.nodes(y) + step.nodes(S), {})
         candidate, y, S = (torch.ones(each.shape).double() for each in (y, y, S))
         own, given = step.inputs(candidate), step.inputs(y) + step.inputs(S)
         with step.recording():
-            error, missing = channels.residual(candidate, y)
-            distance, _ = distance_and_log_det(error / unit, ~missing, S)
-            distance = torch.where(missing.all(-1), torch.nan, distance)
+            distance = squared_distances(method, candidate, y, S)
         measure = step.program(step.nodes(distance), {})
         return Gating(
             Routine(expect, plan_of(expect, step.row, expect.outputs, step.state, _NONE)),

@@ -17,6 +17,7 @@ from pbkn.data.values import Floats
 from pbkn.filters.base import KalmanMethod
 from pbkn.filters.extraction import finished
 from pbkn.filters.packing import Layout
+from pbkn.inference.eager import ScanFollower
 from pbkn.inference.ensemble import Ensemble, Follower
 from pbkn.inference.moments import moment_layout
 from pbkn.runtime.arguments import seconds, table, vector
@@ -147,15 +148,22 @@ class Tracker:
         if self._context and context is None:
             context = math.nan * self._side
         step, advance = self._fill(dt, controls, context), self._advance
-        if not (isinstance(advance, CompiledFollower) and isinstance(self._method, KalmanMethod)):
+        if not isinstance(self._method, KalmanMethod):
             return self._distances_by_trial(found)
-        if self._distances is None:
-            assert isinstance(self._ensemble, CompiledEnsemble)
-            self._distances = self._ensemble.distances()
         self._y[:], row, out = 0.0, self._row, np.empty(len(found))
+        if advance is None:
+            if self._initial_state is None:
+                return np.full(len(found), math.nan)
+            advance, row = self._begun(row)
         if step >= 1.5 * self._method.longest_step or self._extends:
             advance = copy.copy(advance)
             row = self._up_to_last_part(advance, row, np.empty(self._layout.size))
+        if isinstance(advance, ScanFollower):
+            return advance.distances(row, found)
+        assert isinstance(advance, CompiledFollower)
+        if self._distances is None:
+            assert isinstance(self._ensemble, CompiledEnsemble)
+            self._distances = self._ensemble.distances()
         self._distances(*advance.args, row, found, out)
         return out
 
@@ -262,8 +270,7 @@ class Tracker:
             if self._initial_state is None and np.isnan(row[: self._method.n]).all():
                 out[:] = math.nan
                 return
-            row = self._begin(row)
-            assert self._advance is not None
+            self._advance, row = self._begun(row)
         if not self._advance(self._up_to_last_part(self._advance, row, out), out):
             raise _not_finite()
 
@@ -283,18 +290,17 @@ class Tracker:
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def _begin(self, row: Floats) -> Floats:
-        """Make the follower, and give the first row as it must take it."""
+    def _begun(self, row: Floats) -> tuple[Follower, Floats]:
+        """A follower at the start, and the first row as it must take it."""
         method, start, row = self._method, self._initial_state, row.copy()
         if start is None:
             row[method.n : method.n + 2], start = (self._ss.dt, 1.0), np.zeros(method.m)
         first = torch.from_numpy(self._extended(row))
         state = method.begin(method.origin(torch.from_numpy(start), first), first)
-        self._advance = self._ensemble.follow(state.numpy())
-        return row
+        return self._ensemble.follow(state.numpy()), row
 
     def _distances_by_trial(self, candidates: Floats) -> Floats:
-        """Each candidate's `nis`, where no compiled form gives them all at once."""
+        """Each candidate's `nis`, for a method that does not give its S."""
         before, out = self._snapshot(), np.empty(self._layout.size)
         found = np.full(len(candidates), math.nan)
         if before is None and self._initial_state is None:

@@ -29,8 +29,8 @@ def robot_filter(robot_data):
     """A briefly trained filter of each method, with weights moved so that none is idle."""
 
     @cache
-    def fitted(method="bkn", guide="mc_dropout"):
+    def fitted(method, guide):
         filt = systems.quick_fit(systems.ROBOT, robot_data, method=method, guide=guide)
-        return systems.stirred(filt)
+        return systems.stirred(systems.with_every_part(filt))
 
-    return fitted
+    return lambda method="bkn", guide="mc_dropout": fitted(method, guide)

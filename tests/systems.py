@@ -1,11 +1,15 @@
 """Models and data that many tests share."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import torch
 
 import pbkn
+
+RESULTS = ("estimate", "covariance", "epistemic", "nis")
+PARTS = ("level", "report", "delay", "damping", "push", "drift", "correction", "network", "gate")
 
 
 def _move(x, u, dt):
@@ -69,6 +73,15 @@ def stirred(filt, size=0.03):
     return filt
 
 
+def with_parts(filt, parts):
+    """The same weights with these parts in use, whatever training chose."""
+    return pbkn.Filter(replace(filt._fitted, method=filt._fitted.method.with_parts(parts)))
+
+
+def with_every_part(filt):
+    return with_parts(filt, PARTS) if filt.method == "bkn" else filt
+
+
 def rows_of(data, index):
     """The arguments of `step` for one trajectory, and those of `stream`."""
     one = data.isel(trajectory=index)
@@ -82,10 +95,30 @@ def rows_of(data, index):
 
 
 def assert_same(found, wanted, tolerance=1e-8):
-    for name in ("estimate", "covariance", "epistemic", "nis"):
+    for name in RESULTS:
         np.testing.assert_allclose(found[name], wanted[name], tolerance, tolerance, err_msg=name)
+
+
+def assert_as_stored(found, wanted):
+    """To a millionth of each row's own deviations, which span many orders of magnitude."""
+    deviation = np.sqrt(np.diagonal(wanted["covariance"], axis1=-2, axis2=-1))
+    product = deviation[..., None] * deviation[..., None, :]
+    units = deviation + 1e-6 * np.abs(wanted["estimate"]), product, product, 1 + wanted["nis"]
+    for name, unit in zip(RESULTS, units, strict=True):
+        np.testing.assert_array_equal(np.isnan(found[name]), np.isnan(wanted[name]), name)
+        error = np.abs(np.asarray(found[name]) - wanted[name]) / unit
+        assert error[~np.isnan(wanted[name])].max(initial=0) < 1e-6, name
 
 
 def random_covariance(rng, size):
     root = rng.normal(size=(size, size))
     return root @ root.T / size + 0.1 * np.eye(size)
+
+
+def values_of(step):
+    return {name: getattr(step, name) for name in RESULTS}
+
+
+def quaternions_of(rotation):
+    """From scipy's `Rotation`, with the scalar first."""
+    return np.roll(rotation.as_quat(), 1, axis=-1)

@@ -10,6 +10,7 @@ import xarray as xr
 
 import pbkn
 from pbkn.inference import training
+from pbkn.inference.optimiser import ClippedAdam
 from tests.systems import ROBOT, quick_fit
 
 SS = pbkn.models.constant_velocity(["x"], Q=0.05, R=1.0)
@@ -33,6 +34,7 @@ def data():
         ({"ss": "constant_velocity"}, "must be a pbkn.StateSpace"),
         ({"ss": pbkn.models.constant_velocity(["x"]), "method": "ekf"}, "needs the model's Q"),
         ({"data": np.zeros((3, 4, 1))}, "must be an xarray Dataset"),
+        ({"method": "ekf", "validation": "nonsense"}, "must be an xarray Dataset"),
         ({"data": []}, "is empty"),
     ],
 )
@@ -78,7 +80,7 @@ def test_the_best_weights_are_kept(data):
     assert float(pbkn.score(filt.predict(held_out), held_out).nll) == pytest.approx(best)
 
 
-@pytest.mark.parametrize("calls", [5, 40, 75])  # in each of the three stages
+@pytest.mark.parametrize("calls", [5, 40, 75, 100, 130])  # spread over the stages
 def test_ctrl_c_keeps_the_best_filter_so_far(data, monkeypatch, calls):
     step, count = training._Learner.__call__, iter(range(calls))
 
@@ -119,7 +121,14 @@ def test_a_model_that_is_never_finite_is_refused(data):
 
 
 def test_a_run_whose_gradients_fail_says_so_and_keeps_its_weights(data, monkeypatch):
-    monkeypatch.setattr(torch.nn.utils, "clip_grad_norm_", lambda *a, **k: torch.tensor(np.nan))
+    step = ClippedAdam.__call__
+
+    def spoiled(self, *given):
+        for parameter in self.parameters:
+            parameter.grad = torch.full_like(parameter, torch.nan)
+        step(self, *given)
+
+    monkeypatch.setattr(ClippedAdam, "__call__", spoiled)
     with pytest.warns(pbkn.PbknWarning, match="no longer finite"):
         filt = quick_fit(SS, data, 100, method="ekf_tuned")
     assert filt.history.best_step == 0

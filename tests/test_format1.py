@@ -10,11 +10,11 @@ import pytest
 import xarray as xr
 
 import pbkn
-from tests.systems import ROBOT, rows_of
+from pbkn.storage import container
+from tests.systems import RESULTS, ROBOT, assert_as_stored, assert_same, rows_of
 
 FILES = sorted((Path(__file__).parent / "stored/format1/trained").glob("*.safetensors"))
 SETTINGS = {"members": 3, "seed": 1, "level": 0.8}
-RESULTS = ("estimate", "covariance", "epistemic", "nis")
 
 # The data is extreme on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore::pbkn.PbknWarning")
@@ -26,17 +26,6 @@ def stored(request):
     path, model = request.param, request.param.stem.split("_")[0]
     filt = pbkn.load(path, ROBOT if model == "robot" else None)
     return filt, xr.load_dataset(path.with_name(f"{model}.nc")), np.load(path.with_suffix(".npz"))
-
-
-def assert_as_stored(found, wanted):
-    """To a millionth of each row's own deviations, which span many orders of magnitude."""
-    deviation = np.sqrt(np.diagonal(wanted["covariance"], axis1=-2, axis2=-1))
-    product = deviation[..., None] * deviation[..., None, :]
-    units = deviation + 1e-6 * np.abs(wanted["estimate"]), product, product, 1 + wanted["nis"]
-    for name, unit in zip(RESULTS, units, strict=True):
-        np.testing.assert_array_equal(np.isnan(found[name]), np.isnan(wanted[name]), name)
-        error = np.abs(np.asarray(found[name]) - wanted[name]) / unit
-        assert error[~np.isnan(wanted[name])].max(initial=0) < 1e-6, name
 
 
 def test_all_files_are_here():
@@ -68,3 +57,16 @@ def test_saving_again_changes_nothing(stored, tmp_path):
     filt.save(tmp_path / "again")
     again = pbkn.load(tmp_path / "again", filt.ss)
     assert_as_stored(again.predict(data, **SETTINGS), wanted)
+    assert container.unpack((tmp_path / "again").read_bytes(), "again")[0]["format_version"] == 1
+    assert "release 1" in str(again)
+    with pytest.raises(pbkn.PbknError, match=r"as release 1 saved it.*cannot smooth.*Fit bkn"):
+        again.smooth(data)
+
+
+def test_a_forecast_is_a_run_without_the_last_observations(stored):
+    filt, data, _ = stored
+    data = data.isel(trajectory=[0], step=slice(30))
+    blind = data.assign(observed=data.observed.where(data.step < 27))
+    found, wanted = filt.forecast(data, ahead=3, **SETTINGS), filt.predict(blind, **SETTINGS)
+    assert wanted.estimate[0, -1].notnull().all()
+    assert_same(found.isel(step=-1), wanted.isel(step=-1))

@@ -15,16 +15,20 @@ from tests.data.logs.writers import LATITUDE, LONGITUDE, NORTH, START, drive, wr
 FIXES = "--column obs_x=/fix:east --column obs_y=/fix:north"
 TRUTH = "--column true_x=/odom:x --column true_y=/odom:y"
 QUICK = "--model constant_velocity --method ekf_tuned --steps 2"
+TURNING = """
+import pbkn
+
+q = ["qw", "qx", "qy", "qz"]
+ss = pbkn.StateSpace(
+    lambda x: x, lambda x: x, states=q, observations=q, rotations=[q], Q=0, R=[0.02, 0.04, 0.06]
+)
+"""
 
 
 @pytest.fixture
-def remembering(monkeypatch):
-    """Every filter behaves as if fitted with the given mapping."""
-
-    def remember(**columns):
-        monkeypatch.setattr(pbkn.Filter, "_columns", property(lambda _: columns), raising=False)
-
-    return remember
+def remembering(run):
+    """Gives the saved filter a mapping, as `pbkn fit` does."""
+    return lambda **columns: pbkn.load("tuned")._with(columns=columns).save("tuned")
 
 
 def test_inspect_lists_streams_and_fields(run):
@@ -44,7 +48,7 @@ def test_from_a_bag_to_latitude_and_longitude(run):
     write_bag(Path("b"), "sqlite3", drive())
     assert run(f"fit a b {QUICK} --dt 0.5 {FIXES} {TRUTH} --align-truth -o new").code == 0
     for name in ("out.csv", "out.nc"):
-        assert run(f"predict new a {FIXES} -o {name}").code == 0
+        assert run(f"predict new a -o {name}").code == 0
     table = pd.read_csv("out.csv")
     assert_allclose(table["time"] - START, np.arange(39) / 2)
     assert_allclose((table["latitude"] - LATITUDE) * NORTH, table["est_y"], atol=1e-3)
@@ -54,17 +58,11 @@ def test_from_a_bag_to_latitude_and_longitude(run):
     assert run(f"report new --data a --data b {FIXES} {TRUTH} -o page.html").code == 0
 
 
-def test_without_truth_forecasts_are_scored_too(run, monkeypatch):
-    def forecast(self, data, *, ahead, **options):
-        return self.predict(data).assign_attrs(ahead=ahead)
-
-    pages = []
-    monkeypatch.setattr(pbkn.Filter, "forecast", forecast, raising=False)
-    monkeypatch.setattr(pbkn, "report", lambda estimates, *rest: pages.append(estimates))
-    Path("raw.csv").write_text("obs_x\n1\n2\n")
+def test_without_truth_forecasts_are_scored_too(run):
+    pd.read_csv("log.csv").drop(columns="true_x").to_csv("raw.csv", index=False)
     assert run("report tuned --data raw.csv -o page.html").code == 0
-    horizons = {name: batches[0].attrs.get("ahead") for name, batches in pages[0].items()}
-    assert horizons == {"tuned": None, "tuned, 10 rows ahead": 10}
+    assert "tuned, 10 rows ahead" in Path("page.html").read_text(encoding="utf-8")
+    assert "ekf_tuned, 10 rows ahead" in json.loads(run("score tuned raw.csv --json").out)
 
 
 def test_named_files_are_the_sensors_of_one_recording(run):
@@ -97,26 +95,33 @@ def test_a_mapping_from_a_bag_serves_bags_and_yields_to_tables(run, remembering)
     ("option", "method", "more"),
     [("--smooth", "smooth", {}), ("--ahead 3", "forecast", {"ahead": 3})],
 )
-def test_predict_may_smooth_or_forecast(run, monkeypatch, option, method, more):
-    def shifted(self, data, **options):
-        assert options == {"members": 20, "seed": 0, "level": 0.95} | more
-        result = self.predict(data)
-        turn = np.broadcast_to(np.arange(9.0).reshape(3, 3), (*result.time.shape, 1, 3, 3))
-        dims = ("trajectory", "step", "rotation", "axis", "axis_bis")
-        return result.assign(rotation_covariance=(dims, turn)).assign_coords(rotation=["qw"])
-
-    monkeypatch.setattr(pbkn.Filter, method, shifted, raising=False)
-    assert run(f"predict tuned log.csv {option} -o out.csv").code == 0
-    first = pd.read_csv("out.csv").iloc[0]
-    assert (first["rotation_cov_qw_x_y"], first["rotation_cov_qw_z_z"]) == (1, 8)
+def test_predict_may_smooth_or_forecast(run, option, method, more):
+    filt = pbkn.load("tuned")
+    wanted = getattr(filt, method)(pbkn.read_table("log.csv", filt.ss), **more)
+    for name in ("out.csv", "out.nc"):
+        assert run(f"predict tuned log.csv {option} -o {name}").code == 0
+    xr.testing.assert_equal(xr.load_dataset("out.nc"), wanted)
+    assert_allclose(pd.read_csv("out.csv")["est_x"][:30], wanted.estimate[0, :, 0], 1e-9, 1e-9)
 
 
-def test_with_an_accuracy_fit_needs_no_truth(run, monkeypatch):
-    calls = []
-    monkeypatch.setattr(pbkn, "fit", lambda *a, **k: calls.append(k) or pbkn.load("tuned"))
-    Path("raw.csv").write_text("obs_x\n1\n")
-    assert run("fit raw.csv --model constant_velocity --accuracy x=2 --folds 3 -o new").code == 0
-    assert (calls[0]["accuracy"], calls[0]["folds"]) == ({"x": 2.0}, 3)
+def test_a_rotations_covariance_reaches_the_table(run):
+    Path("turning.py").write_text(TURNING)
+    Path("turns.csv").write_text("obs_qw,obs_qx,obs_qy,obs_qz\n1,0,0,0\n-1,0,0,0\n")
+    assert run("fit turns.csv --model turning.py:ss --method ekf -o new").code == 0
+    assert run("predict new turns.csv --model turning.py:ss -o out.csv").code == 0
+    last = pd.read_csv("out.csv").iloc[-1]
+    names = ["est_qw", *(f"rotation_cov_qw_{axes}" for axes in ("x_x", "x_y", "z_z"))]
+    assert_allclose(abs(last[names].astype(float)), [1, 0.01, 0, 0.03], rtol=1e-2, atol=1e-9)
+
+
+def test_with_an_accuracy_fit_needs_no_truth(run):
+    pd.read_csv("log.csv").drop(columns="true_x").to_csv("raw.csv", index=False)
+    command = "fit raw.csv --model constant_velocity --steps 2 -o new"
+    assert "--accuracy x=VALUE" in run(command).err
+    result, filt = run(f"{command} --accuracy x=2 --folds 3"), pbkn.load("new")
+    assert result.out == f"{filt}\nWrote new\n"
+    assert "over 3 folds" in result.out
+    assert "accuracy (x 2)" in " ".join(result.out.split())
 
 
 def test_export_writes_c_by_its_ending(run, monkeypatch):

@@ -1,5 +1,7 @@
 """A model with a rotation, and a bias that it can start by itself."""
 
+import torch
+
 import pbkn
 
 QUATERNION = ("qw", "qx", "qy", "qz")
@@ -8,5 +10,7 @@ POSE = pbkn.StateSpace(
     lambda x: x[..., :3],
     states=["x", "y", "z", "vx", "vy", "vz", *QUATERNION, "bias"],
     observations=["x", "y", "z"],
+    rotations=[QUATERNION],
+    start=lambda x, y, u: torch.cat([y, x[..., 3:]], dim=-1),
+    deviations={"bias": (0.1, 0.001)},
 )
-vars(POSE).update(rotations=(QUATERNION,), _optional_start=("bias",))

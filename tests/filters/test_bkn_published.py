@@ -69,7 +69,7 @@ def test_the_regulariser_is_the_papers(data):
         assert 0.5 <= p <= 0.8
         entropy = -p * np.log(p) - (1 - p) * np.log(1 - p)
         wanted += 0.3 * sum(float(W.norm() ** 2) for W in matrices) / (1 - p) - 0.7 * 32 * entropy
-    assert float(method.regulariser(method.penalty(1000))) == pytest.approx(wanted)
+    assert float(method.regulariser(1000)) == pytest.approx(wanted)
 
 
 def test_options_are_checked_and_saved(data, tmp_path):

@@ -10,7 +10,7 @@ import xarray as xr
 
 import pbkn
 from pbkn.filters import METHODS
-from tests.systems import ROBOT, assert_same, quick_fit, rows_of, stirred
+from tests.systems import ROBOT, assert_same, quick_fit, rows_of, stirred, with_every_part
 
 CASES = [(name, "mc_dropout") for name in METHODS]
 CASES += [(name, "gaussian") for name, kind in METHODS.items() if kind.is_bayesian]
@@ -26,7 +26,9 @@ def test_layout_and_where_estimates_exist(filt, robot_data):
     assert found.estimate.dims == ("trajectory", "step", "state")
     assert found.covariance.dims == found.epistemic.dims == (*found.estimate.dims, "state_bis")
     assert found.nis.dims == ("trajectory", "step")
-    assert float(found.radius) == pytest.approx(7.8147**0.5, rel=1e-4)
+    if filt.method == "bkn":  # its own comes from left-out errors
+        filt = filt._with(left_out=None)
+    assert float(filt.predict(robot_data).radius) == pytest.approx(7.8147**0.5, rel=1e-4)
     expected = robot_data.time.notnull().values.copy()
     expected[1, :2] = False  # no initial state, and nothing observed yet
     np.testing.assert_array_equal(np.isfinite(found.estimate).all("state"), expected)
@@ -96,14 +98,15 @@ def test_a_seed_repeats_and_global_state_is_untouched(filt, robot_data):
     pyro.clear_param_store()
     before = torch.get_rng_state()
     again = quick_fit(ROBOT, robot_data, method=filt.method, guide=filt._fitted.method.guide)
-    found = stirred(again).predict(robot_data, backend="torch")
+    found = stirred(with_every_part(again)).predict(robot_data, backend="torch")
     xr.testing.assert_identical(found, filt.predict(robot_data, backend="torch"))
     assert torch.equal(before, torch.get_rng_state())
     assert not list(pyro.get_param_store())
 
 
 @pytest.mark.parametrize(
-    ("method", "loss"), [(m, loss) for m, kind in METHODS.items() for loss in kind.schedule.losses]
+    ("method", "loss"),
+    [(m, loss) for m, kind in METHODS.items() if m != "ekf" for loss in kind.schedule.losses],
 )
 def test_every_loss_takes_finite_steps(method, loss):
     ss = pbkn.models.canonical(Q=1.0, R=1.0)

@@ -11,7 +11,7 @@ from tests.systems import quick_fit, random_covariance
 STEPS = 12
 
 
-@pytest.fixture(params=range(3))
+@pytest.fixture(scope="module", params=range(3))
 def case(request):
     """A dense linear system in continuous time, seen at uneven times through gaps."""
     rng = np.random.default_rng(request.param)
@@ -51,23 +51,56 @@ def test_equals_filterpy(case, backend):
         np.testing.assert_allclose(found.covariance[step], P, rtol=1e-10)
 
 
-def test_equals_the_joint_gaussian(case):
-    filt, data, (Fs, Qs, H, R, x0, P0, y) = case
+def joint_gaussian(system, step, rows):
+    """The state at `step`, given the observations of the first `rows`."""
+    Fs, Qs, H, R, x0, P0, y = system
     # Every state is a linear map of the start and of all process noises.
     maps = [np.eye(3, 3 * STEPS + 3)]
-    for step, F in enumerate(Fs, start=1):
-        maps.append(F @ maps[-1] + np.eye(3, 3 * STEPS + 3, 3 * step))
+    for number, F in enumerate(Fs, start=1):
+        maps.append(F @ maps[-1] + np.eye(3, 3 * STEPS + 3, 3 * number))
     G, big_H = np.vstack(maps[1:]), np.kron(np.eye(STEPS), H)
     mean, prior = G[:, :3] @ x0, G @ scipy.linalg.block_diag(P0, *Qs) @ G.T
-    found = filt.predict(data).isel(trajectory=0)
+    seen = np.isfinite(y.ravel()) & (np.arange(2 * STEPS) < 2 * rows)
+    C, now = big_H[seen], slice(3 * step, 3 * step + 3)
+    S = C @ prior @ C.T + np.kron(np.eye(STEPS), R)[np.ix_(seen, seen)]
+    gain = np.linalg.solve(S, C @ prior).T
+    x, P = mean + gain @ (y.ravel()[seen] - C @ mean), prior - gain @ C @ prior
+    return x[now], P[now, now]
+
+
+@pytest.mark.parametrize("backend", ["torch", "compiled"])
+@pytest.mark.parametrize(
+    ("how", "more", "rows"),
+    [
+        ("predict", {}, lambda step: step + 1),
+        ("smooth", {}, lambda step: STEPS),
+        ("forecast", {"ahead": 1}, lambda step: step),
+        ("forecast", {"ahead": 4}, lambda step: step - 3),
+        ("forecast", {"ahead": 500}, lambda step: 0),
+    ],
+    ids=["predict", "smooth", "1 ahead", "4 ahead", "past the end"],
+)
+def test_equals_the_joint_gaussian(case, how, more, rows, backend):
+    filt, data, system = case
+    found = getattr(filt, how)(data, backend=backend, **more).isel(trajectory=0)
     for step in range(STEPS):
-        seen = np.isfinite(y.ravel()) & (np.arange(2 * STEPS) < 2 * step + 2)
-        C, now = big_H[seen], slice(3 * step, 3 * step + 3)
-        S = C @ prior @ C.T + np.kron(np.eye(STEPS), R)[np.ix_(seen, seen)]
-        gain = np.linalg.solve(S, C @ prior).T
-        x, P = mean + gain @ (y.ravel()[seen] - C @ mean), prior - gain @ C @ prior
-        np.testing.assert_allclose(found.estimate[step], x[now], atol=1e-9)
-        np.testing.assert_allclose(found.covariance[step], P[now, now], atol=1e-9)
+        x, P = joint_gaussian(system, step, rows(step))
+        np.testing.assert_allclose(found.estimate[step], x, atol=1e-9)
+        np.testing.assert_allclose(found.covariance[step], P, atol=1e-9)
+
+
+@pytest.mark.parametrize("backend", ["torch", "compiled"])
+def test_distances_equal_the_joint_gaussians(case, backend):
+    filt, data, system = case
+    _, _, H, R, x0, _, y = system
+    tracker, dts = filt.stream(initial_state=x0, backend=backend), np.diff(data.time[0], prepend=0)
+    candidates = np.array([[0.5, -1.0], [3.0, 2.0], [np.nan, 1.0]])
+    for step, dt in enumerate(dts):
+        x, P = joint_gaussian(system, step, step)
+        S, errors = H @ P @ H.T + R, candidates - H @ x
+        wanted = [*(e @ np.linalg.solve(S, e) for e in errors[:2]), errors[2, 1] ** 2 / S[1, 1]]
+        np.testing.assert_allclose(tracker.distances(candidates, dt=dt), wanted, rtol=1e-8)
+        tracker.step(y[step], dt=dt)
 
 
 def test_pendulum_equals_filterpys_extended_filter():

@@ -41,7 +41,7 @@ class Stored:
     def __init__(self, filt):
         method = filt._fitted.method
         self.weights = {name: value.numpy() for name, value in method.state_dict().items()}
-        self.scales = method.scales._make(value.numpy() for value in method.scales)
+        self.scales = method.scales._make([*(value.numpy() for value in method.scales[:-1]), None])
 
     def dense(self, name, x):
         return self.weights[f"{name}.weight"] @ np.append(x, 1)

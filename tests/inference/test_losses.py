@@ -1,11 +1,15 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, t
 
+import pbkn
 from pbkn.inference import losses
 from tests.systems import random_covariance
 
+SS = pbkn.StateSpace.linear(np.eye(4), np.ones((1, 4)))
 UNIT = torch.tensor([0.5, 1.0, 3.0, 2.0]).double()
 
 
@@ -17,33 +21,50 @@ def rows():
     return torch.tensor(error), torch.tensor(np.array([random_covariance(rng, 4) for _ in error]))
 
 
+def nll(error, covariance, unit=UNIT):
+    return losses.gaussian_nll(error.nan_to_num(), error.isnan(), covariance, unit)[0]
+
+
+def total(loss, error, covariance, beta):
+    """The labels' term, for a method that has nothing but these units."""
+    scales = SimpleNamespace(
+        labelled=torch.ones(4, dtype=torch.bool),
+        error=UNIT,
+        structure=SimpleNamespace(has_truth=True),
+    )
+    method = SimpleNamespace(ss=SS, scales=scales, m=4, n=1)
+    # The estimate carries the gradient, and the truth is NaN where it is missing.
+    targets = torch.nn.functional.pad(0 * error.detach(), (0, 1))
+    parts = {"x": -error.nan_to_num(), "covariance": covariance}
+    packed = losses.terms(method, losses.Objective(loss)).function(parts, targets)
+    found = losses.term_layout(method).unpack(packed.sum(0))
+    return found["labels"] + beta * found["mismatch"]
+
+
 def test_nll_is_that_of_the_labelled_states(rows):
-    found = losses.gaussian_nll(*rows, UNIT)
+    found = nll(*rows)
     for value, error, covariance in zip(found, *(part.numpy() for part in rows), strict=True):
         seen = np.isfinite(error)
         block = covariance[np.ix_(seen, seen)]
         wanted = -multivariate_normal(cov=block).logpdf(error[seen]) if seen.any() else 0
         assert float(value) == pytest.approx(wanted)
+    assert float(total("nll", *rows, 0.3)) == pytest.approx(float(found.sum()))
 
 
 def test_nll_gradients_equal_finite_differences(rows):
     error, covariance = rows
     missing = error * 0
-
-    def nll(e, C):
-        return losses.gaussian_nll(e + missing, C + C.mT, UNIT)
-
     given = error.nan_to_num().requires_grad_(), covariance.requires_grad_()
-    assert torch.autograd.gradcheck(nll, given)
+    assert torch.autograd.gradcheck(lambda e, C: nll(e + missing, C + C.mT), given)
 
 
 def test_l2_and_the_empirical_loss(rows):
     squares = (rows[0].numpy() / UNIT.numpy()) ** 2
     variances = np.diagonal(rows[1], axis1=1, axis2=2) / UNIT.numpy() ** 2
     l2, second_moment = np.nansum(squares), np.nansum(abs(squares - variances))
-    assert float(losses.total("l2", *rows, UNIT, 0.3)) == pytest.approx(l2)
+    assert float(total("l2", *rows, 0.3)) == pytest.approx(l2)
     wanted = 0.7 * l2 + 0.3 * second_moment
-    assert float(losses.total("empirical", *rows, UNIT, 0.3)) == pytest.approx(wanted)
+    assert float(total("empirical", *rows, 0.3)) == pytest.approx(wanted)
 
 
 @pytest.mark.parametrize("loss", losses.LOSSES)
@@ -51,15 +72,23 @@ def test_missing_values_and_singular_covariances_leave_gradients_finite(rows, lo
     error, covariance = rows
     covariance[0], covariance[3, 1], covariance[3, :, 1] = 0, np.nan, np.nan
     shift, scale = (torch.zeros_like(part, requires_grad=True) for part in rows)
-    value = losses.total(loss, error + shift, covariance + scale, UNIT, 0.5)
+    value = total(loss, error + shift, covariance + scale, 0.5)
     gradients = torch.autograd.grad(value, (shift, scale), materialize_grads=True)
     assert all(part.isfinite().all() for part in (value, *gradients))
 
 
+def test_the_observations_term_is_students_t_up_to_a_constant():
+    rng = np.random.default_rng(2)
+    z, variances = rng.normal(0, 3, (9, 2)), rng.uniform(0.1, 5, (9, 2))
+    missing = torch.tensor([False, True])
+    found = losses.student_nll(torch.tensor(z), missing, torch.tensor(variances))
+    scale = np.sqrt(losses.T_SCALE_SQUARED * variances)
+    wanted = -t(losses.DEGREES, scale=scale).logpdf(z * np.sqrt(variances))[:, 0]
+    np.testing.assert_allclose(np.diff(found), np.diff(wanted))
+
+
 def test_nll_of_many_states():
     rng = np.random.default_rng(1)
-    error, covariance = rng.normal(size=14), random_covariance(rng, 14)
-    found = losses.gaussian_nll(
-        torch.tensor(error), torch.tensor(covariance), torch.ones(14).double()
-    )
+    error, covariance = rng.normal(size=20), random_covariance(rng, 20)
+    found = nll(torch.tensor(error), torch.tensor(covariance), torch.ones(20).double())
     assert float(found) == pytest.approx(-multivariate_normal(cov=covariance).logpdf(error))

@@ -9,14 +9,17 @@ from scipy.stats import multivariate_normal
 
 import pbkn
 from pbkn.data.tracks import Tracks
-from pbkn.filters.base import Estimate, torch_scan
+from pbkn.filters.scan import estimate_layout, estimates, torch_scan
+from pbkn.inference import losses
+from pbkn.inference.folds import ByFold
 from pbkn.inference.model import Training
+from pbkn.inference.stages import with_targets
 from pbkn.inference.windows import Windows
-from tests.systems import quick_fit
+from tests.systems import quick_fit, with_every_part
 
 SITES = {
-    "mc_dropout": {"mask_first", "mask_hidden"},
-    "gaussian": {"weights_first", "weights_hidden", "weights_last"},
+    "mc_dropout": {"fold", "mask_first", "mask_hidden"},
+    "gaussian": {"fold", "weights_first", "weights_hidden", "weights_last"},
 }
 
 
@@ -68,20 +71,20 @@ def test_state_draws_follow_the_members_gaussian(robot_filter, robot_data):
 def test_the_elbo_is_the_mean_nll_plus_the_regulariser_once():
     ss = pbkn.models.canonical(Q=1.0, R=1.0)
     data = pbkn.simulate(ss, trajectories=5, steps=4)
-    method = quick_fit(ss, data)._fitted.method
-    batch = Windows(Tracks.of(ss, data), 9, 2, method.state_size, method.origin, False, 0).next(5)
-    seen = []
+    method = with_every_part(quick_fit(ss, data, folds=1))._fitted.method
+    tracks = ByFold.of([with_targets(Tracks.of(ss, data), 2)])
+    batch, objective, seen = Windows(method, tracks, 0.0, 0).next(5), losses.Objective("nll"), []
 
-    def scan(*given):
-        seen.append(torch_scan(method)(*given))
-        return seen[0]
+    def scan(member, state, rows):
+        seen.append(torch_scan(method, estimates(method))(member, state, rows[..., :-4])[1])
+        return torch_scan(method, losses.terms(method, objective))(member, state, rows)
 
-    program = Training(method, scan, "nll", penalty := method.penalty(40))
+    program = Training(method, scan, objective, labels=40, independent=40.0)
     found = Trace_ELBO().loss(program.model, program.guide, batch, 0.0)
-    x, covariance, *_ = Estimate.unpack(seen[0][1].flatten(0, 1))
-    rows = zip(batch.truth.flatten(0, 1), x, covariance, strict=True)
-    nll = -sum(multivariate_normal.logpdf(*row) for row in rows) / 40
-    assert found == pytest.approx(nll + float(method.regulariser(penalty)))
+    parts = estimate_layout(method).unpack(seen[0].flatten(0, 1))
+    rows = zip(batch.targets[..., :2].flatten(0, 1), parts["x"], parts["covariance"], strict=True)
+    terms = [-multivariate_normal.logpdf(*row) for row in rows if row[0].isfinite().all()]
+    assert found == pytest.approx(np.mean(terms) / 2 + float(method.regulariser(40)))
 
 
 def test_a_users_pyro_state_does_not_reach_fit(robot_data):

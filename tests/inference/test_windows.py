@@ -5,7 +5,10 @@ import pytest
 
 import pbkn
 from pbkn.data.tracks import Tracks
-from pbkn.inference.folds import hold_out
+from pbkn.filters.base import Options
+from pbkn.filters.ekf_tuned import TunedEKF
+from pbkn.filters.scales import measure
+from pbkn.inference.folds import ByFold, hold_out
 from pbkn.inference.windows import Windows
 
 SS = pbkn.StateSpace.linear([[1]], [[1]])
@@ -18,13 +21,15 @@ def numbered(*lengths):
 
 
 def test_windows_cover_every_row_and_go_on_from_the_one_before():
-    windows, seen = Windows(numbered(450, 7, 130), 100, 1, 1, lambda x, row: x, True, 0), set()
+    tracks = numbered(450, 7, 130)
+    method = TunedEKF(SS, measure(SS, tracks), "mc_dropout", Options())
+    windows, seen = Windows(method, ByFold.of([tracks]), 0.0, seed=0), set()
     for _ in range(6):
         batch = windows.next(20)
         first, goes_on = batch.rows[:, 0], batch.continues
         np.testing.assert_array_equal(batch.carried[goes_on, 0], first[goes_on, 0] - 1)
         np.testing.assert_array_equal(first[:, 2] == 1, ~goes_on)  # the others are placed
-        seen |= set(batch.truth[batch.window >= 0].nan_to_num(0).ravel().tolist())
+        seen |= set(batch.targets[batch.window >= 0].nan_to_num(0).ravel().tolist())
         batch.carried[:] = batch.rows[:, -1, :1]
         windows.hand_on(batch)
     assert seen == set(range(587))
@@ -40,7 +45,8 @@ def test_long_tracks_are_cut_at_observed_rows():
 
 @pytest.mark.parametrize(("lengths", "whole"), [([30] * 40, True), ([900, 300], False)])
 def test_training_and_validation_share_no_label(lengths, whole):
-    training, validation = hold_out(numbered(*lengths), seed=0)
+    tracks = numbered(*lengths)
+    training, validation = (part.tracks for part in hold_out(tracks, tracks.labelled, seed=0))
     first, second = (set(part.truth[part.labelled, 0]) for part in (training, validation))
     assert not first & second
     assert first | second == set(range(1200))

@@ -27,9 +27,11 @@ def test_gru_equals_torchs_cell():
 
 def test_masks_drop_at_their_rates_and_the_rates_get_gradients():
     layer = Dropout("mask", 3, torch.tensor([0.1, 0.5, 0.8]))
-    masks = layer.posterior().rsample((40_000,))
+    masks = layer.posterior({}).rsample((40_000,))
     np.testing.assert_allclose((masks < 0.5).double().mean(0), [0.1, 0.5, 0.8], atol=0.01)
-    np.testing.assert_allclose(layer(1.0, {"mask": masks}).mean(0).detach(), 1, atol=0.03)
+    np.testing.assert_allclose(
+        layer(1.0, {"mask": layer.applied({"mask": masks})}).mean(0).detach(), 1, atol=0.03
+    )
     masks.mean(0).sum().backward()
     np.testing.assert_allclose(layer.rate_logit.grad, [-0.09, -0.25, -0.16], atol=0.015)
 
@@ -48,7 +50,7 @@ def test_the_gaussian_regulariser_is_a_kl_divergence():
 def test_deviates_are_standardised_masks():
     rates = torch.linspace(0.1, 0.6, 4)
     network = GainNetwork(5, 3, 4, guide="mc_dropout", rates=(rates, rates))
-    draw = {layer.site: layer.posterior().sample((20_000,)) for layer in network.latents()}
+    draw = {layer.site: layer.posterior({}).sample((20_000,)) for layer in network.latents()}
     deviates = network.deviates(draw, 6)
     np.testing.assert_allclose(deviates.mean(0), 0, atol=0.03)
     np.testing.assert_allclose(deviates.std(0), 1, atol=0.08)

@@ -7,9 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pbkn
-from pbkn.filters.base import torch_scan
+from pbkn.filters.scan import estimates, torch_scan
 from pbkn.inference.guide import draw_members
+from pbkn.runtime.ensemble import SHORTEST_TAPE
 from pbkn.runtime.scan import CompiledScan
+from pbkn.runtime.tracing import TracedStep
 from tests.systems import ROBOT, assert_same, quick_fit, robot_logs
 
 KERNELS = [("bkn", "mc_dropout"), ("bkn", "gaussian"), ("ekf",), ("ekf_tuned",)]
@@ -24,6 +26,20 @@ def test_the_kernel_equals_torch(robot_filter, which, seed, members, steps):
         filt.predict(data, members=members, seed=seed, backend=b) for b in ("compiled", "torch")
     )
     assert_same(*found)
+
+
+@pytest.mark.parametrize("which", KERNELS, ids="-".join)
+@pytest.mark.parametrize(("how", "more"), [("smooth", {}), ("forecast", {"ahead": 3})])
+@pytest.mark.parametrize("members", [3, 27])  # fewer than the folds, and more than the lanes
+def test_smoothing_and_forecasts_equal_torchs(robot_filter, which, how, more, members):
+    run, data = getattr(robot_filter(*which), how), robot_logs(ROBOT, 2, 4)
+    data["time"][:, 9:] += 1.7  # a step that is divided
+    assert_same(*(run(data, members=members, backend=b, **more) for b in ("compiled", "torch")))
+
+
+def test_smoothing_a_track_longer_than_the_tape(robot_filter):
+    filt, data = robot_filter(), robot_logs(ROBOT, 3, 2, 2 * SHORTEST_TAPE + 1)
+    assert_same(*(filt.smooth(data, members=5, backend=b) for b in ("compiled", "torch")))
 
 
 def test_long_uneven_tracks_and_threads(robot_filter):
@@ -47,18 +63,25 @@ def test_long_uneven_tracks_and_threads(robot_filter):
 def test_compiled_gradients_equal_torchs(robot_filter, robot_data, which):
     filt = robot_filter(*which)
     method, batch = filt._fitted.method.requires_grad_(True), filt.batch(robot_data)
-    draw = {site: value.requires_grad_() for site, value in draw_members(method, 8, 0).items()}
-    leaves, found = [*method.parameters(), *draw.values()], []
-    for scan in (CompiledScan(method), torch_scan(method)):
+    draw, found = draw_members(method, 8, 0), []
+    sites = [value.requires_grad_() for value in draw.values() if value.is_floating_point()]
+    leaves, readout = [*method.parameters(), *sites], estimates(method)
+    compiled = CompiledScan(TracedStep(method, trainable=True), readout)
+    for scan in (compiled, torch_scan(method, readout)):
         first = batch.rows[:, 0]
         state = method.begin(method.origin(batch.initial_state, first), first)
-        estimates = scan(draw, state, batch.rows)[1][..., :-2]
-        value = estimates[estimates.isfinite()].sin().sum()
+        values = scan(method.member(draw), state, batch.rows)[1]
+        value = values[values.isfinite()].sin().sum()
         gradients = torch.autograd.grad(value, leaves, materialize_grads=True)
         found.append(torch.cat([gradient.detach().ravel() for gradient in gradients]))
     method.requires_grad_(False)
     assert found[1].abs().max() > 0.01
     np.testing.assert_allclose(*found, rtol=1e-6, atol=1e-8 * found[1].abs().max())
+
+
+def test_the_shared_filter_has_folds(robot_filter):
+    """Or the tests above would not reach the seating of members by fold."""
+    assert robot_filter()._fitted.method.folds > 1
 
 
 def _model(f):

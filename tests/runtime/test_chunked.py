@@ -1,3 +1,5 @@
+from functools import partial
+
 import dask
 import pytest
 import xarray as xr
@@ -7,17 +9,20 @@ import pbkn
 from tests.systems import assert_same
 
 
-def test_nothing_is_computed_until_asked(robot_filter, robot_data):
+@pytest.mark.parametrize(
+    ("how", "more"), [("predict", {}), ("smooth", {}), ("forecast", {"ahead": 3})]
+)
+def test_nothing_is_computed_until_asked(robot_filter, robot_data, how, more):
     def refuse(*args, **kwargs):
         raise AssertionError("computed too early")
 
-    filt = robot_filter()
+    run = partial(getattr(robot_filter(), how), seed=4, level=0.8, **more)
     with dask.config.set(scheduler=refuse):
-        lazy = filt.predict(robot_data.chunk(trajectory=3, step=5), seed=4)
+        lazy = run(robot_data.chunk(trajectory=3, step=5))
         with pytest.raises(pbkn.PbknError, match="context"):
-            filt.predict(robot_data.drop_vars("context").chunk(trajectory=3))
+            run(robot_data.drop_vars("context").chunk(trajectory=3))
     assert lazy.covariance.chunks[0] == (3, 3, 2)
-    xr.testing.assert_identical(lazy.compute(), filt.predict(robot_data, seed=4))
+    xr.testing.assert_identical(lazy.compute(), run(robot_data))
 
 
 def test_a_cluster_of_two_processes_reads_and_writes_files(robot_filter, robot_data, tmp_path):

@@ -79,7 +79,7 @@ def test_values_and_gradients(name):
     x = torch.tensor(rng.normal(size=(LANES, 4)), requires_grad=True)
     registers = program.registers(1)[0]
     registers[program.places(inputs) // LANES] = x.detach().numpy().T
-    machine.execute(program.code, registers.ravel(), np.empty(0), np.empty(0))
+    machine.execute(program.code, 0, registers.ravel(), np.empty(0), np.empty(0))
     wanted = function(x)
     (slope,) = torch.autograd.grad((wanted * torch.tensor(seeds)).sum(), x)
     wanted = torch.cat([wanted.detach(), slope], dim=1)
@@ -97,7 +97,7 @@ def compiled(function, x):
     blocks = program.registers(len(rows))
     blocks[:, program.places(inputs) // LANES] = rows.mT
     for block in blocks:
-        machine.execute(program.code, block.ravel(), np.empty(0), np.empty(0))
+        machine.execute(program.code, 0, block.ravel(), np.empty(0), np.empty(0))
     return np.concatenate(blocks[:, program.outputs // LANES].mT)[: len(x)]
 
 

@@ -6,7 +6,8 @@ import scipy.linalg
 import torch
 
 import pbkn
-from pbkn.statespace.geometry import mean_and_deviations
+from pbkn.inference.moments import Mixture
+from pbkn.statespace.geometry import Geometry
 from tests.systems import ROBOT, quick_fit
 
 GOOD = {"f": lambda x: x, "h": lambda x: x[..., :1], "states": ["a", "b"], "observations": ["p"]}
@@ -38,7 +39,10 @@ def test_a_wrong_model_is_explained(change, message):
 
 def test_jacobians_equal_finite_differences():
     x, u, dt = ROBOT._trial_points(2, 5)
-    for function, with_jacobian in ((ROBOT._f, ROBOT._transition), (ROBOT._h, ROBOT._observation)):
+    for function, with_jacobian in (
+        (ROBOT._move, ROBOT._transition),
+        (ROBOT._observe, ROBOT._observation),
+    ):
         steps = 1e-6 * torch.eye(3).double()
         slopes = [(function(x + step, u, dt) - function(x - step, u, dt)) / 2e-6 for step in steps]
         np.testing.assert_allclose(with_jacobian(x, u, dt)[1], torch.stack(slopes, -1), atol=1e-7)
@@ -55,7 +59,10 @@ def test_kinematic_models_are_exact(order):
 
 def test_a_mean_across_the_cut_does_not_jump():
     values = torch.tensor([[3.1, 3.1], [-3.0, -3.0]]).double()
-    mean, deviations = mean_and_deviations(values, torch.tensor([True, False]), dim=0)
+    counts, is_first = torch.tensor([[True], [True]]), torch.tensor([[True], [False]])
+    mixture = Mixture(counts, is_first, lambda each: each.sum(0, keepdim=True))
+    mean, deviations = mixture.centred(Geometry(["turn", "x"], angles=["turn"]), values)
+    deviations /= np.sqrt(2)  # they are scaled for the sample variance
     np.testing.assert_allclose(mean[0], [0.05 - np.pi, 0.05], atol=1e-6)
     np.testing.assert_allclose(deviations[1], [np.pi - 3.05, -3.05], atol=1e-6)
 

@@ -1,0 +1,91 @@
+"""`fit` with a stated accuracy."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import pbkn
+from tests.systems import ROBOT, quick_fit
+
+SS = pbkn.models.constant_velocity(["x"], Q=0.01, R=4.0)
+
+
+def logs(seed, drift=0.0):
+    """The sensor's RMS error is 2, of which `drift` stays for a whole track."""
+    data = pbkn.simulate(SS, trajectories=60, steps=60, R=4 - drift**2, seed=seed)
+    offsets = np.random.default_rng(seed + 10).normal(0, drift, (60, 1, 1))
+    return data.assign(observed=data.observed + offsets).drop_vars("initial_state")
+
+
+def coverage(found, data):
+    error, variance = (found.estimate - data.truth)[..., 0], found.covariance[..., 0, 0]
+    return float((error**2 < 3.841 * variance).mean())
+
+
+@pytest.fixture(
+    scope="module",
+    params=[("bkn", "mc_dropout"), ("bkn", "gaussian"), ("ekf_tuned", "mc_dropout")],
+    ids="-".join,
+)
+def filt(request):
+    method, guide = request.param
+    data = logs(0).drop_vars("truth")
+    return quick_fit(SS, data, 100, method=method, guide=guide, folds=1, accuracy={"x": 2.0})
+
+
+def test_white_noise_gives_nearly_the_informed_filter(filt):
+    data = logs(1)
+    found, best = filt.predict(data), pbkn.fit(SS, data, method="ekf").predict(data)
+    ours, informed = (((each.estimate - data.truth)[..., 0] ** 2).mean() for each in (found, best))
+    assert 10 * np.log10(ours / informed) < 0.3
+    assert 0.92 < coverage(found, data) < 0.99
+    assert found.is_labelled.values.tolist() == [True, False]
+
+
+def test_it_says_what_its_error_bars_rest_on_and_keeps_that(filt, tmp_path):
+    data = logs(1).drop_vars("truth").isel(trajectory=[0])
+    filt.save(tmp_path / "filter")
+    loaded = pbkn.load(tmp_path / "filter")
+    assert "without truth" in str(loaded)
+    assert "(x 2)" in loaded.predict(data).accuracy_note
+    xr.testing.assert_identical(loaded.smooth(data), filt.smooth(data))
+
+
+@pytest.mark.parametrize("method", ["bkn", "ekf_tuned"])
+def test_an_error_that_no_innovation_shows_is_in_the_error_bars(method):
+    training, data = logs(0, drift=1.8).drop_vars("truth"), logs(1, drift=1.8)
+    found = quick_fit(SS, training, 100, method=method, folds=1, accuracy={"x": 2}).predict(data)
+    assert 0.88 < coverage(found, data) < 0.995
+
+
+def test_any_h_and_an_accuracy_for_some_channels(robot_data):
+    accuracy = {"range": 0.45, "compass": 0.14}
+    filt = quick_fit(ROBOT, robot_data.drop_vars("truth"), 20, folds=1, accuracy=accuracy)
+    assert pbkn.score(filt.predict(robot_data), robot_data).rmse < 0.5
+
+
+@pytest.mark.parametrize("accuracy", [None, {"x": 2.0}])
+def test_recordings_with_and_without_truth_mix(accuracy):
+    parts, data = [logs(0).drop_vars("truth"), logs(2).isel(trajectory=slice(8))], logs(1)
+    filt = quick_fit(SS, parts, 40, folds=2, accuracy=accuracy)
+    found = filt.predict(data)
+    assert "without truth" not in str(filt)
+    assert found.is_labelled.all()
+    assert 0.88 < coverage(found, data) < 0.99
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({}, r"no ground truth.*true_x.*accuracy=\{'x': \.\.\.\}"),
+        ({"accuracy": {}}, "no ground truth"),
+        ({"method": "rkn"}, "with bkn or ekf_tuned"),
+        ({"method": "rkn", "accuracy": {"x": 1}}, "accuracy is for the methods"),
+        ({"accuracy": 2.0}, "must map observations"),
+        ({"accuracy": {"vx": 2.0}}, "'vx'"),
+        *(({"accuracy": {"x": bad}}, "positive number") for bad in (0, np.nan, np.inf, "2", True)),
+    ],
+)
+def test_bad_arguments(settings, message):
+    with pytest.raises(pbkn.PbknError, match=message):
+        pbkn.fit(SS, logs(0).drop_vars("truth"), **settings)

@@ -13,6 +13,8 @@ from pbkn.data.tracks import Integers, Tracks
 USUAL_FOLDS = 4
 FEWEST_ROWS_IN_A_FOLD = 10  # with targets, unless the user asks for the folds
 LEAST_OF_AN_EVEN_SHARE = 0.3  # or the recordings are too unlike in size to be the folds
+# Several stretches to a fold spread rare events over the folds. Short ones would not be like new data.
+SHORTEST_STRETCH, MOST_STRETCHES = 500, 4
 # Without cross-fitting:
 SHARE = 0.15  # is held out
 FEWEST_FOR_WHOLE = 7  # trajectories of like length, to hold out whole ones
@@ -78,7 +80,7 @@ def fold_count(judged: NDArray[np.bool_], wanted: int | None) -> int:
 def cross_fitted(
     tracks: Tracks, judged: NDArray[np.bool_], recording: Integers, folds: int, seed: int
 ) -> Split:
-    """Each fold leaves out whole recordings; or else whole tracks; or else one long stretch.
+    """Each fold leaves out whole recordings; or else whole tracks; or else long stretches.
 
     `judged` flags the rows that can judge a fold, and `recording` numbers each row's.
     """
@@ -90,7 +92,8 @@ def cross_fitted(
         if np.bincount(owner, judged, folds).min() >= LEAST_OF_AN_EVEN_SHARE * judged.sum() / folds:
             break
     else:
-        owner = (np.cumsum(judged) - 1).clip(min=0) * folds // judged.sum()
+        each = np.clip(judged.sum() // (folds * SHORTEST_STRETCH), 1, MOST_STRETCHES)
+        owner = (np.cumsum(judged) - 1).clip(min=0) * folds * each // judged.sum() % folds
     return Split(
         ByFold.of([tracks.only_at(owner != fold) for fold in range(folds)]),
         ByFold.of([sample(tracks, judged & (owner == fold), seed) for fold in range(folds)]),

@@ -27,6 +27,7 @@ class Objective(NamedTuple):
     loss: str
     observed: float = 0.0  # the weight of the observations' own likelihood, beside the labels'
     hidden: float = 0.0  # the share of the observations that the filter is not shown
+    is_tempered: bool = False  # so that one rare fault does not widen the error bars everywhere
 
 
 def distance_and_log_det(error: Tensor, known: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,8 +94,9 @@ def terms(method: Method, objective: Objective) -> Readout:
         nll, tempered = gaussian_nll(error, missing, covariance, unit)
         squares, variances = (error / unit).square(), kalman.diagonal(covariance) / unit.square()
         unknown, zero = missing | variances.isnan(), torch.zeros_like(nll)
+        own = tempered if objective.is_tempered else nll
         found = {
-            "labels": nll if objective.loss == "nll" else squares.sum(-1),
+            "labels": own if objective.loss == "nll" else squares.sum(-1),
             "mismatch": zero,
             "observed": zero,
             "tempered": tempered,

@@ -32,7 +32,7 @@ from pbkn.inference.validation import Validation, Validator
 USUAL_ROWS = 30_000  # with more, a network takes up to twice its usual steps
 # Beside labels, the observations' likelihood tells white noise from drift, and blackouts show how
 # errors grow. Without labels they are all there is.
-WITH_TRUTH, WITHOUT_TRUTH = Objective("nll", 0.3, 0.05), Objective("nll", 1.0, 0.3)
+WITH_TRUTH, WITHOUT_TRUTH = Objective("nll", 0.3, 0.05, True), Objective("nll", 1.0, 0.3)
 LEAST_GAIN, LEAST_STANDARD_ERRORS = 0.001, 0.5  # of the loss, for a part to stay
 FAILED_RMSE = 2.0  # times the median fold's, on the same rows
 
@@ -42,12 +42,13 @@ class Stage(NamedTuple):
     parts: tuple[str, ...]
     steps: int
     rate: float  # of all but the weights of δ and of the network
+    patience: float
 
 
-BASE = Stage("level", ("level", "report"), 75, 0.06)
+BASE = Stage("level", ("level", "report"), 75, 0.06, 1e9)
 OPTIONAL = (
-    Stage("hidden", ("delay", "damping", "push", "drift"), 200, 0.08),
-    Stage("correction", ("correction",), 150, 0.03),
+    Stage("hidden", ("delay", "damping", "push", "drift"), 250, 0.08, 1e9),
+    Stage("correction", ("correction",), 200, 0.03, 0.5),
 )
 NETWORK_RATE = 0.015  # of the constants, while the network trains
 CORRECTION_RATE = 0.02
@@ -191,6 +192,7 @@ class Stages:
             seen.independent,
             ("correction.",),
             CORRECTION_RATE,
+            stage.patience,
         )
         run, validate = self._run(stage.name, method, scans, plan, self.split.validation)
         if run.interrupted:
@@ -213,6 +215,9 @@ class Stages:
             if not new:
                 continue
             before, trial = weights_of(method), method.with_parts({*method.parts, *new})
+            if "drift" in new and has_truth and method.scales.labelled[method.scales.resolution > 0].all():
+                trial.drift.initialise_from(trial.noise.member(torch.arange(trial.folds))["r"])
+                trial.report.log_scale.data.zero_()
             try:
                 run, own = self._stage(trial, stage, seen)
             except _Interrupted:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial, reduce
 
 import numpy as np
 import torch
@@ -20,8 +21,7 @@ from pbkn.inference.validation import Validation, Validator
 from pbkn.inference.windows import TrainingBatch, Windows
 
 MOST_FAILURES_IN_A_ROW = 30
-# A fold whose validation loss is this far above its own best has gone wrong, and goes back there.
-SETBACK = 0.3
+AVERAGED = 0.06  # of a run's steps: validation takes a running mean of the weights over so many
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Plan:
     independent: float = 1.0  # targets that the data is worth
     slow: tuple[str, ...] = ()  # parameters with these prefixes take `slow_rate`
     slow_rate: float = 0.0
+    patience: float = 0.0  # see `_chosen`; a few constants cannot overfit, and can have more
 
 
 @dataclass
@@ -52,10 +53,18 @@ def weights_of(method: Trained) -> dict[str, Tensor]:
 
 
 @torch.no_grad()
-def set_weights(method: Trained, weights: dict[str, Tensor], fold: int | None = None) -> None:
-    own = ... if fold is None else fold
+def set_weights(method: Trained, weights: dict[str, Tensor]) -> None:
     for name, value in method.named_parameters():
-        value[own] = weights[name][own]
+        value.copy_(weights[name])
+
+
+def _chosen(checks: dict[int, Validation], patience: float) -> int:
+    """The last step that is within `patience` standard errors of the best."""
+    fewest = min(check.lost for check in checks.values())
+    checks = {step: check for step, check in checks.items() if check.lost == fewest}
+    best = reduce(lambda a, b: b if b.gain_over(a)[0] > 0 else a, checks.values())
+    gains = {step: check.gain_over(best) for step, check in checks.items()}
+    return max(step for step, (gain, error) in gains.items() if not gain < -patience * error)
 
 
 def train(
@@ -74,16 +83,14 @@ def train(
     # A time loop's cost follows its length, and validation should cost less than training.
     interval = max(25, -(-steps // plan.checks), int(validate.tracks.lengths.max()) // 80)
 
-    def setbacks() -> np.ndarray:
-        """(check, fold)."""
-        losses = np.array([check.fold_loss for check in run.checks.values()])
-        return np.nan_to_num(losses - losses.min(axis=0), nan=np.inf)
+    average = weights_of(method)
 
     def check(step: int) -> None:
-        kept[step] = weights_of(method)
+        own, kept[step] = weights_of(method), {name: each.clone() for name, each in average.items()}
+        set_weights(method, average)
         run.checks[step] = validate()
-        overall = setbacks() if method.folds == 1 else setbacks().clip(max=SETBACK)
-        run.best_step = list(run.checks)[overall.sum(axis=1).argmin()]
+        set_weights(method, own)
+        run.best_step = _chosen(run.checks, plan.patience)
 
     try:
         with (
@@ -101,6 +108,8 @@ def train(
                 if failures == min(MOST_FAILURES_IN_A_ROW, steps):
                     run.stuck = True
                     break
+                for name, value in method.named_parameters():
+                    average[name].lerp_(value.detach(), 1 / (1 + AVERAGED * steps))
                 if step % interval == 0 or step == steps:
                     check(step)
                 on_step(run)
@@ -108,13 +117,6 @@ def train(
         run.interrupted = True
     set_weights(method, kept[run.best_step])
     method.zero_grad()
-    if method.folds > 1 and not run.interrupted:
-        checked, behind = list(run.checks), setbacks()
-        (failed,) = (behind[checked.index(run.best_step)] > SETBACK).nonzero()
-        for fold in failed:
-            set_weights(method, kept[checked[behind[:, fold].argmin()]], fold)
-        if len(failed):
-            run.checks[run.best_step] = validate()
     return run
 
 
@@ -144,17 +146,25 @@ class _Learner:
 
         self.svi = SVI(program.model, program.guide, self.optimiser, elbo.loss, loss_and_grads)
 
+        # Windows go on from each other's ends, so the later ones need one pass before they can start.
+        with torch.no_grad():
+            for _, batch in zip(range(plan.steps), self.windows.first_pass(), strict=False):
+                self._tried(batch, partial(elbo.loss, program.model, program.guide), 0.0)
+
     def __call__(self, step: int, progress: float) -> float:
         method = self.method
         self.optimiser.prepare(one_cycle(progress), method.frozen(step))
-        batch: TrainingBatch = self.windows.next(self.count)
+        value = self._tried(self.windows.next(self.count), self.svi.step, method.beta(progress))
+        return value if self.optimiser.stepped else np.nan
+
+    def _tried(self, batch: TrainingBatch, run: Callable[[TrainingBatch, float], float], beta: float) -> float:
         while len(batch.rows):
             try:
-                value = self.svi.step(batch, method.beta(progress))
+                value = run(batch, beta)
             except Lost as error:  # one bad track must not spoil the others
                 self.windows.forget(batch.window.numpy()[error.args[0]])
                 batch = batch.without(error.args[0])
             else:
                 self.windows.hand_on(batch)
-                return value if self.optimiser.stepped else np.nan
+                return value
         return np.nan

@@ -23,6 +23,8 @@ from pbkn.inference.windows import LANES
 
 MOST_MEMBERS = 5  # for each track; they are free while the tracks leave lanes empty
 BLOCK = 200  # rows; errors further apart count as independent
+# Of a block's loss. A fold may meet a kind of fault that it never saw, and that must not decide.
+MOST_GAIN = 1.0
 LOST = 100.0  # the loss of a target whose estimate is not finite
 
 
@@ -35,13 +37,15 @@ class Validation(NamedTuple):
     rmse: float
     fold_loss: Floats
     fold_rmse: Floats
-    blocks: Floats  # shares of `loss` that are about independent
+    blocks: Floats  # the mean loss of stretches that are about independent
+    shares: Floats  # of the targets, in each of them
     z: Floats  # (row, channel): standardised innovations, if the method has them
 
     def gain_over(self, other: "Validation") -> tuple[float, float]:
         """By how much the loss is lower on the same rows, and the standard error of that."""
-        gains = other.blocks - self.blocks
-        return float(gains.sum()), float(gains.std() * np.sqrt(len(gains)))
+        gains = (other.blocks - self.blocks).clip(-MOST_GAIN, MOST_GAIN)
+        mean = gains @ self.shares
+        return float(mean), float(np.linalg.norm((gains - mean) * self.shares))
 
 
 class Validator:
@@ -109,6 +113,7 @@ class Validator:
         edges = np.union1d(
             self.tracks.offsets[:-1], np.arange(0, len(own), min(BLOCK, 1 + len(own) // 16))
         )
+        sums, sizes = np.add.reduceat(own, edges), np.add.reduceat(self.counts, edges)
         rmse = np.sqrt(squares.sum() / counts.sum()) if self.has_truth else np.nan
 
         def by_fold(values: Floats, weights: Integers) -> Floats:
@@ -123,7 +128,7 @@ class Validator:
             rmse=float(rmse),
             fold_loss=by_fold(own, self.counts),
             fold_rmse=np.sqrt(by_fold(squares, counts)),
-            blocks=np.add.reduceat(own, edges)[np.add.reduceat(self.counts, edges) > 0]
-            / self.counts.sum(),
+            blocks=sums[sizes > 0] / sizes[sizes > 0],
+            shares=sizes[sizes > 0] / sizes.sum(),
             z=found["z"],
         )

@@ -5,6 +5,7 @@ run sees, such as the far end of an outage, and never needs the truth to start f
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -80,6 +81,15 @@ class Windows:
         chosen = zip(*(self._chosen(fold, count) for fold in range(self.folds)), strict=True)
         window, first, origin = map(np.concatenate, chosen)
         return self._batch(window, first, self.origins[origin])
+
+    def first_pass(self) -> Iterator[TrainingBatch]:
+        """The windows that others wait for, as each becomes ready. Hand each batch on."""
+        (window,) = (~self.continues[:-1] & self.continues[1:]).nonzero()
+        while len(window):
+            for part in np.array_split(window, -(-len(window) // (20 * LANES))):
+                yield self._batch(part, self.first[part], self.origins[self.track[part]])
+            window = window[self.ready[window + 1] & (window + 2 < len(self.track))] + 1
+            window = window[self.continues[window + 1]]
 
     def _chosen(self, fold: int, count: int) -> tuple[Integers, Integers, Integers]:
         (own,) = (self.restart_fold == fold).nonzero()

@@ -35,7 +35,7 @@ class Push(Part):
 class Drift(Part):
     """A slow error in each channel: B b."""
 
-    sizes = ("drift",)
+    sizes = ("drift", "steady")
 
     def build(self) -> None:
         n = len(self.scales.noise)
@@ -43,10 +43,18 @@ class Drift(Part):
         # At first half of the sensor's error, lasting twenty of its readings.
         self.log_size = self.learned("log_size", n, first=-0.7)
         self.log_time = self.learned("log_time", n, first=3.0)
+        self.steady = self.learned("steady", 1)
 
     def member(self, fold: Tensor) -> Member:
         rate = (-self.log_time[fold]).exp() / self.scales.structure.spacing
-        return {"drift": self.log_size[fold].exp() * self.scales.noise, "drift_rate": rate}
+        return {"drift": self.log_size[fold].exp() * self.scales.noise, "drift_rate": rate, "steady": self.steady[fold].sigmoid()}
+
+    @torch.no_grad()
+    def initialise_from(self, white: Tensor) -> None:
+        """Where the sensor's error is far above its `white` noise, the rest of it must be slow."""
+        excess = (self.scales.noise / white).square() - 1
+        self.log_size.copy_((excess / (1 + excess)).clamp(min=0.1).log() / 2)
+        self.log_time.copy_((4 * excess).clamp(20, 1000).log())
 
     def from_accuracy(self, member: Member) -> Tensor:
         """Where the total error is stated, what the white noise leaves of it."""

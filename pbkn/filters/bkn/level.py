@@ -15,6 +15,7 @@ LEAST_EVIDENCE = 2.0  # in observed values: what is left of the old level after 
 LARGEST_SQUARE = 50.0  # of an innovation, so that one outlier cannot move a settled level far
 MEDIAN_SQUARE = 0.455  # of a standard normal value
 TREND_RATE = 0.15  # the trend follows the last dozen rows; by chance it is about ±0.18
+ALARM = 0.6  # a trend beyond this is a change of level
 RANGE = 1e-10, 1e10
 
 
@@ -22,17 +23,11 @@ class Level(Part):
     def build(self) -> None:
         self.log_evidence = self.learned("log_evidence", 1, first=0.7)
         self.log_forgetting = self.learned("log_forgetting", 1, first=-4.0)
-        # Training seldom holds a change of level, or several levels. These narrow priors keep the
-        # filter ready for them unless the data insists.
-        self.log_alarm = self.learned("log_alarm", 1, first=-0.5, width=0.1)
-        self.exponent = self.learned("exponent", 1, first=1.0, width=0.2)
 
     def member(self, fold: Tensor) -> Member:
         return {
             "first_evidence": LEAST_EVIDENCE / 2 + self.log_evidence[fold].exp(),
             "forgetting": self.log_forgetting[fold].sigmoid(),
-            "alarm": self.log_alarm[fold].exp(),
-            "exponent": self.exponent[fold],
         }
 
     def step(
@@ -54,10 +49,14 @@ class Level(Part):
         trend = torch.where(count > 0, trend + TREND_RATE * (side - trend), trend).detach()
         total = (squares.clamp(max=LARGEST_SQUARE) * counts).sum(-1, keepdim=True)
         level = (level * (evidence + total) / (evidence + count)).clamp(*RANGE)
-        kept = (1 - member["forgetting"]) / (1 + (trend / member["alarm"]) ** 12)
+        kept = (1 - member["forgetting"]) / (1 + (trend / ALARM) ** 12)
         grown = LEAST_EVIDENCE + kept * (evidence + count - LEAST_EVIDENCE)
         return level, torch.where(count > 0, grown, evidence), trend
 
     def log_factor(self, member: Member, level: Tensor, evidence: Tensor) -> Tensor:
-        """On the reported deviations; larger while the level is still in doubt."""
-        return member["exponent"] * (level * (1 + 1 / evidence)).log() / 2
+        """On the reported deviations; larger while the level is still in doubt.
+
+        A drift does not show in the innovations, so a share of the error stays when they shrink.
+        """
+        steady = member.get("steady", 0.0)
+        return (steady + (1 - steady) * level * (1 + 1 / evidence)).log() / 2

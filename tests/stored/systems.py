@@ -1,0 +1,57 @@
+"""The models of format 2's trained filters. Their files recognise them, so they must not change."""
+
+import pyro.distributions as dist
+import torch
+
+import pbkn
+from pbkn import rotations
+
+QUATERNION = ["qw", "qx", "qy", "qz"]
+
+
+def _roll(x, u, dt, drag):
+    speed = x[..., 1:]
+    return x + dt * torch.cat([speed, u - drag * speed], dim=-1)
+
+
+def _turn(x, u, dt):
+    return torch.cat(
+        [rotations.multiply(x[..., :4], rotations.from_vector(u * dt)), x[..., 4:]], -1
+    )
+
+
+MODELS = {
+    "cart": pbkn.StateSpace(
+        _roll,
+        lambda x, gains: gains * x[..., :1],
+        states=["x", "v"],
+        observations=["near", "far"],
+        inputs=["thrust"],
+        parameters={"drag": 0.1, "gains": dist.Normal(torch.tensor([1.0, 2.0]), 0.2)},
+        dt=0.5,
+        Q=[0.01, 0.02],
+        R=[0.5, 2.0],
+    ),
+    "drone": pbkn.StateSpace(
+        _turn,
+        lambda x: x,
+        states=[*QUATERNION, "charge"],
+        observations=[*QUATERNION, "gauge"],
+        inputs=["gx", "gy", "gz"],
+        rotations=[QUATERNION],
+        bounds={"charge": (0, 1)},
+        Q=1e-3,
+        R=1e-2,
+    ),
+}
+
+
+def results(filt, data, backend):
+    """By name, all that a user would miss if it changed."""
+    settings = {"members": 5, "seed": 1, "level": 0.8, "backend": backend}
+    return {
+        "predict": filt.predict(data, **settings),
+        "smooth": filt.smooth(data, **settings),
+        "forecast": filt.forecast(data, ahead=4, **settings),
+        "parameters": filt.parameters.mean(),
+    }

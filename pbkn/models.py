@@ -7,5 +7,17 @@ from pbkn.statespace.builtin import (
     lorenz,
     pendulum,
 )
+from pbkn.statespace.imu import attitude, inertial
+from pbkn.statespace.vehicles import constant_turn, odometry
 
-__all__ = ["canonical", "constant_acceleration", "constant_velocity", "lorenz", "pendulum"]
+__all__ = [
+    "attitude",
+    "canonical",
+    "constant_acceleration",
+    "constant_turn",
+    "constant_velocity",
+    "inertial",
+    "lorenz",
+    "odometry",
+    "pendulum",
+]

@@ -147,7 +147,8 @@ def measure(ss: StateSpace, tracks: Tracks, accuracy: Tensor | None = None) -> S
 
     centre, spread = _centre_and_spread(truth, space)
     given_centre, _ = _centre_and_spread(torch.tensor(tracks.initial_state), space)
-    centre = _first_known(centre, given_centre, 0.0)
+    started = truth if ss.start is None else ss.start(truth, row.y, row.u)
+    centre = _first_known(centre, given_centre, _centre_and_spread(started, space)[0], 0.0)
     channel_centre, channel_spread = _centre_and_spread(row.y, channels)
     change = _first_known(_changes(everything.y, track, channels), channel_spread, torch.nan)
     stated = [ss.deviations.get(name, (torch.nan,) * 2) for name in space.tangent_names]

@@ -215,7 +215,11 @@ class Stages:
             if not new:
                 continue
             before, trial = weights_of(method), method.with_parts({*method.parts, *new})
-            if "drift" in new and has_truth and method.scales.labelled[method.scales.resolution > 0].all():
+            if (
+                "drift" in new
+                and has_truth
+                and method.scales.labelled[method.scales.resolution > 0].all()
+            ):
                 trial.drift.initialise_from(trial.noise.member(torch.arange(trial.folds))["r"])
                 trial.report.log_scale.data.zero_()
             try:

@@ -157,7 +157,9 @@ class _Learner:
         value = self._tried(self.windows.next(self.count), self.svi.step, method.beta(progress))
         return value if self.optimiser.stepped else np.nan
 
-    def _tried(self, batch: TrainingBatch, run: Callable[[TrainingBatch, float], float], beta: float) -> float:
+    def _tried(
+        self, batch: TrainingBatch, run: Callable[[TrainingBatch, float], float], beta: float
+    ) -> float:
         while len(batch.rows):
             try:
                 value = run(batch, beta)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 import xarray as xr
 from torch import Tensor
@@ -15,6 +16,7 @@ from support.measures import scores
 from support.runner import Job, Result, Settings
 
 NCLT_TEST = ["2012-11-16", "2013-02-23"]
+BROAD_TEST = ["t03", "t07", "t11", "t16", "t25", "t29", "t35"]
 MOT17_TEST = ["MOT17-05", "MOT17-11"]
 
 
@@ -37,6 +39,28 @@ def nclt_odometry(folder: Path) -> Task:
     names = {"states": ["x", "y"], "observations": ["x", "y"]}
     ss = pbkn.StateSpace(f, lambda x: x, **names, inputs=["v_left", "v_right", "imu_heading"])
     return Task(ss, *pbkn.split(pbkn.read_table(folder / "nclt_gps.csv", ss), test=NCLT_TEST))
+
+
+def nclt_wheels(folder: Path) -> Task:
+    """The built-in `odometry`, which reads the gyro's rate in place of the IMU's heading."""
+    table, ss = pd.read_csv(folder / "nclt_gps.csv"), pbkn.models.odometry(dt=1.0)
+    table = table.assign(
+        u_speed=(table.u_v_left + table.u_v_right) / 2, u_turn_rate=table.u_yaw_rate
+    )
+    data = pbkn.read_table(table.drop(columns="true_heading"), ss)
+    return Task(ss, *pbkn.split(data, test=NCLT_TEST))
+
+
+def nclt_constant_turn(folder: Path) -> Task:
+    table, ss = pd.read_csv(folder / "nclt_gps.csv"), pbkn.models.constant_turn()
+    return Task(
+        ss, *pbkn.split(pbkn.read_table(table.drop(columns="true_heading"), ss), test=NCLT_TEST)
+    )
+
+
+def broad(folder: Path) -> Task:
+    ss = pbkn.models.attitude()
+    return Task(ss, *pbkn.split(pbkn.read_table(folder / "broad_imu.csv", ss), test=BROAD_TEST))
 
 
 def mot17(folder: Path) -> Task:
@@ -111,7 +135,17 @@ def sideslip_parameters(folder: Path) -> Task:
 
 TASKS: dict[str, Callable[[Path], Task]] = {
     task.__name__: task
-    for task in (nclt_gps, nclt_odometry, mot17, labyrinth, sideslip, sideslip_parameters)
+    for task in (
+        nclt_gps,
+        nclt_odometry,
+        mot17,
+        labyrinth,
+        sideslip,
+        sideslip_parameters,
+        nclt_wheels,
+        nclt_constant_turn,
+        broad,
+    )
 }
 
 

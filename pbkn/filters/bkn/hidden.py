@@ -47,7 +47,11 @@ class Drift(Part):
 
     def member(self, fold: Tensor) -> Member:
         rate = (-self.log_time[fold]).exp() / self.scales.structure.spacing
-        return {"drift": self.log_size[fold].exp() * self.scales.noise, "drift_rate": rate, "steady": self.steady[fold].sigmoid()}
+        return {
+            "drift": self.log_size[fold].exp() * self.scales.noise,
+            "drift_rate": rate,
+            "steady": self.steady[fold].sigmoid(),
+        }
 
     @torch.no_grad()
     def initialise_from(self, white: Tensor) -> None:

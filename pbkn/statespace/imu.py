@@ -1,0 +1,186 @@
+"""Built-in models of an IMU. The world has z up, and an accelerometer at rest reads +9.81 upwards."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from pbkn.common.errors import check_flag
+from pbkn.statespace import units
+from pbkn.statespace.builtin import recorded
+from pbkn.statespace.model import Bounds, Covariance, ProcessNoise, StateSpace
+from pbkn.statespace.quaternions import from_vector, inverse, multiply, rotate
+from pbkn.statespace.units import GRAVITY
+from pbkn.statespace.vehicles import ANY_HEADING
+
+QUATERNION = ("qw", "qx", "qy", "qz")
+# In seconds: how long an acceleration, a velocity and a magnetic disturbance last. They set the
+# shape of the motion's spectrum; its size is learned.
+ACCELERATION_TIME, VELOCITY_TIME, DISTURBANCE_TIME = 0.05, 0.5, 20.0
+# For a consumer gyroscope: the deviation at the start, and the wander in a second.
+_GYRO_BIAS = {f"gyro_bias_{axis}": (0.01, 2e-5) for axis in "xyz"}
+
+
+def _turns(tilt: float, heading: float) -> dict[str, tuple[float, float]]:
+    return {"qx": (tilt, 2e-3), "qy": (tilt, 2e-3), "qz": (heading, 2e-3)}
+
+
+def _upwards(like: Tensor) -> Tensor:
+    return like.new_tensor([0.0, 0.0, 1.0])
+
+
+def _levelled(acceleration: Tensor) -> Tensor:
+    """The rotation, with no yaw, of a body at rest that reads this. Level where it is NaN."""
+    x, y, z = torch.where(acceleration.isnan(), _upwards(acceleration), acceleration).split(1, -1)
+    roll, pitch, zero = torch.atan2(y, z), torch.atan2(-x, y.hypot(z)), torch.zeros_like(x)
+    return multiply(
+        from_vector(torch.cat([zero, pitch, zero], -1)),
+        from_vector(torch.cat([roll, zero, zero], -1)),
+    )
+
+
+def _check_units(accelerations: np.ndarray, rates: np.ndarray) -> None:
+    units.check_accelerations(accelerations)
+    units.check_rates(rates, "gx, gy, gz", units.HAND_RATE)
+
+
+def attitude(
+    magnetometer: bool = True,
+    *,
+    dt: float = 0.01,
+    Q: ProcessNoise = None,
+    R: Covariance = None,
+    initial_covariance: Covariance = None,
+    bounds: Bounds = None,
+) -> StateSpace:
+    """An orientation from a gyroscope, an accelerometer and, optionally, a magnetometer.
+
+    The body may accelerate, but its velocity must keep coming back to a constant: that is what
+    tells motion from tilt. The magnetometer may have any unit. Its north is the world's y.
+
+    Examples
+    --------
+    >>> attitude(magnetometer=False).observations
+    ('ax', 'ay', 'az')
+    """
+    check_flag("magnetometer", magnetometer)
+    sizes = [4, 3, 3, 2, 3 * magnetometer]
+
+    def f(x: Tensor, u: Tensor, dt: Tensor, gyro_scale: Tensor) -> Tensor:
+        q, bias, acceleration, velocity, field = x.split(sizes, dim=-1)
+        q = multiply(q, from_vector((gyro_scale * u - bias) * dt))
+        # An implicit step, which is stable for any dt.
+        pull = dt / (ACCELERATION_TIME * VELOCITY_TIME)
+        acceleration = acceleration - pull * torch.nn.functional.pad(velocity, (0, 1))
+        acceleration = acceleration / (1 + dt / ACCELERATION_TIME + pull * dt)
+        velocity = velocity + dt * acceleration[..., :2]
+        disturbance = field[..., 2:] * (-dt / DISTURBANCE_TIME).exp()
+        return torch.cat([q, bias, acceleration, velocity, field[..., :2], disturbance], dim=-1)
+
+    def h(x: Tensor) -> Tensor:
+        q, _, acceleration, _, field = x.split(sizes, dim=-1)
+        in_world = [acceleration + GRAVITY * _upwards(x)]
+        if magnetometer:
+            log_size, dip, off_north = field.split(1, dim=-1)
+            along = [dip.cos() * off_north, dip.cos(), -dip.sin()]
+            in_world.append(log_size.exp() * torch.cat(along, dim=-1))
+        return torch.cat([rotate(inverse(q), vector) for vector in in_world], dim=-1)
+
+    def start(x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        q, rest = _levelled(y[..., :3]), torch.zeros_like(x[..., 4:12])
+        if not magnetometer:
+            return torch.cat([q, rest], dim=-1)
+        q = torch.where(x[..., :4].isnan(), q, x[..., :4])
+        east, north, up = rotate(q, y[..., 3:]).split(1, dim=-1)
+        heading = torch.atan2(east, north)
+        q = multiply(from_vector(torch.where(heading.isnan(), 0.0, heading) * _upwards(x)), q)
+        level = east.hypot(north)
+        return torch.cat(
+            [q, rest, level.hypot(up).log(), torch.atan2(-up, level), rest[..., :1]], -1
+        )
+
+    deviations = _GYRO_BIAS | {f"acceleration_{axis}": (1.0, 5.0) for axis in "xyz"}
+    deviations |= {f"velocity_{axis}": (0.3, 0.003) for axis in "xy"}
+    if magnetometer:
+        deviations |= {
+            "field_log_size": (0.3, 0.01),
+            "field_dip": (0.3, 0.01),
+            "field_off_north": (0.02, 0.005),
+        }
+    given: dict[str, Any] = {"dt": dt, "Q": Q, "R": R, "initial_covariance": initial_covariance}
+    model = StateSpace(
+        f,
+        h,
+        states=[*QUATERNION, *deviations],
+        observations=["ax", "ay", "az", *(["mx", "my", "mz"] if magnetometer else [])],
+        inputs=["gx", "gy", "gz"],
+        rotations=[QUATERNION],
+        parameters={"gyro_scale": dist.Normal(torch.ones(3, dtype=torch.float64), 0.01)},
+        bounds=bounds,
+        start=start,
+        deviations=deviations | _turns(0.3, 0.6 if magnetometer else ANY_HEADING),
+        **given,
+    )
+    model._check_units = lambda y, u: _check_units(y[..., :3], u)
+    return recorded(model, attitude, magnetometer=magnetometer)
+
+
+def inertial(
+    *,
+    dt: float = 0.02,
+    Q: ProcessNoise = None,
+    R: Covariance = None,
+    initial_covariance: Covariance = None,
+    bounds: Bounds = None,
+) -> StateSpace:
+    """Strapdown navigation on a flat earth, with fixes of the position.
+
+    The heading is found from the fixes, once the body accelerates sideways.
+
+    Examples
+    --------
+    >>> inertial().inputs
+    ('ax', 'ay', 'az', 'gx', 'gy', 'gz')
+    """
+    import os
+
+    K = float(os.environ.get("K", 0.5))
+
+    def f(x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
+        position, velocity, q, gyro_bias, accel_bias, scale = x.split([3, 3, 4, 3, 3, 1], dim=-1)
+        # A linearised filter cannot turn a heading round, but it can take a factor through zero.
+        is_reversed = scale < -1
+        q = torch.where(is_reversed, multiply(x.new_tensor([0.0, 0.0, 0.0, 1.0]), q), q)
+        factor = torch.where(is_reversed, -1 - scale, 1 + scale)
+        half_turn = from_vector((u[..., 3:] - gyro_bias) * dt / 2)
+        q = multiply(q, half_turn)
+        force = rotate(q, u[..., :3] - accel_bias)
+        acceleration = torch.cat([factor * force[..., :2], force[..., 2:] - GRAVITY], dim=-1)
+        position = position + dt * (velocity + dt / 2 * acceleration)
+        moved = [position, velocity + dt * acceleration, multiply(q, half_turn)]
+        return torch.cat([*moved, gyro_bias, accel_bias, factor - 1], dim=-1)
+
+    def start(x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        zeros = torch.zeros_like(x)
+        return torch.cat([y, zeros[..., 3:6], _levelled(u[..., :3]), zeros[..., 10:]], dim=-1)
+
+    biases = _GYRO_BIAS | {f"accel_bias_{axis}": (0.1, 1e-3) for axis in "xyz"}
+    biases |= {"horizontal_scale": (K, 1e-3)}
+    given: dict[str, Any] = {"dt": dt, "Q": Q, "R": R, "initial_covariance": initial_covariance}
+    model = StateSpace(
+        f,
+        lambda x: x[..., :3],
+        states=["x", "y", "z", "vx", "vy", "vz", *QUATERNION, *biases],
+        observations=["x", "y", "z"],
+        inputs=["ax", "ay", "az", "gx", "gy", "gz"],
+        rotations=[QUATERNION],
+        bounds=bounds,
+        start=start,
+        deviations=biases | _turns(0.2, ANY_HEADING),
+        **given,
+    )
+    model._check_units = lambda y, u: _check_units(u[..., :3], u[..., 3:])
+    return recorded(model, inertial)

@@ -1,0 +1,122 @@
+"""Built-in models of ground vehicles. The heading is counted from x towards y."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pbkn.statespace import units
+from pbkn.statespace.builtin import recorded
+from pbkn.statespace.model import Bounds, Covariance, ProcessNoise, StateSpace
+
+ANY_HEADING = math.pi / math.sqrt(3)  # the deviation of an angle that is uniform on the circle
+
+
+def _along_arc(distance: Tensor, heading: Tensor, turn: Tensor) -> Tensor:
+    """The chord of an arc that turns by `turn`."""
+    half = turn / 2
+    is_small = half.abs() < 1e-3
+    safe = torch.where(is_small, 1.0, half)
+    chord = distance * torch.where(is_small, 1 - half.square() / 6, safe.sin() / safe)
+    return chord * torch.cat([(heading + half).cos(), (heading + half).sin()], dim=-1)
+
+
+def _forwards(factor: Tensor, heading: Tensor) -> tuple[Tensor, Tensor]:
+    """The same motion with a factor that is not negative.
+
+    A linearised filter cannot turn a heading round, but it can take a factor through zero. So this
+    lets it start facing the wrong way.
+    """
+    is_reversed = factor < 0
+    return torch.where(is_reversed, -factor, factor), torch.where(
+        is_reversed, heading + math.pi, heading
+    )
+
+
+def odometry(
+    *,
+    dt: float = 0.1,
+    Q: ProcessNoise = None,
+    R: Covariance = None,
+    initial_covariance: Covariance = None,
+    bounds: Bounds = None,
+) -> StateSpace:
+    """Dead reckoning from a speed and a turn rate, with fixes of the position.
+
+    The last two states are the speed's relative error and the turn rate's bias.
+
+    Examples
+    --------
+    >>> odometry().states
+    ('x', 'y', 'heading', 'speed_scale', 'turn_rate_bias')
+    """
+
+    def f(x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
+        position, heading, scale, bias = x.split([2, 1, 1, 1], dim=-1)
+        speed, turn_rate = u.split(1, dim=-1)
+        factor, heading = _forwards(1 + scale, heading)
+        turn = (turn_rate - bias) * dt
+        position = position + _along_arc(factor * speed * dt, heading, turn)
+        return torch.cat([position, heading + turn, factor - 1, bias], dim=-1)
+
+    def start(x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        return torch.cat([y, torch.zeros_like(x[..., 2:])], dim=-1)
+
+    given: dict[str, Any] = {"dt": dt, "Q": Q, "R": R, "initial_covariance": initial_covariance}
+    model = StateSpace(
+        f,
+        lambda x: x[..., :2],
+        states=["x", "y", "heading", "speed_scale", "turn_rate_bias"],
+        observations=["x", "y"],
+        inputs=["speed", "turn_rate"],
+        angles=["heading"],
+        bounds=bounds,
+        start=start,
+        deviations={
+            "heading": (ANY_HEADING, 0.02),
+            "speed_scale": (0.7, 0.003),
+            "turn_rate_bias": (0.01, 1e-4),
+        },
+        **given,
+    )
+    model._check_units = lambda y, u: units.check_rates(u[..., 1:], "turn_rate", units.VEHICLE_RATE)
+    return recorded(model, odometry)
+
+
+def constant_turn(
+    *,
+    dt: float = 1.0,
+    Q: ProcessNoise = None,
+    R: Covariance = None,
+    initial_covariance: Covariance = None,
+    bounds: Bounds = None,
+) -> StateSpace:
+    """Constant speed and turn rate (CTRV), with fixes of the position.
+
+    The heading is the direction of travel, so a negative speed turns it round.
+
+    Examples
+    --------
+    >>> constant_turn().states
+    ('x', 'y', 'speed', 'heading', 'turn_rate')
+    """
+
+    def f(x: Tensor, dt: Tensor) -> Tensor:
+        position, speed, heading, turn_rate = x.split([2, 1, 1, 1], dim=-1)
+        speed, heading = _forwards(speed, heading)
+        position = position + _along_arc(speed * dt, heading, turn_rate * dt)
+        return torch.cat([position, speed, heading + turn_rate * dt, turn_rate], dim=-1)
+
+    given: dict[str, Any] = {"dt": dt, "Q": Q, "R": R, "initial_covariance": initial_covariance}
+    model = StateSpace(
+        f,
+        lambda x: x[..., :2],
+        states=["x", "y", "speed", "heading", "turn_rate"],
+        observations=["x", "y"],
+        angles=["heading"],
+        bounds=bounds,
+        deviations={"heading": (ANY_HEADING, 0.1)},
+        **given,
+    )
+    return recorded(model, constant_turn)

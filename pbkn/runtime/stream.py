@@ -11,11 +11,13 @@ import torch
 from numpy.typing import ArrayLike
 
 from pbkn.common.errors import PbknError
+from pbkn.data.quaternions import unit_quaternions
 from pbkn.data.tracks import Row, substeps
 from pbkn.data.values import Floats
 from pbkn.filters.base import KalmanMethod
 from pbkn.filters.extraction import finished
 from pbkn.filters.packing import Layout
+from pbkn.inference.eager import ScanFollower
 from pbkn.inference.ensemble import Ensemble, Follower
 from pbkn.inference.moments import moment_layout
 from pbkn.runtime.arguments import seconds, table, vector
@@ -99,6 +101,8 @@ class Tracker:
         tracker is as it was.
         """
         self._y[:] = math.nan if y is None else vector("y", y, self._ss.observations, True)
+        if self._ss._channels.rotations:
+            self._y[:] = unit_quaternions("y", self._y, self._ss._channels)
         is_plain = self._fill(dt, controls, context) < self._plain_step
         out = np.empty(self._layout.size)
         if is_plain and self._first_rows is None and self._advance is not None:
@@ -139,18 +143,27 @@ class Tracker:
         are NaN before the tracker has started. The tracker stays as it is.
         """
         found = table("candidates", candidates, self._ss.observations)
+        if self._ss._channels.rotations:
+            found = unit_quaternions("candidates", found, self._ss._channels)
         if self._context and context is None:
             context = math.nan * self._side
         step, advance = self._fill(dt, controls, context), self._advance
-        if not (isinstance(advance, CompiledFollower) and isinstance(self._method, KalmanMethod)):
+        if not isinstance(self._method, KalmanMethod):
             return self._distances_by_trial(found)
-        if self._distances is None:
-            assert isinstance(self._ensemble, CompiledEnsemble)
-            self._distances = self._ensemble.distances()
         self._y[:], row, out = 0.0, self._row, np.empty(len(found))
+        if advance is None:
+            if self._initial_state is None:
+                return np.full(len(found), math.nan)
+            advance, row = self._begun(row)
         if step >= 1.5 * self._method.longest_step or self._extends:
             advance = copy.copy(advance)
             row = self._up_to_last_part(advance, row, np.empty(self._layout.size))
+        if isinstance(advance, ScanFollower):
+            return advance.distances(row, found)
+        assert isinstance(advance, CompiledFollower)
+        if self._distances is None:
+            assert isinstance(self._ensemble, CompiledEnsemble)
+            self._distances = self._ensemble.distances()
         self._distances(*advance.args, row, found, out)
         return out
 
@@ -160,7 +173,9 @@ class Tracker:
         It gives the latest result as it would have been, had `y` come in time. `stream` must have
         been given a `memory` of at least `age`. If this raises, the tracker is as it was.
         """
-        late = vector("y", y, self._ss.observations, True)
+        late = unit_quaternions(
+            "y", vector("y", y, self._ss.observations, True), self._ss._channels
+        )
         age, n = seconds("age", age, "the seconds before the last row"), self._method.n
         slack = SAME_TIME * self._ss.dt
         if age > self._memory + slack or not self._memory:
@@ -255,8 +270,7 @@ class Tracker:
             if self._initial_state is None and np.isnan(row[: self._method.n]).all():
                 out[:] = math.nan
                 return
-            row = self._begin(row)
-            assert self._advance is not None
+            self._advance, row = self._begun(row)
         if not self._advance(self._up_to_last_part(self._advance, row, out), out):
             raise _not_finite()
 
@@ -276,18 +290,17 @@ class Tracker:
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def _begin(self, row: Floats) -> Floats:
-        """Make the follower, and give the first row as it must take it."""
+    def _begun(self, row: Floats) -> tuple[Follower, Floats]:
+        """A follower at the start, and the first row as it must take it."""
         method, start, row = self._method, self._initial_state, row.copy()
         if start is None:
             row[method.n : method.n + 2], start = (self._ss.dt, 1.0), np.zeros(method.m)
         first = torch.from_numpy(self._extended(row))
         state = method.begin(method.origin(torch.from_numpy(start), first), first)
-        self._advance = self._ensemble.follow(state.numpy())
-        return row
+        return self._ensemble.follow(state.numpy()), row
 
     def _distances_by_trial(self, candidates: Floats) -> Floats:
-        """Each candidate's `nis`, where no compiled form gives them all at once."""
+        """Each candidate's `nis`, for a method that does not give its S."""
         before, out = self._snapshot(), np.empty(self._layout.size)
         found = np.full(len(candidates), math.nan)
         if before is None and self._initial_state is None:
@@ -322,7 +335,7 @@ def _start(ss: Any, initial_state: ArrayLike | None) -> Floats | None:
     if np.isnan(given).all():
         return None
     vector("initial_state", given[: len(required)], required, False)
-    return given
+    return unit_quaternions("initial_state", given, ss._space)
 
 
 def _not_finite() -> PbknError:

@@ -22,7 +22,6 @@ from pbkn.common.files import PathLike, replacing
 from pbkn.data import layout
 from pbkn.data.tracks import Tracks
 from pbkn.data.values import Floats
-from pbkn.filters import METHODS
 from pbkn.filters.base import KalmanMethod
 from pbkn.filters.bkn_published import site_shape
 from pbkn.filters.scan import estimates
@@ -33,7 +32,8 @@ from pbkn.inference.model import Batch, Prediction
 from pbkn.inference.moments import moment_layout
 from pbkn.runtime import chunked
 from pbkn.runtime.backends import Backends, BestScans
-from pbkn.runtime.ensemble import CompiledEnsemble
+from pbkn.runtime.export.c.files import write_c
+from pbkn.runtime.export.step import ExportedStep, exported_step
 from pbkn.runtime.familiar import warn_if_unfamiliar
 from pbkn.runtime.stream import Tracker
 from pbkn.statespace.model import StateSpace
@@ -264,18 +264,35 @@ class Filter:
         self, path: PathLike, *, members: int = 20, seed: int = 0, level: float = 0.95
     ) -> None:
         """Write the step of `stream` as an ONNX model with explicit state."""
-        from pbkn.runtime.onnx.export import export  # needs an extra
+        from pbkn.runtime.export.onnx.model import write_onnx  # needs an extra
 
-        if not self._fitted.method.is_exportable or self._fitted.method.extends_rows:
-            able = ", ".join(name for name, kind in METHODS.items() if kind.is_exportable)
-            raise PbknError(
-                f"ONNX export is for the methods {able}, and needs ekf's Q as a matrix. This "
-                f"filter is {self.method!r}. Fit one of those, or use stream."
-            )
-        ensemble = self._ensemble("compiled", members, seed)
-        assert isinstance(ensemble, CompiledEnsemble)
-        with replacing(path) as scratch:
-            scratch.write_bytes(export(ensemble, self.context, self._radius(level)))
+        write_onnx(self._exported("ONNX", members, seed, level), path)
+
+    def export_c(
+        self,
+        path: PathLike,
+        *,
+        members: int = 20,
+        seed: int = 0,
+        level: float = 0.95,
+        precision: str = "double",
+    ) -> None:
+        """Write the step of `stream` as C99: `path`, which ends in ``.c``, and a header beside it.
+
+        Parameters
+        ----------
+        path
+            Its name is the prefix of the functions: ``tracker.c`` has ``tracker_step``.
+        precision
+            ``"double"``, or ``"single"`` for processors without fast doubles. That is refused if
+            a trial run strays from double by more than 0.05 standard deviations.
+        """
+        write_c(partial(self._exported, "C", members, seed, level), path, precision)
+
+    def _exported(self, language: str, members: int, seed: int, level: float) -> ExportedStep:
+        compiled = partial(self._ensemble, "compiled", members, seed)
+        method, radius = self._fitted.method, self._radius(level)
+        return exported_step(language, self.method, method, self.context, radius, compiled)
 
     def batch(self, data: xr.Dataset) -> Batch:
         """The argument of `model` and `guide`. It never carries the truth."""

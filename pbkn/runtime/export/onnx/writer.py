@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from pbkn.common.errors import import_extra
-from pbkn.data.values import Floats
-from pbkn.runtime.compiler.graph import Graph
 from pbkn.runtime.compiler.program import schedule
+from pbkn.runtime.export.function import Function
 
 onnx = import_extra("onnx", "onnx", "Exporting to ONNX")
 DOUBLE, FLOAT = onnx.TensorProto.DOUBLE, onnx.TensorProto.FLOAT
+BOOL, INT64 = onnx.TensorProto.BOOL, onnx.TensorProto.INT64
 _SAME_NAME = ("add", "sub", "mul", "div", "sqrt", "exp", "log", "tanh", "sin", "floor")
 
 
@@ -27,12 +27,19 @@ class Writer:
         """A writer for a subgraph, which may use this one's values."""
         return Writer(self._numbers)
 
+    def new_name(self) -> str:
+        return f"v{next(self._numbers)}"
+
     def __call__(self, op: str, *inputs: Any, name: str = "", **attributes: Any) -> str:
-        name = name or f"v{next(self._numbers)}"
+        name = name or self.new_name()
+        self.node(op, inputs, [name], **attributes)
+        return name
+
+    def node(self, op: str, inputs: Sequence[Any], outputs: list[str], **attributes: Any) -> None:
         names = [value if isinstance(value, str) else self.constant(value) for value in inputs]
         # Named, because nodes that onnxruntime derives from unnamed ones collide before 1.26.
-        self.nodes.append(onnx.helper.make_node(op, names, [name], f"{op}_{name}", **attributes))
-        return name
+        label = f"{op}_{outputs[0]}"
+        self.nodes.append(onnx.helper.make_node(op, names, outputs, label, **attributes))
 
     def constant(self, value: Any) -> str:
         name = f"c{next(self._numbers)}"
@@ -40,11 +47,15 @@ class Writer:
         return name
 
     def graph(
-        self, inputs: Mapping[str, Sequence[int]], outputs: Mapping[str, Sequence[int]]
+        self,
+        inputs: Mapping[str, Sequence[int]],
+        outputs: Mapping[str, Sequence[int]],
+        types: Mapping[str, int] | None = None,
     ) -> Any:
-        """`inputs` and `outputs` give float64 values' shapes by name."""
+        """`inputs` and `outputs` give shapes by name. Values are float64 unless `types` says."""
+        declare, types = onnx.helper.make_tensor_value_info, types or {}
         declared = (
-            [onnx.helper.make_tensor_value_info(n, DOUBLE, shape) for n, shape in values.items()]
+            [declare(name, types.get(name, DOUBLE), shape) for name, shape in values.items()]
             for values in (inputs, outputs)
         )
         name = f"pbkn{next(self._numbers)}"
@@ -52,18 +63,16 @@ class Writer:
 
     def scalars(
         self,
-        traced: Graph,
-        given: Mapping[str, Sequence[int]],
-        wanted: Sequence[Sequence[int]],
-        matrices: Sequence[Floats],
-        lanes: int,
-    ) -> list[str]:
-        """Work out a graph, one group of like operations at a time.
+        function: Function,
+        given: Mapping[str, str],
+        lanes: int = 1,
+        matrices: Sequence[str] = (),
+    ) -> dict[str, str]:
+        """Work out a function, one group of like operations at a time.
 
-        Every value has the shape (node, lane). `given` lists the input nodes that each holds.
+        Every value has the shape (node, lane), and each of `matrices` (row, column, lane).
         """
-        graph, place = traced.pruned(node for nodes in wanted for node in nodes)
-        needed = graph.needed_for(place[node] for nodes in wanted for node in nodes)
+        graph = function.graph
         home: dict[int, tuple[str, int]] = {}
         sizes: dict[str, int] = {}
 
@@ -79,20 +88,27 @@ class Writer:
             is_all = rows == list(range(sum(sizes[source] for source in sources)))
             return whole if is_all else self("Gather", whole, rows)
 
-        for value, nodes in given.items():
-            settle(value, [place.get(node, -1) for node in nodes])
+        for name, value in given.items():
+            settle(value, function.inputs[name])
         constants = np.array(list(graph.constants.values()))[:, None]
         settle(self.constant(constants.repeat(lanes, axis=1)), list(graph.constants))
-        for op, group in schedule(graph, needed):
+        for op, group in schedule(graph, function.needed):
             _, args, detail = graph.nodes[group[0]]
             if op == "dense":
+                # Not MatMul, which needs a Transpose: onnxruntime before 1.26 fuses the two into
+                # an operator without float64.
                 matrix, _, size = detail
-                picks = graph.dense(matrix, False, args, size)
-                settle(self("MatMul", matrices[matrix], gathered(args)), picks)
+                products = self("Mul", matrices[matrix], gathered(args))
+                sums = self("ReduceSum", products, [1], keepdims=0)
+                settle(sums, graph.dense(matrix, False, args, size))
+                continue
+            columns = zip(*(graph.nodes[node].args for node in group), strict=True)
+            operands = [gathered(column) for column in columns]
+            if op == "total":
+                settle(self("Expand", self("ReduceSum", *operands, [1]), [1, lanes]), group)
             else:
-                columns = zip(*(graph.nodes[node].args for node in group), strict=True)
-                settle(self._primitive(op, *map(gathered, columns)), group)
-        return [gathered([place[node] for node in nodes]) for nodes in wanted]
+                settle(self._primitive(op, *operands), group)
+        return {name: gathered(nodes) for name, nodes in function.outputs.items()}
 
     def _primitive(self, op: str, *args: str) -> str:
         if op in _SAME_NAME:

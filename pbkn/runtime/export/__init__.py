@@ -1,0 +1,1 @@
+"""The step of `stream` for other runtimes, written from the same graph as the kernel's program."""

@@ -1,0 +1,1 @@
+"""The step as a C source file and its header."""

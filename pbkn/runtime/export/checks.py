@@ -1,0 +1,91 @@
+"""What `Tracker.step` checks and decides around the filter's step, as graphs for every export."""
+
+import math
+from collections.abc import Iterable
+from enum import IntEnum
+from functools import reduce
+
+from pbkn.common import limits
+from pbkn.filters.base import Method
+from pbkn.runtime.compiler import formulas
+from pbkn.runtime.compiler.graph import Graph, Scalar
+from pbkn.runtime.export.function import Function
+
+
+class Verdict(IntEnum):
+    """On a row. The positive ones are the codes that C returns."""
+
+    WAITING = -1  # for the first observation, without an initial state
+    OK = 0
+    BAD_START = 1
+    BAD_Y = 2
+    BAD_DT = 3
+    BAD_CONTROLS = 4
+    BAD_CONTEXT = 5
+    NOT_FINITE = 6
+
+
+def is_nan(value: Scalar) -> Scalar:
+    return value.apply("equal", value).select(0.0, 1.0)
+
+
+def is_finite(value: Scalar) -> Scalar:
+    return (value - value).apply("equal", 0.0)
+
+
+def every(graph: Graph, flags: Iterable[Scalar]) -> Scalar:
+    return reduce(lambda both, flag: both.select(flag, 0.0), flags, Scalar(graph, graph.one))
+
+
+def required_states(method: Method) -> int:
+    """How many entries of an initial state must be known, if any is."""
+    return method.m - len(method.ss._optional_start)
+
+
+def admission(method: Method) -> Function:
+    """From a step's arguments to a `verdict`, and the packed `row` of each of its `parts`."""
+    ss, graph = method.ss, Graph()
+    sizes = {"is_new": 1, "initial_state": method.m, "y": method.n, "dt": 1}
+    sizes |= {"controls": len(ss.inputs), "context": method.context_size}
+    inputs = {name: [graph.input() for _ in range(size)] for name, size in sizes.items()}
+    (is_new,), start, y, (dt,), controls, context = (
+        [Scalar(graph, node) for node in nodes] for nodes in inputs.values()
+    )
+
+    def none_infinite(values: list[Scalar]) -> Scalar:
+        return every(graph, (is_nan(value).select(1.0, is_finite(value)) for value in values))
+
+    is_unknown = every(graph, map(is_nan, start))
+    is_known = every(graph, map(is_finite, start[: required_states(method)])) * none_infinite(start)
+    starts_here = is_new * is_unknown
+    passes = {
+        Verdict.BAD_START: is_new.select(is_unknown + is_known, 1.0),
+        Verdict.BAD_Y: none_infinite(y),
+        Verdict.BAD_DT: (dt < 0.0).select(0.0, is_finite(dt)),
+        Verdict.BAD_CONTROLS: every(graph, map(is_finite, controls)),
+        Verdict.BAD_CONTEXT: none_infinite(context),
+        Verdict.WAITING: 1.0 - starts_here * every(graph, map(is_nan, y)),
+    }
+    verdict = dt.lift(Verdict.OK)
+    for failure, is_passed in reversed(passes.items()):
+        verdict = is_passed.select(verdict, failure)
+
+    parts = dt.lift(1.0)
+    if math.isfinite(method.longest_step):  # as `substeps` has it
+        nearest = (dt / method.longest_step + 0.5).apply("floor")
+        divided = formulas.clamp(nearest, parts, dt.lift(limits.SUBSTEPS))
+        parts = (starts_here + formulas.truth(verdict)).select(1.0, divided)
+    row = [*y, starts_here.select(ss.dt, dt / parts), starts_here, *controls, *context]
+    outputs = {"verdict": [verdict], "parts": [parts], "row": row}
+    return Function.of(graph, inputs, {k: [v.index for v in own] for k, own in outputs.items()})
+
+
+def with_soundness(advance: Function, checks_variances: bool) -> Function:
+    """With the output `is_sound`. Where it is 0, the row must not be taken in."""
+    graph, estimate = advance.graph, advance.outputs["estimate"]
+    flags = [is_finite(Scalar(graph, node)) for node in estimate]
+    if checks_variances:
+        diagonal = advance.outputs["covariance"][:: len(estimate) + 1]
+        variances = [Scalar(graph, node) for node in diagonal]
+        flags += [(variance < 0.0).select(0.0, variance < math.inf) for variance in variances]
+    return advance.with_outputs(advance.outputs | {"is_sound": [every(graph, flags).index]})

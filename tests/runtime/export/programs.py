@@ -45,13 +45,10 @@ class Program:
     def track(self, start, rows):
         """A row may have a `mode` of its own."""
         first = STARTS_WITH_NULL if np.isnan(start).all() else STARTS
-        return self.run(
-            [
-                [row.get("mode", 0) + first * (i == 0), *start, *row["y"], row["dt"]]
-                + [*row.get("controls", ()), *row.get("context", ())]
-                for i, row in enumerate(rows)
-            ]
-        )
+        modes = [row.get("mode", 0) + first * (i == 0) for i, row in enumerate(rows)]
+        given = [row | {"start": start} for row in rows]
+        names = [name for name in ("start", "y", "dt", "controls", "context") if name in given[0]]
+        return self.run(np.column_stack([modes, *([row[k] for row in given] for k in names)]))
 
 
 def results(record):

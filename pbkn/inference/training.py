@@ -64,7 +64,8 @@ def _chosen(checks: dict[int, Validation], patience: float) -> int:
     checks = {step: check for step, check in checks.items() if check.lost == fewest}
     best = reduce(lambda a, b: b if b.gain_over(a)[0] > 0 else a, checks.values())
     gains = {step: check.gain_over(best) for step, check in checks.items()}
-    return max(step for step, (gain, error) in gains.items() if not gain < -patience * error)
+    near = [step for step, (gain, error) in gains.items() if not gain <= -patience * error]
+    return max(near + [step for step, check in checks.items() if check is best])
 
 
 def train(

@@ -73,8 +73,10 @@ def test_it_reports_its_gain_and_warns_of_none(data, capsys):
 
 
 def test_the_best_weights_are_kept(data):
-    held_out = pbkn.simulate(SS, trajectories=20, steps=12, R=30.0, seed=1)
-    filt = quick_fit(SS, data, 100, method="ekf_tuned", validation=held_out)
+    # A sensor's offset teaches ever more noise, which the data without one does not have.
+    held_out, offsets = data, np.resize([-3, 3], 20)[:, None, None]
+    training = data.assign(observed=data.observed + offsets).drop_vars("initial_state")
+    filt = quick_fit(SS, training, 100, method="ekf_tuned", validation=held_out)
     assert filt.history.best_step == filt.history.validation_loss.idxmin() < 100
     best = float(filt.history.validation_nll[filt.history.best_step])
     assert float(pbkn.score(filt.predict(held_out), held_out).nll) == pytest.approx(best)

@@ -162,10 +162,10 @@ def test_report_compares_filters_of_different_models(run):
     assert ">own<" in page
 
 
-def test_export_writes_the_loaded_filter(run, monkeypatch):
-    monkeypatch.setattr(pbkn.Filter, "export_onnx", lambda self, path: path.write_text(self.method))
+def test_export_writes_the_loaded_filter(run):
     assert run("export tuned -o step.onnx").code == 0
-    assert Path("step.onnx").read_text() == "ekf_tuned"
+    pbkn.load("tuned").export_onnx("own.onnx")
+    assert Path("step.onnx").read_bytes() == Path("own.onnx").read_bytes()
 
 
 def test_the_demo_leaves_files_for_the_other_commands(run):

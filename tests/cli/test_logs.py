@@ -124,11 +124,10 @@ def test_with_an_accuracy_fit_needs_no_truth(run):
     assert "accuracy (x 2)" in " ".join(result.out.split())
 
 
-def test_export_writes_c_by_its_ending(run, monkeypatch):
-    calls = []
-    monkeypatch.setattr(
-        pbkn.Filter, "export_c", lambda _, *a, **k: calls.append((*a, k)), raising=False
-    )
+def test_export_writes_c_by_its_ending(run):
     result = run("export tuned --members 4 --precision single -o tracker.c")
     assert result.out == "Wrote tracker.c and tracker.h\n"
-    assert calls == [(Path("tracker.c"), {"members": 4, "precision": "single"})]
+    Path("own").mkdir()
+    pbkn.load("tuned").export_c("own/tracker.c", members=4, precision="single")
+    for name in ("tracker.c", "tracker.h"):
+        assert Path(name).read_bytes() == Path("own", name).read_bytes()

@@ -88,6 +88,7 @@ def _parts(method: AugmentedFilter) -> Iterator[tuple[str, str]]:
         pushed = [states[i] for i in method.push.onto.argmax(0).tolist()]
         yield "push", f"{_listed(pushed, own['push'] / dt, dt / own['push_rate'])} (per second)"
     others = {
+        "tails": "less weight for outliers",
         "damping": "damping in outages",
         "correction": "a correction to f and h",
         "level": "a running noise level",

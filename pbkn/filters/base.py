@@ -30,7 +30,10 @@ class Linearisation(NamedTuple):
     K: Tensor
     HtSinv: Tensor  # Hᵀ S⁻¹
     innovation: Tensor
-    report: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # x and its P, as the user gets them
+    # (x, P, note) to the x and P that the user gets. The note is the method's own: it comes from
+    # the next row's report, zeros at a track's end, and a new one goes to the row before.
+    report: Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
+    note_size: int = 0
 
 
 class Estimate(NamedTuple):

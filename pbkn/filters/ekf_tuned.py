@@ -24,7 +24,7 @@ class Steady(NamedTuple):
 class TunedEKF(AugmentedFilter):
     """Of the optional parts it takes the gate, and a drift where an accuracy is stated."""
 
-    schedule = Schedule(steps=300, rate=0.15, steps_in_torch=150)
+    schedule = Schedule(steps=250, rate=0.15, window=300, steps_in_torch=150)
     reads_context = False
 
     def regulariser(self, labels: int) -> Tensor:

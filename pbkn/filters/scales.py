@@ -200,7 +200,7 @@ def measure(ss: StateSpace, tracks: Tracks, accuracy: Tensor | None = None) -> S
     # What the model starts by itself is no better known for the rest being given.
     is_optional = torch.tensor([name in ss._optional_start for name in space.tangent_names])
     doubt = torch.where(is_optional, torch.where(resolution > 0, 1.0, 0.1) * spread, doubt)
-    disturbance = torch.where(labelled, reach, _first_known(stated_wander * dt.sqrt(), 0.2 * reach))
+    disturbance = _first_known(stated_wander * dt.sqrt(), torch.where(labelled, reach, 0.2 * reach))
 
     linear = (H[:1] == H).all() & (ss._observation(*ss._trial_points(3))[1] == H[0]).all()
     drives = F_size.isfinite() & ~torch.eye(space.dimension, dtype=torch.bool)

@@ -35,29 +35,37 @@ def blended(space: Geometry, filtered: Estimate, x: Tensor, P: Tensor, blend: Te
     return filtered._replace(x=x, covariance=P)
 
 
-def nothing_later(estimate: Estimate) -> tuple[Tensor, Tensor]:
-    """λ, and Λ's upper triangle, at a track's last row."""
+class Later(NamedTuple):
+    vector: Tensor  # λ
+    matrix: Tensor  # Λ's upper triangle
+    note: Tensor  # see `Linearisation.report`
+
+
+def nothing_later(estimate: Estimate) -> Later:
+    """At a track's last row."""
     assert estimate.linearisation is not None
-    P = estimate.linearisation.P
-    return torch.zeros_like(P[..., 0]), torch.zeros_like(kalman.upper(P))
+    P, size = estimate.linearisation.P, estimate.linearisation.note_size
+    return Later(
+        torch.zeros_like(P[..., 0]),
+        torch.zeros_like(kalman.upper(P)),
+        P.new_zeros(*P.shape[:-2], size),
+    )
 
 
 def step_back(
-    space: Geometry, estimate: Estimate, later: tuple[Tensor, Tensor], blend: Tensor
-) -> tuple[Estimate, tuple[Tensor, Tensor]]:
+    space: Geometry, estimate: Estimate, later: Later, blend: Tensor
+) -> tuple[Estimate, Later]:
     """The smoothed estimate of a row, and `later` for the row before it."""
     assert estimate.linearisation is not None
-    x, P, F, H, K, HtSinv, innovation, report = estimate.linearisation
-    vector, matrix, d = later[0], kalman.from_upper(later[1]), space.dimension
+    x, P, F, H, K, HtSinv, innovation, report, _ = estimate.linearisation
+    vector, matrix, d = later.vector, kalman.from_upper(later.matrix), space.dimension
     own = P[..., :d, :]
-    x, P = report(
-        space.add(x, kalman.times(own, vector)), own[..., :d] - kalman.sandwich(own, matrix)
-    )
+    x, P = space.add(x, kalman.times(own, vector)), own[..., :d] - kalman.sandwich(own, matrix)
+    x, P, note = report(x, P, later.note)
     found = blended(space, estimate, x, P, blend)
 
-    vector = (
-        vector + kalman.times(HtSinv, innovation) - kalman.times(H.mT, kalman.times(K.mT, vector))
-    )
+    vector = vector - kalman.times(H.mT, kalman.times(K.mT, vector))
+    vector = kalman.times(F.mT, vector + kalman.times(HtSinv, innovation))
     half = matrix - H.mT @ (K.mT @ matrix)
     matrix = kalman.sandwich(F.mT, half + (HtSinv - half @ K) @ H)
-    return found, (kalman.times(F.mT, vector), kalman.upper(matrix))
+    return found, Later(vector, kalman.upper(matrix), note)

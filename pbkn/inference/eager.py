@@ -115,12 +115,10 @@ class ScanEnsemble:
                 steps.append(estimate)
             later = smoother.nothing_later(steps[-1])
             for own, is_real in zip(index.T[::-1], real.T[::-1], strict=True):
-                found, (vector, matrix) = smoother.step_back(
-                    method.ss._space, steps.pop(), later, how
-                )
+                found, later = smoother.step_back(method.ss._space, steps.pop(), later, how)
                 out[given.slots[own[is_real]]] = self.moments(fields(found))[is_real]
                 counts = torch.tensor(is_real)[:, None]
-                later = vector.where(counts, 0.0), matrix.where(counts, 0.0)
+                later = smoother.Later(*(part.where(counts, 0.0) for part in later))
 
     @torch.inference_mode(False)
     @torch.no_grad()

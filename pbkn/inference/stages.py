@@ -45,10 +45,10 @@ class Stage(NamedTuple):
     patience: float
 
 
-BASE = Stage("level", ("level", "report"), 75, 0.06, 1e9)
+BASE = Stage("level", ("level", "report"), 60, 0.08, 1e9)
 OPTIONAL = (
-    Stage("hidden", ("delay", "damping", "push", "drift"), 250, 0.08, 1e9),
-    Stage("correction", ("correction",), 200, 0.03, 0.5),
+    Stage("hidden", ("tails", "delay", "damping", "push", "drift"), 180, 0.1, 1e9),
+    Stage("correction", ("correction",), 150, 0.03, 0.5),
 )
 NETWORK_RATE = 0.015  # of the constants, while the network trains
 CORRECTION_RATE = 0.02
@@ -286,7 +286,7 @@ class Stages:
 
 
 # Without labels, a delay or a correction to h moves the state, and no observation would show it.
-_SEEN_WITHOUT_TRUTH = ("damping", "push", "drift")
+_SEEN_WITHOUT_TRUTH = ("tails", "damping", "push", "drift")
 
 
 def with_targets(tracks: Tracks, channels: int) -> Tracks:

@@ -21,6 +21,7 @@ from pbkn.inference.folds import ByFold
 
 LANES = 20  # the compiled loop takes this many windows at the cost of one
 RESTART_ROWS = 3000  # random rows at which windows start afresh, like new tracks
+RESTART_SHARE = 0.2  # of a batch: long recordings have few starts of their own
 
 
 class TrainingBatch(NamedTuple):
@@ -73,8 +74,11 @@ class Windows:
         self.origins = method.origin(torch.from_numpy(given), torch.from_numpy(rows)).numpy()
 
     def batch_size(self, rows: int) -> int:
+        """Windows for each fold, so that together they fill whole blocks of lanes."""
         usual = max(len(self.tracks.rows) / len(self.track), self.length / 2)
-        return LANES * max(1, round(min(rows / usual, 400) / LANES))
+        wanted = min(rows / usual, 400, 2 * len(self.track) / self.folds)
+        unit = LANES // math.gcd(self.folds, 4)
+        return unit * max(1, round(wanted / unit))
 
     def next(self, count: int) -> TrainingBatch:
         """For each fold, those that have waited longest, roughly; new windows go first."""
@@ -93,8 +97,7 @@ class Windows:
 
     def _chosen(self, fold: int, count: int) -> tuple[Integers, Integers, Integers]:
         (own,) = (self.restart_fold == fold).nonzero()
-        # Long recordings have few starts, and their fixed windows are soon known by heart.
-        restarts = round((0.1 + 0.5 * self.continues.mean()) * count) if len(own) else 0
+        restarts = round(RESTART_SHARE * count) if len(own) else 0
         (ready,) = (self.ready & (self.fold[self.track] == fold)).nonzero()
         window = np.resize(ready[np.argsort(self.due[ready])], count - restarts)
         self.clock += count / len(ready) / self.folds

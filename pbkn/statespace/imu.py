@@ -1,6 +1,5 @@
 """Built-in models of an IMU. The world has z up, and an accelerometer at rest reads +9.81 upwards."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -25,7 +24,7 @@ _GYRO_BIAS = {f"gyro_bias_{axis}": (0.01, 2e-5) for axis in "xyz"}
 
 
 def _turns(tilt: float, heading: float) -> dict[str, tuple[float, float]]:
-    return {"qx": (tilt, 2e-3), "qy": (tilt, 2e-3), "qz": (heading, 2e-3)}
+    return {"qx": (tilt, 1e-3), "qy": (tilt, 1e-3), "qz": (heading, 1e-3)}
 
 
 def _upwards(like: Tensor) -> Tensor:
@@ -102,7 +101,7 @@ def attitude(
             [q, rest, level.hypot(up).log(), torch.atan2(-up, level), rest[..., :1]], -1
         )
 
-    deviations = _GYRO_BIAS | {f"acceleration_{axis}": (1.0, 5.0) for axis in "xyz"}
+    deviations = _GYRO_BIAS | {f"acceleration_{axis}": (1.0, 25.0) for axis in "xyz"}
     deviations |= {f"velocity_{axis}": (0.3, 0.003) for axis in "xy"}
     if magnetometer:
         deviations |= {

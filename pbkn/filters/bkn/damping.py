@@ -18,8 +18,8 @@ class Damping(Part):
         free = ~start.is_described(self.ss) & ~self.ss._space.is_circular
         self.is_rate = free & (scales.resolution == 0) & scales.structure.drives.any(0)
         self.is_seen = free & (scales.resolution > 0)
-        # At first a rate lasts 400 steps, and the reach is three times the data's spread.
-        self.log_rate = self.learned("log_rate", len(free), first=-6.0)
+        # At first a rate lasts 50 steps, and the reach is three times the data's spread.
+        self.log_rate = self.learned("log_rate", len(free), first=-4.0)
         self.log_reach = self.learned("log_reach", len(free), first=1.0)
 
     def member(self, fold: Tensor) -> Member:
@@ -27,17 +27,31 @@ class Damping(Part):
         return {"damping": self.log_rate[fold].exp(), "inverse_reach": inverse_reach}
 
     def apply_to(
-        self, member: Member, x: Tensor, F: Tensor, elapsed: Tensor
+        self, member: Member, x: Tensor, F: Tensor, elapsed: Tensor, gap: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The change to x, and D F."""
+        """The change to x, and D F. It sets in once a reading has been missed."""
+        elapsed = elapsed * (gap > 0.9 * self.scales.structure.spacing.min())
         kept = torch.where(self.is_rate, (-member["damping"] * elapsed).exp(), 1.0)
         return (kept - 1) * self.ss._space.tangent(x - self.scales.centre), kept[..., None] * F
 
     def held_back(
-        self, member: Member, x: Tensor, P: Tensor, last_seen: Tensor
+        self, member: Member, x: Tensor, P: Tensor, anchor: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """As if the place last seen were an observation whose error is the reach."""
+        """As if the `anchor`, the place last seen, were an observation whose error is the reach."""
         space, ratio = self.ss._space, kalman.diagonal(P) * member["inverse_reach"].square()
         kept = torch.where(self.is_seen, 1 / (1 + ratio), 1.0)
-        x = space.add(x, (kept - 1) * space.tangent(x - last_seen))
+        x = space.add(x, (kept - 1) * space.tangent(x - anchor))
         return x, P * kalman.outer(kept.sqrt())
+
+    def bridged(
+        self, x: Tensor, last_seen: Tensor, gap: Tensor, elapsed: Tensor, note: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The smoother's anchor, on the line from the place last seen to the next; and its note.
+
+        The note holds that next place, and the steps until then: zero if there is none.
+        """
+        next_seen, until = note.split([x.shape[-1], 1], dim=-1)
+        share = torch.where(until > 0, gap / (gap + until), 0.0)
+        anchor = torch.where(gap > 0, last_seen + share * (next_seen - last_seen), x)
+        until = torch.where(gap > 0, until + elapsed * (until > 0), elapsed + 1e-9)
+        return anchor, torch.cat([torch.where(gap > 0, next_seen, x), until], dim=-1)

@@ -39,7 +39,10 @@ class Drift(Part):
 
     def build(self) -> None:
         n = len(self.scales.noise)
-        self.count = n if n <= MOST_CORRELATED_CHANNELS else 0  # for the same reason as in R
+        # As for a push, the model may have its own account of what the sensors read besides.
+        is_read = (self.scales.resolution > 0) & ~self.ss._space.is_circular
+        has_own = (start.is_described(self.ss) & is_read).any()
+        self.count = 0 if has_own or n > MOST_CORRELATED_CHANNELS else n
         # At first half of the sensor's error, lasting twenty of its readings.
         self.log_size = self.learned("log_size", n, first=-0.7)
         self.log_time = self.learned("log_time", n, first=3.0)

@@ -34,7 +34,7 @@ class FoldSite:
 
 
 class BKN(AugmentedFilter):
-    schedule = Schedule(steps=500, rate=0.01)
+    schedule = Schedule(steps=400, rate=0.01, batch_rows=3000, window=300)
     is_bayesian = True
 
     def __init__(

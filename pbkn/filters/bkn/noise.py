@@ -6,8 +6,12 @@ from torch import Tensor
 from pbkn.filters import kalman, start
 from pbkn.filters.base import Member
 from pbkn.filters.bkn.part import Part
+from pbkn.filters.features import squash
 
 GIVEN_START = 0.3  # the first guess at a labelled start's error, in steps of process noise
+# How far training may take a stated wander, as a logarithm. A few rows on which the filter is lost
+# would otherwise teach it to trust nothing.
+MOST_REFINED = 2.5
 
 
 def _correlation(mixing: Tensor, free: Tensor) -> Tensor:
@@ -38,8 +42,11 @@ class Noise(Part):
         is_fixed = torch.where(self.is_described, is_circular, scales.resolution > 0)
         unseen = start.vague(self.ss, scales) * torch.where(is_fixed, 0.0, self.log_unseen).exp()
         given = torch.where(scales.labelled, GIVEN_START, 1.0) * scales.disturbance
+        log_q = torch.where(
+            self.is_described, MOST_REFINED * squash(self.log_q / MOST_REFINED), self.log_q
+        )
         found = {
-            "q": scales.disturbance * self.log_q.exp(),
+            "q": scales.disturbance * log_q.exp(),
             "r": scales.noise * self.log_r.exp(),
             "q_correlation": kalman.upper(_correlation(self.q_mixing, ~self.is_described)),
             "unseen_variance": unseen.square(),

@@ -1,0 +1,157 @@
+"""The model on the user's state x and two kinds of hidden state.
+
+    push    a ← ρ_a a + noise                                         ρ = exp(−dt / τ)
+    drift   b ← ρ_b b + noise
+            x ← D f(x, u; φ) + G a + δ_f(x, u) + w                    w ~ N(0, Q dt)
+            y = h(x, u; φ) + δ_h(x, u) − τ_delay H ẋ + B b + v        v ~ N(0, R)
+
+Every part but f, h, Q and R is optional.
+"""
+
+import copy
+from collections.abc import Iterable
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+from pbkn.data.tracks import Row
+from pbkn.filters import kalman
+from pbkn.filters.base import KalmanMethod, Member
+from pbkn.filters.bkn.correction import Correction
+from pbkn.filters.bkn.damping import Damping
+from pbkn.filters.bkn.delay import Delay
+from pbkn.filters.bkn.gate import Gate
+from pbkn.filters.bkn.hidden import Drift, Push
+from pbkn.filters.bkn.level import Level
+from pbkn.filters.bkn.network import Factors, NoiseNetwork
+from pbkn.filters.bkn.noise import Noise
+from pbkn.filters.bkn.parameters import ModelParameter
+from pbkn.filters.bkn.part import Part
+from pbkn.filters.bkn.report import Report
+from pbkn.filters.bkn.tails import Tails
+from pbkn.filters.trained import Trained
+from pbkn.networks.layers import Draw
+
+
+class Prior(NamedTuple):
+    x: Tensor
+    hidden: Tensor
+    F: Tensor
+    decay: Tensor  # ρ
+    motion: Tensor
+
+
+class AugmentedModel(KalmanMethod, Trained):
+    """`parts` names those that are in use. The others keep their weights, and cost nothing."""
+
+    parts: frozenset[str] = frozenset()
+    muted: frozenset[str] = frozenset()  # left idle in the same step, to see what they earn
+    independent: Tensor  # labels that the training data was worth
+
+    def build(self) -> None:
+        given = self.ss, self.scales, self.folds
+        self.noise, self.report = Noise(*given), Report(*given)
+        self.push, self.drift, self.level = Push(*given), Drift(*given), Level(*given)
+        self.damping, self.delay = Damping(*given), Delay(*given)
+        self.correction, self.noise_network = Correction(*given), NoiseNetwork(*given)
+        self.tails = Tails(*given)
+        self.gate = Gate(self.scales.structure.spacing)
+        self.user = nn.ModuleList(
+            ModelParameter(*item, self.folds) for item in self.ss._priors.items()
+        )
+        self.register_buffer("independent", torch.ones(1, dtype=torch.float64))
+        self.longest_step = float(self.scales.structure.longest_step)
+
+    def with_parts(self, parts: Iterable[str]) -> Self:
+        """The same weights in another step."""
+        other = copy.copy(self)
+        for cached in ("_example", "state_layout"):
+            vars(other).pop(cached, None)
+        other.parts = frozenset(parts)
+        return other
+
+    def in_use(self) -> list[Part]:
+        names = {"noise", *self.parts} - {"gate"}
+        return [getattr(self, "noise_network" if n == "network" else n) for n in sorted(names)]
+
+    def user_parameters(self) -> list[ModelParameter]:
+        return [each for each in self.user if isinstance(each, ModelParameter)]
+
+    def member(self, draw: Draw) -> Member:
+        fold, found = draw.get("fold", torch.tensor(0)), Member()
+        for part in self.in_use():
+            found |= part.member(fold)
+        if "drift" in self.parts:
+            found["drift"] = self.drift.from_accuracy(found)
+        for name in self.muted:
+            found |= {size: 0 * found[size] for size in getattr(self, name).sizes}
+        for each in self.user_parameters():  # under a prefix, since the user chooses their names
+            value = draw[each.site] if each.site in draw else each.point(fold)
+            found[f"user.{each.site}"] = each.as_argument(value)
+        return found
+
+    def regulariser(self, labels: int) -> Tensor:
+        return (
+            torch.stack([part.negative_log_prior() for part in self.in_use()]).sum()
+            / self.independent[0]
+        )
+
+    @property
+    def hidden_sizes(self) -> tuple[int, int]:
+        return self.push.count * ("push" in self.parts), self.drift.count * ("drift" in self.parts)
+
+    def _values(self, member: Member) -> Member:
+        return {name: member[f"user.{name}"] for name in self.ss._priors}
+
+    def predict(
+        self, member: Member, last: Tensor, hidden: Tensor, row: Row, elapsed: Tensor, gap: Tensor
+    ) -> Prior:
+        """From the `last` x. The row's context must be known."""
+        space, (pushes, drifts) = self.ss._space, self.hidden_sizes
+        x, F = kalman.transition(self.ss, last, row, self._values(member))
+        change, G = torch.zeros_like(F[..., 0]), F[..., :0]
+        if "damping" in self.parts:
+            change, F = self.damping.apply_to(member, x, F, elapsed, gap)
+        if "correction" in self.parts:
+            delta, slope = self.correction(member, "f", last, torch.cat([row.u, row.context], -1))
+            change, F = change + elapsed * delta, F + elapsed[..., None] * slope
+        rates = [elapsed[..., :0]]
+        if pushes:
+            G = self.push.onto * (member["push"] * elapsed)[..., None, :]
+            change = change + kalman.times(G, hidden[..., :pushes])
+            rates.append(member["push_rate"] * elapsed)
+        if drifts:
+            rates.append(member["drift_rate"] * elapsed)
+        decay = (-torch.cat(rates, dim=-1)).exp()
+        whole = kalman.block_diagonal(F, decay)
+        whole[..., : space.dimension, space.dimension : space.dimension + pushes] = G
+        x = space.add(x, change)
+        return Prior(x, decay * hidden, whole, decay, space.difference(x, last))
+
+    def process_noise(
+        self, member: Member, prior: Prior, elapsed: Tensor, factors: Factors
+    ) -> Tensor:
+        Q = self.noise.Q(member, factors.q) * elapsed[..., None]
+        return kalman.block_diagonal(Q, (1 - prior.decay.square()) * factors.hidden**2)
+
+    def observe(
+        self, member: Member, prior: Prior, row: Row, elapsed: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The expected observation, and its Jacobian by the whole state."""
+        (pushes, drifts), d = self.hidden_sizes, self.ss._space.dimension
+        y, own = self.ss._observation(prior.x, row.u, row.dt, self._values(member))
+        change = torch.zeros_like(own[..., 0])
+        if "correction" in self.parts:
+            change, slope = self.correction(
+                member, "h", prior.x, torch.cat([row.u, row.context], -1)
+            )
+            own = own + slope
+        H = nn.functional.pad(own, (0, pushes + drifts))
+        if "delay" in self.parts:
+            late, slope = self.delay.effect(member, own, prior.F[..., :d, :], prior.motion, elapsed)
+            change, H = change + late, H + slope
+        if drifts:
+            change = change + member["drift"] * prior.hidden[..., pushes:]
+            H = H + nn.functional.pad(torch.diag_embed(member["drift"]), (d + pushes, 0))
+        return self.ss._channels.add(y, change), H

@@ -17,7 +17,7 @@ from support.runner import Result, Settings
 import pbkn
 
 MEMBERS, PRECISIONS = (4, 20), ("single", "double")
-MODELS = {"constant_velocity": "nclt_gps", "attitude": "attitude"}
+MODELS = {"constant_velocity": "nclt_gps", "attitude": "broad"}
 MAP_ORIGIN = 5.4e6  # metres; a northing in UTM
 TARGET_MODEL, MOST_STEPS = "constant_velocity", {4: 0.2, 20: 0.6}
 MOST_FLASH, MOST_RAM, MOST_DEVIATIONS = 128 * 1024, 16 * 1024, 0.05

@@ -9,7 +9,7 @@ from pbkn.runtime.export.c.phases import Output, Piece, Task, pieces_of
 from pbkn.runtime.export.c.storage import Bank, Value, literal
 from pbkn.runtime.export.function import Function
 
-ROWS_AT_ONCE = 4  # of a dense layer; `multiply` in the source's template keeps that many sums
+ROWS_AT_ONCE = 8  # of a dense layer; `multiply` in the source's template keeps that many sums
 _OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "less": "<", "equal": "=="}
 _OWN_FUNCTIONS = {"sigmoid": "logistic", "tanh": "quick_tanh"}
 

@@ -18,6 +18,7 @@ import pbkn
 
 MEMBERS, PRECISIONS = (4, 20), ("single", "double")
 MODELS = {"constant_velocity": "nclt_gps", "attitude": "broad"}
+SHORT_FIT_TRACKS, SHORT_FIT_STEPS = 3, 60  # every third track
 MAP_ORIGIN = 5.4e6  # metres; a northing in UTM
 TARGET_MODEL, MOST_STEPS = "constant_velocity", {4: 0.2, 20: 0.6}
 MOST_FLASH, MOST_RAM, MOST_DEVIATIONS = 128 * 1024, 16 * 1024, 0.05
@@ -85,9 +86,13 @@ def study(model: str, how: Settings) -> Result:
     ss, train, test = tasks.TASKS[MODELS[model]](how.recordings)
     if how.quick:
         train, test = (part.isel(trajectory=slice(4), step=slice(40)) for part in (train, test))
-    filt = how.fit(ss, train, "bkn", 0)
+    if model == TARGET_MODEL or how.quick:
+        filt = how.fit(ss, train, "bkn", 0)
+    else:  # a full fit would take many times as long as the rest of the study
+        part = train.isel(trajectory=slice(None, None, SHORT_FIT_TRACKS))
+        filt = pbkn.fit(ss, part, steps=SHORT_FIT_STEPS, progress=False)
     rows, result = rows_of(filt, test), Result()
-    few, moved = rows[: how.size(500, 10)], rows.copy()
+    few, moved = rows[: how.size(100, 10)], rows.copy()
     moved[:, 1 : 1 + len(ss.observations)] += MAP_ORIGIN
     with tempfile.TemporaryDirectory() as folder:
         for members in MEMBERS[: how.size(2, 1)]:
@@ -100,7 +105,7 @@ def study(model: str, how: Settings) -> Result:
             for own, export in exports.items():
                 results, cost = export.on_board(few)
                 cost["apart"] = farthest(ss, results, exact[: len(few)])
-                result[f"{members}/{own}"] = cost | timed(runs[own], rows[:5000], how)
+                result[f"{members}/{own}"] = cost | timed(runs[own], rows[:2000], how)
             if members == MEMBERS[0]:
                 result["endurance"] = endurance(ss, runs["single"], rows, how.size(10**6, 200))
             result[str(members)] = found

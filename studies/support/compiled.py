@@ -40,9 +40,11 @@ class Export:
         filt.export_c(self.folder / "tracker.c", members=members, precision=precision)
 
     def _call(self, *command: object) -> str:
-        return subprocess.check_output(
-            [*map(str, command)], cwd=self.folder, text=True, timeout=600
-        )
+        words = [*map(str, command)]
+        done = subprocess.run(words, cwd=self.folder, text=True, capture_output=True, timeout=600)
+        if done.returncode:
+            raise SystemExit(f"{' '.join(words)} failed:\n{done.stderr}")
+        return done.stdout
 
     def on_desktop(self) -> Callable[[np.ndarray], np.ndarray]:
         sources = ["-I.", FIRMWARE / "run.c", "tracker.c", "-lm"]

@@ -7,12 +7,13 @@ from pathlib import Path
 
 import numpy as np
 import torch
+import xarray as xr
 
 import pbkn
 from tests.systems import ROBOT, quick_fit, robot_logs, stirred
 
 SETTINGS = {"members": 3, "seed": 1, "level": 0.8}
-STORED = Path(__file__).parents[2] / "stored" / "format1"
+STORED = Path(__file__).parents[2] / "stored" / "format1" / "trained"
 EVERY_PART = ("push", "drift", "level", "damping", "delay", "correction", "report", "gate")
 QUATERNION = ("qw", "qx", "qy", "qz")
 
@@ -50,6 +51,10 @@ def with_every_part(filt):
 def case(name):
     """A filter, and data for it."""
     model, _, method = name.partition("-")
+    if model == "format1":  # of a linear model, whose start is far less code than the robot's
+        data = xr.load_dataset(STORED / "line.nc").isel(step=slice(14))
+        filt = pbkn.load(STORED / f"line_{method}.safetensors")
+        return filt, data.assign(initial_state=data.truth.isel(step=0).fillna(0.0))
     if model == "spinner":
         controls = np.random.default_rng(0).normal(0, 2, (6, 14, 3))
         ss, given = SPINNER, {"controls": controls, "initial_state": [0.5, 0.5, 0.5, 0.5, 0.0]}
@@ -58,16 +63,14 @@ def case(name):
         ss, data = LINE, pbkn.simulate(LINE, trajectories=6, steps=14)
     else:
         ss, data = ROBOT, robot_logs(ROBOT)
-    if model == "format1":
-        return pbkn.load(STORED / "trained" / f"robot_{method}.safetensors", ss), data
     if method in ("mc_dropout", "gaussian"):
         return with_every_part(quick_fit(ss, data, steps=1, guide=method, folds=2)), data
     return quick_fit(ss, data, steps=1, method=method), data
 
 
 CASES = (
-    *("robot-mc_dropout", "line-gaussian", "line-ekf_tuned", "robot-ekf", "spinner-bkn"),
-    *("format1-white", "format1-tuned"),
+    *("robot-mc_dropout", "line-gaussian", "line-ekf_tuned", "line-ekf", "spinner-bkn"),
+    *("format1-drifting", "format1-tuned"),
 )
 
 

@@ -1,5 +1,7 @@
 """The compiled export against `stream`."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 
@@ -18,10 +20,14 @@ from tests.runtime.export.programs import Program, needs_compiler, results
 pytestmark = needs_compiler
 
 
+@pytest.fixture(scope="module")
+def compiled(tmp_path_factory):
+    return cache(lambda name: Program(case(name)[0], tmp_path_factory.mktemp(name), **SETTINGS))
+
+
 @pytest.mark.parametrize("name", CASES)
-def test_c_equals_stream_and_bad_rows_change_nothing(name, tmp_path):
-    filt, data = case(name)
-    program = Program(filt, tmp_path, **SETTINGS)
+def test_c_equals_stream_and_bad_rows_change_nothing(name, compiled):
+    (filt, data), program = case(name), compiled(name)
     for start, rows in tracks(filt, data):
         mixed = [each for row in rows for each in [*bad_rows(row), ("OK", row)]]
         found = program.track(start, [row for _, row in mixed])
@@ -34,10 +40,8 @@ def test_c_equals_stream_and_bad_rows_change_nothing(name, tmp_path):
 
 
 @pytest.fixture(scope="module")
-def robot(tmp_path_factory):
-    filt, data = case("format1-white")
-    program = Program(filt, tmp_path_factory.mktemp("robot"), members=1)
-    return program, *next(tracks(filt, data))
+def robot(compiled):
+    return compiled("robot-mc_dropout"), *next(tracks(*case("robot-mc_dropout")))
 
 
 def test_null_is_a_row_without_an_observation_but_no_stand_in_for_inputs(robot):

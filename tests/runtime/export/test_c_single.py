@@ -23,7 +23,7 @@ def ekf(ss, **settings):
 
 
 @needs_compiler
-@pytest.mark.parametrize("name", ["robot-mc_dropout", "spinner-bkn"])
+@pytest.mark.parametrize("name", ["line-mc_dropout", "spinner-bkn"])
 def test_single_follows_double(name, tmp_path):
     filt, data = case(name)
     program = Program(filt, tmp_path, **SINGLE)

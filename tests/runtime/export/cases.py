@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-import xarray as xr
 
 import pbkn
 from tests.systems import ROBOT, quick_fit, robot_logs, stirred
@@ -52,9 +51,8 @@ def case(name):
     """A filter, and data for it."""
     model, _, method = name.partition("-")
     if model == "format1":  # of a linear model, whose start is far less code than the robot's
-        data = xr.load_dataset(STORED / "line.nc").isel(step=slice(14))
         filt = pbkn.load(STORED / f"line_{method}.safetensors")
-        return filt, data.assign(initial_state=data.truth.isel(step=0).fillna(0.0))
+        return filt, pbkn.simulate(filt.ss, trajectories=1, steps=14, Q=0.01, R=1.0)
     if model == "spinner":
         controls = np.random.default_rng(0).normal(0, 2, (6, 14, 3))
         ss, given = SPINNER, {"controls": controls, "initial_state": [0.5, 0.5, 0.5, 0.5, 0.0]}

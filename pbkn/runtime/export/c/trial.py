@@ -23,7 +23,7 @@ def check_single(step: ExportedStep, advance: Function, doubles: set[int]) -> No
         if not np.isfinite(x + deviation).all():
             return  # the model has left its domain, so later rows would show nothing
         change = ss._space.difference(torch.from_numpy(rough_x), torch.from_numpy(x)).numpy()
-        errors = np.maximum(abs(change), ss._space.tangent(abs(rough_deviation - deviation)))
+        errors = np.maximum(abs(change), abs(rough_deviation - deviation)[ss._space.kept])
         unit = _units(step, deviation)
         if not (errors <= TOLERANCE * unit).all():
             worst = int(np.nan_to_num(errors / unit, nan=np.inf).argmax())

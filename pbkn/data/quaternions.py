@@ -10,7 +10,7 @@ from pbkn.data.values import Floats, place
 from pbkn.statespace.geometry import Geometry
 from pbkn.statespace.model import StateSpace
 
-_LENGTH_TOLERANCE = 0.1  # rounding to two digits, or a mean of neighbours, stays far within this
+LENGTH_TOLERANCE = 0.1  # rounding to two digits, or a mean of neighbours, stays far within this
 _LEVEL, _TIPPED = np.radians(40), np.radians(15)  # tilts
 
 
@@ -28,7 +28,7 @@ def with_unit_quaternions(data: xr.Dataset, rotations: Sequence[Sequence[str]]) 
             array, columns = data[variable].to_numpy().copy(), [labels.index(n) for n in names]
             length = np.linalg.norm(array[..., columns], axis=-1, keepdims=True)
             bad = np.zeros(array.shape, bool)
-            bad[..., columns[:1]] = np.abs(length - 1) > _LENGTH_TOLERANCE
+            bad[..., columns[:1]] = np.abs(length - 1) > LENGTH_TOLERANCE
             if bad.any():
                 where = f"{variable} at {place(data, variable, bad)}"
                 raise _not_unit(where, names, length[bad.any(-1)][0])
@@ -49,7 +49,7 @@ def unit_quaternions(what: str, values: Floats, geometry: Geometry) -> Floats:
     values = values.copy()
     for parts in geometry.rotations:
         length = np.linalg.norm(values[..., parts], axis=-1, keepdims=True)
-        if (bad := np.abs(length - 1) > _LENGTH_TOLERANCE).any():
+        if (bad := np.abs(length - 1) > LENGTH_TOLERANCE).any():
             raise _not_unit(what, [geometry.names[i] for i in parts], length[bad][0])
         values[..., parts] /= length
     return values

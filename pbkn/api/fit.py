@@ -24,12 +24,14 @@ from pbkn.filters.bkn.step import AugmentedFilter
 from pbkn.filters.extraction import Extracted
 from pbkn.filters.scales import measure
 from pbkn.filters.trained import Trained
+from pbkn.inference import stages
 from pbkn.inference.folds import fold_count
 from pbkn.inference.guide import isolated
 from pbkn.inference.left_out import Errors
 from pbkn.inference.losses import LOSSES
+from pbkn.inference.objectives import judged_rows, with_targets
 from pbkn.inference.screening import without_wild_rows
-from pbkn.inference.stages import Stages, judged_rows, with_targets
+from pbkn.inference.trainer import Trainer
 from pbkn.networks.gain import GUIDES
 from pbkn.runtime.backends import Backends, BestScans
 from pbkn.runtime.compiler.lanes import LANES
@@ -134,9 +136,8 @@ def fit(
     if isinstance(untrained, Extracted):
         untrained.check_loss(loss)
     bar = partial(reporting.progress_bar, shown=progress)
-    outcome = Stages(tracks, recording, given, steps, seed, BestScans, bar).train(
-        method, untrained, loss
-    )
+    trainer = Trainer(steps, seed, len(tracks.rows), BestScans, bar)
+    outcome = stages.trained(trainer, method, untrained, loss, tracks, recording, given)
     reporting.tell(method, loss, outcome, progress)
 
     trained = outcome.method.requires_grad_(False)

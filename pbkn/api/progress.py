@@ -11,7 +11,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from pbkn.common.errors import warn
 from pbkn.filters.extraction import covariance_note
-from pbkn.inference.stages import Outcome
+from pbkn.inference.trainer import Outcome
 from pbkn.inference.training import Run
 from pbkn.inference.validation import Validation
 
@@ -50,6 +50,7 @@ def history(outcome: Outcome | None) -> xr.Dataset:
             {} if score is None else {"nll": score.nll, "rmse": score.rmse, "loss": score.loss}
         )
         attrs |= {f"{name}_{key}": value for key, value in figures.items() if np.isfinite(value)}
+    attrs |= {f"gain_{part}": gain for part, gain in (outcome.gains if outcome else {}).items()}
     return xr.Dataset(variables, {"step": np.arange(len(run.losses))}, attrs)
 
 

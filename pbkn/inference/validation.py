@@ -74,6 +74,9 @@ class Validator:
         is_single = self.is_by_step or not method.is_bayesian
         self.members = 1 if is_single else int(np.clip(LANES // len(data.fold), 1, MOST_MEMBERS))
 
+    def on(self, data: ByFold) -> "Validator":
+        return Validator(self.method, self.scan, self.objective, data, self.seed)
+
     @torch.no_grad()
     def _terms(self) -> dict[str, Floats]:
         """The members' mean at each row."""

@@ -1,4 +1,4 @@
-"""Built-in models of an IMU. The world has z up, and an accelerometer at rest reads +9.81 upwards."""
+"""Built-in models of an IMU. z is up, and an accelerometer at rest reads +9.81 upwards."""
 
 from typing import Any
 
@@ -18,13 +18,13 @@ from pbkn.statespace.vehicles import ANY_HEADING
 QUATERNION = ("qw", "qx", "qy", "qz")
 # In seconds: how long an acceleration, a velocity and a magnetic disturbance last. They set the
 # shape of the motion's spectrum; its size is learned.
-ACCELERATION_TIME, VELOCITY_TIME, DISTURBANCE_TIME = 0.05, 0.5, 20.0
+ACCELERATION_TIME, VELOCITY_TIME, DISTURBANCE_TIME = 0.02, 0.5, 20.0
 # For a consumer gyroscope: the deviation at the start, and the wander in a second.
 _GYRO_BIAS = {f"gyro_bias_{axis}": (0.01, 2e-5) for axis in "xyz"}
 
 
 def _turns(tilt: float, heading: float) -> dict[str, tuple[float, float]]:
-    return {"qx": (tilt, 1e-3), "qy": (tilt, 1e-3), "qz": (heading, 1e-3)}
+    return {"qx": (tilt, 2e-3), "qy": (tilt, 2e-3), "qz": (heading, 1e-3)}
 
 
 def _upwards(like: Tensor) -> Tensor:
@@ -70,23 +70,23 @@ def attitude(
 
     def f(x: Tensor, u: Tensor, dt: Tensor, gyro_scale: Tensor) -> Tensor:
         q, bias, acceleration, velocity, field = x.split(sizes, dim=-1)
+        velocity = velocity + dt * rotate(q, acceleration)[..., :2]
         q = multiply(q, from_vector((gyro_scale * u - bias) * dt))
-        # An implicit step, which is stable for any dt.
+        # The acceleration is in the body's frame, where h needs no guess at it to be linear.
         pull = dt / (ACCELERATION_TIME * VELOCITY_TIME)
-        acceleration = acceleration - pull * torch.nn.functional.pad(velocity, (0, 1))
-        acceleration = acceleration / (1 + dt / ACCELERATION_TIME + pull * dt)
-        velocity = velocity + dt * acceleration[..., :2]
+        back = pull * rotate(inverse(q), torch.nn.functional.pad(velocity, (0, 1)))
+        acceleration = (acceleration - back) / (1 + dt / ACCELERATION_TIME + pull * dt)
         disturbance = field[..., 2:] * (-dt / DISTURBANCE_TIME).exp()
         return torch.cat([q, bias, acceleration, velocity, field[..., :2], disturbance], dim=-1)
 
     def h(x: Tensor) -> Tensor:
         q, _, acceleration, _, field = x.split(sizes, dim=-1)
-        in_world = [acceleration + GRAVITY * _upwards(x)]
+        read = [acceleration + rotate(inverse(q), GRAVITY * _upwards(x))]
         if magnetometer:
             log_size, dip, off_north = field.split(1, dim=-1)
-            along = [dip.cos() * off_north, dip.cos(), -dip.sin()]
-            in_world.append(log_size.exp() * torch.cat(along, dim=-1))
-        return torch.cat([rotate(inverse(q), vector) for vector in in_world], dim=-1)
+            along = torch.cat([dip.cos() * off_north, dip.cos(), -dip.sin()], dim=-1)
+            read.append(log_size.exp() * rotate(inverse(q), along))
+        return torch.cat(read, dim=-1)
 
     def start(x: Tensor, y: Tensor, u: Tensor) -> Tensor:
         q, rest = _levelled(y[..., :3]), torch.zeros_like(x[..., 4:12])
@@ -101,11 +101,11 @@ def attitude(
             [q, rest, level.hypot(up).log(), torch.atan2(-up, level), rest[..., :1]], -1
         )
 
-    deviations = _GYRO_BIAS | {f"acceleration_{axis}": (1.0, 25.0) for axis in "xyz"}
+    deviations = _GYRO_BIAS | {f"acceleration_{axis}": (3.0, 50.0) for axis in "xyz"}
     deviations |= {f"velocity_{axis}": (0.3, 0.003) for axis in "xy"}
     if magnetometer:
         deviations |= {
-            "field_log_size": (0.3, 0.01),
+            "field_log_size": (0.3, 0.005),
             "field_dip": (0.3, 0.01),
             "field_off_north": (0.02, 0.005),
         }
@@ -144,30 +144,21 @@ def inertial(
     >>> inertial().inputs
     ('ax', 'ay', 'az', 'gx', 'gy', 'gz')
     """
-    import os
-
-    K = float(os.environ.get("K", 0.5))
 
     def f(x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
-        position, velocity, q, gyro_bias, accel_bias, scale = x.split([3, 3, 4, 3, 3, 1], dim=-1)
-        # A linearised filter cannot turn a heading round, but it can take a factor through zero.
-        is_reversed = scale < -1
-        q = torch.where(is_reversed, multiply(x.new_tensor([0.0, 0.0, 0.0, 1.0]), q), q)
-        factor = torch.where(is_reversed, -1 - scale, 1 + scale)
+        position, velocity, q, gyro_bias, accel_bias = x.split([3, 3, 4, 3, 3], dim=-1)
         half_turn = from_vector((u[..., 3:] - gyro_bias) * dt / 2)
         q = multiply(q, half_turn)
-        force = rotate(q, u[..., :3] - accel_bias)
-        acceleration = torch.cat([factor * force[..., :2], force[..., 2:] - GRAVITY], dim=-1)
+        acceleration = rotate(q, u[..., :3] - accel_bias) - GRAVITY * _upwards(x)
         position = position + dt * (velocity + dt / 2 * acceleration)
         moved = [position, velocity + dt * acceleration, multiply(q, half_turn)]
-        return torch.cat([*moved, gyro_bias, accel_bias, factor - 1], dim=-1)
+        return torch.cat([*moved, gyro_bias, accel_bias], dim=-1)
 
     def start(x: Tensor, y: Tensor, u: Tensor) -> Tensor:
         zeros = torch.zeros_like(x)
         return torch.cat([y, zeros[..., 3:6], _levelled(u[..., :3]), zeros[..., 10:]], dim=-1)
 
     biases = _GYRO_BIAS | {f"accel_bias_{axis}": (0.1, 1e-3) for axis in "xyz"}
-    biases |= {"horizontal_scale": (K, 1e-3)}
     given: dict[str, Any] = {"dt": dt, "Q": Q, "R": R, "initial_covariance": initial_covariance}
     model = StateSpace(
         f,

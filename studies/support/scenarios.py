@@ -82,3 +82,34 @@ def bimodal(trajectories: int, steps: int, seed: int) -> tuple[pbkn.StateSpace, 
     rng, shape = np.random.default_rng([seed, 2]), data.observed.shape
     noise = rng.normal(0, np.where(rng.random(shape) < share, wide, narrow))
     return ss, data.assign(observed=data.observed.copy(data=data.truth.values[..., :1] + noise))
+
+
+def coloured(
+    kind: str, trajectories: int, seed: int
+) -> tuple[pbkn.StateSpace, xr.Dataset, xr.Dataset]:
+    """Constant velocity with a Gauss-Markov `sensor` error or `force`, which the model lacks.
+
+    It gives that model, the data, and the estimates of the Kalman filter that has the third state.
+    """
+    is_sensor = kind == "sensor"
+    keep, deviation = np.exp(-1 / 20), 2.0 if is_sensor else 0.1
+    F = [[1, 1, 0], [0, 1, 0 if is_sensor else 1], [0, 0, keep]]
+    whole = pbkn.StateSpace.linear(
+        F,
+        [[1, 0, int(is_sensor)]],
+        states=["x", "vx", "hidden"],
+        observations=["x"],
+        Q=[0, 0.01 if is_sensor else 1e-4, deviation**2 * (1 - keep**2)],
+        R=0.25 if is_sensor else 1.0,
+        initial_covariance=[0, 0, deviation**2],
+    )
+    starts = np.random.default_rng([seed, 1]).normal(size=(trajectories, 3)) * [1, 1, 0]
+    data = pbkn.simulate(
+        whole, trajectories=trajectories, steps=100, initial_state=starts, seed=seed
+    )
+    informed, shown = pbkn.fit(whole, data, method="ekf").predict(data), ["x", "vx"]
+    return (
+        pbkn.models.constant_velocity(["x"]),
+        data.sel(state=shown),
+        informed.sel(state=shown, state_bis=shown),
+    )

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from pbkn.filters import kalman
+from pbkn.filters import kalman, start
 from pbkn.filters.base import Member
 from pbkn.filters.bkn.part import Part
 
@@ -15,6 +15,8 @@ class Delay(Part):
 
     def build(self) -> None:
         self.readings = self.learned("readings", len(self.scales.noise))
+        # A state with `deviations` wanders by chance: its last step says nothing of its past.
+        self.moves = ~start.is_described(self.ss) | self.ss._space.is_circular
 
     def member(self, fold: Tensor) -> Member:
         return {"delay": self.readings[fold] * self.scales.structure.spacing}
@@ -26,5 +28,6 @@ class Delay(Part):
         steps = torch.where(
             elapsed > SHORTEST_STEP, member["delay"] / elapsed.clamp(min=SHORTEST_STEP), 0.0
         )
+        H = H * self.moves
         slope = H @ (F - torch.eye(*F.shape[-2:], dtype=F.dtype))
         return -steps * kalman.times(H, motion), -steps[..., None] * slope

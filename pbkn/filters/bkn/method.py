@@ -67,13 +67,25 @@ class BKN(AugmentedFilter):
             if not name.startswith("correction."):  # each fold has its own random start
                 self.get_parameter(name).copy_(value)
         self.independent.fill_(residuals.independent)
-        if self.scales.structure.has_truth:
+        if self.scales.structure.has_truth and self.drift.count:
             # `ekf_tuned` makes up for errors that last by noise that is too large for its
             # innovations. Here the innovations set the noise, and the report makes up for it.
             excess = -math.log(residuals.nis) / 2
             self.noise.log_q.sub_(excess)
             self.noise.log_r.sub_(excess)
             self.report.log_scale.add_(excess)
+
+    @torch.no_grad()
+    def hand_report_to_drift(self) -> None:
+        """Start the drift at the part of the sensors' measured error that the report made up for."""
+        scales = self.scales
+        if (
+            self.drift.count
+            and scales.structure.has_truth
+            and scales.labelled[scales.resolution > 0].all()
+        ):
+            self.drift.initialise_from(self.noise.member(torch.arange(self.folds))["r"])
+            self.report.log_scale.zero_()
 
     def regulariser(self, labels: int) -> Tensor:
         total = super().regulariser(labels)

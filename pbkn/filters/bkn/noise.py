@@ -11,7 +11,7 @@ from pbkn.filters.features import squash
 GIVEN_START = 0.3  # the first guess at a labelled start's error, in steps of process noise
 # How far training may take a stated wander, as a logarithm. A few rows on which the filter is lost
 # would otherwise teach it to trust nothing.
-MOST_REFINED = 2.5
+MOST_REFINED = 1.5
 
 
 def _correlation(mixing: Tensor, free: Tensor) -> Tensor:

@@ -55,7 +55,7 @@ def constants(method, members):
 
 def kalman_filter(c, track):
     """Of position, speed, push and drift: x, P, and the F and Q that led there, at each row."""
-    oracle, rows = ExtendedKalmanFilter(4, 1), []
+    oracle, rows, gap = ExtendedKalmanFilter(4, 1), [], 0.0
     oracle.x = np.r_[track.initial_state.values[0], 0, 0]
     oracle.P, oracle.R = np.diag([*c["start"], 1, 1]), c["R"]
     delay = c["delay"] * SS.dt
@@ -63,6 +63,8 @@ def kalman_filter(c, track):
     for y, dt in zip(track.observed.values[0], np.diff(track.time[0], prepend=0), strict=True):
         steps, speed = dt / SS.dt, oracle.x[1]
         D, a, b = np.exp(-steps * np.array([c["damping"], c["push_rate"], c["drift_rate"]]))
+        D = D if gap > 0.9 else 1.0  # damping sets in once a reading has been missed
+        gap = gap + steps if np.isnan(y).all() else 0.0
         oracle.F = np.diag([1, D, a, b])
         oracle.F[0, 1], oracle.F[1, 2] = dt, c["push"] * steps
         oracle.Q = np.diag([0, 0, 1 - a**2, 1 - b**2])

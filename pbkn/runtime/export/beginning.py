@@ -19,7 +19,7 @@ from pbkn.runtime.tracing import example
 @torch.inference_mode(False)
 @torch.no_grad()
 def beginning(method: Method) -> Function:
-    """From `initial_state` and `row` to `state`."""
+    """From the admitted `start` and `row` to `state`."""
     try:
         function = _traced(method)
         _check(method, function)
@@ -39,7 +39,7 @@ def _unknown_start(method: Method, seed: int) -> tuple[Tensor, Tensor]:
 
 def _traced(method: Method) -> Function:
     tracer, (initial_state, row) = Tracer(), _unknown_start(method, seed=0)
-    inputs = {"initial_state": tracer.watch(initial_state), "row": tracer.watch(row)}
+    inputs = {"start": tracer.watch(initial_state), "row": tracer.watch(row)}
     try:
         with tracer, StaysInTorch(tracer):
             # `method.origin`, without its shortcut, which branches on the values.
@@ -58,7 +58,7 @@ def _check(method: Method, function: Function) -> None:
     """Against torch, at another point than the traced one."""
     initial_state, row = _unknown_start(method, seed=1)
     origin = method.origin(initial_state, row)
-    found = Evaluation(function)({"initial_state": initial_state.numpy().T, "row": row.numpy().T})
+    found = Evaluation(function)({"start": initial_state.numpy().T, "row": row.numpy().T})
     # The search for a start may end a rounding error apart, which is far below its own error.
     tolerance = 1e-3 * float(method.scales.error.max())
     wanted = method.begin(origin, row).numpy().T

@@ -6,10 +6,12 @@ from enum import IntEnum
 from functools import reduce
 
 from pbkn.common import limits
+from pbkn.data.quaternions import LENGTH_TOLERANCE
 from pbkn.filters.base import Method
 from pbkn.runtime.compiler import formulas
 from pbkn.runtime.compiler.graph import Graph, Scalar
 from pbkn.runtime.export.function import Function
+from pbkn.statespace.geometry import Geometry
 
 
 class Verdict(IntEnum):
@@ -33,6 +35,10 @@ def is_finite(value: Scalar) -> Scalar:
     return (value - value).apply("equal", 0.0)
 
 
+def _is_not_infinite(value: Scalar) -> Scalar:
+    return is_nan(value).select(1.0, is_finite(value))
+
+
 def every(graph: Graph, flags: Iterable[Scalar]) -> Scalar:
     return reduce(lambda both, flag: both.select(flag, 0.0), flags, Scalar(graph, graph.one))
 
@@ -42,8 +48,20 @@ def required_states(method: Method) -> int:
     return method.m - len(method.ss._optional_start)
 
 
+def _normalised(values: list[Scalar], geometry: Geometry) -> tuple[list[Scalar], Scalar]:
+    """As `unit_quaternions` gives them; and whether it would accept them."""
+    graph, found = values[0].graph, list(values)
+    is_valid = every(graph, map(_is_not_infinite, values))
+    for parts in geometry.rotations:
+        length = reduce(Scalar.__add__, (values[i] * values[i] for i in parts)).apply("sqrt")
+        is_valid = (formulas.absolute(length - 1.0) > LENGTH_TOLERANCE).select(0.0, is_valid)
+        for index in parts:
+            found[index] = values[index] / length
+    return found, is_valid
+
+
 def admission(method: Method) -> Function:
-    """From a step's arguments to a `verdict`, and the packed `row` of each of its `parts`."""
+    """From a step's arguments to a `verdict`, the `start`, and the `row` of each of its `parts`."""
     ss, graph = method.ss, Graph()
     sizes = {"is_new": 1, "initial_state": method.m, "y": method.n, "dt": 1}
     sizes |= {"controls": len(ss.inputs), "context": method.context_size}
@@ -52,18 +70,17 @@ def admission(method: Method) -> Function:
         [Scalar(graph, node) for node in nodes] for nodes in inputs.values()
     )
 
-    def none_infinite(values: list[Scalar]) -> Scalar:
-        return every(graph, (is_nan(value).select(1.0, is_finite(value)) for value in values))
-
     is_unknown = every(graph, map(is_nan, start))
-    is_known = every(graph, map(is_finite, start[: required_states(method)])) * none_infinite(start)
+    start, is_valid_start = _normalised(start, ss._space)
+    y, is_valid_y = _normalised(y, ss._channels)
+    is_known = every(graph, map(is_finite, start[: required_states(method)])) * is_valid_start
     starts_here = is_new * is_unknown
     passes = {
         Verdict.BAD_START: is_new.select(is_unknown + is_known, 1.0),
-        Verdict.BAD_Y: none_infinite(y),
+        Verdict.BAD_Y: is_valid_y,
         Verdict.BAD_DT: (dt < 0.0).select(0.0, is_finite(dt)),
         Verdict.BAD_CONTROLS: every(graph, map(is_finite, controls)),
-        Verdict.BAD_CONTEXT: none_infinite(context),
+        Verdict.BAD_CONTEXT: every(graph, map(_is_not_infinite, context)),
         Verdict.WAITING: 1.0 - starts_here * every(graph, map(is_nan, y)),
     }
     verdict = dt.lift(Verdict.OK)
@@ -76,7 +93,7 @@ def admission(method: Method) -> Function:
         divided = formulas.clamp(nearest, parts, dt.lift(limits.SUBSTEPS))
         parts = (starts_here + formulas.truth(verdict)).select(1.0, divided)
     row = [*y, starts_here.select(ss.dt, dt / parts), starts_here, *controls, *context]
-    outputs = {"verdict": [verdict], "parts": [parts], "row": row}
+    outputs = {"verdict": [verdict], "start": start, "parts": [parts], "row": row}
     return Function.of(graph, inputs, {k: [v.index for v in own] for k, own in outputs.items()})
 
 

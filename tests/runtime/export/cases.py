@@ -52,7 +52,9 @@ def case(name):
     model, _, method = name.partition("-")
     if model == "format1":  # of a linear model, whose start is far less code than the robot's
         filt = pbkn.load(STORED / f"line_{method}.safetensors")
-        return filt, pbkn.simulate(filt.ss, trajectories=1, steps=14, Q=0.01, R=1.0)
+        data = pbkn.simulate(filt.ss, trajectories=1, steps=14, Q=0.01, R=1.0)
+        context = np.random.default_rng(0).normal(size=(1, 14, len(filt.context)))
+        return filt, data.assign(context=(("trajectory", "step", "feature"), context))
     if model == "spinner":
         controls = np.random.default_rng(0).normal(0, 2, (6, 14, 3))
         ss, given = SPINNER, {"controls": controls, "initial_state": [0.5, 0.5, 0.5, 0.5, 0.0]}
@@ -78,7 +80,7 @@ def tracks(filt, data):
     dt = np.full(14, ss.dt) * [1, 1, 0.3, 1.4, 1.6, 0, 1, 7.2, 1, 1, 1, 1, 130, 1]
     y = one.observed.values.copy()
     y[[3, 8]], y[9, 0] = np.nan, np.nan
-    y[10] *= 1 if ss.rotations else 40  # for the gate
+    y[10] *= 1.05 if ss.rotations else 40  # to be normalised, or gated
     sides = {"controls": ss.inputs, "context": filt.context}
     sides = {name: one[name].values for name, own in sides.items() if own}
     rows = [{"y": y[i], "dt": dt[i], **{k: v[i] for k, v in sides.items()}} for i in range(14)]
@@ -89,9 +91,11 @@ def tracks(filt, data):
         yield np.where(np.isin(ss.states, ss._optional_start), np.nan, known), rows[7:]
 
 
-def bad_rows(row):
+def bad_rows(ss, row):
     """Rows that `step` refuses, by the name of their code in C."""
     yield "BAD_Y", row | {"y": np.full_like(row["y"], np.inf)}
+    if ss.rotations:
+        yield "BAD_Y", row | {"y": np.zeros_like(row["y"])}
     for name, value in (("controls", np.nan), ("controls", np.inf), ("context", -np.inf)):
         if name in row:
             yield f"BAD_{name.upper()}", row | {name: np.full_like(row[name], value)}

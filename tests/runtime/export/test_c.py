@@ -29,7 +29,7 @@ def compiled(tmp_path_factory):
 def test_c_equals_stream_and_bad_rows_change_nothing(name, compiled):
     (filt, data), program = case(name), compiled(name)
     for start, rows in tracks(filt, data):
-        mixed = [each for row in rows for each in [*bad_rows(row), ("OK", row)]]
+        mixed = [each for row in rows for each in [*bad_rows(filt.ss, row), ("OK", row)]]
         found = program.track(start, [row for _, row in mixed])
         assert found["code"].ravel().tolist() == [program.number(code) for code, _ in mixed]
         is_bad = found["code"][:, 0] > 0

@@ -54,7 +54,7 @@ def test_onnxruntime_equals_stream(name, tmp_path):
             assert list(found) == outputs
             state = found.pop("next_state")
             assert_close(found, wanted)
-        for _, row in bad_rows(rows[-1]):
+        for _, row in bad_rows(filt.ss, rows[-1]):
             found = run(state, start, row)
             np.testing.assert_array_equal(found["next_state"], state)
             assert np.isnan(found["estimate"]).all()

@@ -72,7 +72,7 @@ def _results(
 ) -> Iterator[tuple[Floats, Floats]]:
     """Each row's estimate and standard deviations."""
     run = Evaluation(advance, step.members, [W[step.fold] for W in step.matrices], doubles)
-    state = Evaluation(step.begin)({"initial_state": start, "row": rows[0]})["state"]
+    state = Evaluation(step.begin)({"start": start, "row": rows[0]})["state"]
     for row in rows:
         found = run({"constants": step.constants.T, "state": state, "row": row})
         state, variances = found["next_state"], found["covariance"][:: step.method.m + 1, 0]

@@ -31,7 +31,7 @@ def write_onnx(step: ExportedStep, path: PathLike) -> None:
     is_new = w("Equal", w("Slice", "state", [0], [1]), 0.0)
     given = _given(w, step, is_new, list(arguments))
     admitted = w.scalars(step.admit, given)
-    state = _opened(w, step, is_new, given["initial_state"], admitted["row"])
+    state = _opened(w, step, is_new, admitted["start"], admitted["row"])
     found = _advanced(w, step, state, admitted, list(shapes))
 
     # Like `stream`, it leaves the state alone unless the row gives a finite estimate.
@@ -71,11 +71,11 @@ def _given(w: Writer, step: ExportedStep, is_new: str, arguments: list[str]) -> 
     return {name: w("Unsqueeze", value, [1]) for name, value in given.items()}
 
 
-def _opened(w: Writer, step: ExportedStep, is_new: str, initial_state: str, row: str) -> str:
+def _opened(w: Writer, step: ExportedStep, is_new: str, start: str, row: str) -> str:
     """The members' states (entry, member) before the row."""
     first, later = w.branch(), w.branch()
     shape = [len(step.advance.inputs["state"]), step.members]
-    begun = first.scalars(step.begin, {"initial_state": initial_state, "row": row})["state"]
+    begun = first.scalars(step.begin, {"start": start, "row": row})["state"]
     begun = first("Expand", begun, shape)
     kept = later("Reshape", later("Slice", "state", [1], [1 + math.prod(shape)]), shape)
     return w(

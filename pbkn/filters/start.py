@@ -18,6 +18,11 @@ def is_described(ss: StateSpace) -> Tensor:
     return torch.tensor([name in ss.deviations for name in ss._space.tangent_names])
 
 
+def has_own_errors(ss: StateSpace, scales: Scales) -> Tensor:
+    """Whether h reads such states: the model then has its own account of the sensors' errors."""
+    return (is_described(ss) & (scales.resolution > 0) & ~ss._space.is_circular).any()
+
+
 def vague(ss: StateSpace, scales: Scales) -> Tensor:
     """Standard deviations before the first row: so wide, for what h reads, as to say nothing."""
     wide = torch.maximum(3 * scales.spread, 100 * scales.resolution)

@@ -13,7 +13,7 @@ from pbkn.data.tracks import Integers, Tracks
 USUAL_FOLDS = 4
 FEWEST_ROWS_IN_A_FOLD = 10  # with targets, unless the user asks for the folds
 LEAST_OF_AN_EVEN_SHARE = 0.3  # or the recordings are too unlike in size to be the folds
-# Several stretches to a fold spread rare events over the folds. Short ones would not be like new data.
+# Several stretches to a fold spread rare events over the folds. Short ones are not like new data.
 SHORTEST_STRETCH, MOST_STRETCHES = 500, 4
 # Without cross-fitting:
 SHARE = 0.15  # is held out

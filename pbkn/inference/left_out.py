@@ -29,7 +29,7 @@ FoldEnsemble = Callable[[int], Ensemble]
 
 
 class LeftOut(NamedTuple):
-    """The Mahalanobis distances of the truth, over all labelled states; and the smoother's blend."""
+    """The truth's Mahalanobis distances, over all labelled states; and the smoother's blend."""
 
     filtering: Quantiles
     smoothing: Quantiles

@@ -21,6 +21,9 @@ from pbkn.inference import losses
 from pbkn.inference.guide import sample_priors, sample_sites
 from pbkn.inference.windows import TrainingBatch
 
+# A start in the midst of things is harder than the data's own, and must not decide the noise.
+RESTART_WEIGHT = 0.2
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -155,5 +158,6 @@ class Training:
 
         labels, observed = batch.targets.isfinite().sum((0, 1)).split([method.m, method.n])
         count = int(labels.sum()) or self.objective.observed * int(observed.sum())
+        each = torch.where(batch.window < 0, RESTART_WEIGHT * each, each)
         pyro.factor("data_term", -each.sum() * method.folds / max(count, 1))
         pyro.factor("regulariser", -method.regulariser(self.labels))

@@ -14,7 +14,7 @@ from pbkn.filters.bkn_published import PublishedBKN
 from pbkn.filters.packing import Layout
 from pbkn.statespace.geometry import Geometry
 
-RUNAWAY = 10.0  # standard deviations from the reference member; a member beyond it is left out
+RUNAWAY = 10.0  # standard deviations from the reference member; a member fades out by twice that
 
 Total = Callable[[Tensor], Tensor]  # the sum over the members, for each of them to use
 
@@ -40,14 +40,14 @@ class Mixture(NamedTuple):
     Differences, so that neither ±π nor a far origin disturbs a mean.
     """
 
-    counts: Tensor  # (..., 1) bool
+    weight: Tensor  # (..., 1)
     is_reference: Tensor
     total: Total
 
     @classmethod
     def of(cls, method: Method, parts: dict[str, Tensor], role: Tensor, total: Total) -> "Mixture":
         if not (method.is_bayesian and isinstance(method, KalmanMethod)):
-            return cls(role[..., :1] > 0, role[..., 1:2] > 0, total)
+            return cls(role[..., :1], role[..., 1:2] > 0, total)
         own = parts["x"], parts["covariance"], method.scales.error, method.scales.labelled
         return cls.without_runaways(method.ss._space, *own, role, total)
 
@@ -77,16 +77,23 @@ class Mixture(NamedTuple):
         variances = kalman.diagonal(covariance)
         own = total(torch.where(is_reference, variances[..., judged], 0.0))
         squares = space.difference(x, torch.where(first_is_odd, b, a)).square()
-        is_near = (squares[..., judged] <= RUNAWAY**2 * own).all(-1, keepdim=True)
-        is_finite = (squares + variances).sum(-1, keepdim=True) < torch.inf
-        return cls(is_real & is_near & is_finite | is_reference, is_reference, total)
+        # Gradually, so that the mean does not jump when a member crosses the line.
+        farthest = (squares[..., judged] / own.clamp(min=1e-30)).amax(-1, keepdim=True).sqrt()
+        is_finite = (squares + variances).sum(-1, keepdim=True) + own.sum(
+            -1, keepdim=True
+        ) < torch.inf
+        weight = torch.where(is_real & is_finite, (2 - farthest / RUNAWAY).clamp(0, 1), 0.0)
+        return cls(torch.where(is_reference, 1.0, weight), is_reference, total)
 
     @property
     def size(self) -> Tensor:
-        return self.total(self.counts.double())
+        return self.total(self.weight)
 
     def mean(self, values: Tensor) -> Tensor:
-        return self.total(torch.where(self.counts, values, 0.0)) * self.size.reciprocal()
+        return (
+            self.total(torch.where(self.weight > 0, self.weight * values, 0.0))
+            * self.size.reciprocal()
+        )
 
     def mean_matrix(self, values: Tensor) -> Tensor:
         return self.mean(values.flatten(-2)).unflatten(-1, values.shape[-2:])

@@ -1,4 +1,4 @@
-"""Trains `bkn`: it tries the optional parts in turn, and keeps those that gain on left-out folds."""
+"""Trains `bkn`: it tries its optional parts in turn, and keeps those that gain on new rows."""
 
 import math
 from dataclasses import dataclass, field
@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from pbkn.data.tracks import Tracks
 from pbkn.filters.bkn.method import BKN
@@ -16,6 +17,9 @@ from pbkn.inference.training import Run, set_weights, weights_of
 from pbkn.inference.validation import Validation, Validator
 
 LEAST_GAIN, LEAST_STANDARD_ERRORS = 0.001, 0.5  # of the loss, for a part to stay
+# A drift also loosens the report's tie to the noise level. On data of one level, that alone gains
+# a little, and would cost much at another level.
+LEAST_GAIN_OF_DRIFT = 0.02
 # A fold has failed with this many times the median fold's RMSE, or this much more loss.
 FAILED_RMSE, FAILED_LOSS = 2.0, 1.0
 # Without labels, a delay or a correction to h moves the state, and no observation would show it.
@@ -33,7 +37,7 @@ class Stage(NamedTuple):
     checks: int = 1
 
 
-BASE = Stage("level", ("level", "report"), 60, 0.08)
+BASE = Stage("level", ("level", "report"), 80, 0.1)
 HIDDEN = Stage("hidden", ("tails", "delay", "damping", "push", "drift"), 180, 0.1)
 CORRECTION = Stage("correction", ("correction",), 150, 0.03, 0.02, patience=0.5, checks=3)
 NETWORK = Stage("bkn", ("network",), None, 0.015, BKN.schedule.rate, patience=0.0, checks=10)
@@ -51,11 +55,13 @@ class Selection:
     def train(self, loss: str) -> Outcome:
         self.method = self.method.with_parts(stated_parts(self.method))
         self.method = self._with(BASE)
+        first = weights_of(self.method)
         run, self.validate = self._run(self.method, BASE, "nll")
         self.score = run.checks[run.best_step]
-        for stage in (HIDDEN, CORRECTION):
-            if self._with(stage).parts != self.method.parts:
-                self._try(stage, "nll")
+        # What white noise had to do to explain errors that last is no good start for those.
+        self._try(HIDDEN, "nll", first)
+        if self.method.scales.structure.has_truth:
+            self._try(CORRECTION, "nll")
         run = self._try(NETWORK, loss)
         left_out = self.split.validation if run.interrupted else self._replace_failed_folds()
         return Outcome(self.method, run, self.score, left_out=left_out, gains=self.gains)
@@ -82,13 +88,14 @@ class Selection:
             raise KeyboardInterrupt
         return run, validate
 
-    def _try(self, stage: Stage, loss: str) -> Run:
+    def _try(self, stage: Stage, loss: str, weights: dict[str, Tensor] | None = None) -> Run:
         before, trial = weights_of(self.method), self._with(stage)
         new, is_kept = (
             [part for part in stage.parts if part in trial.parts - self.method.parts],
             False,
         )
         try:
+            set_weights(trial, weights or before)
             if "drift" in new:
                 trial.hand_report_to_drift()
             run, validate = self._run(trial, stage, loss)
@@ -115,7 +122,8 @@ class Selection:
 
     def _earns(self, name: str, new: Validation, old: Validation) -> bool:
         self.gains[name], standard_error = new.gain_over(old)
-        return self.gains[name] > max(LEAST_GAIN, LEAST_STANDARD_ERRORS * standard_error)
+        least = LEAST_GAIN_OF_DRIFT if name == "drift" else LEAST_GAIN
+        return self.gains[name] > max(least, LEAST_STANDARD_ERRORS * standard_error)
 
     def _muted_where_idle(
         self, method: BKN, parts: list[str], validate: Validator, score: Validation

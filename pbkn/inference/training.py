@@ -147,7 +147,7 @@ class _Learner:
 
         self.svi = SVI(program.model, program.guide, self.optimiser, elbo.loss, loss_and_grads)
 
-        # Windows go on from each other's ends, so the later ones need one pass before they can start.
+        # Windows go on from each other's ends, so the later ones need a first pass.
         with torch.no_grad():
             for _, batch in zip(range(plan.steps), self.windows.first_pass(), strict=False):
                 self._tried(batch, partial(elbo.loss, program.model, program.guide), 0.0)

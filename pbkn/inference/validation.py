@@ -25,6 +25,7 @@ MOST_MEMBERS = 5  # for each track; they are free while the tracks leave lanes e
 BLOCK = 200  # rows; errors further apart count as independent
 # Of a block's loss. A fold may meet a kind of fault that it never saw, and that must not decide.
 MOST_GAIN = 1.0
+SETTLING = 10  # rows, before which the noise level says little
 LOST = 100.0  # the loss of a target whose estimate is not finite
 
 
@@ -39,7 +40,7 @@ class Validation(NamedTuple):
     fold_rmse: Floats
     blocks: Floats  # the mean loss of stretches that are about independent
     shares: Floats  # of the targets, in each of them
-    z: Floats  # (row, channel): standardised innovations, if the method has them
+    z: Floats  # (row, channel): standardised innovations of the settled filter, if it has them
 
     def gain_over(self, other: "Validation") -> tuple[float, float]:
         """By how much the loss is lower on the same rows, and the standard error of that."""
@@ -133,5 +134,7 @@ class Validator:
             fold_rmse=np.sqrt(by_fold(squares, counts)),
             blocks=sums[sizes > 0] / sizes[sizes > 0],
             shares=sizes[sizes > 0] / sizes.sum(),
-            z=found["z"],
+            z=found["z"][
+                np.arange(len(own)) - self.tracks.offsets[self.tracks.track_of_row] >= SETTLING
+            ],
         )

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import pbkn
 from pbkn.calibration.empirical import Quantiles
 from pbkn.filters.bkn.correction import UNITS
-from pbkn.inference import folds, stages
+from pbkn.inference import folds, selection, trainer
 from pbkn.storage.contents import from_bytes, to_bytes
 from tests.systems import quick_fit, with_parts
 
@@ -99,7 +99,7 @@ def test_validation_data_means_one_fold(data):
 
 @pytest.mark.parametrize("log_r", [8.0, np.nan], ids=["deaf", "not finite"])
 def test_a_failed_fold_does_not_reach_the_filter(data, monkeypatch, log_r):
-    train = stages.train
+    train = trainer.train
 
     def failing(method, *given):
         run = train(method, *given)
@@ -108,8 +108,8 @@ def test_a_failed_fold_does_not_reach_the_filter(data, monkeypatch, log_r):
                 method.noise.log_r[1] = log_r
         return run
 
-    monkeypatch.setattr(stages, "train", failing)
-    monkeypatch.setattr(stages, "_gains", lambda *scores: True)  # so that its weights stay
+    monkeypatch.setattr(trainer, "train", failing)
+    monkeypatch.setattr(selection.Selection, "_earns", lambda *_: True)  # so its weights stay
     found = quick_fit(SS, data, folds=4).sample(data, draws=4)
     errors = (found.member_estimate - data.truth).sel(state="x")
     rmse = np.sqrt((errors**2).mean(["chain", "trajectory", "step"], skipna=False))

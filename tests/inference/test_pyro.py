@@ -13,7 +13,7 @@ from pbkn.filters.scan import estimate_layout, estimates, torch_scan
 from pbkn.inference import losses
 from pbkn.inference.folds import ByFold
 from pbkn.inference.model import Training
-from pbkn.inference.stages import with_targets
+from pbkn.inference.objectives import with_targets
 from pbkn.inference.windows import Windows
 from tests.systems import quick_fit, with_every_part
 

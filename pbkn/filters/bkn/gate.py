@@ -21,7 +21,7 @@ class Gate(nn.Module):
 
     def set_from(self, innovations: Tensor, has_level: bool) -> None:
         """Beyond what training showed, which is the network's to handle; in deviations."""
-        sizes = innovations.abs()
+        sizes = nn.functional.pad(innovations.abs(), (0, 0, 1, 0))  # there may be none
         largest = sizes.nan_to_num(0).amax(0).minimum(7 * sizes.nanquantile(0.99, dim=0))
         least = THRESHOLD if has_level else THRESHOLD_AT_FIXED_LEVEL
         self.threshold.copy_((1.5 * largest).nan_to_num(0).clamp(min=least))
@@ -29,7 +29,7 @@ class Gate(nn.Module):
     def forward(
         self, squares: Tensor, present: Tensor, trust: Tensor, gap: Tensor, evidence: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The channels to use, whether the filter is lost (..., 1), and each channel's new trust."""
+        """The channels to use, whether the filter is lost (..., 1), and each channel's trust."""
         widening = 1.0 if evidence is None else 1 + DOUBTFUL_EVIDENCE / evidence
         wild = (squares > self.threshold.square() * widening).double()
         lost = (wild * (trust < 1 + (gap / (GAP_PER_TRUST * self.spacing)).floor())).amax(

@@ -39,9 +39,7 @@ class Drift(Part):
 
     def build(self) -> None:
         n = len(self.scales.noise)
-        # As for a push, the model may have its own account of what the sensors read besides.
-        is_read = (self.scales.resolution > 0) & ~self.ss._space.is_circular
-        has_own = (start.is_described(self.ss) & is_read).any()
+        has_own = start.has_own_errors(self.ss, self.scales)
         self.count = 0 if has_own or n > MOST_CORRELATED_CHANNELS else n
         # At first half of the sensor's error, lasting twenty of its readings.
         self.log_size = self.learned("log_size", n, first=-0.7)

@@ -21,12 +21,12 @@ RANGE = 1e-10, 1e10
 
 class Level(Part):
     def build(self) -> None:
-        self.log_evidence = self.learned("log_evidence", 1, first=0.7)
+        self.log_evidence = self.learned("log_evidence", 1, first=0.0)
         self.log_forgetting = self.learned("log_forgetting", 1, first=-4.0)
 
     def member(self, fold: Tensor) -> Member:
         return {
-            "first_evidence": LEAST_EVIDENCE / 2 + self.log_evidence[fold].exp(),
+            "first_evidence": LEAST_EVIDENCE / 10 + self.log_evidence[fold].exp(),
             "forgetting": self.log_forgetting[fold].sigmoid(),
         }
 
@@ -39,7 +39,7 @@ class Level(Part):
         squares: Tensor,
         counts: Tensor,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """A weighted mean of the squared innovations, which forgets fast when they keep to one side.
+        """A weighted mean of the squared innovations. It forgets fast if they keep to one side.
 
         `squares` are at the old level, and `counts` is 1 for the channels that count.
         """

@@ -9,9 +9,13 @@ from pbkn.filters.bkn.part import Part
 from pbkn.filters.features import squash
 
 GIVEN_START = 0.3  # the first guess at a labelled start's error, in steps of process noise
-# How far training may take a stated wander, as a logarithm. A few rows on which the filter is lost
-# would otherwise teach it to trust nothing.
-MOST_REFINED = 1.5
+# How far training may take stated `deviations`, as a logarithm. Such states settle more slowly than
+# a window lasts, and a few rows on which the filter is lost would teach it to trust nothing.
+MOST_REFINED = 1.0
+
+
+def _refined(logarithm: Tensor, is_held: Tensor) -> Tensor:
+    return torch.where(is_held, MOST_REFINED * squash(logarithm / MOST_REFINED), logarithm).exp()
 
 
 def _correlation(mixing: Tensor, free: Tensor) -> Tensor:
@@ -40,14 +44,13 @@ class Noise(Part):
         scales, is_circular = self.scales, self.ss._space.is_circular
         # What the first row shows needs no prior. Nor may training on one heading teach a start.
         is_fixed = torch.where(self.is_described, is_circular, scales.resolution > 0)
-        unseen = start.vague(self.ss, scales) * torch.where(is_fixed, 0.0, self.log_unseen).exp()
-        given = torch.where(scales.labelled, GIVEN_START, 1.0) * scales.disturbance
-        log_q = torch.where(
-            self.is_described, MOST_REFINED * squash(self.log_q / MOST_REFINED), self.log_q
+        unseen = start.vague(self.ss, scales) * _refined(
+            self.log_unseen * ~is_fixed, self.is_described
         )
+        given = torch.where(scales.labelled, GIVEN_START, 1.0) * scales.disturbance
         found = {
-            "q": scales.disturbance * log_q.exp(),
-            "r": scales.noise * self.log_r.exp(),
+            "q": scales.disturbance * _refined(self.log_q, self.is_described),
+            "r": scales.noise * _refined(self.log_r, start.has_own_errors(self.ss, scales)),
             "q_correlation": kalman.upper(_correlation(self.q_mixing, ~self.is_described)),
             "unseen_variance": unseen.square(),
             "given_variance": (given * self.log_given.exp()).square() + scales.doubt.square(),

@@ -24,7 +24,7 @@ from pbkn.inference.windows import LANES
 MOST_MEMBERS = 5  # for each track; they are free while the tracks leave lanes empty
 BLOCK = 200  # rows; errors further apart count as independent
 # Of a block's loss. A fold may meet a kind of fault that it never saw, and that must not decide.
-MOST_GAIN = 1.0
+MOST_GAIN = 3.0
 SETTLING = 10  # rows, before which the noise level says little
 LOST = 100.0  # the loss of a target whose estimate is not finite
 

@@ -74,7 +74,7 @@ def odometry(
         bounds=bounds,
         start=start,
         deviations={
-            "heading": (ANY_HEADING, 0.02),
+            "heading": (ANY_HEADING, 0.01),
             "speed_scale": (0.7, 0.003),
             "turn_rate_bias": (0.01, 1e-4),
         },

@@ -18,7 +18,7 @@ VARIANTS = (
 
 def scores(estimates: xr.Dataset, data: xr.Dataset) -> dict[str, float]:
     found = pbkn.score(estimates, data)
-    names = ("rmse", "mse_db", "nll", "anees", "coverage", "epistemic_share")
+    names = ("rmse", "mse_db", "nll", "anees", "coverage", "radius_coverage", "epistemic_share")
     return {name: float(found[name]) for name in names}
 
 

@@ -29,6 +29,7 @@ class Settings:
     root: Path
     fresh: bool
     recordings: Path | None
+    logs: Path | None = None
 
     @property
     def seeds(self) -> range:
@@ -51,13 +52,15 @@ def settings(description: str | None, recordings: bool = False) -> Settings:
     parser = argparse.ArgumentParser(description=description)
     if recordings:
         parser.add_argument("recordings", type=Path, nargs="?", help="the folder of their tables")
+        parser.add_argument("--logs", type=Path, metavar="DIR", help="the folder of the raw logs")
     parser.add_argument("--quick", action="store_true", help="a tiny run; needs -o")
     parser.add_argument("--fresh", action="store_true", help="discard the results so far")
     parser.add_argument("-o", type=Path, metavar="DIR", help="write here, not into the checkout")
     given = parser.parse_args()
     if given.quick and not given.o:
         parser.error("--quick needs -o DIR, so that it does not replace the full results")
-    return Settings(given.quick, given.o or ROOT, given.fresh, getattr(given, "recordings", None))
+    folders = (getattr(given, name, None) for name in ("recordings", "logs"))
+    return Settings(given.quick, given.o or ROOT, given.fresh, *folders)
 
 
 def rounded(value: Any) -> Any:

@@ -17,6 +17,7 @@ from support.runner import Job, Result, Settings
 
 NCLT_TEST = ["2012-11-16", "2013-02-23"]
 BROAD_TEST = ["t03", "t07", "t11", "t16", "t25", "t29", "t35"]
+HORIZONS = (1, 10, 30)
 MOT17_TEST = ["MOT17-05", "MOT17-11"]
 
 
@@ -42,11 +43,12 @@ def nclt_odometry(folder: Path) -> Task:
 
 
 def nclt_wheels(folder: Path) -> Task:
-    """The built-in `odometry`, which reads the gyro's rate in place of the IMU's heading."""
+    """The built-in `odometry`. Its turn rate is the change in the IMU's heading."""
     table, ss = pd.read_csv(folder / "nclt_gps.csv"), pbkn.models.odometry(dt=1.0)
-    table = table.assign(
-        u_speed=(table.u_v_left + table.u_v_right) / 2, u_turn_rate=table.u_yaw_rate
-    )
+    change = table.groupby("track")[["u_imu_heading", "time"]].diff()
+    turn = (change.u_imu_heading + np.pi) % (2 * np.pi) - np.pi
+    table["u_speed"] = (table.u_v_left + table.u_v_right) / 2
+    table["u_turn_rate"] = (turn / change.time).fillna(0)
     data = pbkn.read_table(table.drop(columns="true_heading"), ss)
     return Task(ss, *pbkn.split(data, test=NCLT_TEST))
 
@@ -149,12 +151,23 @@ TASKS: dict[str, Callable[[Path], Task]] = {
 }
 
 
-def run(name: str, variant: str, seed: int, how: Settings) -> Result:
+def load(name: str, how: Settings) -> Task:
     assert how.recordings is not None
     ss, train, test = TASKS[name](how.recordings)
     if how.quick:
         train, test = (part.isel(trajectory=slice(9), step=slice(40)) for part in (train, test))
-    return scores(how.fit(ss, train, variant, seed).predict(test), test)
+    return Task(ss, train, test)
+
+
+def run(name: str, variant: str, seed: int, how: Settings) -> Result:
+    ss, train, test = load(name, how)
+    filt = how.fit(ss, train, variant, seed)
+    result: Result = scores(filt.predict(test), test)
+    if variant in ("bkn", "ekf_tuned"):
+        result["smooth"] = scores(filt.smooth(test), test)
+        result |= {f"ahead {k}": scores(filt.forecast(test, ahead=k), test) for k in HORIZONS}
+        result["history"] = filt.history.attrs
+    return result
 
 
 def jobs(variants: Sequence[str], how: Settings) -> dict[str, Job]:

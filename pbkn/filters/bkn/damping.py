@@ -23,7 +23,9 @@ class Damping(Part):
         self.log_reach = self.learned("log_reach", len(free), first=1.0)
 
     def member(self, fold: Tensor) -> Member:
+        # Only labels can show a reach.
         inverse_reach = (-self.log_reach[fold]).exp() / self.scales.spread
+        inverse_reach = inverse_reach * (self.scales.labelled & self.scales.structure.has_truth)
         return {"damping": self.log_rate[fold].exp(), "inverse_reach": inverse_reach}
 
     def apply_to(

@@ -11,11 +11,7 @@ from pbkn.filters.features import squash
 GIVEN_START = 0.3  # the first guess at a labelled start's error, in steps of process noise
 # How far training may take stated `deviations`, as a logarithm. Such states settle more slowly than
 # a window lasts, and a few rows on which the filter is lost would teach it to trust nothing.
-MOST_REFINED = 1.0
-
-
-def _refined(logarithm: Tensor, is_held: Tensor) -> Tensor:
-    return torch.where(is_held, MOST_REFINED * squash(logarithm / MOST_REFINED), logarithm).exp()
+MOST_REFINED, MOST_REFINED_WITH_OWN_ERRORS = 3.0, 1.0
 
 
 def _correlation(mixing: Tensor, free: Tensor) -> Tensor:
@@ -28,6 +24,7 @@ class Noise(Part):
     def build(self) -> None:
         d, n = len(self.scales.disturbance), len(self.scales.noise)
         self.is_described = start.is_described(self.ss)
+        self.has_own_errors = start.has_own_errors(self.ss, self.scales)
         self.is_correlated = torch.full((n,), n <= kalman.MOST_CORRELATED_CHANNELS)
         # The data always shows the sizes of Q and R, wherever they lie.
         self.log_q = self.learned("log_q", d, width=30.0)
@@ -44,13 +41,13 @@ class Noise(Part):
         scales, is_circular = self.scales, self.ss._space.is_circular
         # What the first row shows needs no prior. Nor may training on one heading teach a start.
         is_fixed = torch.where(self.is_described, is_circular, scales.resolution > 0)
-        unseen = start.vague(self.ss, scales) * _refined(
+        unseen = start.vague(self.ss, scales) * self._refined(
             self.log_unseen * ~is_fixed, self.is_described
         )
         given = torch.where(scales.labelled, GIVEN_START, 1.0) * scales.disturbance
         found = {
-            "q": scales.disturbance * _refined(self.log_q, self.is_described),
-            "r": scales.noise * _refined(self.log_r, start.has_own_errors(self.ss, scales)),
+            "q": scales.disturbance * self._refined(self.log_q, self.is_described),
+            "r": scales.noise * self._refined(self.log_r, self.has_own_errors),
             "q_correlation": kalman.upper(_correlation(self.q_mixing, ~self.is_described)),
             "unseen_variance": unseen.square(),
             "given_variance": (given * self.log_given.exp()).square() + scales.doubt.square(),
@@ -58,6 +55,10 @@ class Noise(Part):
         if self.is_correlated.all():
             found["r_correlation"] = kalman.upper(_correlation(self.r_mixing, self.is_correlated))
         return {name: value[fold] for name, value in found.items()}
+
+    def _refined(self, logarithm: Tensor, is_held: Tensor) -> Tensor:
+        most = MOST_REFINED_WITH_OWN_ERRORS if self.has_own_errors else MOST_REFINED
+        return torch.where(is_held, most * squash(logarithm / most), logarithm).exp()
 
     def Q(self, member: Member, factor: Tensor | float = 1.0) -> Tensor:
         """`factor` scales the deviations."""

@@ -4,15 +4,19 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-from support import awkward, pages, runner, tasks
+import torch
+from support import awkward, pages, runner
 from support.measures import each_seed, median, scores
 from support.pages import number
 from support.runner import Result, Settings
-from support.scenarios import SCENARIOS, bimodal
+from support.scenarios import SCENARIOS, bimodal, coloured
+from torch import Tensor
 
 import pbkn
 
 JUMP = 200  # steps before the jump, and after
+LASTING = ("sensor", "force")
+FEW, MANY = 10, 100  # trajectories, for the parameters
 Results = dict[str, Result]
 Line = tuple[str, str, str, bool]  # the case, what was found, the target, whether it is met
 
@@ -36,6 +40,10 @@ def mixed_levels(name: str, seed: int, how: Settings) -> Result:
     test = scenario.simulate(levels, how.size(600, 3), 50, seed=400)
     result["mixed"] = scores(filt.predict(test), test)
     if name == "navigation":
+        test = scenario.simulate([0], how.size(300, 3), 50, seed=450)
+        informed = pbkn.fit(scenario.model(**scenario.noise(0)), test, method="ekf")
+        ours, best = (scores(each.smooth(test), test) for each in (filt, informed))
+        result["smooth"] = ours | {"mse_db": ours["mse_db"] - best["mse_db"]}
         test = scenario.simulate(levels, 3, how.size(100_000, 50), seed=500)
         found, tenth = filt.predict(test), test.sizes["step"] // 10
         ends = {"step": slice(tenth)}, {"step": slice(-tenth, None)}
@@ -57,6 +65,37 @@ def two_modes(seed: int, how: Settings) -> Result:
     (ss, train), (_, test) = (bimodal(how.size(1000, 9), how.size(150, 9), s) for s in (seed, 600))
     ours, kalman = (scores(how.fit(ss, train, v, seed).predict(test), test) for v in ("bkn", "ekf"))
     return ours | {key: ours[key] - kalman[key] for key in ("mse_db", "nll")}
+
+
+def lasting_errors(kind: str, seed: int, how: Settings) -> Result:
+    (ss, train, _), (_, test, informed) = (
+        coloured(kind, how.size(150, 9), seed),
+        coloured(kind, how.size(300, 3), 650),
+    )
+    ours = scores(how.fit(ss, train, "bkn", seed).predict(test), test)
+    return ours | {"mse_db": ours["mse_db"] - scores(informed, test)["mse_db"]}
+
+
+def rough_parameters(trajectories: int, seed: int, how: Settings) -> Result:
+    """A damped, driven oscillator whose two constants start 50% off, one up and one down."""
+
+    def f(x: Tensor, u: Tensor, dt: Tensor, stiffness: Tensor, damping: Tensor) -> Tensor:
+        place, speed = x.split(1, dim=-1)
+        speed = speed + dt * (u - stiffness * place - damping * speed)
+        return torch.cat([place + dt * speed, speed], dim=-1)
+
+    def model(parameters: dict[str, float]) -> pbkn.StateSpace:
+        names = {"states": ["x", "v"], "observations": ["x"], "inputs": ["force"]}
+        return pbkn.StateSpace(f, lambda x: x[..., :1], **names, dt=0.1, parameters=parameters)
+
+    true, size = {"stiffness": 4.0, "damping": 0.6}, {"trajectories": trajectories, "steps": 50}
+    force = np.random.default_rng([seed, 3]).normal(0, 2, (trajectories, 5, 1)).repeat(10, axis=1)
+    data = pbkn.simulate(model(true), **size, Q=[1e-4, 1e-2], R=0.01, controls=force, seed=seed)
+    draws = how.fit(model({"stiffness": 6.0, "damping": 0.3}), data, "bkn", seed).parameters
+    ends = {name: draws[name].quantile([0.05, 0.95]).values / value for name, value in true.items()}
+    return {
+        name: {"holds": low < 1 < high, "width": high - low} for name, (low, high) in ends.items()
+    }
 
 
 def awkward_data(case: str, seed: int, how: Settings) -> Result:
@@ -124,42 +163,56 @@ def simulated(results: Results, names: list[str]) -> Iterator[Line]:
     yield "bimodal noise", f"{gain:.2f} dB better than the Kalman filter", "0.85 dB", gain >= 0.85
 
 
-def recorded(results: Results) -> Iterator[Line]:
-    for name in (name for name in tasks.TASKS if f"{name}/bkn/0" in results):
-        ours, rival = (
-            {s: median(results, f"{name}/{variant}", s) for s in ("rmse", "nll", "coverage")}
-            for variant in ("bkn", "ekf_tuned")
-        )
-        nll, rmse = ours["nll"] - rival["nll"], ours["rmse"] / rival["rmse"] - 1
-        targets = (0, 0, 0.9, 0.98) if name == "labyrinth" else (-0.45, -0.1, 0.92, 0.975)
-        most_nll, most_rmse, low, high = targets
-        yield f"{name}, NLL", number(nll, "+.2f"), number(most_nll), nll <= most_nll
-        yield f"{name}, RMSE", number(rmse, "+.1%"), number(most_rmse, ".0%"), rmse <= most_rmse
-        coverage = ours["coverage"]
+def learned(results: Results) -> Iterator[Line]:
+    for kind in LASTING:
+        excess, anees = (median(results, f"lasting {kind}", score) for score in ("mse_db", "anees"))
         yield (
-            f"{name}, coverage",
-            f"{coverage:.1%}",
-            f"{low:.0%} to {high:.1%}",
-            low <= coverage <= high,
+            f"Gauss-Markov {kind}",
+            f"MSE {number(excess, '+.2f')} dB, ANEES {anees:.2f}",
+            "0.25 dB",
+            excess <= 0.25,
+        )
+    excess, anees = (median(results, "navigation/bkn", "smooth", s) for s in ("mse_db", "anees"))
+    yield (
+        "navigation, smoothed",
+        f"MSE {number(excess, '+.2f')} dB, ANEES {anees:.2f}",
+        "0.2 dB",
+        excess <= 0.2,
+    )
+    for name in ("stiffness", "damping"):
+        holds = each_seed(results, f"parameters {FEW}", name, "holds")
+        few, many = (median(results, f"parameters {size}", name, "width") for size in (FEW, MANY))
+        found = f"{sum(holds):.0f} of {len(holds)} intervals hold; {few:.1%} wide, and {many:.1%} with more data"
+        yield (
+            f"parameter `{name}`",
+            found,
+            "15 of 20; narrower",
+            sum(holds) >= 0.75 * len(holds) and many < few,
         )
 
 
 def main() -> None:
-    how = runner.settings(__doc__, recordings=True)
+    how = runner.settings(__doc__)
     names, jobs = ["navigation"] if how.quick else list(SCENARIOS), {}
     for seed in how.seeds:
         for name in names:
             jobs[f"{name}/bkn/{seed}"] = partial(mixed_levels, name, seed, how)
             jobs[f"{name}/nine/{seed}"] = partial(little_data, name, seed, how)
         jobs[f"bimodal/{seed}"] = partial(two_modes, seed, how)
+        jobs |= {
+            f"lasting {kind}/{seed}": partial(lasting_errors, kind, seed, how) for kind in LASTING
+        }
+    for size, sets in ((FEW, how.size(20, 1)), (MANY, how.size(3, 0))):
+        jobs |= {
+            f"parameters {size}/{i}": partial(rough_parameters, size, i, how) for i in range(sets)
+        }
     cases = ["tracks of ten rows"] if how.quick else list(awkward.CASES)
     jobs |= {f"{case}/0": partial(awkward_data, case, 0, how) for case in cases}
     results = runner.run("accuracy", jobs, how)
-    real = runner.run("recordings", tasks.jobs(("bkn", "ekf_tuned"), how), how)
     header = ["Case", "Found", "Target", "Met"]
     tables = {
         name: pages.table(header, ([*line[:3], "yes" if line[3] else "**no**"] for line in lines))
-        for name, lines in (("simulated", simulated(results, names)), ("recorded", recorded(real)))
+        for name, lines in (("simulated", simulated(results, names)), ("learned", learned(results)))
     }
     pages.fill("accuracy.md", tables | {"awkward": awkward_table(results, cases)}, how)
 

@@ -3,23 +3,72 @@
 import numpy as np
 from matplotlib.figure import Figure
 from support import measures, pages, runner, tasks
-from support.measures import each_seed, median
+from support.measures import median, spread
 from support.pages import number
 
 VARIANTS = [variant for variant in measures.VARIANTS if variant != "bkn_published+gaussian"]
 
 
-def table(results: dict[str, runner.Result], name: str) -> str:
-    def row(variant: str) -> list[str]:
-        key, cells = f"{name}/{variant}", [f"`{variant}`"]
-        for score, form in (("rmse", ".3g"), ("nll", ".2f"), ("anees", ".2f"), ("coverage", ".1%")):
-            values, cell = each_seed(results, key, score), number(median(results, key, score), form)
-            if len(values) > 1:
-                cell += f" ({number(min(values), form)} to {number(max(values), form)})"
-            cells.append(cell)
-        return cells
+PARTS = ("drift", "push", "damping", "delay", "tails", "correction", "network")
+Results = dict[str, runner.Result]
 
-    return pages.table(["Method", "RMSE", "NLL", "ANEES", "Coverage"], map(row, VARIANTS))
+
+def _coverage(variant: str) -> str:
+    """Only bkn's radius differs from the Gaussian's."""
+    return "radius_coverage" if variant.partition("+")[0] == "bkn" else "coverage"
+
+
+def table(results: Results, name: str) -> str:
+    def row(variant: str) -> list[str]:
+        forms = {"rmse": ".3g", "nll": ".2f", "anees": ".2f", _coverage(variant): ".1%"}
+        return [
+            f"`{variant}`",
+            *(spread(results, f"{name}/{variant}", s, form) for s, form in forms.items()),
+        ]
+
+    present = [variant for variant in VARIANTS if f"{name}/{variant}/0" in results]
+    return pages.table(
+        ["Method", "RMSE", "NLL", "ANEES", "Inside the 95% radius"], map(row, present)
+    )
+
+
+def parts(results: Results, names: list[str]) -> str:
+    def gain(name: str, part: str) -> str:
+        runs = [
+            found["history"] for key, found in results.items() if key.startswith(f"{name}/bkn/")
+        ]
+        return number(np.median([history.get(f"gain_{part}", np.nan) for history in runs]), ".3f")
+
+    return pages.table(
+        ["Task", *PARTS], ([name, *(gain(name, part) for part in PARTS)] for name in names)
+    )
+
+
+def later(results: Results, names: list[str]) -> dict[str, str]:
+    def of(name: str, *path: str) -> float:
+        return median(results, f"{name}/bkn", *path)
+
+    def smoothed(name: str) -> list[str]:
+        rmse = of(name, "smooth", "rmse")
+        return [
+            name,
+            f"{rmse:.3g} ({number(rmse / of(name, 'rmse') - 1, '+.0%')})",
+            f"{number(of(name, 'smooth', 'nll'))} ({number(of(name, 'smooth', 'nll') - of(name, 'nll'), '+.2f')})",
+            f"{of(name, 'smooth', 'radius_coverage'):.1%}",
+        ]
+
+    def ahead(name: str, rows: int) -> str:
+        return f"{of(name, f'ahead {rows}', 'rmse'):.3g}; {of(name, f'ahead {rows}', 'radius_coverage'):.1%}"
+
+    return {
+        "smoothing": pages.table(
+            ["Task", "RMSE", "NLL", "Inside the 95% radius"], map(smoothed, names)
+        ),
+        "forecasts": pages.table(
+            ["Task", *(f"{rows} ahead" for rows in tasks.HORIZONS)],
+            ([name, *(ahead(name, rows) for rows in tasks.HORIZONS)] for name in names),
+        ),
+    }
 
 
 def overview(results: dict[str, runner.Result], names: list[str]) -> Figure:
@@ -28,8 +77,8 @@ def overview(results: dict[str, runner.Result], names: list[str]) -> Figure:
     columns = figure.subplots(2, len(names), sharey=True, squeeze=False).T
     for name, (top, bottom) in zip(names, columns, strict=True):
         rmse, coverage = (
-            np.array([median(results, f"{name}/{variant}", score) for variant in VARIANTS])
-            for score in ("rmse", "coverage")
+            np.array([median(results, f"{name}/{variant}", score(variant)) for variant in VARIANTS])
+            for score in (lambda _: "rmse", _coverage)
         )
         ratios = rmse / rmse[VARIANTS.index("ekf_tuned")]
         top.scatter(ratios, VARIANTS, c=colours)
@@ -50,8 +99,11 @@ def main() -> None:
     names = [name for name in tasks.TASKS if f"{name}/bkn/0" in results]
     if not names:
         raise SystemExit("Give the folder that holds the recordings' tables.")
-    pages.save(overview(results, names), "recordings", how)
-    pages.fill("recordings.md", {name: table(results, name) for name in names}, how)
+    pages.save(
+        overview(results, [name for name in names if name in tasks.COMMON]), "recordings", how
+    )
+    tables = {name: table(results, name) for name in names} | {"parts": parts(results, names)}
+    pages.fill("recordings.md", tables | later(results, names), how)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""BROAD's IMU with simulated fixes, and a textbook error-state filter that shares no code with pbkn."""
+"""BROAD's IMU with simulated fixes, and an error-state filter that shares no code with pbkn."""
 
 from pathlib import Path
 
@@ -9,13 +9,11 @@ import xarray as xr
 from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation
 
-import pbkn
-
 ROWS_PER_FIX, FIX_NOISE, DT = 10, 0.05, 0.021
 OUTAGE_SECONDS, SECONDS_BETWEEN = (1, 15), 20
 
 
-def table(folder: Path) -> pd.DataFrame:
+def simulated_fixes(folder: Path) -> pd.DataFrame:
     """Each trial is turned by a random heading, so that none can be learned."""
     rng, parts = np.random.default_rng(0), []
     for _, trial in pd.read_csv(folder / "broad_imu.csv").groupby("track"):
@@ -36,11 +34,6 @@ def table(folder: Path) -> pd.DataFrame:
         part[["true_qw", "true_qx", "true_qy", "true_qz"]] = q
         parts.append(part)
     return pd.concat(parts)
-
-
-def read(folder: Path) -> tuple[pbkn.StateSpace, xr.Dataset]:
-    ss = pbkn.models.inertial()
-    return ss, pbkn.read_table(table(folder), ss)
 
 
 def last_fix(data: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:

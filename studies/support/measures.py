@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 import pbkn
+from support.pages import number
 from support.runner import Result
 
 # The methods under comparison: the default, its rival, and then the rest.
@@ -35,3 +36,11 @@ def each_seed(results: Mapping[str, Result], key: str, *path: str) -> list[Any]:
                 value = value[part]
             values.append(np.array(value, dtype=float))
     return values
+
+
+def spread(results: Mapping[str, Result], key: str, score: str, form: str) -> str:
+    """The median, and the range if there are several seeds."""
+    values, text = each_seed(results, key, score), number(median(results, key, score), form)
+    return text + (
+        f" ({number(min(values), form)} to {number(max(values), form)})" if len(values) > 1 else ""
+    )

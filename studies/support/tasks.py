@@ -1,5 +1,6 @@
 """The tasks on real recordings. docs/reports/recordings.md says where the tables come from."""
 
+import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -12,6 +13,7 @@ import xarray as xr
 from torch import Tensor
 
 import pbkn
+from support.inertial import simulated_fixes
 from support.measures import scores
 from support.runner import Job, Result, Settings
 
@@ -135,19 +137,16 @@ def sideslip_parameters(folder: Path) -> Task:
     return sideslip(folder, learned=True)
 
 
+def inertial(folder: Path) -> Task:
+    ss = pbkn.models.inertial()
+    return Task(ss, *pbkn.split(pbkn.read_table(simulated_fixes(folder), ss), test=BROAD_TEST))
+
+
+# Every method runs on the first, `bkn` and `ekf_tuned` on the second; studies/imu.py has the third.
+COMMON = ("nclt_gps", "nclt_odometry", "mot17", "labyrinth", "sideslip")
+VARIED = ("sideslip_parameters", "nclt_wheels", "nclt_constant_turn")
 TASKS: dict[str, Callable[[Path], Task]] = {
-    task.__name__: task
-    for task in (
-        nclt_gps,
-        nclt_odometry,
-        mot17,
-        labyrinth,
-        sideslip,
-        sideslip_parameters,
-        nclt_wheels,
-        nclt_constant_turn,
-        broad,
-    )
+    name: globals()[name] for name in (*COMMON, *VARIED, "broad", "inertial")
 }
 
 
@@ -159,10 +158,26 @@ def load(name: str, how: Settings) -> Task:
     return Task(ss, train, test)
 
 
+def fitted(name: str, variant: str, seed: int, how: Settings) -> tuple[pbkn.Filter, Task]:
+    """Several studies use one fit, so it is kept in studies/filters."""
+    task, path = load(name, how), how.root / "studies" / "filters" / f"{name}-{variant}-{seed}"
+    if how.fresh or not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        began = time.process_time()
+        how.fit(task.ss, task.train, variant, seed).save(path)
+        path.with_suffix(".seconds").write_text(str(time.process_time() - began))
+    return pbkn.load(path, task.ss), task
+
+
+def fit_seconds(name: str, how: Settings) -> float:
+    return float((how.root / "studies" / "filters" / f"{name}-bkn-0.seconds").read_text())
+
+
 def run(name: str, variant: str, seed: int, how: Settings) -> Result:
-    ss, train, test = load(name, how)
-    filt = how.fit(ss, train, variant, seed)
-    result: Result = scores(filt.predict(test), test)
+    filt, (_, _, test) = fitted(name, variant, seed, how)
+    found = filt.predict(test)
+    seen = test.assign(truth=test.truth.where(test.observed.notnull().any("observation")))
+    result: Result = scores(found, test) | {"rmse_observed": scores(found, seen)["rmse"]}
     if variant in ("bkn", "ekf_tuned"):
         result["smooth"] = scores(filt.smooth(test), test)
         result |= {f"ahead {k}": scores(filt.forecast(test, ahead=k), test) for k in HORIZONS}
@@ -172,10 +187,11 @@ def run(name: str, variant: str, seed: int, how: Settings) -> Result:
 
 def jobs(variants: Sequence[str], how: Settings) -> dict[str, Job]:
     """None without the recordings' folder."""
-    names = ["nclt_gps"] if how.quick else list(TASKS)
+    names = ["nclt_gps"] if how.quick else [*COMMON, *VARIED]
     return {
         f"{name}/{variant}/{seed}": partial(run, name, variant, seed, how)
         for variant in variants
         for name in (names if how.recordings else [])
+        if name in COMMON or variant in ("bkn", "ekf_tuned")
         for seed in (how.seeds if variant == "bkn" else [0])
     }

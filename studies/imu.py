@@ -1,0 +1,163 @@
+"""`attitude` and `inertial` on BROAD, beside the filters of that field: docs/reports/imu.md."""
+
+import time
+from functools import partial
+
+import numpy as np
+import vqf
+import xarray as xr
+from ahrs.filters import Madgwick
+from scipy.spatial.transform import Rotation
+from support import inertial, pages, runner, tasks
+from support.measures import median, spread
+from support.runner import Result, Settings
+
+import pbkn
+
+MADGWICK_GAINS = (0.01, 0.02, 0.04, 0.08)
+NAMES = {"bkn": "`bkn`", "ekf_tuned": "`ekf_tuned`", "vqf": "VQF", "madgwick": "Madgwick"}
+
+
+def angles(q: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """In degrees, (trial, row)."""
+    return np.degrees(2 * np.arccos(np.abs((q * truth).sum(-1)).clip(max=1)))
+
+
+def rms(values: np.ndarray, axis: int | None = None) -> np.ndarray:
+    return np.sqrt(np.nanmean(values**2, axis=axis))
+
+
+def others(name: str, data: xr.Dataset, gain: float = 0.0) -> np.ndarray:
+    found = np.full((*data.time.shape, 4), np.nan)
+    for i, rows in enumerate(data.time.count("step").values):
+        y = data.observed.values[i, :rows]
+        gyro, accel, field = map(
+            np.ascontiguousarray, (data.controls.values[i, :rows], y[:, :3], y[:, 3:])
+        )
+        if name == "vqf":
+            found[i, :rows] = vqf.VQF(inertial.DT).updateBatch(gyro, accel, field)["quat9D"]
+            continue
+        # Its world has north along x. It is given the start that the first row shows.
+        to_east, east = Rotation.from_euler("z", 90, degrees=True), np.cross(field[0], accel[0])
+        axes = np.array([np.cross(accel[0], east), -east, accel[0]])
+        first = Rotation.from_matrix(axes / np.linalg.norm(axes, axis=1, keepdims=True))
+        madgwick, q = Madgwick(Dt=inertial.DT, gain=gain), [first.as_quat(scalar_first=True)]
+        for row in zip(gyro[1:], accel[1:], field[1:], strict=True):
+            q.append(np.array(madgwick.updateMARG(q[-1], *row)))
+        found[i, :rows] = (to_east * Rotation.from_quat(q, scalar_first=True)).as_quat(
+            scalar_first=True
+        )
+    return found
+
+
+def attitude(name: str, seed: int, how: Settings) -> Result:
+    result: Result = {"radius_coverage": np.nan}
+    if name in ("vqf", "madgwick"):
+        _, train, test = tasks.load("broad", how)
+        train = train.isel(trajectory=slice(None, None, 2))
+        gain = (
+            0.0
+            if name == "vqf"
+            else min(
+                MADGWICK_GAINS,
+                key=lambda g: rms(angles(others(name, train, g), train.truth.values[..., :4])),
+            )
+        )
+        began = time.process_time()
+        q = others(name, test, gain)
+    else:
+        filt, (_, _, test) = tasks.fitted("broad", name, seed, how)
+        smoothed = filt.smooth(test).estimate.values[..., :4]
+        result["smoothed"] = rms(angles(smoothed, test.truth.values[..., :4]))
+        began = time.process_time()
+        found = filt.predict(test)
+        q = found.estimate.values[..., :4]
+    result["row"] = (time.process_time() - began) / int(test.time.count())
+    if name in ("bkn", "ekf_tuned"):
+        result["radius_coverage"] = pbkn.score(found, test).radius_coverage
+    errors = angles(q, test.truth.values[..., :4])
+    return result | {"rms": rms(errors), "trials": rms(errors, 1), "names": test.trajectory}
+
+
+def navigation(name: str, how: Settings) -> Result:
+    _, train, test = tasks.load("inertial", how)
+    (held, outage), truth = inertial.last_fix(test), test.truth.values
+    result: Result = {}
+    if name == "last fix":
+        places = held
+    elif name == "error-state filter":
+        places = inertial.error_state(test, inertial.tuned(train, how.size(60, 2)))
+    else:
+        found = tasks.fitted("inertial", name, 0, how)[0].predict(test)
+        places, half = found.estimate.values[..., :3], truth.shape[1] // 2
+        result["angle"] = np.nanmedian(
+            angles(found.estimate.values[..., 6:10], truth[..., 6:10])[:, half:]
+        )
+    for part, rows in (("fixes", ~outage), ("outages", outage)):
+        result[part] = rms((places - truth[..., :3])[rows])
+        if "angle" in result and rows.any():
+            own = test.assign(truth=test.truth.where(rows[..., None]))
+            result[f"{part} coverage"] = pbkn.score(found, own).radius_coverage
+    return result
+
+
+def main() -> None:
+    how = runner.settings(__doc__, recordings=True)
+    if how.recordings is None:
+        raise SystemExit("Give the folder that holds the recordings' tables.")
+    navigators = (
+        ("ekf_tuned", "last fix")
+        if how.quick
+        else ("bkn", "ekf_tuned", "error-state filter", "last fix")
+    )
+    names = [name for name in NAMES if not how.quick or name != "bkn"]
+    jobs = {f"inertial/{name}/0": partial(navigation, name, how) for name in navigators}
+    jobs |= {
+        f"attitude/{name}/{seed}": partial(attitude, name, seed, how)
+        for name in names
+        for seed in (how.seeds if name == "bkn" else [0])
+    }
+    results = runner.run("imu", jobs, how)
+
+    def trials(name: str) -> list[str]:
+        key = f"attitude/{name}"
+        each = (f"{value:.2f}" for value in median(results, key, "trials"))
+        whole = spread(results, key, "rms", ".2f"), spread(results, key, "radius_coverage", ".1%")
+        return [NAMES[name], *each, *whole, f"{1e6 * median(results, key, 'row'):.3g}"]
+
+    def navigated(name: str) -> list[str]:
+        found = results[f"inertial/{name}/0"]
+        forms = {
+            "fixes": ".3f",
+            "outages": ".3g",
+            "fixes coverage": ".1%",
+            "outages coverage": ".1%",
+            "angle": ".1f",
+        }
+        values = np.array([found.get(key) for key in forms], dtype=float)
+        return [NAMES.get(name, name), *map(pages.number, values, forms.values())]
+
+    header = [
+        "Filter",
+        *results["attitude/vqf/0"]["names"],
+        "All",
+        "Inside the 95% radius",
+        "µs a row",
+    ]
+    second = [
+        "Filter",
+        "With fixes (m)",
+        "In outages (m)",
+        "Inside, with fixes",
+        "Inside, in outages",
+        "Angle (°)",
+    ]
+    tables = {
+        "attitude": pages.table(header, map(trials, names)),
+        "inertial": pages.table(second, map(navigated, navigators)),
+    }
+    pages.fill("imu.md", tables, how)
+
+
+if __name__ == "__main__":
+    main()

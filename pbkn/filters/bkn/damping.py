@@ -57,3 +57,9 @@ class Damping(Part):
         anchor = torch.where(gap > 0, last_seen + share * (next_seen - last_seen), x)
         until = torch.where(gap > 0, until + elapsed * (until > 0), elapsed + 1e-9)
         return anchor, torch.cat([torch.where(gap > 0, next_seen, x), until], dim=-1)
+
+    def within_reach(self, member: Member, x: Tensor, anchor: Tensor) -> Tensor:
+        """A wild fix that ends a gap reads as a speed, which the smoother would carry far back."""
+        away = self.ss._space.tangent(x - anchor)
+        kept = torch.where(self.is_seen, 1 / (1 + (away * member["inverse_reach"]).square()), 1.0)
+        return self.ss._space.add(x, (kept - 1) * away)

@@ -249,4 +249,5 @@ class AugmentedFilter(AugmentedModel):
         anchor = state.last_seen
         if note.shape[-1]:
             anchor, note = self.damping.bridged(x, anchor, state.gap, elapsed, note)
+            x = self.damping.within_reach(member, x, anchor)
         return *self.damping.held_back(member, x, P, anchor), note

@@ -182,7 +182,8 @@ def learned(results: Results) -> Iterator[Line]:
     for name in ("stiffness", "damping"):
         holds = each_seed(results, f"parameters {FEW}", name, "holds")
         few, many = (median(results, f"parameters {size}", name, "width") for size in (FEW, MANY))
-        found = f"{sum(holds):.0f} of {len(holds)} intervals hold; {few:.1%} wide, and {many:.1%} with more data"
+        found = f"{sum(holds):.0f} of {len(holds)} intervals hold it; {few:.1%} wide, "
+        found += f"and {many:.1%} with ten times the data"
         yield (
             f"parameter `{name}`",
             found,

@@ -18,7 +18,6 @@ import pbkn
 
 MEMBERS, PRECISIONS = (4, 20), ("single", "double")
 MODELS = {"constant_velocity": "nclt_gps", "attitude": "broad"}
-SHORT_FIT_TRACKS, SHORT_FIT_STEPS = 3, 60  # every third track
 MAP_ORIGIN = 5.4e6  # metres; a northing in UTM
 TARGET_MODEL, MOST_STEPS = "constant_velocity", {4: 0.2, 20: 0.6}
 MOST_FLASH, MOST_RAM, MOST_DEVIATIONS = 128 * 1024, 16 * 1024, 0.05
@@ -82,15 +81,7 @@ def endurance(ss: pbkn.StateSpace, run: Run, rows: np.ndarray, steps: int) -> Re
 
 
 def study(model: str, how: Settings) -> Result:
-    assert how.recordings is not None
-    ss, train, test = tasks.TASKS[MODELS[model]](how.recordings)
-    if how.quick:
-        train, test = (part.isel(trajectory=slice(4), step=slice(40)) for part in (train, test))
-    if model == TARGET_MODEL or how.quick:
-        filt = how.fit(ss, train, "bkn", 0)
-    else:  # a full fit would take many times as long as the rest of the study
-        part = train.isel(trajectory=slice(None, None, SHORT_FIT_TRACKS))
-        filt = pbkn.fit(ss, part, steps=SHORT_FIT_STEPS, progress=False)
+    filt, (ss, _, test) = tasks.fitted(MODELS[model], "bkn", 0, how)
     rows, result = rows_of(filt, test), Result()
     few, moved = rows[: how.size(100, 10)], rows.copy()
     moved[:, 1 : 1 + len(ss.observations)] += MAP_ORIGIN

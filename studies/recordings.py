@@ -49,16 +49,18 @@ def later(results: Results, names: list[str]) -> dict[str, str]:
         return median(results, f"{name}/bkn", *path)
 
     def smoothed(name: str) -> list[str]:
-        rmse = of(name, "smooth", "rmse")
+        rmse, nll, inside = (of(name, "smooth", s) for s in ("rmse", "nll", "radius_coverage"))
+        changes = number(rmse / of(name, "rmse") - 1, "+.0%"), number(nll - of(name, "nll"), "+.2f")
         return [
             name,
-            f"{rmse:.3g} ({number(rmse / of(name, 'rmse') - 1, '+.0%')})",
-            f"{number(of(name, 'smooth', 'nll'))} ({number(of(name, 'smooth', 'nll') - of(name, 'nll'), '+.2f')})",
-            f"{of(name, 'smooth', 'radius_coverage'):.1%}",
+            f"{rmse:.3g} ({changes[0]})",
+            f"{number(nll)} ({changes[1]})",
+            f"{inside:.1%}",
         ]
 
     def ahead(name: str, rows: int) -> str:
-        return f"{of(name, f'ahead {rows}', 'rmse'):.3g}; {of(name, f'ahead {rows}', 'radius_coverage'):.1%}"
+        rmse, inside = (of(name, f"ahead {rows}", s) for s in ("rmse", "radius_coverage"))
+        return f"{rmse:.3g}; {inside:.1%}"
 
     return {
         "smoothing": pages.table(

@@ -1,13 +1,17 @@
 """Time and memory, in steps of filterpy's EKF: docs/reports/speed.md. Run it on an idle machine."""
 
 import json
+import multiprocessing
 import os
+import resource
 import subprocess
 import sys
 import tempfile
 import time
 import tracemalloc
+import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -16,7 +20,7 @@ import torch
 import torch_kf
 import xarray as xr
 from filterpy.kalman import ExtendedKalmanFilter
-from support import pages, runner
+from support import pages, runner, tasks
 from support.measures import VARIANTS
 from support.runner import Result, Settings
 from support.scenarios import SCENARIOS
@@ -24,7 +28,8 @@ from support.scenarios import SCENARIOS
 import pbkn
 
 F, H = np.eye(4) + np.eye(4, k=2), np.eye(2, 4)
-TARGETS = {"stream": 1.0, "predict": 0.4, "fit": 2e6}
+TARGETS = {"stream": 0.6, "predict": 0.2, "fit": 2e6}
+REAL = ("nclt_gps", "mot17", "labyrinth", "sideslip", "broad", "inertial")
 FIRST_ESTIMATE = """
 import json, sys, time
 began = time.perf_counter()
@@ -50,6 +55,14 @@ def own_model(name: str) -> pbkn.StateSpace:
         angles=["theta"],
         dt=0.01,
     )
+
+
+def with_all_parts(ss: pbkn.StateSpace, data: xr.Dataset, guide: str = "mc_dropout") -> pbkn.Filter:
+    """The costliest `bkn` for a model. A short fit on white noise would keep hardly any part."""
+    filt = pbkn.fit(ss, data, guide=guide, steps=2, progress=False)
+    parts = {"drift", "push", "damping", "delay", "tails", "correction", "network"}
+    method = filt._fitted.method
+    return pbkn.Filter(replace(filt._fitted, method=method.with_parts(method.parts | parts)))
 
 
 def seconds(work: Callable[[], object], repeats: int = 1) -> float:
@@ -87,9 +100,9 @@ def targets(name: str, own: bool, how: Settings) -> Result:
     ss, sample = own_model(name) if own else scenario.model(), partial(scenario.simulate, seed=0)
     train = sample(scenario.levels, how.size(300, 9), 50)
     fleet, long = sample([10], how.size(500, 2), 200), sample([10], 1, how.size(5000, 20))
-    began = time.perf_counter()
+    began = time.process_time()
     filt = how.fit(ss, train, "bkn", 0)
-    fit = time.perf_counter() - began
+    fit = time.process_time() - began
 
     def one_round() -> list[float]:
         steps, predict = stream_times(filt, long), seconds(lambda: filt.predict(fleet))
@@ -101,10 +114,57 @@ def targets(name: str, own: bool, how: Settings) -> Result:
     return dict(zip(("stream", "slow", "predict", "filterpy"), best, strict=True)) | {"fit": fit}
 
 
+def recorded(name: str, how: Settings) -> Result:
+    """In steps of filterpy."""
+    filt, (_, train, test) = tasks.fitted(name, "bkn", 0, how)
+    test = test.isel(trajectory=slice(max(1, 10_000 // test.sizes["step"]) * 2))
+    track = test.isel(trajectory=int(test.time.count("step").argmax())).dropna(
+        "step", subset=["time"]
+    )
+    given = {key: track[key].values for key in ("observed", "controls", "context") if key in track}
+    rows = [dict(zip(given, row, strict=True)) for row in zip(*given.values(), strict=True)][:2000]
+    candidates = np.resize(track.observed.dropna("step").values, (100, len(filt.ss.observations)))
+    start = track.initial_state.values if "initial_state" in track else None
+
+    def one_round() -> list[float]:
+        tracker, copies = filt.stream(initial_state=start), [dict(row) for row in rows]
+        readings = [(row.pop("observed"), row) for row in copies]
+        step = each_time(lambda pair: tracker.step(pair[0], **pair[1]), readings)
+        gating = each_time(lambda row: tracker.distances(candidates, **row), copies[:200])
+        whole = [
+            seconds(partial(run, test)) / int(test.time.count())
+            for run in (filt.predict, filt.smooth)
+        ]
+        return [np.median(step), np.median(gating), *whole, filterpy_step(len(step))]
+
+    *best, unit = np.min([one_round() for _ in range(how.size(4, 1))], axis=0)
+    found = dict(
+        zip(("stream", "distances", "predict", "smooth"), np.array(best) / unit, strict=True)
+    )
+    fit = tasks.fit_seconds(name, how)
+    return found | {"fit": fit / unit, "fit_seconds": fit, "rows": int(train.time.count())}
+
+
+def _fit_cost(tracks: int, steps: int, folds: int, how: Settings) -> Result:
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", pbkn.PbknWarning)
+    scenario = SCENARIOS["navigation"]
+    data, began = scenario.simulate(scenario.levels, tracks, steps, 0), time.process_time()
+    pbkn.fit(scenario.model(), data, folds=folds, steps=how.size(50, 2), progress=False)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+    return {"seconds": time.process_time() - began, "peak": peak}
+
+
+def fit_growth(tracks: int, steps: int, folds: int, how: Settings) -> Result:
+    """In a new process, whose peak memory is then this fit's."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(_fit_cost, (tracks, steps, folds, how))
+
+
 def first_estimate(how: Settings) -> Result:
     """In a new process: with an empty cache of compiled code, then with a full one."""
     scenario, result = SCENARIOS["navigation"], {}
-    filt = pbkn.fit(scenario.model(), scenario.simulate([0], 9, 9, 0), steps=2, progress=False)
+    filt = with_all_parts(scenario.model(), scenario.simulate([0], 9, 9, 0))
     with tempfile.TemporaryDirectory() as folder:
         filt.save(path := Path(folder) / "filter")
         cache = {} if how.quick else {"NUMBA_CACHE_DIR": folder}
@@ -120,9 +180,11 @@ def method_step(variant: str, how: Settings) -> Result:
     for name in ("canonical", "pendulum"):
         scenario = SCENARIOS[name]
         ss, data = scenario.model(**scenario.noise(10)), scenario.simulate([10], 9, 20, 0)
-        filt = pbkn.fit(
-            ss, data, method=method, guide=guide or "mc_dropout", steps=2, progress=False
-        )
+        guide = guide or "mc_dropout"
+        if method == "bkn":
+            filt = with_all_parts(ss, data, guide)
+        else:
+            filt = pbkn.fit(ss, data, method=method, guide=guide, steps=2, progress=False)
         result[name] = np.median(
             stream_times(filt, scenario.simulate([10], 1, how.size(2000, 5), 1))
         )
@@ -131,7 +193,7 @@ def method_step(variant: str, how: Settings) -> Result:
 
 def growth(rows: int, members: int, axes: int, how: Settings) -> Result:
     ss = pbkn.models.constant_velocity([f"a{i}" for i in range(axes)], Q=0.01, R=1.0)
-    filt = pbkn.fit(ss, pbkn.simulate(ss, trajectories=9, steps=9), steps=2, progress=False)
+    filt = with_all_parts(ss, pbkn.simulate(ss, trajectories=9, steps=9))
     data = pbkn.simulate(ss, trajectories=how.size(rows // 200, 2), steps=200)
     filt.predict(data.isel(trajectory=[0], step=[0]))
     took = seconds(lambda: filt.predict(data, members=members))
@@ -180,7 +242,7 @@ def tables(results: dict[str, Result]) -> dict[str, str]:
     rows = [
         [n, micro(r["filterpy"]), *(ratio(r, key) for key in columns)] for n, r in models.items()
     ]
-    rows.append(["target", "", "1.0", "", "0.4", "2 million"])
+    rows.append(["target", "", "0.6", "", "0.2", "2 million"])
     plain = {name: value for name, value in results["batched"].items() if name != "cpu_seconds"}
     plain["pbkn `bkn`, 20 members"] = models["navigation, built in"]["predict"]
     return {
@@ -188,6 +250,31 @@ def tables(results: dict[str, Result]) -> dict[str, str]:
         "first": pages.table(
             ["Cache", "Imports", "`load`, `stream` and the first `step`"],
             ([state, *(f"{s:.1f} s" for s in first[state])] for state in ("cold", "warm")),
+        ),
+        "recorded": pages.table(
+            [
+                "Task",
+                "`stream` step",
+                "`distances`",
+                "`predict`, a row",
+                "`smooth`, a row",
+                "`fit`",
+            ],
+            (
+                [
+                    name,
+                    *(f"{r[key]:.2f}" for key in ("stream", "distances", "predict", "smooth")),
+                    f"{r['fit'] / 1e6:.1f} million ({r['fit_seconds']:.0f} s, {r['rows']:,} rows)",
+                ]
+                for name, r in part("recorded/").items()
+            ),
+        ),
+        "fit": pages.table(
+            ["Tracks, rows in each, folds", "Time", "Peak memory"],
+            (
+                [name, f"{r['seconds']:.0f} s", f"{r['peak']:.0f} MB"]
+                for name, r in part("fit/").items()
+            ),
         ),
         "batched": pages.table(["Filter", "A row"], ([n, micro(v)] for n, v in plain.items())),
         "methods": pages.table(
@@ -208,7 +295,7 @@ def tables(results: dict[str, Result]) -> dict[str, str]:
 
 
 def main() -> None:
-    how = runner.settings(__doc__)
+    how = runner.settings(__doc__, recordings=True)
     jobs = {"first": partial(first_estimate, how), "batched": partial(batched, how)}
     for name in ("navigation", "pendulum"):
         for own in (False, True):
@@ -219,6 +306,11 @@ def main() -> None:
     sizes = [(20_000, 20, 1), (200_000, 20, 1), (20_000, 200, 1), (20_000, 20, 10)]
     for rows, members, axes in sizes[: how.size(4, 1)]:
         jobs[f"growth/{rows:,}; {members}; {2 * axes}"] = partial(growth, rows, members, axes, how)
+    for size in (
+        () if how.quick else ((100, 100, 4), (1000, 100, 4), (100, 1000, 4), (100, 100, 40))
+    ):
+        jobs["fit/{:,}; {:,}; {}".format(*size)] = partial(fit_growth, *size, how)
+    jobs |= {f"recorded/{name}": partial(recorded, name, how) for name in REAL if how.recordings}
     results = runner.run("speed", jobs, how, processes=1)
     pages.fill("speed.md", tables({key: results[key] for key in jobs}), how)
 

@@ -36,6 +36,14 @@ def test_a_study_writes_its_page_and_resumes(study, capsys, name):
     assert capsys.readouterr().err == ""  # no job ran again
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("name", ["imu", "without_truth"])
+def test_a_study_of_recordings_writes_its_page(study, capsys, recordings, name):
+    results, page = study(name, recordings)
+    assert results
+    assert capsys.readouterr().out.split("\n\n")[0] in page
+
+
 def test_every_method_is_finite_on_a_recording(study, recordings):
     results, _ = study("recordings", recordings)
     assert len(results) == 9

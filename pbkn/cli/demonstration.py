@@ -1,10 +1,11 @@
-"""``pbkn demo``: a vehicle in the plane, whose noise level the filters are not told."""
+"""``pbkn demo``: a vehicle in the plane, whose receiver has faults that the model lacks."""
 
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.signal import lfilter
 
 import pbkn
 from pbkn.cli import scores
@@ -12,7 +13,8 @@ from pbkn.common.errors import PbknError, check_count
 from pbkn.common.files import check_writable, replacing
 from pbkn.statespace.model import StateSpace
 
-_VARIANCES = (10.0, 1.0, 0.1)  # of the position sensor
+_STEPS = 100
+_LASTING = 15  # seconds, for which a manoeuvre, a drift or a spell of multipath goes on
 _FILES = {
     "tracks.png": "one track, with each filter's 95% ellipses",
     "report.html": "the calibration report",
@@ -26,13 +28,13 @@ def demonstrate(folder: Path, steps: int | None) -> None:
         check_count("steps", steps, least=0)
     plot, page, saved, sample = _prepare(folder)
     ss = pbkn.models.constant_velocity(["x", "y"])
-    train, test = _simulate(ss, 300, seed=0), _simulate(ss, 150, seed=1)
-    print("300 simulated tracks of 50 steps, at three noise levels that no filter is told.")
+    train, test = _simulate(ss, 120, seed=0), _simulate(ss, 100, seed=1)
+    print("120 simulated drives. The receiver lags, drifts and has spells of multipath.")
     filters = {
         method: pbkn.fit(ss, train, method=method, steps=steps) for method in ("bkn", "ekf_tuned")
     }
     estimates = {method: filt.predict(test) for method, filt in filters.items()}
-    print("\nOn 150 other tracks:\n")
+    print("\nOn 100 other drives:\n")
     print(scores.as_text({method: pbkn.score(each, test) for method, each in estimates.items()}))
 
     with replacing(plot) as scratch:
@@ -60,12 +62,18 @@ def _prepare(folder: Path) -> list[Path]:
 
 
 def _simulate(ss: StateSpace, trajectories: int, seed: int) -> xr.Dataset:
-    """Without the true start, which a table cannot hold."""
-    variance = np.resize(_VARIANCES, trajectories)[:, None, None]
-    white_acceleration = np.kron([[1 / 3, 1 / 2], [1 / 2, 1]], np.eye(2))
-    Q, R = 0.01 * variance * white_acceleration, variance * np.eye(2)
-    data = pbkn.simulate(ss, trajectories=trajectories, steps=50, Q=Q, R=R, seed=seed)
-    return data.drop_vars("initial_state")
+    rng, keep = np.random.default_rng(seed), np.exp(-1 / _LASTING)
+
+    def lasting(size: float, axes: int = 2) -> np.ndarray:
+        """A Gauss-Markov process that has settled."""
+        noise = rng.normal(0, size * np.sqrt(1 - keep**2), (trajectories, 2 * _STEPS, axes))
+        return lfilter([1], [1, -keep], noise, axis=1)[:, _STEPS:]
+
+    velocity = rng.normal(0, 1, (trajectories, 1, 2)) + lasting(0.03).cumsum(axis=1)
+    position = velocity.cumsum(axis=1)
+    noise = rng.normal(0, np.where(lasting(1.0, axes=1) > 0.7, 6.0, 0.4), position.shape)
+    observed = position - 0.5 * velocity + lasting(0.5) + noise
+    return pbkn.dataset(ss, observed=observed, truth=np.concatenate([position, velocity], axis=-1))
 
 
 def _as_table(data: xr.Dataset) -> pd.DataFrame:

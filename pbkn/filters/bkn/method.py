@@ -77,7 +77,7 @@ class BKN(AugmentedFilter):
 
     @torch.no_grad()
     def hand_report_to_drift(self) -> None:
-        """Start the drift at the part of the sensors' measured error that the report made up for."""
+        """Start the drift at that part of the sensors' error which the report made up for."""
         scales = self.scales
         if (
             self.drift.count

@@ -66,16 +66,18 @@ def attitude(
     ('ax', 'ay', 'az')
     """
     check_flag("magnetometer", magnetometer)
-    sizes = [4, 3, 3, 2, 3 * magnetometer]
+    sizes = [4, 3, 3, 3, 3 * magnetometer]
 
     def f(x: Tensor, u: Tensor, dt: Tensor, gyro_scale: Tensor) -> Tensor:
         q, bias, acceleration, velocity, field = x.split(sizes, dim=-1)
-        velocity = velocity + dt * rotate(q, acceleration)[..., :2]
-        q = multiply(q, from_vector((gyro_scale * u - bias) * dt))
-        # The acceleration is in the body's frame, where h needs no guess at it to be linear.
+        turn = from_vector((gyro_scale * u - bias) * dt)
+        q = multiply(q, turn)
+        # Both are in the body's frame. There h needs no guess at the acceleration to be linear,
+        # and a linearised filter cannot believe that they have shown it the heading.
+        velocity, up = rotate(inverse(turn), velocity + dt * acceleration), rotate(inverse(q), _upwards(x))
+        velocity = velocity - (velocity * up).sum(-1, keepdim=True) * up
         pull = dt / (ACCELERATION_TIME * VELOCITY_TIME)
-        back = pull * rotate(inverse(q), torch.nn.functional.pad(velocity, (0, 1)))
-        acceleration = (acceleration - back) / (1 + dt / ACCELERATION_TIME + pull * dt)
+        acceleration = (acceleration - pull * velocity) / (1 + dt / ACCELERATION_TIME + pull * dt)
         disturbance = field[..., 2:] * (-dt / DISTURBANCE_TIME).exp()
         return torch.cat([q, bias, acceleration, velocity, field[..., :2], disturbance], dim=-1)
 
@@ -89,7 +91,7 @@ def attitude(
         return torch.cat(read, dim=-1)
 
     def start(x: Tensor, y: Tensor, u: Tensor) -> Tensor:
-        q, rest = _levelled(y[..., :3]), torch.zeros_like(x[..., 4:12])
+        q, rest = _levelled(y[..., :3]), torch.zeros_like(x[..., 4:13])
         if not magnetometer:
             return torch.cat([q, rest], dim=-1)
         q = torch.where(x[..., :4].isnan(), q, x[..., :4])
@@ -102,7 +104,7 @@ def attitude(
         )
 
     deviations = _GYRO_BIAS | {f"acceleration_{axis}": (3.0, 50.0) for axis in "xyz"}
-    deviations |= {f"velocity_{axis}": (0.3, 0.003) for axis in "xy"}
+    deviations |= {f"velocity_{axis}": (0.3, 0.003) for axis in "xyz"}
     if magnetometer:
         deviations |= {
             "field_log_size": (0.3, 0.005),

@@ -176,3 +176,24 @@ def test_the_demo_leaves_files_for_the_other_commands(run):
     assert "ekf_tuned" in Path("first/try/report.html").read_text(encoding="utf-8")
     scores = json.loads(run("score first/try/bkn.safetensors first/try/sample.csv --json").out)
     assert scores["rmse"] < 1.5
+
+
+@pytest.mark.parametrize(
+    ("model", "columns", "state"),
+    [
+        ("odometry", {"obs_x": 0, "obs_y": 0, "u_speed": 1, "u_turn_rate": 0}, "heading"),
+        (
+            "attitude",
+            {"obs_ax": 0, "obs_ay": 0, "obs_az": 9.81, "u_gx": 0, "u_gy": 0, "u_gz": 0},
+            "qw",
+        ),
+    ],
+)
+def test_vehicle_and_imu_models_go_by_name(run, model, columns, state):
+    noise = np.random.default_rng(0).normal(0, 0.05, (30, len(columns)))
+    (pd.DataFrame(noise, columns=list(columns)) + pd.Series(columns)).to_csv("a.csv", index=False)
+    stated = " ".join(f"--accuracy {name[4:]}=0.05" for name in columns if name.startswith("obs"))
+    fitted = run(f"fit a.csv --model {model} {stated} --method ekf_tuned --steps 2 -o named")
+    assert fitted.code == 0, fitted.err
+    assert run("predict named a.csv -o out.csv").code == 0
+    assert pd.read_csv("out.csv").filter(like=state).notna().to_numpy().sum() >= 30

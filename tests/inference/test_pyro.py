@@ -12,7 +12,7 @@ from pbkn.data.tracks import Tracks
 from pbkn.filters.scan import estimate_layout, estimates, torch_scan
 from pbkn.inference import losses
 from pbkn.inference.folds import ByFold
-from pbkn.inference.model import Training
+from pbkn.inference.model import RESTART_WEIGHT, Training
 from pbkn.inference.objectives import with_targets
 from pbkn.inference.windows import Windows
 from tests.systems import quick_fit, with_every_part
@@ -82,8 +82,13 @@ def test_the_elbo_is_the_mean_nll_plus_the_regulariser_once():
     program = Training(method, scan, objective, labels=40, independent=40.0)
     found = Trace_ELBO().loss(program.model, program.guide, batch, 0.0)
     parts = estimate_layout(method).unpack(seen[0].flatten(0, 1))
+    weights = torch.where(batch.window < 0, RESTART_WEIGHT, 1.0).repeat_interleave(4)
     rows = zip(batch.targets[..., :2].flatten(0, 1), parts["x"], parts["covariance"], strict=True)
-    terms = [-multivariate_normal.logpdf(*row) for row in rows if row[0].isfinite().all()]
+    terms = [
+        -float(weight) * multivariate_normal.logpdf(*row)
+        for weight, row in zip(weights, rows, strict=True)
+        if row[0].isfinite().all()
+    ]
     assert found == pytest.approx(np.mean(terms) / 2 + float(method.regulariser(40)))
 
 

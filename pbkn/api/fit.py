@@ -109,15 +109,8 @@ def fit(
     with isolated(seed):
         scales = measure(ss, tracks, stated)
         if loss is None:
-            return Filter(
-                Fitted(
-                    method,
-                    kind(ss, scales, guide, settings),
-                    loss,
-                    context,
-                    reporting.history(None),
-                )
-            )
+            fixed = kind(ss, scales, guide, settings)
+            return Filter(Fitted(method, fixed, loss, context, reporting.history(None)))
         _check_has_targets(ss, method, tracks, given, stated)
         if (screened := without_wild_rows(ss, tracks, scales)) is not tracks:
             tracks, scales = screened, measure(ss, screened, stated)
@@ -125,11 +118,9 @@ def fit(
     n = len(ss.observations)
     tracks = with_targets(tracks.cut(LONGEST_TRACK, n) if scales.placeable else tracks, n)
     given = None if given is None else with_targets(given, n)
-    count = (
-        {"folds": fold_count(judged_rows(scales, tracks), folds if given is None else 1)}
-        if kind is BKN
-        else {}
-    )
+    count = {}
+    if kind is BKN:
+        count["folds"] = fold_count(judged_rows(scales, tracks), folds if given is None else 1)
     with isolated(seed):
         untrained = kind(ss, scales, guide, settings, **count)
     assert isinstance(untrained, Trained)
@@ -141,21 +132,16 @@ def fit(
     reporting.tell(method, loss, outcome, progress)
 
     trained = outcome.method.requires_grad_(False)
-    fitted, backends = (
-        Fitted(method, trained, loss, context, reporting.history(outcome)),
-        Backends(trained),
-    )
+    fitted = Fitted(method, trained, loss, context, reporting.history(outcome))
+    backends = Backends(trained)
     if (
         outcome.left_out is not None
         and scales.structure.has_truth
         and isinstance(trained, AugmentedFilter)
     ):
-        errors = Errors(
-            trained,
-            partial(backends.ensemble, "auto", LANES // trained.folds or 1, 0),
-            outcome.left_out,
-        )
-        fitted = replace(fitted, left_out=errors.summary())
+        members = max(LANES // trained.folds, 1)  # each fold's share of a usual ensemble
+        of_fold = partial(backends.ensemble, "auto", members, 0)
+        fitted = replace(fitted, left_out=Errors(trained, of_fold, outcome.left_out).summary())
     return Filter(fitted, backends)
 
 

@@ -30,13 +30,9 @@ class EKF(KalmanMethod):
 
     def start(self, x: Tensor, starts_here: Tensor) -> Gaussian:
         given, d = self.ss.initial_covariance, self.ss._space.dimension
-        exact = x.new_zeros(d, d) if given is None else torch.tensor(given)
-        return Gaussian(
-            x,
-            torch.where(
-                starts_here[..., None], start.vague(self.ss, self.scales).diag() ** 2, exact
-            ),
-        )
+        known = x.new_zeros(d, d) if given is None else torch.tensor(given)
+        vague = start.vague(self.ss, self.scales).diag() ** 2
+        return Gaussian(x, torch.where(starts_here[..., None], vague, known))
 
     def extended(self, rows: Tensor) -> Tensor:
         """A function Q(dt) is worked out beforehand, so that it need not be traceable."""
@@ -47,15 +43,14 @@ class EKF(KalmanMethod):
 
     def step(self, member: Member, state: Gaussian, row: Row) -> tuple[Gaussian, Estimate]:
         ss = self.ss
-        Q = (
-            row.context.unflatten(-1, (ss._space.dimension, -1))
-            if callable(ss.Q)
-            else ss._process_noise(row.dt)
-        )
+        if callable(ss.Q):  # `extended` has put it in the place of the context, which is not read
+            Q = row.context.unflatten(-1, (ss._space.dimension, -1))
+        else:
+            Q = ss._process_noise(row.dt)
         prior = kalman.predict(ss, state.x, row)
         P = kalman.sandwich(prior.F, state.P) + Q * (1 - row.starts_here[..., None])
         R = torch.tensor(ss.R)
-        y, H = ss._observation(prior.x, row.u, row.dt)
+        y, H = ss._observation(prior.x, row.u, row.dt)  # with the missing channels, for S
         correction, new, nis, K, HtSinv = kalman.update(
             P, prior.H, R, prior.innovation, prior.present
         )

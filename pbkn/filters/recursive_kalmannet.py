@@ -39,11 +39,9 @@ class RecursiveKalmanNet(LearnedGain, extraction.Extracted):
 
     def initialise_from(self, tuned: TunedEKF, residuals: Residuals) -> None:
         super().initialise_from(tuned, residuals)
-        steady, member, unit = (
-            tuned.steady(residuals.covariance),
-            tuned.member({}),
-            self.scales.error,
-        )
+        steady = tuned.steady(residuals.covariance)
+        member = tuned.member({})
+        unit = self.scales.error
         added = kalman.joseph(steady.Q, self.first_gain, steady.H, steady.R)
         self.first_noise.copy_(kalman.cholesky(added))
         placed = torch.where(self.scales.resolution > 0, unit, member["unseen_variance"].sqrt())

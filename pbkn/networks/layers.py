@@ -64,15 +64,12 @@ class GRU(nn.Module):
         super().__init__()
         self.size = size
         self.gates = Dense(inputs + size, 2 * size, folds=folds)
-        self.from_input, self.from_state = (
-            Dense(inputs, size, folds=folds),
-            Dense(size, size, folds=folds),
-        )
+        self.from_input = Dense(inputs, size, folds=folds)
+        self.from_state = Dense(size, size, folds=folds)
 
     def forward(self, x: Tensor, state: Tensor, draw: Draw | None = None) -> Tensor:
-        reset, keep = torch.sigmoid(self.gates(torch.cat([x, state], dim=-1), draw)).chunk(
-            2, dim=-1
-        )
+        gates = torch.sigmoid(self.gates(torch.cat([x, state], dim=-1), draw))
+        reset, keep = gates.chunk(2, dim=-1)
         new = torch.tanh(self.from_input(x, draw) + reset * self.from_state(state, draw))
         return new + keep * (state - new)
 

@@ -59,20 +59,16 @@ class Kernel:
     @torch.inference_mode(False)
     def smoothing(self) -> Smoothing:
         step, graph = self.step, self.step.graph
-        nothing, how = (
-            smoother.nothing_later(step.estimate),
-            torch.tensor(smoother.Blend()).double(),
-        )
+        nothing = smoother.nothing_later(step.estimate)
+        how = torch.tensor(smoother.Blend()).double()
         later, blend = [node for part in nothing for node in step.inputs(part)], step.inputs(how)
         with step.recording():
             estimate, earlier = smoother.step_back(
                 self.method.ss._space, step.estimate, nothing, how
             )
             packed = moments(self.method, fields(estimate), self._role, step.tracer.total)
-        outputs, updates = (
-            step.nodes(packed),
-            [node for part in earlier for node in step.nodes(part)],
-        )
+        outputs = step.nodes(packed)
+        updates = [node for part in earlier for node in step.nodes(part)]
         taped = self._read_from_step(outputs + updates, graph.depending_on(later + blend))
         there = step.program(taped, step.moving_on)
         back = step.program(outputs, dict(zip(later, updates, strict=True)), given=set(taped))

@@ -119,10 +119,9 @@ class _Loop(torch.autograd.Function):
         weights, sums = seating.weights(step.weights()), np.empty((len(tape), 0))
         _run(scan.forward, registers, weights, sums, scan.reads, writes, tape, backwards=False)
         ctx.kept = scan, seating, tape, fixed, weights
-        last, readout = registers[:, scan.state], tape[:, :, scan.columns]
-        return torch.from_numpy(seating.from_lanes(last)), torch.from_numpy(
-            seating.from_lanes(readout)
-        )
+        last = seating.from_lanes(registers[:, scan.state])
+        readout = seating.from_lanes(tape[:, :, scan.columns])
+        return torch.from_numpy(last), torch.from_numpy(readout)
 
     @staticmethod
     def backward(ctx: Any, of_last: Tensor, of_readout: Tensor) -> tuple[Tensor | None, ...]:
@@ -136,12 +135,10 @@ class _Loop(torch.autograd.Function):
         sums = np.zeros_like(weights)
         _run(program, registers, weights, sums, reads, reads[:0], tape, backwards=True)
         sizes = [len(step.parameter), len(step.member), len(step.state)]
-        shared, of_member, of_state = torch.from_numpy(
-            seating.from_lanes(registers[:, gathered])
-        ).split(sizes, 1)
-        of_matrices = _shaped(
-            torch.from_numpy(seating.by_fold(sums, step.method.folds)), step.matrices
-        )
+        found = torch.from_numpy(seating.from_lanes(registers[:, gathered]))
+        shared, of_member, of_state = found.split(sizes, 1)
+        by_fold = torch.from_numpy(seating.by_fold(sums, step.method.folds))
+        of_matrices = _shaped(by_fold, step.matrices)
         of_parameters = _shaped(shared.sum(0, keepdim=True), step.parameters)
         return None, None, None, of_member, of_state, None, *of_matrices, *of_parameters
 

@@ -32,10 +32,8 @@ def example(method: Method, seed: int) -> tuple[Member, Tensor, Tensor]:
     def shift(spread: Tensor) -> Tensor:
         return (spread * torch.from_numpy(rng.uniform(0.1, 0.6, spread.shape)))[None]
 
-    x, side = (
-        ss._space.add(scales.centre, shift(scales.spread)),
-        scales.side_centre + shift(scales.side_spread),
-    )
+    x = ss._space.add(scales.centre, shift(scales.spread))
+    side = scales.side_centre + shift(scales.side_spread)
     u, dt = side[:, : len(ss.inputs)], scales.dt + shift(scales.dt)
     y = ss._channels.add(ss._observe(ss._move(x, u, dt), u, dt), shift(scales.noise))
     row = method.extended(torch.cat([y, dt, torch.zeros_like(dt), side], dim=-1))
@@ -80,10 +78,8 @@ class TracedStep:
         # Most methods read their parameters in `member`, and the step needs none of them.
         used = {arg for node in self.graph.nodes for arg in node.args}
         read = [i for i, nodes in enumerate(watched) if not used.isdisjoint(nodes)]
-        self.parameters, self.parameter = (
-            [loose[i] for i in read],
-            [n for i in read for n in watched[i]],
-        )
+        self.parameters = [loose[i] for i in read]
+        self.parameter = [n for i in read for n in watched[i]]
         if not any(node.op == "dense" for node in self.graph.nodes):
             self.matrices = []
         self._check()

@@ -134,11 +134,12 @@ class StateSpace:
         self._probe()
 
     def _probe(self) -> None:
-        for name in self._priors.keys() - {*self._f.extras, *self._h.extras}:
-            raise PbknError(
-                f"Neither f nor h declares the parameter {name!r}. Write it as f(x, {name}), or "
-                "leave it out."
-            )
+        for name in self._priors:
+            if name not in (*self._f.extras, *self._h.extras):
+                raise PbknError(
+                    f"Neither f nor h declares the parameter {name!r}. Write it as f(x, {name}), "
+                    "or leave it out."
+                )
         # Leading sizes that differ from the last axis, so that mixing them up cannot pass.
         sizes = len(self.states), len(self.observations)
         lead = [size for size in (2, 3, 5, 7) if size not in sizes][:2]

@@ -61,8 +61,8 @@ def read_log(
     names = list(log.streams)
     if wanted is not None:
         under = {w: [n for n in names if n == w or n.startswith(f"{w}:")] for w in wanted}
-        for name in (name for name, found in under.items() if not found):
-            raise no_such_stream(name, [log], names)
+        if absent := [name for name, found in under.items() if not found]:
+            raise no_such_stream(absent[0], [log], names)
         names = [name for found in under.values() for name in found]
     return {name: with_local(log.streams[name], start) for name in names}
 

@@ -74,12 +74,8 @@ class BKN(Method):
         def zeros(size: int) -> Tensor:
             return x.new_zeros(*x.shape[:-1], size)
 
-        m, n, P, level = (
-            self.m,
-            self.n,
-            self.noise.start(starts_here),
-            torch.cat(self.level.start(x), dim=-1),
-        )
+        m, n, P = self.m, self.n, self.noise.start(starts_here)
+        level = torch.cat(self.level.start(x), dim=-1)
         nothing = torch.full_like(zeros(n), torch.nan)
         return State(x, P, zeros(WIDTH), level, nothing, zeros(n), zeros(m), zeros(m), zeros(1))
 

@@ -10,6 +10,7 @@ import struct
 import sys
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from importlib import import_module
 from typing import IO, Any, NamedTuple
 
@@ -72,7 +73,10 @@ def _header(data: bytes) -> dict[str, bytes]:
 
 
 def _at_end(file: IO[bytes]) -> bool:
-    return not file.read(1) or file.seek(-1, os.SEEK_CUR) < 0
+    if not file.read(1):
+        return True
+    file.seek(-1, os.SEEK_CUR)
+    return False
 
 
 def scan_ros1(file: IO[bytes]) -> Iterator[Message]:
@@ -95,10 +99,8 @@ def _ros1_records(file: IO[bytes], channels: dict[bytes, Channel]) -> Iterator[M
             if compression == "none":  # its records follow; one still open has the size 0
                 continue
             data = file.read(min(size or CHUNK_BYTES, CHUNK_BYTES))
-            try:
+            with suppress(Exception):  # each packer has its own errors; the next chunk may be whole
                 yield from _ros1_records(io.BytesIO(unpacked(compression, data)), channels)
-            except Exception:  # each packer has its own errors; the next chunk may be whole
-                continue
             continue
         data = _sized(file)
         if header.get("op") == _ROS1_CONNECTION:

@@ -4,7 +4,6 @@ import gzip
 import io
 import os
 import re
-import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -13,13 +12,13 @@ from typing import Any
 
 from pbkn.common.errors import PbknError, import_extra, warn
 from pbkn.common.files import PathLike
+from pbkn.data.compression import GZIP, ZSTD, ZSTD_MODULE
 from pbkn.data.logs import gpx, nmea, px4, trajectories
 from pbkn.data.logs.log import Log, Wanted
 from pbkn.data.logs.ros.bags import STORAGES, read_bag
 from pbkn.data.tables.decoding import declared_encoding
 from pbkn.data.tables.sources import content_of, unpacking
 
-_GZIP, _ZSTD = b"\x1f\x8b", b"\x28\xb5\x2f\xfd"
 _HEAD_BYTES = 2**16
 _BINARY_TABLES = (b"PK\x03\x04", b"PAR1", b"\x89HDF", b"CDF")
 
@@ -82,10 +81,9 @@ def _bag_files(folder: Path) -> list[Path]:
 def _open(path: Path) -> Any:
     with path.open("rb") as file:
         magic = file.read(4)
-    if magic == _ZSTD:
-        module = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
-        return import_extra(module, "logs", f"Unpacking {path}").open(path)
-    return gzip.open(path) if magic.startswith(_GZIP) else path.open("rb")
+    if magic == ZSTD:
+        return import_extra(ZSTD_MODULE, "logs", f"Unpacking {path}").open(path)
+    return gzip.open(path) if magic.startswith(GZIP) else path.open("rb")
 
 
 def _head(path: Path) -> bytes:

@@ -12,6 +12,7 @@ import xarray as xr
 
 from pbkn.common.errors import PbknError, import_extra, suggest
 from pbkn.common.files import PathLike
+from pbkn.data.compression import GZIP, ZSTD
 from pbkn.data.tables.delimited import read_delimited
 from pbkn.data.tables.excel import read_excel
 from pbkn.data.tables.frames import read_frame
@@ -25,6 +26,7 @@ _UNREAD = {
     b"PK\x03\x04": "a zip archive or an OpenDocument file. Unpack it, or save it as .xlsx or CSV",
     b"BZh9": "packed with bzip2. Unpack it, or use gzip",
     b"\xfd7zX": "packed with xz. Unpack it, or use gzip",
+    ZSTD: "packed with zstd. Unpack it, or use gzip",
 }
 
 
@@ -83,7 +85,7 @@ def content_of(name: str) -> bytes:
         raise PbknError(f"Cannot read {name}: there is no such file.{hint}") from error
     except OSError as error:
         raise PbknError(f"Cannot read {name}: {error.strerror}. Name a readable file.") from error
-    if not content.startswith(b"\x1f\x8b"):
+    if not content.startswith(GZIP):
         return content
     with unpacking(name, "gzip"), gzip.open(io.BytesIO(content)) as packed:
         return _at_most(name, packed)

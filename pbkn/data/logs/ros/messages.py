@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from pbkn.common import limits
+from pbkn.data.compression import ZSTD
 from pbkn.data.logs import fields
 from pbkn.data.logs.ros.known import known
 from pbkn.data.logs.ros.records import Channel, Message, unpacked
 
 LONGEST_ARRAY, LONGEST_LIST = 64, 16  # of numbers and of messages; longer ones are left out
 _MOST_FIELDS = 1024
-_ZSTD = b"\x28\xb5\x2f\xfd"
 
 
 class _Rows:
@@ -118,7 +118,7 @@ class Decoder:
         try:
             if isinstance(parser, str):
                 raise LookupError(parser)
-            decoded = parser(unpacked("zstd", data) if data[:4] == _ZSTD else data)
+            decoded = parser(unpacked("zstd", data) if data[:4] == ZSTD else data)
         except Exception as error:  # rosbags passes on whatever a damaged message causes
             reason = parser if isinstance(parser, str) else f"damaged, {type(error).__name__}"
             self.failures[channel.topic] = self.failures.get(channel.topic, (0,))[0] + 1, reason

@@ -7,7 +7,6 @@ import bz2
 import io
 import os
 import struct
-import sys
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
@@ -15,6 +14,7 @@ from importlib import import_module
 from typing import IO, Any, NamedTuple
 
 from pbkn.common.errors import PbknError
+from pbkn.data.compression import ZSTD_MODULE
 
 CHUNK_BYTES = 2**29  # unpacked; recorders write chunks of about a megabyte
 _ROS1_MESSAGE, _ROS1_CHUNK, _ROS1_CONNECTION = b"\x02", b"\x05", b"\x07"
@@ -47,8 +47,7 @@ def unpacked(compression: str, data: bytes) -> bytes:
     elif compression == "lz4":
         unpacker = import_module("lz4.frame").LZ4FrameDecompressor()
     elif compression == "zstd":
-        module = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
-        unpacker = import_module(module).ZstdDecompressor()
+        unpacker = import_module(ZSTD_MODULE).ZstdDecompressor()
     else:
         raise ValueError(f"the compression {compression!r} is unknown")
     return unpacker.decompress(data, CHUNK_BYTES)

@@ -26,7 +26,7 @@ from pbkn.filters.base import KalmanMethod
 from pbkn.filters.bkn_published import site_shape
 from pbkn.filters.scan import estimates
 from pbkn.filters.smoother import Blend
-from pbkn.inference.ensemble import Ensemble, forecasts, smoothed
+from pbkn.inference.ensemble import Ensemble, filtered, forecasts, smoothed
 from pbkn.inference.guide import draw_members, isolated
 from pbkn.inference.model import Batch, Prediction
 from pbkn.inference.moments import moment_layout
@@ -41,6 +41,7 @@ from pbkn.storage.contents import from_bytes, to_bytes
 from pbkn.storage.fitted import Fitted
 
 _SITES = ("member_estimate", "member_covariance", "state_draw")
+_VALUES_AT_ONCE = 2_000_000  # of those sites, in one call of `Predictive`
 
 
 class Filter:
@@ -116,10 +117,9 @@ class Filter:
         """
         layout.check_is_dataset(data)
         if chunked.is_chunked(data):
-            each = partial(self.predict, members=members, seed=seed, level=level, backend=backend)
-            return chunked.lazily(each, data)
+            return _lazily(self.predict, data, members, seed, level, backend)
         radius, ensemble = self._radius(level), self._ensemble(backend, members, seed)
-        found = self._estimates(data, partial(forecasts, ensemble, ahead=0))
+        found = self._estimates(data, partial(filtered, ensemble))
         return found.assign(radius=radius).assign_attrs(level=float(level))
 
     def smooth(
@@ -151,9 +151,7 @@ class Filter:
             )
         layout.check_is_dataset(data)
         if chunked.is_chunked(data):
-            return chunked.lazily(
-                partial(self.smooth, members=members, seed=seed, level=level, backend=backend), data
-            )
+            return _lazily(self.smooth, data, members, seed, level, backend)
         left_out, ensemble = self._fitted.left_out, self._ensemble(backend, members, seed)
         radius, blend = gaussian_radius(level, self._dimensions), Blend()
         if left_out is not None:
@@ -179,13 +177,7 @@ class Filter:
         ahead = check_count("ahead", ahead, least=0)
         layout.check_is_dataset(data)
         if chunked.is_chunked(data):
-            settings: dict[str, Any] = {
-                "members": members,
-                "seed": seed,
-                "level": level,
-                "backend": backend,
-            }
-            return chunked.lazily(partial(self.forecast, ahead=ahead, **settings), data)
+            return _lazily(partial(self.forecast, ahead=ahead), data, members, seed, level, backend)
         radius, ensemble = self._radius(level, ahead), self._ensemble(backend, members, seed)
         found = self._estimates(data, partial(forecasts, ensemble, ahead=ahead), ahead)
         return found.assign(radius=radius).assign_attrs(level=float(level), ahead=ahead)
@@ -201,14 +193,15 @@ class Filter:
         """
         draws, seed = check_count("draws", draws, most=limits.MEMBERS), check_count("seed", seed, 0)
         method, (data, tracks) = self._fitted.method, self._tracks(data)
-        batch, m = Batch.of(self._fitted.method, tracks, data.sizes["step"]), method.m
+        batch, m = Batch.of(method, tracks, data.sizes["step"]), method.m
         shapes = dict(zip(_SITES, ((m,), (m, m), (m,)), strict=True))
         values = data["time"].size * m * (m + 2)
         limits.check_memory("The ensemble", draws * values, "Take fewer draws or trajectories.")
         sites = {name: np.empty((draws, *data["time"].shape, *shapes[name])) for name in _SITES}
         by_step = bool(site_shape(method, 1))
         networks = {} if by_step else draw_members(method, draws, seed)  # those of `predict`
-        at_once = max(1, 2_000_000 // (values * (100 if by_step else 1)))
+        # With sites by step, one draw is a whole ensemble with its masks.
+        at_once = max(1, _VALUES_AT_ONCE // (values * (100 if by_step else 1)))
         with isolated(seed, 1), torch.no_grad():
             for first in range(0, draws, at_once):
                 part = slice(first, min(first + at_once, draws))
@@ -358,6 +351,18 @@ class Filter:
         if left_out is not None and self.method == "bkn":
             return left_out.forecast_radius(level, self._dimensions, ahead)
         return gaussian_radius(level, self._dimensions)
+
+
+def _lazily(
+    run: Callable[..., xr.Dataset],
+    data: xr.Dataset,
+    members: int,
+    seed: int,
+    level: float,
+    backend: str,
+) -> xr.Dataset:
+    each = partial(run, members=members, seed=seed, level=level, backend=backend)
+    return chunked.lazily(each, data)
 
 
 def _checked_batch(batch: object) -> Batch:

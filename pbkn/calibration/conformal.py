@@ -8,10 +8,10 @@ from numbers import Real
 import numpy as np
 from scipy.special import chdtri
 
-from pbkn.calibration.matching import Batches, listing
+from pbkn.calibration.matching import Batches
 from pbkn.calibration.rotations import as_axes
 from pbkn.calibration.rows import gather
-from pbkn.common.errors import PbknError
+from pbkn.common.errors import PbknError, listing
 
 # The shares at which the distribution is kept: every 0.05%, and closer towards the far tail.
 _KEPT = np.concatenate([np.linspace(0, 1, 2001), 1 - np.geomspace(1e-7, 0.05, 600)])

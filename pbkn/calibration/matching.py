@@ -1,24 +1,17 @@
 """Estimates and data, checked and brought into one order by their names."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
-from pbkn.common.errors import PbknError
+from pbkn.common.errors import PbknError, listing
 
 Batches = xr.Dataset | Sequence[xr.Dataset]
 Pair = tuple[xr.Dataset, xr.Dataset]  # estimates, and their data
 ROW = ("trajectory", "step")
 VECTOR = (*ROW, "state")
 MATRIX = (*VECTOR, "state_bis")
-
-
-def listing(names: Iterable[object], most: int = 6) -> str:
-    """The first few names, for a message."""
-    quoted = [repr(str(name)) for name in names]
-    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
-    return ", ".join(quoted[:most]) + rest if quoted else "none"
 
 
 def names(dataset: xr.Dataset, dim: str) -> list[str]:

@@ -12,12 +12,11 @@ from pbkn.calibration.matching import (
     Pair,
     aligned,
     flags,
-    listing,
     names,
     optional,
     require,
 )
-from pbkn.common.errors import PbknError
+from pbkn.common.errors import PbknError, listing
 
 _CHANNELS = (*ROW, "observation")
 

@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 from scipy.spatial.transform import Rotation
 
-from pbkn.calibration.matching import MATRIX, VECTOR, flags, listing, names, optional, require
-from pbkn.common.errors import PbknError
+from pbkn.calibration.matching import MATRIX, VECTOR, flags, names, optional, require
+from pbkn.common.errors import PbknError, listing
 
 _SCALAR_LAST = [1, 2, 3, 0]  # scipy's order
 _LENGTHS = (0.5, 2.0)  # rounding never takes a unit quaternion outside these

@@ -4,9 +4,9 @@ import numpy as np
 import xarray as xr
 
 from pbkn.calibration.counts import omissions
-from pbkn.calibration.matching import listing
 from pbkn.calibration.rows import Rows
 from pbkn.calibration.verdicts import Verdict, three_digits
+from pbkn.common.errors import listing
 
 _SAME_RADIUS = 1e-3  # a relative difference from the Gaussian radius that no score would show
 _NOTABLE_CORRELATION = 0.2  # the last innovation then explains 4% of the next one's variance

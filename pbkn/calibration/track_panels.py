@@ -13,10 +13,9 @@ from matplotlib.colors import to_rgba
 
 from pbkn.calibration.canvas import BLUE, GREEN, INK, ORANGE, RED, Panel, label, legend, plain
 from pbkn.calibration.conformal import gaussian_radius
-from pbkn.calibration.matching import listing
 from pbkn.calibration.rows import Rows
 from pbkn.calibration.scores import LEVEL
-from pbkn.common.errors import PbknError
+from pbkn.common.errors import PbknError, listing
 
 _ELLIPSES = 20
 _GAPS_WITH_AN_ELLIPSE = 5

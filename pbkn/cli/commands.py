@@ -1,7 +1,6 @@
 """The work of each command. The output path is checked first, and tables go in batches."""
 
 import io
-import json
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -105,11 +104,7 @@ def score(file: Path, model: str | None, data: Data, settings: Settings, as_json
         name: pbkn.score([estimate(batch) for batch in batches], batches)
         for name, estimate in _with_forecasts(filt.method, filt, table, settings).items()
     }
-    if not as_json:
-        print(scores.as_text(results))
-        return
-    objects = {name: json.loads(scores.as_json(result)) for name, result in results.items()}
-    print(json.dumps(objects.pop(filt.method) | objects, indent=2))
+    print(scores.as_json(results.pop(filt.method), results) if as_json else scores.as_text(results))
 
 
 def report(

@@ -65,8 +65,14 @@ def as_text(scores: Mapping[str, xr.Dataset]) -> str:
     return "\n".join([*table, "", scope, *verdicts])
 
 
-def as_json(scores: xr.Dataset) -> str:
-    """The variables that do not run over steps or trajectories. What is not finite is null."""
+def as_json(scores: xr.Dataset, others: Mapping[str, xr.Dataset] | None = None) -> str:
+    """One object, with each of `others` as an object under its name."""
+    nested = {name: _content(each) for name, each in (others or {}).items()}
+    return json.dumps(_content(scores) | nested, indent=2, allow_nan=False)
+
+
+def _content(scores: xr.Dataset) -> dict[str, Any]:
+    """The variables that do not run over steps or trajectories. What is not finite is None."""
     brief = scores.drop_dims(["step", "trajectory", "state_bis"])
     if "rms_angle" in brief:
         brief = brief.assign(rms_angle_degrees=brief["rms_angle"] * math.degrees(1))
@@ -74,7 +80,7 @@ def as_json(scores: xr.Dataset) -> str:
     content |= {key: scores[dim].values.tolist() for key, dim in _LABELS.items() if dim in scores}
     notes = ("checked", "accuracy_note", "summary")
     content |= {name: scores.attrs[name] for name in notes if name in scores.attrs}
-    return json.dumps(content, indent=2, allow_nan=False)
+    return content
 
 
 def _plain(value: Any) -> Any:

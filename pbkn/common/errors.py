@@ -35,6 +35,13 @@ def suggest(name: object, known: Iterable[str]) -> str:
     return f" Did you mean {nearest[0]!r}?" if nearest else ""
 
 
+def listing(names: Iterable[object], most: int = 6) -> str:
+    """The first few names, for a message."""
+    quoted = [repr(str(name)) for name in names]
+    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest if quoted else "none"
+
+
 def check_choice(what: str, value: object, known: Iterable[str]) -> None:
     choices = list(known)
     if not isinstance(value, str) or value not in choices:

@@ -66,7 +66,7 @@ def simulate(
 
     space, channels = ss._space, ss._channels
     start = rng.standard_normal((count, m))
-    start[:, m - len(ss._optional_start) :] = 0.0
+    start[:, len(ss._required_start) :] = 0.0
     if initial_state is not None:
         given = checks.numbers("initial_state", initial_state)
         start = _for_each(

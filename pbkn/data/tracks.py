@@ -100,10 +100,6 @@ class Tracks:
         """Which rows have a label on any state."""
         return np.asarray(np.isfinite(self.truth).any(axis=1))
 
-    @property
-    def labels(self) -> int:
-        return int(np.isfinite(self.truth).sum())
-
     def per_track(self, flags: NDArray[np.bool_]) -> Integers:
         """How many of each trajectory's rows are flagged."""
         return np.diff(_offsets(flags)[self.offsets])

@@ -1,9 +1,10 @@
 """What a method provides: `build`, `start` and `step`."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import pyro.distributions as dist
 import torch
@@ -130,6 +131,13 @@ class Method(nn.Module):
         y = None if estimate.y is None else torch.where(first, torch.nan, estimate.y)
         packed = self.state_layout.pack(new._asdict(), state.shape[:-1])
         return packed, estimate._replace(nis=nis, y=y)
+
+    def variant(self) -> Self:
+        """A copy that shares the weights, and whose state may be given another layout."""
+        other = copy.copy(self)
+        for cached in ("_example", "state_layout"):
+            vars(other).pop(cached, None)
+        return other
 
     @cached_property
     def state_layout(self) -> Layout:

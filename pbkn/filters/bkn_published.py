@@ -1,6 +1,5 @@
 """Bayesian KalmanNet as published: Algorithm 1, whose covariance is the members' spread alone."""
 
-import copy
 from dataclasses import dataclass
 
 import torch
@@ -91,10 +90,8 @@ class PublishedBKN(LearnedGain):
         return first + (last - first) * progress
 
     def with_members(self, members: int) -> "PublishedBKN":
-        other = copy.copy(self)
+        other = self.variant()
         other.members = members
-        for cached in ("_example", "state_layout"):
-            vars(other).pop(cached, None)
         return other
 
 

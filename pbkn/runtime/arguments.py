@@ -12,11 +12,14 @@ from pbkn.data.values import Floats
 _DURATIONS = (np.timedelta64, timedelta)
 
 
+def _unmasked(value: Any) -> Any:
+    is_masked = isinstance(value, np.ma.MaskedArray)
+    return np.ma.filled(value.astype(np.float64), np.nan) if is_masked else value
+
+
 def vector(what: str, value: Any, names: tuple[str, ...], may_be_nan: bool) -> Floats:
     try:
-        if isinstance(value, np.ma.MaskedArray):
-            value = np.ma.filled(value.astype(np.float64), np.nan)
-        array = np.asarray(value, dtype=np.float64)
+        array = np.asarray(_unmasked(value), dtype=np.float64)
     except (TypeError, ValueError, RuntimeError):
         raise PbknError(f"{what} must be numbers, one each for {', '.join(names)}.") from None
     if array.shape != (len(names),):
@@ -48,9 +51,7 @@ def seconds(what: str, value: Any, meaning: str = "the seconds since the last ro
 def table(what: str, value: Any, names: tuple[str, ...]) -> Floats:
     """Rows of one value for each name."""
     try:
-        if isinstance(value, np.ma.MaskedArray):
-            value = np.ma.filled(value.astype(np.float64), np.nan)
-        array = np.ascontiguousarray(value, dtype=np.float64)
+        array = np.ascontiguousarray(_unmasked(value), dtype=np.float64)
     except (TypeError, ValueError, RuntimeError):
         raise PbknError(
             f"{what} must be numbers, with a column each for {', '.join(names)}."

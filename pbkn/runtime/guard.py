@@ -1,5 +1,7 @@
-"""Stops a trace where values leave torch."""
+"""Turns whatever keeps a function from being traced into `Untraceable`."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from torch.overrides import TorchFunctionMode
@@ -8,8 +10,10 @@ from pbkn.runtime.compiler.graph import Untraceable
 from pbkn.runtime.compiler.tracer import Tracer
 from pbkn.statespace.watching import taken_out
 
+DISAGREES = "its record disagrees with torch (it may compute outside of torch)"
 
-class StaysInTorch(TorchFunctionMode):
+
+class _StaysInTorch(TorchFunctionMode):
     """Calls such as `numpy` reach no operator, so their results would be recorded as constants."""
 
     def __init__(self, tracer: Tracer) -> None:
@@ -21,3 +25,16 @@ class StaysInTorch(TorchFunctionMode):
         if self.tracer.varies(taken_out(func, args, kwargs)):
             raise Untraceable(f"it takes values out of torch (with {func.__name__})")
         return func(*args, **kwargs)
+
+
+@contextmanager
+def guarded(tracer: Tracer) -> Iterator[None]:
+    """Trace a block that is known to run in torch."""
+    try:
+        with tracer, _StaysInTorch(tracer):
+            yield
+    except Untraceable:
+        raise
+    except Exception as error:
+        reason = str(error).partition("\n")[0] or type(error).__name__
+        raise Untraceable(f"tracing it failed ({reason})") from error

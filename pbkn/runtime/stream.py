@@ -326,7 +326,7 @@ def _start(ss: Any, initial_state: ArrayLike | None) -> Floats | None:
     """None for a start that is unknown, as one of NaN is in a Dataset."""
     if initial_state is None:
         return None
-    required = ss.states[: len(ss.states) - len(ss._optional_start)]
+    required = ss._required_start
     given = np.full(len(ss.states), math.nan)
     names = required if np.shape(initial_state) == (len(required),) else ss.states
     given[: len(names)] = vector("initial_state", initial_state, names, True)

@@ -18,7 +18,7 @@ from pbkn.runtime.compiler.graph import Untraceable
 from pbkn.runtime.compiler.lanes import LANES, WIDTH
 from pbkn.runtime.compiler.program import Program, assemble
 from pbkn.runtime.compiler.tracer import Tracer
-from pbkn.runtime.guard import StaysInTorch
+from pbkn.runtime.guard import DISAGREES, guarded
 
 
 def flat(tensors: Sequence[Tensor]) -> Floats:
@@ -96,13 +96,8 @@ class TracedStep:
     @contextmanager
     def recording(self) -> Iterator[None]:
         """What torch computes in here is added to the graph."""
-        try:
-            with self._lock, torch.no_grad(), self.tracer, StaysInTorch(self.tracer):
-                yield
-        except Untraceable:
-            raise
-        except Exception as error:  # it runs in torch, so this is something that tracing cannot do
-            raise Untraceable(f"tracing it failed ({str(error).splitlines()[0]})") from error
+        with self._lock, torch.no_grad(), guarded(self.tracer):
+            yield
 
     @property
     def moving_on(self) -> dict[int, int]:
@@ -145,4 +140,4 @@ class TracedStep:
         if not np.isclose(
             found, flat(wanted[:2]), rtol=1e-10, atol=tolerance, equal_nan=True
         ).all():
-            raise Untraceable("its record disagrees with torch (it may compute outside of torch)")
+            raise Untraceable(DISAGREES)

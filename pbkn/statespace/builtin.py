@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pbkn.statespace import checks
 from pbkn.statespace.model import Bounds, Covariance, ProcessNoise, Recipe, StateSpace
+from pbkn.statespace.units import GRAVITY
 
 Builder = Callable[..., StateSpace]
 
@@ -126,7 +127,7 @@ def pendulum(
 
     def f(x: Tensor, dt: Tensor) -> Tensor:
         theta, omega = x.split(1, dim=-1)
-        return torch.cat([theta + omega * dt, omega - 9.81 * torch.sin(theta) * dt], dim=-1)
+        return torch.cat([theta + omega * dt, omega - GRAVITY * torch.sin(theta) * dt], dim=-1)
 
     def h(x: Tensor) -> Tensor:
         return torch.cat([torch.cos(x[..., :1]), torch.sin(x[..., :1])], dim=-1)

@@ -113,6 +113,8 @@ class StateSpace:
         # The last states, such as biases, that a given start may leave to the model.
         optional = set() if start is None else self.deviations.keys() - {*circular}
         self._optional_start = tuple(takewhile(optional.__contains__, self.states[::-1]))[::-1]
+        self._required_start = self.states[: len(self.states) - len(self._optional_start)]
+
         step = checks.numbers("dt", dt)
         if step.shape != () or step <= 0:
             raise PbknError(f"dt must be one positive number of seconds, not {dt!r}.")

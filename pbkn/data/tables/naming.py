@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 
+from pbkn.common import errors
 from pbkn.common.errors import PbknError
 from pbkn.data.geodetic import LOCAL
 
@@ -21,10 +22,9 @@ def fold(name: str) -> str:
     return re.sub(r"[\s_]+", "_", plain.strip()).lower()
 
 
-def listing(names: Iterable[str], most: int = 30) -> str:
-    shown = [repr(name[:40]) for name in names if name]
-    rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
-    return ", ".join(shown[:most]) + rest if shown else "none"
+def listing(names: Iterable[str]) -> str:
+    """Of a file's own names: there may be many, and a cell taken for one may be long."""
+    return errors.listing((name[:40] for name in names if name), most=30)
 
 
 def how_to_map(name: str, column: str) -> str:

@@ -12,7 +12,7 @@ from pbkn.runtime.compiler.graph import Untraceable
 from pbkn.runtime.compiler.tracer import Tracer
 from pbkn.runtime.export.evaluation import Evaluation
 from pbkn.runtime.export.function import Function
-from pbkn.runtime.guard import StaysInTorch
+from pbkn.runtime.guard import DISAGREES, guarded
 from pbkn.runtime.tracing import example
 
 
@@ -40,16 +40,11 @@ def _unknown_start(method: Method, seed: int) -> tuple[Tensor, Tensor]:
 def _traced(method: Method) -> Function:
     tracer, (initial_state, row) = Tracer(), _unknown_start(method, seed=0)
     inputs = {"start": tracer.watch(initial_state), "row": tracer.watch(row)}
-    try:
-        with tracer, StaysInTorch(tracer):
-            # `method.origin`, without its shortcut, which branches on the values.
-            first = Row.unpack(method.ss, row)
-            origin = start.completed(method.ss, method.scales, initial_state, first)
-            state = method.begin(origin, row)
-    except Untraceable:
-        raise
-    except Exception as error:  # it runs in torch, so this is something that tracing cannot do
-        raise Untraceable(f"tracing it failed ({str(error).splitlines()[0]})") from error
+    with guarded(tracer):
+        # `method.origin`, without its shortcut, which branches on the values.
+        first = Row.unpack(method.ss, row)
+        origin = start.completed(method.ss, method.scales, initial_state, first)
+        state = method.begin(origin, row)
     given = {name: nodes.tolist() for name, nodes in inputs.items()}
     return Function.of(tracer.graph, given, {"state": tracer.nodes(state).ravel().tolist()})
 
@@ -63,4 +58,4 @@ def _check(method: Method, function: Function) -> None:
     tolerance = 1e-3 * float(method.scales.error.max())
     wanted = method.begin(origin, row).numpy().T
     if not np.allclose(found["state"], wanted, rtol=1e-9, atol=tolerance, equal_nan=True):
-        raise Untraceable("its record disagrees with torch (it may compute outside of torch)")
+        raise Untraceable(DISAGREES)

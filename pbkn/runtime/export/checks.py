@@ -43,11 +43,6 @@ def every(graph: Graph, flags: Iterable[Scalar]) -> Scalar:
     return reduce(lambda both, flag: both.select(flag, 0.0), flags, Scalar(graph, graph.one))
 
 
-def required_states(method: Method) -> int:
-    """How many entries of an initial state must be known, if any is."""
-    return method.m - len(method.ss._optional_start)
-
-
 def _normalised(values: list[Scalar], geometry: Geometry) -> tuple[list[Scalar], Scalar]:
     """As `unit_quaternions` gives them; and whether it would accept them."""
     graph, found = values[0].graph, list(values)
@@ -73,7 +68,7 @@ def admission(method: Method) -> Function:
     is_unknown = every(graph, map(is_nan, start))
     start, is_valid_start = _normalised(start, ss._space)
     y, is_valid_y = _normalised(y, ss._channels)
-    is_known = every(graph, map(is_finite, start[: required_states(method)])) * is_valid_start
+    is_known = every(graph, map(is_finite, start[: len(ss._required_start)])) * is_valid_start
     starts_here = is_new * is_unknown
     passes = {
         Verdict.BAD_START: is_new.select(is_unknown + is_known, 1.0),

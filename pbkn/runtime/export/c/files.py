@@ -15,7 +15,7 @@ from pbkn.runtime.export.c.routine import ROWS_AT_ONCE
 from pbkn.runtime.export.c.storage import literal
 from pbkn.runtime.export.c.translation import Translation
 from pbkn.runtime.export.c.trial import check_single
-from pbkn.runtime.export.checks import Verdict, required_states, with_soundness
+from pbkn.runtime.export.checks import Verdict, with_soundness
 from pbkn.runtime.export.step import ExportedStep
 
 MOST_STACK = 2**20  # bytes; all that a thread has on Windows
@@ -58,7 +58,7 @@ def _described(step: ExportedStep) -> dict[str, Any]:
         },
         "results": moment_layout(step.method).shapes,
         "rotations": len(ss._space.rotations),
-        "required": required_states(step.method),
+        "required": len(ss._required_start),
         "dt": literal(ss.dt, "double"),
         "radius": literal(step.radius, "double"),
         "Verdict": Verdict,

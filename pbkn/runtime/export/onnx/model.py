@@ -7,7 +7,7 @@ import numpy as np
 
 from pbkn.common.files import PathLike, replacing
 from pbkn.inference.moments import moment_layout
-from pbkn.runtime.export.checks import required_states, with_soundness
+from pbkn.runtime.export.checks import with_soundness
 from pbkn.runtime.export.onnx.writer import BOOL, DOUBLE, INT64, Writer, onnx
 from pbkn.runtime.export.step import ExportedStep
 
@@ -60,7 +60,7 @@ def write_onnx(step: ExportedStep, path: PathLike) -> None:
 
 def _given(w: Writer, step: ExportedStep, is_new: str, arguments: list[str]) -> dict[str, str]:
     """The arguments as columns. NaN in a state that a start needs makes all of it unknown."""
-    required = w("Slice", "initial_state", [0], [required_states(step.method)])
+    required = w("Slice", "initial_state", [0], [len(step.method.ss._required_start)])
     is_unknown = w("Greater", w("ReduceSum", w("Cast", w("IsNaN", required), to=DOUBLE)), 0.0)
     given = {name: name for name in arguments} | {
         "is_new": w("Cast", is_new, to=DOUBLE),

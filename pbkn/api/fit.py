@@ -39,7 +39,7 @@ from pbkn.statespace.model import StateSpace, check_is_model
 from pbkn.storage.fitted import Fitted
 
 Data = xr.Dataset | Sequence[xr.Dataset]
-LONGEST_TRACK = 5000  # longer ones are trained on in pieces, if a row can place the state
+LONGEST_TRACK = 5000  # longer ones are trained on in pieces, if one row can start a filter
 
 
 def fit(
@@ -129,7 +129,7 @@ def fit(
     bar = partial(reporting.progress_bar, shown=progress)
     trainer = Trainer(steps, seed, len(tracks.rows), BestScans, bar)
     outcome = stages.trained(trainer, method, untrained, loss, tracks, recording, given)
-    reporting.tell(method, loss, outcome, progress)
+    reporting.summarise(method, loss, outcome, progress)
 
     trained = outcome.method.requires_grad_(False)
     fitted = Fitted(method, trained, loss, context, reporting.history(outcome))

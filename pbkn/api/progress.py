@@ -71,7 +71,7 @@ def _compare(name: str, loss: str, ours: Validation, rival: Validation, shown: b
         print(f"{name} against ekf_tuned on validation data: {figures}.", file=sys.stderr)
 
 
-def tell(name: str, loss: str, outcome: Outcome, shown: bool) -> None:
+def summarise(name: str, loss: str, outcome: Outcome, shown: bool) -> None:
     """Warn of whatever went wrong in training, and compare the result with `ekf_tuned`."""
     run, score, rival = outcome.run, outcome.score, outcome.rival
     kept = f"The filter has the best weights so far, those of step {run.best_step}."

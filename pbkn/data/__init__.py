@@ -1,1 +1,1 @@
-"""The Dataset layout, tables, simulation, splits and training windows."""
+"""The Dataset layout, tables, raw logs, simulation and splits."""

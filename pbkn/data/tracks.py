@@ -18,7 +18,7 @@ Integers = NDArray[np.int64]
 
 
 class Row(NamedTuple):
-    """What a filter is told at one step. Packed side by side, these make a row of `Tracks`."""
+    """A filter's input at one step. Packed side by side, these make a row of `Tracks`."""
 
     y: Tensor  # NaN where a channel gave nothing
     dt: Tensor
@@ -72,9 +72,9 @@ class Tracks:
         since_start = _steps_since(skipped, lengths, steps)
         active = since_start >= 0
         dt = np.where(since_start == 0, ss.dt, np.diff(time, axis=1, prepend=0.0))
-        placed = (since_start == 0) & ~known[:, None]
+        starts_here = (since_start == 0) & ~known[:, None]
         rest = [data[name].to_numpy() for name in ("controls", "context") if name in data]
-        rows = np.column_stack([part[active] for part in (y, dt, placed, *rest)])
+        rows = np.column_stack([part[active] for part in (y, dt, starts_here, *rest)])
         truth = data["truth"].to_numpy()[active] if "truth" in data else np.empty((len(rows), 0))
         return cls(rows, truth, _offsets(lengths), skipped, initial)
 
@@ -124,7 +124,7 @@ class Tracks:
         return np.asarray(np.isfinite(self.rows[:, :channels]).any(axis=1))
 
     def cut(self, length: int, channels: int) -> "Tracks":
-        """Long trajectories in pieces of about `length` rows, each with a placed start."""
+        """Long trajectories in pieces of about `length` rows, each starting from its first row."""
         (seen,) = self.observed(channels).nonzero()
         ends = zip(self.offsets[:-1], self.offsets[1:], strict=True)
         wanted = [row for a, b in ends for row in range(a + length, b - length // 2, length)]

@@ -31,8 +31,8 @@ class Linearisation(NamedTuple):
     K: Tensor
     HtSinv: Tensor  # Hᵀ S⁻¹
     innovation: Tensor
-    # (x, P, note) to the x and P that the user gets. The note is the method's own: it comes from
-    # the next row's report, zeros at a track's end, and a new one goes to the row before.
+    # (x, P, note) to the x and P that the user gets, and a new note. A note is `note_size` values
+    # that a method passes backwards, from each row to the one before; zeros at a track's end.
     report: Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
     note_size: int = 0
 

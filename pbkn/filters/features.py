@@ -31,7 +31,7 @@ def gap_after(gap: Tensor, row: Row, scales: Scales) -> Tensor:
 
 
 def circumstances(row: Row, gap: Tensor, scales: Scales) -> Tensor:
-    """Missing channels, the gap that went before, dt, a placed start, and the context.
+    """Missing channels, the gap that went before, dt, `starts_here`, and the context.
 
     All are zero on an ordinary row. With weights that start at zero, a network is then blind to
     whatever its training data never showed.

@@ -15,7 +15,7 @@ MOST_CORRELATED_CHANNELS = 8
 
 
 class Prediction(NamedTuple):
-    """The model's view of a row. Missing channels have zeros in H and in the innovation."""
+    """The prior, and its innovation. Missing channels have zeros in H and in the innovation."""
 
     x: Tensor
     F: Tensor
@@ -48,7 +48,7 @@ def predict(ss: StateSpace, x: Tensor, row: Row) -> Prediction:
 
 
 def observe(ss: StateSpace, x: Tensor, row: Row) -> Prediction:
-    """What the row says about a state that stays where it is."""
+    """`predict` without the transition."""
     y, H = ss._observation(x, row.u, row.dt)
     innovation, missing = ss._channels.residual(row.y, y)
     H = torch.where(missing[..., None], 0.0, H)

@@ -34,7 +34,7 @@ class RecursiveKalmanNet(LearnedGain, extraction.Extracted):
         self.for_gain = GainNetwork(2 * n + m + self.setting_size, m * n, WIDTH)
         self.for_noise = GainNetwork(2 * n + m + self.setting_size, triangle_size(m), WIDTH)
         self.given = StartCovariance(self.scales.error)
-        self.placed = StartCovariance(self.scales.error)
+        self.placed = StartCovariance(self.scales.error)  # of a start read off the first row
         self.register_buffer("first_noise", torch.eye(m).double())
 
     def initialise_from(self, tuned: TunedEKF, residuals: Residuals) -> None:

@@ -29,7 +29,7 @@ def blended(space: Geometry, filtered: Estimate, x: Tensor, P: Tensor, blend: Te
     before = kalman.diagonal(filtered.covariance)
     gained = torch.where(before > 0, 1 - kalman.diagonal(P) / before, 0.0).clamp(0, 1)
     P = P * kalman.outer((1 + (inflation - 1) * gained).sqrt())
-    # A part of the best change leaves the square of the rest of its gain in the error.
+    # Taking a share s of the optimal change forgoes (1 − s)² of the variance that it removes.
     P = P + (1 - share) ** 2 * (filtered.covariance - P)
     x = space.add(filtered.x, share * space.difference(x, filtered.x), near=filtered.x)
     return filtered._replace(x=x, covariance=P)

@@ -1,1 +1,1 @@
-"""Running a filter fast: the compiled kernel, streaming, Dask and ONNX."""
+"""Running a filter fast: the compiled kernel, streaming, Dask, and the exports to C and ONNX."""

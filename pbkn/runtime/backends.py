@@ -47,8 +47,8 @@ def _compiled(method: Method, build: Callable[[Method], Compiled]) -> Compiled |
 
 
 def _warn_once(method: Method, reason: str) -> None:
-    if not isinstance(method, PublishedBKN) and not method.ss._said_untraceable:
-        method.ss._said_untraceable = True
+    if not isinstance(method, PublishedBKN) and not method.ss._warned_untraceable:
+        method.ss._warned_untraceable = True
         warn(f"The model cannot be compiled: {reason}. It runs in torch, which is much slower.")
 
 

@@ -1,1 +1,1 @@
-"""f, h, their Jacobians, angles and the built-in models."""
+"""f, h, their Jacobians, priors, the state's geometry and the built-in models."""

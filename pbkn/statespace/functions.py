@@ -34,7 +34,7 @@ class _InFloat64(TorchFunctionMode):
 class ModelFunction:
     """Calls `function` with the arguments that it declares, in float64.
 
-    `probe` finds out what else the function needs, since each of these costs time.
+    `check` finds out which workarounds the function needs, since each of them costs time.
     """
 
     def __init__(
@@ -52,7 +52,7 @@ class ModelFunction:
         self.name, self.function = name, function
         self.extras = _declared_extras(name, function, ("u", "dt", *parameters))
         self.has_float32 = self.overwrites = self.hides_from_autograd = False
-        self.is_watched = True  # until `probe` has seen that it always takes the same path
+        self.is_watched = True  # until `check` has seen that it always takes the same path
         self.branches = False
         if "u" in self.extras and not has_inputs:
             raise PbknError(f"{name} takes u, but the model has no inputs. Pass inputs=[...].")
@@ -74,7 +74,7 @@ class ModelFunction:
         # Copies, because the function may write into its arguments.
         extras = {name: given[name].expand(*x.shape[:-1], -1).clone() for name in self.extras}
         with ExitStack() as stack:
-            if self.overwrites:  # what the backward pass needs
+            if self.overwrites:  # it writes into tensors that the backward pass needs
                 stack.enter_context(saved_tensors_hooks(lambda t: t.detach().clone(), lambda t: t))
             if self.has_float32:
                 stack.enter_context(_InFloat64())
@@ -129,7 +129,7 @@ class ModelFunction:
         is_jump = central.abs() > 100 * (left.abs() + right.abs())
         return torch.where(is_jump, (left + right) / 2, central)
 
-    def probe(self, x: Tensor, given: Named, outputs: tuple[str, ...]) -> None:
+    def check(self, x: Tensor, given: Named, outputs: tuple[str, ...]) -> None:
         """Call the function on a trial batch with two leading axes, and explain what is wrong."""
         try:
             with _InFloat64() as promotion, torch.enable_grad():

@@ -129,13 +129,13 @@ class StateSpace:
 
         self._recipe: Recipe | None = None
         self._check_units: Callable[[np.ndarray, np.ndarray], None] | None = None  # of y and u
-        self._said_untraceable = False
+        self._warned_untraceable = False
         self._medians = {name: prior.median.reshape(-1) for name, prior in self._priors.items()}
         self._f = ModelFunction("f", f, bool(self.inputs), tuple(self._priors))
         self._h = ModelFunction("h", h, bool(self.inputs), tuple(self._priors))
-        self._probe()
+        self._check_functions()
 
-    def _probe(self) -> None:
+    def _check_functions(self) -> None:
         for name in self._priors:
             if name not in (*self._f.extras, *self._h.extras):
                 raise PbknError(
@@ -147,8 +147,8 @@ class StateSpace:
         lead = [size for size in (2, 3, 5, 7) if size not in sizes][:2]
         x, u, dt = self._trial_points(*lead)
         given = {name: value.expand(*lead, -1) for name, value in self._named(u, dt).items()}
-        self._f.probe(x, given, self.states)
-        self._h.probe(x, given, self.observations)
+        self._f.check(x, given, self.states)
+        self._h.check(x, given, self.observations)
         if callable(self.Q):
             self._process_noise(torch.tensor([self.dt]).double())
         if self.start is not None:

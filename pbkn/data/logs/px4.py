@@ -1,4 +1,4 @@
-"""PX4's ULog. Its north-east-down and forward-right-down become east-north-up and left-up."""
+"""PX4's ULog. North-east-down becomes east-north-up, and forward-right-down forward-left-up."""
 
 import contextlib
 import io

@@ -40,7 +40,7 @@ class Fit(NamedTuple):
         return bool(ratio > gain and independent * (ratio**2 - 1) > _CHI_SQUARE)
 
 
-class Verdict(NamedTuple):
+class Registration(NamedTuple):
     best: Fit
     as_given: Fit
     other_frame: bool
@@ -49,7 +49,7 @@ class Verdict(NamedTuple):
 
 def register(
     time: Floats, observed: Floats, truth: Path, span: tuple[float, float], turns: bool
-) -> Verdict:
+) -> Registration:
     """The simplest change that nothing beats; where none is needed, that of the frame.
 
     `span` is the truth's range of time. Without `turns`, a frame differs only by an offset.
@@ -80,16 +80,16 @@ def register(
         return other if better or not np.isfinite(near.rms) else near
 
     as_given, frame = fit(0.0, False), fit(0.0, True)
-    verdict = Verdict(frame, as_given, frame.beats(as_given, _FRAME_GAIN), False)
-    simplest = frame if verdict.other_frame else as_given
+    registration = Registration(frame, as_given, frame.beats(as_given, _FRAME_GAIN), False)
+    simplest = frame if registration.other_frame else as_given
     if _is_white(simplest):
-        return verdict
+        return registration
     clock, both = best_shift(False), best_shift(True)
     if clock.beats(simplest, _CLOCK_GAIN) and not both.beats(clock, _FRAME_GAIN):
-        return Verdict(clock, as_given, False, True)
+        return Registration(clock, as_given, False, True)
     if both.beats(frame, _CLOCK_GAIN) and both.beats(as_given, _FRAME_GAIN):
-        return Verdict(both, as_given, True, True)
-    return verdict
+        return Registration(both, as_given, True, True)
+    return registration
 
 
 def _is_white(fit: Fit) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from pbkn.common.errors import PbknError, warn
-from pbkn.data.logs.registration import LEAST_POINTS, Fit, Verdict, register
+from pbkn.data.logs.registration import LEAST_POINTS, Fit, Registration, register
 from pbkn.data.logs.rows import Series, interpolated, wrapped
 from pbkn.data.values import Floats
 from pbkn.statespace.model import StateSpace
@@ -31,17 +31,19 @@ def truth_at(
         if np.isfinite(labels[name].values).any()
     ]
     position, axes = _position(shared)
-    verdict = _compared(ss, labels, position, time, observed, turns=bool(axes))
-    if align and (verdict is None or not np.isfinite(verdict.best.rms)):
+    registration = _compared(ss, labels, position, time, observed, turns=bool(axes))
+    if align and (registration is None or not np.isfinite(registration.best.rms)):
         raise PbknError(
             f"The truth cannot be aligned: that needs {LEAST_POINTS} rows at which a position is "
             "both observed and labelled, as in obs_x and true_x. Leave align_truth out."
         )
-    if verdict and not align and (verdict.other_frame or verdict.other_clock):
-        warn(_described(labels[position[0]].stream, position, verdict))
-    if not (align and verdict):
+    if registration and not align and (registration.other_frame or registration.other_clock):
+        warn(_described(labels[position[0]].stream, position, registration))
+    if not (align and registration):
         return _at(ss, labels, time)
-    return _moved(ss, _at(ss, labels, time - verdict.best.shift), position, axes, verdict.best)
+    return _moved(
+        ss, _at(ss, labels, time - registration.best.shift), position, axes, registration.best
+    )
 
 
 def _position(shared: list[str]) -> tuple[list[str], tuple[str, ...]]:
@@ -60,7 +62,7 @@ def _compared(
     time: Floats,
     observed: Floats,
     turns: bool,
-) -> Verdict | None:
+) -> Registration | None:
     points = observed[:, [ss.observations.index(name) for name in position]]
     seen = np.isfinite(points).all(axis=1)
     if not position or seen.sum() < LEAST_POINTS:
@@ -124,18 +126,18 @@ def _turn(fit: Fit) -> Rotation:
     return Rotation.from_matrix(matrix)
 
 
-def _described(stream: str, position: list[str], verdict: Verdict) -> str:
-    fit, offsets = verdict.best, []
-    if verdict.other_frame:
+def _described(stream: str, position: list[str], registration: Registration) -> str:
+    fit, offsets = registration.best, []
+    if registration.other_frame:
         moved = ", ".join(f"{value:.3g}" for value in fit.translation)
         is_turned = not np.array_equal(fit.rotation, np.eye(len(position)))
         turned = f"turned by {np.degrees(_turn(fit).magnitude()):.1f}° and " if is_turned else ""
         offsets.append(f"in another frame, {turned}offset by ({moved}) in {', '.join(position)}")
-    if verdict.other_clock:
+    if registration.other_clock:
         side = "behind" if fit.shift > 0 else "ahead"
         offsets.append(f"on another clock, {abs(fit.shift):,.3f} s {side}")
     return (
         f"The truth in {stream!r} seems to be {', and '.join(offsets)}. Its RMS distance from the "
-        f"observations is {verdict.as_given.rms:.3g}, and {fit.rms:.3g} once aligned. To remove "
+        f"observations is {registration.as_given.rms:.3g}, and {fit.rms:.3g} once aligned. To remove "
         f"the offset, {HOW_TO_ALIGN}."
     )

@@ -14,8 +14,8 @@ from pbkn.runtime.export.function import Function
 from pbkn.statespace.geometry import Geometry
 
 
-class Verdict(IntEnum):
-    """On a row. The positive ones are the codes that C returns."""
+class Status(IntEnum):
+    """Of a row. The positive ones are the codes that C returns."""
 
     WAITING = -1  # for the first observation, without an initial state
     OK = 0
@@ -56,7 +56,7 @@ def _normalised(values: list[Scalar], geometry: Geometry) -> tuple[list[Scalar],
 
 
 def admission(method: Method) -> Function:
-    """From a step's arguments to a `verdict`, the `start`, and the `row` of each of its `parts`."""
+    """From a step's arguments to a `status`, the `start`, and the `row` of each of its `parts`."""
     ss, graph = method.ss, Graph()
     sizes = {"is_new": 1, "initial_state": method.m, "y": method.n, "dt": 1}
     sizes |= {"controls": len(ss.inputs), "context": method.context_size}
@@ -71,24 +71,24 @@ def admission(method: Method) -> Function:
     is_known = every(graph, map(is_finite, start[: len(ss._required_start)])) * is_valid_start
     starts_here = is_new * is_unknown
     passes = {
-        Verdict.BAD_START: is_new.select(is_unknown + is_known, 1.0),
-        Verdict.BAD_Y: is_valid_y,
-        Verdict.BAD_DT: (dt < 0.0).select(0.0, is_finite(dt)),
-        Verdict.BAD_CONTROLS: every(graph, map(is_finite, controls)),
-        Verdict.BAD_CONTEXT: every(graph, map(_is_not_infinite, context)),
-        Verdict.WAITING: 1.0 - starts_here * every(graph, map(is_nan, y)),
+        Status.BAD_START: is_new.select(is_unknown + is_known, 1.0),
+        Status.BAD_Y: is_valid_y,
+        Status.BAD_DT: (dt < 0.0).select(0.0, is_finite(dt)),
+        Status.BAD_CONTROLS: every(graph, map(is_finite, controls)),
+        Status.BAD_CONTEXT: every(graph, map(_is_not_infinite, context)),
+        Status.WAITING: 1.0 - starts_here * every(graph, map(is_nan, y)),
     }
-    verdict = dt.lift(Verdict.OK)
+    status = dt.lift(Status.OK)
     for failure, is_passed in reversed(passes.items()):
-        verdict = is_passed.select(verdict, failure)
+        status = is_passed.select(status, failure)
 
     parts = dt.lift(1.0)
     if math.isfinite(method.longest_step):  # as `substeps` has it
         nearest = (dt / method.longest_step + 0.5).apply("floor")
         divided = formulas.clamp(nearest, parts, dt.lift(limits.SUBSTEPS))
-        parts = (starts_here + formulas.truth(verdict)).select(1.0, divided)
+        parts = (starts_here + formulas.truth(status)).select(1.0, divided)
     row = [*y, starts_here.select(ss.dt, dt / parts), starts_here, *controls, *context]
-    outputs = {"verdict": [verdict], "start": start, "parts": [parts], "row": row}
+    outputs = {"status": [status], "start": start, "parts": [parts], "row": row}
     return Function.of(graph, inputs, {k: [v.index for v in own] for k, own in outputs.items()})
 
 

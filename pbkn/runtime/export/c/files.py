@@ -15,7 +15,7 @@ from pbkn.runtime.export.c.routine import ROWS_AT_ONCE
 from pbkn.runtime.export.c.storage import literal
 from pbkn.runtime.export.c.translation import Translation
 from pbkn.runtime.export.c.trial import check_single
-from pbkn.runtime.export.checks import Verdict, with_soundness
+from pbkn.runtime.export.checks import Status, with_soundness
 from pbkn.runtime.export.step import ExportedStep
 
 MOST_STACK = 2**20  # bytes; all that a thread has on Windows
@@ -61,7 +61,7 @@ def _described(step: ExportedStep) -> dict[str, Any]:
         "required": len(ss._required_start),
         "dt": literal(ss.dt, "double"),
         "radius": literal(step.radius, "double"),
-        "Verdict": Verdict,
+        "Status": Status,
         "rows_at_once": ROWS_AT_ONCE,
     }
 

@@ -31,11 +31,11 @@ def write_onnx(step: ExportedStep, path: PathLike) -> None:
     is_new = w("Equal", w("Slice", "state", [0], [1]), 0.0)
     given = _given(w, step, is_new, list(arguments))
     admitted = w.scalars(step.admit, given)
-    state = _opened(w, step, is_new, admitted["start"], admitted["row"])
+    state = _state_before(w, step, is_new, admitted["start"], admitted["row"])
     found = _advanced(w, step, state, admitted, list(shapes))
 
     # Like `stream`, it leaves the state alone unless the row gives a finite estimate.
-    is_taken = w("And", w("Equal", admitted["verdict"], 0.0), w("Equal", found["is_sound"], 1.0))
+    is_taken = w("And", w("Equal", admitted["status"], 0.0), w("Equal", found["is_sound"], 1.0))
     is_taken = w("Reshape", is_taken, [1])
     for name, shape in shapes.items():
         w("Where", is_taken, w("Reshape", found[name], shape), math.nan, name=name)
@@ -71,7 +71,7 @@ def _given(w: Writer, step: ExportedStep, is_new: str, arguments: list[str]) -> 
     return {name: w("Unsqueeze", value, [1]) for name, value in given.items()}
 
 
-def _opened(w: Writer, step: ExportedStep, is_new: str, start: str, row: str) -> str:
+def _state_before(w: Writer, step: ExportedStep, is_new: str, start: str, row: str) -> str:
     """The members' states (entry, member) before the row."""
     first, later = w.branch(), w.branch()
     shape = [len(step.advance.inputs["state"]), step.members]

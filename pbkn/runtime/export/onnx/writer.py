@@ -76,7 +76,7 @@ class Writer:
         home: dict[int, tuple[str, int]] = {}
         sizes: dict[str, int] = {}
 
-        def settle(value: str, nodes: Sequence[int]) -> None:
+        def locate(value: str, nodes: Sequence[int]) -> None:
             sizes[value] = len(nodes)
             home.update({node: (value, row) for row, node in enumerate(nodes)})
 
@@ -89,9 +89,9 @@ class Writer:
             return whole if is_all else self("Gather", whole, rows)
 
         for name, value in given.items():
-            settle(value, function.inputs[name])
+            locate(value, function.inputs[name])
         constants = np.array(list(graph.constants.values()))[:, None]
-        settle(self.constant(constants.repeat(lanes, axis=1)), list(graph.constants))
+        locate(self.constant(constants.repeat(lanes, axis=1)), list(graph.constants))
         for op, group in schedule(graph, function.needed):
             _, args, detail = graph.nodes[group[0]]
             if op == "dense":
@@ -100,14 +100,14 @@ class Writer:
                 matrix, _, size = detail
                 products = self("Mul", matrices[matrix], gathered(args))
                 sums = self("ReduceSum", products, [1], keepdims=0)
-                settle(sums, graph.dense(matrix, False, args, size))
+                locate(sums, graph.dense(matrix, False, args, size))
                 continue
             columns = zip(*(graph.nodes[node].args for node in group), strict=True)
             operands = [gathered(column) for column in columns]
             if op == "total":
-                settle(self("Expand", self("ReduceSum", *operands, [1]), [1, lanes]), group)
+                locate(self("Expand", self("ReduceSum", *operands, [1]), [1, lanes]), group)
             else:
-                settle(self._primitive(op, *operands), group)
+                locate(self._primitive(op, *operands), group)
         return {name: gathered(nodes) for name, nodes in function.outputs.items()}
 
     def _primitive(self, op: str, *args: str) -> str:

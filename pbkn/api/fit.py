@@ -22,7 +22,7 @@ from pbkn.filters.base import KalmanMethod, Method
 from pbkn.filters.bkn.method import BKN
 from pbkn.filters.bkn.step import AugmentedFilter
 from pbkn.filters.extraction import Extracted
-from pbkn.filters.scales import measure
+from pbkn.filters.measuring import measure
 from pbkn.filters.trained import Trained
 from pbkn.inference import stages
 from pbkn.inference.folds import fold_count

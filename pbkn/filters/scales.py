@@ -1,23 +1,15 @@
 """The sizes of things in the training data, which free every method from units and origin."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
-
-from pbkn.data.tracks import Row, Tracks
-from pbkn.statespace.geometry import Geometry
-from pbkn.statespace.model import StateSpace
-
-SAMPLE = 8000  # pairs of rows
 
 
 class Structure(NamedTuple):
     """What `bkn` and `ekf_tuned` need besides. Files of format 1 have none."""
 
-    drives: Tensor  # (m, m) bool: the column's state moves the row's, and is another
+    drives: Tensor  # (m, m) bool: F is not zero there; the diagonal is False
     has_arbitrary_origin: Tensor  # (m,) bool: a map position, or an angle
     spacing: Tensor  # (n,) usual steps between a channel's readings
     longest_step: Tensor  # () seconds; infinite unless two steps of f make one of twice the length
@@ -26,14 +18,17 @@ class Structure(NamedTuple):
 
 
 class Scales(NamedTuple):
-    """But for the centres, these are in the tangent space, where a rotation has three entries."""
+    """But for the centres, these are in the tangent space, where a rotation has three entries.
+
+    The fields' names are keys in saved files.
+    """
 
     dt: Tensor  # (1,) the usual step
     centre: Tensor  # (m,) where the states lie
     spread: Tensor  # (m,) and how widely
     disturbance: Tensor  # (m,) the size of one step's process noise
     resolution: Tensor  # (m,) how well one row shows a state; 0 if h ignores it
-    doubt: Tensor  # (m,) the least error of a given start: a few starts cannot show it is less
+    doubt: Tensor  # (m,) the least error of a given start; it shrinks with their number in training
     labelled: Tensor  # (m,) bool
     noise: Tensor  # (n,) the size of the observation noise
     channel_centre: Tensor  # (n,)
@@ -49,192 +44,3 @@ class Scales(NamedTuple):
     def error(self) -> Tensor:
         """(m,) the rough size of a filter's error."""
         return torch.where(self.resolution > 0, self.resolution, self.disturbance)
-
-
-def _size(values: Tensor) -> Tensor:
-    """Each column's RMS without NaN, its top 3% cut down; NaN if there is nothing but zeros."""
-    if not values.numel():
-        return values.new_full(values.shape[1:], torch.nan)
-    values = values.abs().nan_to_num(torch.nan, torch.nan)
-    cap = values.nanquantile(0.97, dim=0)
-    size = torch.where((values > cap) & (cap > 0), cap, values).square().nanmean(0).sqrt()
-    return torch.where(size > 0, size, torch.nan)
-
-
-def _without_rounding(jacobian: Tensor) -> Tensor:
-    """Turning a vector and back leaves traces where a Jacobian is really zero."""
-    return torch.where(
-        jacobian.abs() < 1e-14 * jacobian.abs().amax(-1, keepdim=True), 0.0, jacobian
-    )
-
-
-def _first_known(*choices: Tensor | float) -> Tensor:
-    found = torch.as_tensor(choices[-1], dtype=torch.float64)
-    for choice in reversed(choices[:-1]):
-        choice = torch.as_tensor(choice)
-        found = torch.where(choice.isfinite(), choice, found)
-    return found
-
-
-def _difference(geometry: Geometry, a: Tensor, b: Tensor) -> Tensor:
-    return torch.where(geometry.missing(a + b), torch.nan, geometry.difference(a, b))
-
-
-def _centre_and_spread(values: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
-    circular = torch.atan2(values.sin().nanmean(0), values.cos().nanmean(0))
-    median = values.nanquantile(0.5, dim=0) if values.numel() else circular
-    centre = torch.where(geometry.is_angle, circular, median)
-    for parts in geometry.rotations:
-        centre[parts] = centre.new_tensor([1, 0, 0, 0])
-    return centre, _size(_difference(geometry, values, centre))
-
-
-def _seen_through(sizes: Tensor, jacobian: Tensor) -> Tensor:
-    """The least change of each state that moves some output by its size; inf if none does."""
-    return (sizes[:, None] / jacobian).nan_to_num(torch.inf, torch.inf).amin(0)
-
-
-def _successive(
-    values: Tensor, track: Tensor, geometry: Geometry
-) -> Iterator[tuple[Tensor, Tensor]]:
-    """For each tangent entry, the rows of a sample of its successive values within tracks."""
-    for known in (~geometry.missing(values)).T:
-        (rows,) = known.nonzero(as_tuple=True)
-        (pairs,) = (track[rows].diff() == 0).nonzero(as_tuple=True)
-        pairs = pairs[:: 1 + len(pairs) // SAMPLE]
-        yield rows[pairs], rows[pairs + 1]
-
-
-def _changes(values: Tensor, track: Tensor, geometry: Geometry) -> Tensor:
-    """The size of the change between successive values, over the root of their gap."""
-    changes = (
-        geometry.difference(values[b], values[a])[:, i] / (b - a).double().sqrt()
-        for i, (a, b) in enumerate(_successive(values, track, geometry))
-    )
-    return torch.cat([_size(change[:, None]) for change in changes])
-
-
-def _spacing(ss: StateSpace, rows: Row, track: Tensor, dt: Tensor) -> Tensor:
-    time = rows.dt[:, 0].cumsum(0) / dt
-    gaps = [(time[b] - time[a]).nanmedian() for a, b in _successive(rows.y, track, ss._channels)]
-    return torch.stack(gaps).nan_to_num(1.0).clamp(min=1.0)
-
-
-def _is_continuous(ss: StateSpace, x: Tensor, u: Tensor, dt: Tensor, unit: Tensor) -> bool:
-    """Whether a step of 2 dt is more like two steps of dt than like one."""
-    one, long = ss._move(x, u, dt), ss._move(x, u, 2 * dt)
-    to_one, to_two = (
-        (ss._space.difference(other, long) / unit).abs().sum(-1).nanmedian()
-        for other in (one, ss._move(one, u, dt))
-    )
-    return bool(to_two < to_one)
-
-
-@torch.no_grad()
-def measure(ss: StateSpace, tracks: Tracks, accuracy: Tensor | None = None) -> Scales:
-    """Rough sizes are enough: they set the units of parameters that are then learned."""
-    space, channels = ss._space, ss._channels
-    everything, labels = Row.unpack(ss, torch.from_numpy(tracks.rows)), torch.tensor(tracks.truth)
-    track, rng = torch.from_numpy(tracks.track_of_row), np.random.default_rng(0)
-    # Labelled rows first, since labels may be rare.
-    chosen = torch.from_numpy(np.argsort(rng.random(len(track)) - tracks.labelled)[:SAMPLE])
-    row, truth = Row(*(part[chosen] for part in everything)), labels[chosen]
-    follows = (chosen > 0) & (track[chosen - 1] == track[chosen])
-    before = torch.where(follows[:, None], labels[chosen - 1], torch.nan)
-    steps = row.dt[follows & (row.dt[:, 0] > 0)]
-    steps = steps if len(steps) else row.dt.new_tensor([[ss.dt]])
-    dt, labelled = steps.median(0).values, (~space.missing(labels)).any(0)
-
-    centre, spread = _centre_and_spread(truth, space)
-    given_centre, _ = _centre_and_spread(torch.tensor(tracks.initial_state), space)
-    started = truth if ss.start is None else ss.start(truth, row.y, row.u)
-    centre = _first_known(centre, given_centre, _centre_and_spread(started, space)[0], 0.0)
-    channel_centre, channel_spread = _centre_and_spread(row.y, channels)
-    change = _first_known(_changes(everything.y, track, channels), channel_spread, torch.nan)
-    stated = [ss.deviations.get(name, (torch.nan,) * 2) for name in space.tangent_names]
-    stated_spread, stated_wander = torch.tensor(stated, dtype=torch.float64).T
-
-    def filled(states: Tensor) -> Tensor:
-        if ss.start is not None:
-            states = torch.where(states.isnan(), ss.start(states, row.y, row.u), states)
-        return torch.where(states.isnan(), centre, states)
-
-    # An unlabelled state is taken at the centre, so its effect counts towards these residuals.
-    moved = _difference(space, truth + 0 * before, ss._move(filled(before), row.u, row.dt))
-    disturbance = _first_known(_size(moved), 0.01 * _changes(labels, track, space))
-
-    # A state without labels gets its size from the states that it moves, or the channels.
-    jitter = torch.from_numpy(rng.standard_normal(moved.shape)) * space.missing(truth)
-    reach = _first_known(disturbance, stated_spread)
-    for _ in ss.states:
-        x, u = space.add(filled(truth), jitter * _first_known(reach, 0.0))[:500], row.u[:500]
-        F, H = ss._transition(x, u, dt)[1], ss._observation(x, u, dt)[1]
-        F_size, H_size = (_size(_without_rounding(J).flatten(1)).view(J.shape[1:]) for J in (F, H))
-        through = _seen_through(reach, F_size), _seen_through(change, H_size)
-        wider = _first_known(reach, *through, torch.nan)
-        if wider.isnan().sum() == reach.isnan().sum():
-            break
-        reach = wider
-    reach = _first_known(reach, spread, 1.0)
-    reach = torch.where(space.is_circular, reach.clamp(max=1.0), reach)
-
-    lacks_label = space.missing(truth).double() @ H_size.isfinite().double().T > 0
-    error = _difference(channels, row.y, ss._observe(filled(truth), row.u, row.dt))
-    error = torch.where(lacks_label, torch.nan, error)
-    exact = error.isfinite().any(0)  # compared with the truth, even if no error was found
-    noise = _first_known(_size(error), change * torch.where(exact, 1e-4, 1.0), 1.0)
-    accuracy = torch.full_like(noise, torch.nan) if accuracy is None else accuracy
-    noise = torch.where(exact, noise, noise.fmin(accuracy))
-
-    resolution = _first_known(_seen_through(noise, H_size), 0.0)
-    present = ~channels.missing(row.y[:500])
-    visible = (H * resolution / noise[:, None] * present[..., None]).nan_to_num(0, 0, 0)
-    full_rank = torch.linalg.matrix_rank(visible, rtol=1e-6) == (resolution > 0).sum()
-    side = torch.cat([row.u, row.context], dim=-1)
-    side_centre, side_spread = _centre_and_spread(
-        side, Geometry(list(map(str, range(side.shape[1]))))
-    )
-    spread = _first_known(stated_spread, spread, torch.where(space.is_circular, 1.0, reach))
-    starts = max(1, np.isfinite(tracks.initial_state).any(axis=1).sum())
-    doubt = torch.where(labelled, resolution.maximum(reach), spread) / starts**2
-    # What the model starts by itself is no better known for the rest being given.
-    is_optional = torch.tensor([name in ss._optional_start for name in space.tangent_names])
-    doubt = torch.where(is_optional, torch.where(resolution > 0, 1.0, 0.1) * spread, doubt)
-    disturbance = _first_known(stated_wander * dt.sqrt(), torch.where(labelled, reach, 0.2 * reach))
-
-    linear = (H[:1] == H).all() & (ss._observation(*ss._trial_points(3))[1] == H[0]).all()
-    drives = F_size.isfinite() & ~torch.eye(space.dimension, dtype=torch.bool)
-    is_position = linear & ~drives.any(0) & ((F_size.diagonal() - 1).abs() < 1e-9)
-    structure = Structure(
-        drives=drives,
-        has_arbitrary_origin=is_position | space.is_circular,
-        spacing=_spacing(ss, everything, track, dt),
-        longest_step=steps.quantile(0.9)
-        if _is_continuous(ss, x, u, dt, reach)
-        else dt[0] * torch.inf,
-        accuracy=accuracy,
-        has_truth=labelled.any(),
-    )
-    if not labelled.any():  # a stated accuracy speaks for the states that the sensors read
-        read = (resolution > 0) & ~is_optional & accuracy.isfinite().any()
-        labelled = read if read.any() else ~labelled
-    # Not exactly 0 for want of labels: speeds and turn rates often make f singular there.
-    is_zero = (centre == 0) & ~labels.isfinite().any(0)
-    return Scales(
-        dt=dt,
-        centre=space.normalised(torch.where(is_zero, 1e-6 * space.spread_out(spread), centre)),
-        spread=spread,
-        disturbance=disturbance,
-        resolution=resolution,
-        doubt=doubt,
-        labelled=labelled,
-        noise=noise,
-        channel_centre=_first_known(channel_centre, 0.0),
-        channel_spread=_first_known(channel_spread, noise),
-        channel_change=_first_known(change, noise),
-        side_centre=_first_known(side_centre, 0.0),
-        side_spread=_first_known(side_spread, 1.0),
-        linear=linear,
-        placeable=(full_rank[present.any(-1)].double().mean() > 0.5) | (ss.start is not None),
-        structure=structure,
-    )

@@ -2,9 +2,8 @@
 
 import copy
 import math
-from collections import deque
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,15 +22,11 @@ from pbkn.inference.moments import moment_layout
 from pbkn.runtime.arguments import seconds, table, vector
 from pbkn.runtime.ensemble import CompiledEnsemble, CompiledFollower
 from pbkn.runtime.familiar import warn_if_unfamiliar
+from pbkn.runtime.memory import Memory, Past
 from pbkn.runtime.step import Step
+from pbkn.statespace.model import StateSpace
 
 CHECKED_ROWS = (3, 10)  # after so many rows, they are compared with the training data
-SAME_TIME = 1e-6  # of the model's step
-
-
-class _Past(NamedTuple):
-    row: Floats
-    before: Any  # a snapshot; None before the start
 
 
 class Tracker:
@@ -53,9 +48,8 @@ class Tracker:
         self._radius_ahead, self._radius = radius, np.float64(radius(0))
         self._layout: Layout = moment_layout(method)
         self._initial_state = _start(ss, initial_state)
-        self._memory = seconds("memory", memory, "the seconds of rows to keep")
-        self._past: deque[_Past] = deque()
-        self._span = 0.0  # the seconds that those rows cover
+        memory = seconds("memory", memory, "the seconds of rows to keep")
+        self._memory = Memory(memory, method.n, ss.dt)
         self._first_rows: list[Floats] | None = []
         self._advance: Follower | None = None
         self._allocate()
@@ -63,8 +57,9 @@ class Tracker:
         trial, repaired = finished(method, torch.eye(method.m).double(), loss)
         self._finishes = repaired is not None or bool(trial.isnan().any())
         self._extends = len(self._extended(np.ones_like(self._row) * ss.dt)) > len(self._row)
+        self._divided_step = 1.5 * method.longest_step  # the shortest that `substeps` divides
         # A row with a shorter step than this goes straight to the follower.
-        self._plain_step = -1.0 if self._extends or memory else 1.5 * method.longest_step
+        self._plain_step = -1.0 if self._extends or memory else self._divided_step
 
     def _allocate(self) -> None:
         """A packed row and views of its parts, and the room that `distances` works in."""
@@ -78,7 +73,7 @@ class Tracker:
         """A tracker that goes on from here by itself, as for another hypothesis."""
         other = object.__new__(Tracker)
         own = {
-            name: copy.copy(getattr(self, name)) for name in ("_advance", "_past", "_first_rows")
+            name: copy.copy(getattr(self, name)) for name in ("_advance", "_memory", "_first_rows")
         }
         other.__dict__.update(self.__dict__, **own)
         other._allocate()
@@ -155,7 +150,7 @@ class Tracker:
             if self._initial_state is None:
                 return np.full(len(found), math.nan)
             advance, row = self._begun(row)
-        if step >= 1.5 * self._method.longest_step or self._extends:
+        if step >= self._divided_step or self._extends:
             advance = copy.copy(advance)
             row = self._up_to_last_part(advance, row, np.empty(self._layout.size))
         if isinstance(advance, ScanFollower):
@@ -176,31 +171,8 @@ class Tracker:
         late = unit_quaternions(
             "y", vector("y", y, self._ss.observations, True), self._ss._channels
         )
-        age, n = seconds("age", age, "the seconds before the last row"), self._method.n
-        slack = SAME_TIME * self._ss.dt
-        if age > self._memory + slack or not self._memory:
-            raise PbknError(
-                f"The observation is {age:g} s old, but the tracker keeps {self._memory:g} s. "
-                "Give stream a longer memory, or leave the observation out."
-            )
-        rows: list[Floats] = []
-        for past in reversed(self._past):
-            rows.insert(0, past.row.copy())
-            if age <= slack or age < past.row[n] - slack:
-                break
-            age -= past.row[n]
-        else:
-            raise PbknError("The observation is older than the tracker's first step. Leave it out.")
-        count, own, extra = len(rows), rows[0], rows[0].copy()
-        extra[:n] = late
-        if age > slack:  # within the step, which it divides
-            extra[n], own[n] = own[n] - age, age
-            rows.insert(0, extra)
-        elif np.isnan(own[:n] + late).all():
-            own[:n] = np.where(np.isnan(late), own[:n], late)
-        else:  # a second reading of a channel at one time
-            extra[n] = 0.0
-            rows.insert(1, extra)
+        age = seconds("age", age, "the seconds before the last row")
+        rows, count = self._memory.with_late(late, age)
         self._take_all(rows, out := np.empty(self._layout.size), replacing=count)
         return self._result(out, self._radius)
 
@@ -247,23 +219,17 @@ class Tracker:
 
     def _take_all(self, rows: list[Floats], out: Floats, replacing: int = 0) -> None:
         """All of the rows or none, in place of the last few that are remembered."""
-        now, taken, n = self._snapshot(), [], self._method.n
+        now, taken = self._snapshot(), []
         try:
             if replacing:
-                self._restore(self._past[-replacing].before)
+                self._restore(self._memory.past[-replacing].before)
             for row in rows:
-                taken.append(_Past(row, self._snapshot() if replacing else now))
+                taken.append(Past(row, self._snapshot() if replacing else now))
                 self._take(row, out)
         except BaseException:
             self._restore(now)
             raise
-        if self._memory:
-            self._span += sum(row[n] for row in rows) - sum(
-                self._past.pop().row[n] for _ in range(replacing)
-            )
-            self._past.extend(taken)
-            while self._span - self._past[0].row[n] > self._memory + 2 * SAME_TIME * self._ss.dt:
-                self._span -= self._past.popleft().row[n]
+        self._memory.keep(taken, replacing)
 
     def _take(self, row: Floats, out: Floats) -> None:
         if self._advance is None:
@@ -322,7 +288,7 @@ class Tracker:
         return found
 
 
-def _start(ss: Any, initial_state: ArrayLike | None) -> Floats | None:
+def _start(ss: StateSpace, initial_state: ArrayLike | None) -> Floats | None:
     """None for a start that is unknown, as one of NaN is in a Dataset."""
     if initial_state is None:
         return None

@@ -7,7 +7,7 @@ import pbkn
 from pbkn.data.tracks import Tracks
 from pbkn.filters.base import Options
 from pbkn.filters.ekf_tuned import TunedEKF
-from pbkn.filters.scales import measure
+from pbkn.filters.measuring import measure
 from pbkn.inference.folds import ByFold, hold_out
 from pbkn.inference.windows import Windows
 

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -143,7 +144,9 @@ class Tracker:
         if self._context and context is None:
             context = math.nan * self._side
         step, advance = self._fill(dt, controls, context), self._advance
-        if not isinstance(self._method, KalmanMethod):
+        start = self._initial_state
+        completes_start = advance is None and start is not None and np.isnan(start).any()
+        if completes_start or not isinstance(self._method, KalmanMethod):
             return self._distances_by_trial(found)
         self._y[:], row, out = 0.0, self._row, np.empty(len(found))
         if advance is None:
@@ -266,7 +269,7 @@ class Tracker:
         return self._ensemble.follow(state.numpy()), row
 
     def _distances_by_trial(self, candidates: Floats) -> Floats:
-        """Each candidate's `nis`, for a method that does not give its S."""
+        """Each candidate's `nis`: where the method gives no S, or the start depends on the row."""
         before, out = self._snapshot(), np.empty(self._layout.size)
         found = np.full(len(candidates), math.nan)
         if before is None and self._initial_state is None:
@@ -294,7 +297,9 @@ def _start(ss: StateSpace, initial_state: ArrayLike | None) -> Floats | None:
         return None
     required = ss._required_start
     given = np.full(len(ss.states), math.nan)
-    names = required if np.shape(initial_state) == (len(required),) else ss.states
+    names = ss.states
+    with suppress(ValueError):  # `vector` refuses a ragged one
+        names = required if np.shape(initial_state) == (len(required),) else names
     given[: len(names)] = vector("initial_state", initial_state, names, True)
     if np.isnan(given).all():
         return None

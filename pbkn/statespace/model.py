@@ -153,11 +153,15 @@ class StateSpace:
             self._process_noise(torch.tensor([self.dt]).double())
         if self.start is not None:
             try:
-                found = self.start(x * torch.nan, self._observe(x, u, dt), u).shape
+                found = self.start(x * torch.nan, self._observe(x, u, dt), u)
             except Exception as error:
                 raise PbknError(f"start(x, y, u) failed: {error}") from error
-            if found != x.shape:
-                raise PbknError(f"start returned shape {tuple(found)}; expected {tuple(x.shape)}.")
+            if not isinstance(found, Tensor):
+                raise PbknError(f"start returned {type(found).__name__}, not a torch tensor.")
+            if found.shape != x.shape:
+                raise PbknError(
+                    f"start returned shape {tuple(found.shape)}; expected {tuple(x.shape)}."
+                )
 
     @classmethod
     @torch.inference_mode(False)

@@ -136,3 +136,14 @@ def test_a_method_without_an_innovation_covariance_gives_no_distances(robot_filt
     tracker = robot_filter("kalmannet1").stream(initial_state=[0, 0, 0])
     with pytest.raises(pbkn.PbknError, match="no distances"):
         tracker.distances([[30.0, 0.5, 0.0]], controls=[1, 0])
+
+
+def test_a_first_candidate_completes_a_partial_start_as_its_step_would():
+    ss = pbkn.models.attitude(Q=1e-4, R=0.01, initial_covariance=0.01)
+    y, still = np.array([0.1, 0, 9.81, 0, 20, -40]), [0, 0, 0]
+    data = pbkn.dataset(ss, observed=np.tile(y, (6, 1)), controls=np.zeros((6, 3)))
+    filt = pbkn.fit(ss, data, method="ekf")
+    tracker = filt.stream(initial_state=[1, 0, 0, 0], backend="torch")
+    assert_allclose(tracker.distances([y], controls=still), tracker.step(y, controls=still).nis)
+    with pytest.raises(pbkn.PbknError, match="must be numbers"):
+        filt.stream(initial_state=[1, [0, 0]], backend="torch")

@@ -111,3 +111,9 @@ def test_a_model_is_fixed_and_can_be_pickled():
     again = pickle.loads(pickle.dumps(ss))
     assert (again.states, again.dt, again.R.item()) == (ss.states, 0.5, 2.0)
     assert pickle.loads(pickle.dumps(ROBOT)).inputs == ROBOT.inputs
+
+
+def test_a_start_must_give_a_tensor():
+    names = {"states": ["x"], "observations": ["x"]}
+    with pytest.raises(pbkn.PbknError, match="not a torch tensor"):
+        pbkn.StateSpace(lambda x: x, lambda x: x, **names, start=lambda x, y, u: y.numpy())

@@ -138,6 +138,6 @@ def _described(stream: str, position: list[str], registration: Registration) -> 
         offsets.append(f"on another clock, {abs(fit.shift):,.3f} s {side}")
     return (
         f"The truth in {stream!r} seems to be {', and '.join(offsets)}. Its RMS distance from the "
-        f"observations is {registration.as_given.rms:.3g}, and {fit.rms:.3g} once aligned. To remove "
-        f"the offset, {HOW_TO_ALIGN}."
+        f"observations is {registration.as_given.rms:.3g}, and {fit.rms:.3g} once aligned. "
+        f"To remove the offset, {HOW_TO_ALIGN}."
     )

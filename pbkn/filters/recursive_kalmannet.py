@@ -34,16 +34,14 @@ class RecursiveKalmanNet(LearnedGain, extraction.Extracted):
         self.for_gain = GainNetwork(2 * n + m + self.setting_size, m * n, WIDTH)
         self.for_noise = GainNetwork(2 * n + m + self.setting_size, triangle_size(m), WIDTH)
         self.given = StartCovariance(self.scales.error)
-        self.placed = StartCovariance(self.scales.error)
+        self.placed = StartCovariance(self.scales.error)  # of a start read off the first row
         self.register_buffer("first_noise", torch.eye(m).double())
 
     def initialise_from(self, tuned: TunedEKF, residuals: Residuals) -> None:
         super().initialise_from(tuned, residuals)
-        steady, member, unit = (
-            tuned.steady(residuals.covariance),
-            tuned.member({}),
-            self.scales.error,
-        )
+        steady = tuned.steady(residuals.covariance)
+        member = tuned.member({})
+        unit = self.scales.error
         added = kalman.joseph(steady.Q, self.first_gain, steady.H, steady.R)
         self.first_noise.copy_(kalman.cholesky(added))
         placed = torch.where(self.scales.resolution > 0, unit, member["unseen_variance"].sqrt())

@@ -18,7 +18,7 @@ from pbkn.runtime.compiler.graph import Untraceable
 from pbkn.runtime.compiler.lanes import LANES, WIDTH
 from pbkn.runtime.compiler.program import Program, assemble
 from pbkn.runtime.compiler.tracer import Tracer
-from pbkn.runtime.guard import StaysInTorch
+from pbkn.runtime.guard import DISAGREES, guarded
 
 
 def flat(tensors: Sequence[Tensor]) -> Floats:
@@ -32,10 +32,8 @@ def example(method: Method, seed: int) -> tuple[Member, Tensor, Tensor]:
     def shift(spread: Tensor) -> Tensor:
         return (spread * torch.from_numpy(rng.uniform(0.1, 0.6, spread.shape)))[None]
 
-    x, side = (
-        ss._space.add(scales.centre, shift(scales.spread)),
-        scales.side_centre + shift(scales.side_spread),
-    )
+    x = ss._space.add(scales.centre, shift(scales.spread))
+    side = scales.side_centre + shift(scales.side_spread)
     u, dt = side[:, : len(ss.inputs)], scales.dt + shift(scales.dt)
     y = ss._channels.add(ss._observe(ss._move(x, u, dt), u, dt), shift(scales.noise))
     row = method.extended(torch.cat([y, dt, torch.zeros_like(dt), side], dim=-1))
@@ -80,10 +78,8 @@ class TracedStep:
         # Most methods read their parameters in `member`, and the step needs none of them.
         used = {arg for node in self.graph.nodes for arg in node.args}
         read = [i for i, nodes in enumerate(watched) if not used.isdisjoint(nodes)]
-        self.parameters, self.parameter = (
-            [loose[i] for i in read],
-            [n for i in read for n in watched[i]],
-        )
+        self.parameters = [loose[i] for i in read]
+        self.parameter = [n for i in read for n in watched[i]]
         if not any(node.op == "dense" for node in self.graph.nodes):
             self.matrices = []
         self._check()
@@ -100,13 +96,8 @@ class TracedStep:
     @contextmanager
     def recording(self) -> Iterator[None]:
         """What torch computes in here is added to the graph."""
-        try:
-            with self._lock, torch.no_grad(), self.tracer, StaysInTorch(self.tracer):
-                yield
-        except Untraceable:
-            raise
-        except Exception as error:  # it runs in torch, so this is something that tracing cannot do
-            raise Untraceable(f"tracing it failed ({str(error).splitlines()[0]})") from error
+        with self._lock, torch.no_grad(), guarded(self.tracer):
+            yield
 
     @property
     def moving_on(self) -> dict[int, int]:
@@ -149,4 +140,4 @@ class TracedStep:
         if not np.isclose(
             found, flat(wanted[:2]), rtol=1e-10, atol=tolerance, equal_nan=True
         ).all():
-            raise Untraceable("its record disagrees with torch (it may compute outside of torch)")
+            raise Untraceable(DISAGREES)

@@ -113,6 +113,8 @@ class StateSpace:
         # The last states, such as biases, that a given start may leave to the model.
         optional = set() if start is None else self.deviations.keys() - {*circular}
         self._optional_start = tuple(takewhile(optional.__contains__, self.states[::-1]))[::-1]
+        self._required_start = self.states[: len(self.states) - len(self._optional_start)]
+
         step = checks.numbers("dt", dt)
         if step.shape != () or step <= 0:
             raise PbknError(f"dt must be one positive number of seconds, not {dt!r}.")
@@ -127,34 +129,39 @@ class StateSpace:
 
         self._recipe: Recipe | None = None
         self._check_units: Callable[[np.ndarray, np.ndarray], None] | None = None  # of y and u
-        self._said_untraceable = False
+        self._warned_untraceable = False
         self._medians = {name: prior.median.reshape(-1) for name, prior in self._priors.items()}
         self._f = ModelFunction("f", f, bool(self.inputs), tuple(self._priors))
         self._h = ModelFunction("h", h, bool(self.inputs), tuple(self._priors))
-        self._probe()
+        self._check_functions()
 
-    def _probe(self) -> None:
-        for name in self._priors.keys() - {*self._f.extras, *self._h.extras}:
-            raise PbknError(
-                f"Neither f nor h declares the parameter {name!r}. Write it as f(x, {name}), or "
-                "leave it out."
-            )
+    def _check_functions(self) -> None:
+        for name in self._priors:
+            if name not in (*self._f.extras, *self._h.extras):
+                raise PbknError(
+                    f"Neither f nor h declares the parameter {name!r}. Write it as f(x, {name}), "
+                    "or leave it out."
+                )
         # Leading sizes that differ from the last axis, so that mixing them up cannot pass.
         sizes = len(self.states), len(self.observations)
         lead = [size for size in (2, 3, 5, 7) if size not in sizes][:2]
         x, u, dt = self._trial_points(*lead)
         given = {name: value.expand(*lead, -1) for name, value in self._named(u, dt).items()}
-        self._f.probe(x, given, self.states)
-        self._h.probe(x, given, self.observations)
+        self._f.check(x, given, self.states)
+        self._h.check(x, given, self.observations)
         if callable(self.Q):
             self._process_noise(torch.tensor([self.dt]).double())
         if self.start is not None:
             try:
-                found = self.start(x * torch.nan, self._observe(x, u, dt), u).shape
+                found = self.start(x * torch.nan, self._observe(x, u, dt), u)
             except Exception as error:
                 raise PbknError(f"start(x, y, u) failed: {error}") from error
-            if found != x.shape:
-                raise PbknError(f"start returned shape {tuple(found)}; expected {tuple(x.shape)}.")
+            if not isinstance(found, Tensor):
+                raise PbknError(f"start returned {type(found).__name__}, not a torch tensor.")
+            if found.shape != x.shape:
+                raise PbknError(
+                    f"start returned shape {tuple(found.shape)}; expected {tuple(x.shape)}."
+                )
 
     @classmethod
     @torch.inference_mode(False)

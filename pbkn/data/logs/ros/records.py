@@ -7,13 +7,14 @@ import bz2
 import io
 import os
 import struct
-import sys
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from importlib import import_module
 from typing import IO, Any, NamedTuple
 
 from pbkn.common.errors import PbknError
+from pbkn.data.compression import ZSTD_MODULE
 
 CHUNK_BYTES = 2**29  # unpacked; recorders write chunks of about a megabyte
 _ROS1_MESSAGE, _ROS1_CHUNK, _ROS1_CONNECTION = b"\x02", b"\x05", b"\x07"
@@ -46,8 +47,7 @@ def unpacked(compression: str, data: bytes) -> bytes:
     elif compression == "lz4":
         unpacker = import_module("lz4.frame").LZ4FrameDecompressor()
     elif compression == "zstd":
-        module = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
-        unpacker = import_module(module).ZstdDecompressor()
+        unpacker = import_module(ZSTD_MODULE).ZstdDecompressor()
     else:
         raise ValueError(f"the compression {compression!r} is unknown")
     return unpacker.decompress(data, CHUNK_BYTES)
@@ -72,7 +72,10 @@ def _header(data: bytes) -> dict[str, bytes]:
 
 
 def _at_end(file: IO[bytes]) -> bool:
-    return not file.read(1) or file.seek(-1, os.SEEK_CUR) < 0
+    if not file.read(1):
+        return True
+    file.seek(-1, os.SEEK_CUR)
+    return False
 
 
 def scan_ros1(file: IO[bytes]) -> Iterator[Message]:
@@ -95,10 +98,8 @@ def _ros1_records(file: IO[bytes], channels: dict[bytes, Channel]) -> Iterator[M
             if compression == "none":  # its records follow; one still open has the size 0
                 continue
             data = file.read(min(size or CHUNK_BYTES, CHUNK_BYTES))
-            try:
+            with suppress(Exception):  # each packer has its own errors; the next chunk may be whole
                 yield from _ros1_records(io.BytesIO(unpacked(compression, data)), channels)
-            except Exception:  # each packer has its own errors; the next chunk may be whole
-                continue
             continue
         data = _sized(file)
         if header.get("op") == _ROS1_CONNECTION:

@@ -130,12 +130,17 @@ def measure(ss: StateSpace, tracks: Tracks, accuracy: Tensor | None = None) -> S
     # A state without labels gets its size from the states that it moves, or the channels.
     jitter = torch.from_numpy(rng.standard_normal(moved.shape)) * space.missing(truth)
     step_size = _first_known(disturbance, stated_spread)
+    # That a heading may start anywhere does not make its rate of turn large.
+    turn = _first_known(disturbance, stated_wander * dt.sqrt()).where(space.is_circular, torch.nan)
     for _ in ss.states:
         x = space.add(filled(truth), jitter * _first_known(step_size, 0.0))[:JACOBIANS]
         u = row.u[:JACOBIANS]
         F, H = ss._transition(x, u, dt)[1], ss._observation(x, u, dt)[1]
         F_size, H_size = (_size(_without_rounding(J).flatten(1)).view(J.shape[1:]) for J in (F, H))
-        through = _seen_through(step_size, F_size), _seen_through(change, H_size)
+        through = (
+            _seen_through(_first_known(turn, step_size), F_size),
+            _seen_through(change, H_size),
+        )
         wider = _first_known(step_size, *through, torch.nan)
         if wider.isnan().sum() == step_size.isnan().sum():
             break

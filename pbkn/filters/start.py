@@ -1,7 +1,5 @@
 """Where a trajectory starts when nobody says: at the state that explains its first row."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -9,8 +7,6 @@ from pbkn.data.tracks import Row
 from pbkn.filters import kalman
 from pbkn.filters.scales import Scales
 from pbkn.statespace.model import StateSpace
-
-UNKNOWN_ANGLE = math.pi / math.sqrt(3)  # the deviation of one that is uniform on the circle
 
 
 def is_described(ss: StateSpace) -> Tensor:

@@ -18,7 +18,7 @@ LOSSES = ("nll", "empirical", "l2")
 # The least variance, in a state's own unit: a learned covariance can be singular or indefinite.
 FLOOR = 1e-12
 MOST_ELIMINATED = 16  # states; for more, the elimination's gradient takes too much memory
-WILD = 10.0  # squared standard deviations for each state
+TEMPERED_BEYOND = 10.0  # squared standard deviations for each state
 # Student's t for the observations, with the scale at which it fits a Gaussian of variance 1 best.
 DEGREES, T_SCALE_SQUARED = 4.0, 0.68
 
@@ -62,7 +62,7 @@ def gaussian_nll(
     distance, log_det = distance_and_log_det(error / unit, known, covariance / kalman.outer(unit))
     present = (~missing).double()
     at_centre = log_det / 2 + (present * (math.log(math.tau) / 2 + unit.log())).sum(-1)
-    limit = WILD * present.sum(-1).clamp(min=1)
+    limit = TEMPERED_BEYOND * present.sum(-1).clamp(min=1)
     tempered = torch.where(
         distance > limit, limit * (1 + (distance.maximum(limit) / limit).log()), distance
     )
@@ -111,10 +111,8 @@ def terms(method: Method, objective: Objective) -> Readout:
             found["mismatch"] = (apart.abs() - squares).sum(-1)
         if "y" in parts:
             unexpected = parts["y"].isnan()  # on a first row
-            y, expected = (
-                y.where(~unexpected, torch.nan),
-                parts["y"].where(~unexpected, scales.channel_centre),
-            )
+            y = y.where(~unexpected, torch.nan)
+            expected = parts["y"].where(~unexpected, scales.channel_centre)
             innovation, missing = method.ss._channels.residual(y, expected)
             z = innovation * parts["y_variance"].rsqrt()
             found["z"] = torch.where(missing, torch.nan, z)

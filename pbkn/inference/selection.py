@@ -90,10 +90,8 @@ class Selection:
 
     def _try(self, stage: Stage, loss: str, weights: dict[str, Tensor] | None = None) -> Run:
         before, trial = weights_of(self.method), self._with(stage)
-        new, is_kept = (
-            [part for part in stage.parts if part in trial.parts - self.method.parts],
-            False,
-        )
+        new = [part for part in stage.parts if part in trial.parts - self.method.parts]
+        is_kept = False
         try:
             set_weights(trial, weights or before)
             if "drift" in new:
@@ -110,11 +108,8 @@ class Selection:
             if not is_kept:
                 set_weights(self.method, before)
         if is_kept:
-            self.method, self.score, self.validate = (
-                trial.with_parts(trial.parts - trial.muted),
-                found,
-                validate,
-            )
+            self.method = trial.with_parts(trial.parts - trial.muted)
+            self.score, self.validate = found, validate
             self.method.muted = frozenset()
         else:
             run.best_step = 0

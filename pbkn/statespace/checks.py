@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -133,3 +133,18 @@ def deviations(value: Any, states: Sequence[str]) -> dict[str, tuple[float, floa
             raise PbknError(f"The deviations of {name!r} are {pair!r}. Both must be positive.")
         found[name] = at_start, per_second
     return found
+
+
+def returns(name: str, call: Callable[[], Iterable[Any]], *wanted: torch.Tensor) -> None:
+    """Check that the user's function of (x, y, u) gives tensors shaped like those `wanted`."""
+    try:
+        pairs = list(zip(call(), wanted, strict=True))
+    except Exception as error:
+        raise PbknError(f"{name}(x, y, u) failed: {error}") from error
+    for found, like in pairs:
+        if not isinstance(found, torch.Tensor):
+            raise PbknError(f"{name} returned {type(found).__name__}, not a torch tensor.")
+        if found.shape != like.shape:
+            raise PbknError(
+                f"{name} returned shape {tuple(found.shape)}; expected {tuple(like.shape)}."
+            )

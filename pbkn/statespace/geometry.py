@@ -12,6 +12,8 @@ from torch import Tensor
 
 from pbkn.statespace import quaternions
 
+UNKNOWN_ANGLE = math.pi / math.sqrt(3)  # the deviation of one that is uniform on the circle
+
 
 def wrap(value: Tensor, is_angle: Tensor) -> Tensor:
     """Bring the angles on the last axis into [−π, π). Other entries keep every bit."""

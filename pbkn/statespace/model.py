@@ -64,6 +64,10 @@ class StateSpace:
     deviations
         For states that have no labels and that the data shows little of, such as a bias: the rough
         standard deviation at the start, and how far they wander in a second. `fit` refines both.
+    noise_factors
+        Optional: ``noise_factors(x, y, u)`` gives two tensors, shaped like x and y, by which `bkn`
+        and `ekf_tuned` multiply this row's deviations of the process noise and of the sensors.
+        `x` is the prediction. NaN counts as 1.
 
     Examples
     --------
@@ -93,6 +97,7 @@ class StateSpace:
         bounds: Bounds = None,
         start: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None,
         deviations: Mapping[str, tuple[float, float]] | None = None,
+        noise_factors: Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]] | None = None,
     ) -> None:
         self.f, self.h = f, h
         self.states = checks.names("states", states, 1, limits.STATES)
@@ -106,7 +111,8 @@ class StateSpace:
         self.bounds = checks.bounds({} if bounds is None else bounds, self.states, circular)
         self.deviations = checks.deviations({} if deviations is None else deviations, self.states)
         self._priors = priors({} if parameters is None else parameters)
-        self.parameters, self.start = dict(parameters or {}), start
+        self.parameters = dict(parameters or {})
+        self.start, self.noise_factors = start, noise_factors
         self._space = Geometry(self.states, self.angles, self.rotations, self.bounds)
         self._channels = Geometry(self.observations, self.angles, self.rotations)
         self._state_is_angle, self._channel_is_angle = self._space.is_angle, self._channels.is_angle
@@ -151,17 +157,11 @@ class StateSpace:
         self._h.check(x, given, self.observations)
         if callable(self.Q):
             self._process_noise(torch.tensor([self.dt]).double())
-        if self.start is not None:
-            try:
-                found = self.start(x * torch.nan, self._observe(x, u, dt), u)
-            except Exception as error:
-                raise PbknError(f"start(x, y, u) failed: {error}") from error
-            if not isinstance(found, Tensor):
-                raise PbknError(f"start returned {type(found).__name__}, not a torch tensor.")
-            if found.shape != x.shape:
-                raise PbknError(
-                    f"start returned shape {tuple(found.shape)}; expected {tuple(x.shape)}."
-                )
+        y = self._observe(x, u, dt)
+        if (start := self.start) is not None:
+            checks.returns("start", lambda: (start(x * torch.nan, y, u),), x)
+        if (factors := self.noise_factors) is not None:
+            checks.returns("noise_factors", lambda: factors(x, y, u), x, y)
 
     @classmethod
     @torch.inference_mode(False)
@@ -281,6 +281,14 @@ class StateSpace:
     ) -> tuple[Tensor, Tensor]:
         value, jacobian = function(x, given), function.jacobian(x, given, onto.size)
         return value, onto.to_tangent(self._space.from_tangent(jacobian, x), value)
+
+    def _noise_factors(self, x: Tensor, y: Tensor, u: Tensor) -> tuple[Tensor | float, ...]:
+        """In the tangent spaces."""
+        if self.noise_factors is None:
+            return 1.0, 1.0
+        y, u = (each.expand(*x.shape[:-1], -1) for each in (y, u))
+        q, r = (torch.where(k.isnan(), 1.0, k) for k in self.noise_factors(x.detach(), y, u))
+        return self._space.tangent(q), self._channels.tangent(r)
 
     def _process_noise(self, dt: Tensor) -> Tensor:
         """The given Q (..., m, m) for steps dt (..., 1)."""

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from pbkn.statespace import units
 from pbkn.statespace.builtin import recorded
+from pbkn.statespace.geometry import UNKNOWN_ANGLE
 from pbkn.statespace.model import Bounds, Covariance, ProcessNoise, StateSpace
-
-ANY_HEADING = math.pi / math.sqrt(3)  # the deviation of an angle that is uniform on the circle
 
 
 def _along_arc(distance: Tensor, heading: Tensor, turn: Tensor) -> Tensor:
@@ -74,7 +73,7 @@ def odometry(
         bounds=bounds,
         start=start,
         deviations={
-            "heading": (ANY_HEADING, 0.01),
+            "heading": (UNKNOWN_ANGLE, 0.01),
             "speed_scale": (0.7, 0.003),
             "turn_rate_bias": (0.01, 1e-4),
         },
@@ -116,7 +115,7 @@ def constant_turn(
         observations=["x", "y"],
         angles=["heading"],
         bounds=bounds,
-        deviations={"heading": (ANY_HEADING, 0.1)},
+        deviations={"heading": (UNKNOWN_ANGLE, 0.1)},
         **given,
     )
     return recorded(model, constant_turn)

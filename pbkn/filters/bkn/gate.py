@@ -9,6 +9,8 @@ GAP_PER_TRUST = 5.0  # readings missed; after a long gap, a surprise is the filt
 THRESHOLD, THRESHOLD_AT_FIXED_LEVEL = 7.0, 20.0
 # While the level rests on less evidence than this, the threshold widens, as Student's t does.
 DOUBTFUL_EVIDENCE = 14.0
+# The threshold lies this far beyond training's largest innovation, unless that one was wild itself.
+MARGIN, USUAL_QUANTILE = 1.5, 0.99
 
 
 class Gate(nn.Module):
@@ -22,9 +24,10 @@ class Gate(nn.Module):
     def set_from(self, innovations: Tensor, has_level: bool) -> None:
         """Beyond what training showed, which is the network's to handle; in deviations."""
         sizes = nn.functional.pad(innovations.abs(), (0, 0, 1, 0))  # there may be none
-        largest = sizes.nan_to_num(0).amax(0).minimum(7 * sizes.nanquantile(0.99, dim=0))
+        wild = THRESHOLD * sizes.nanquantile(USUAL_QUANTILE, dim=0)
+        largest = sizes.nan_to_num(0).amax(0).minimum(wild)
         least = THRESHOLD if has_level else THRESHOLD_AT_FIXED_LEVEL
-        self.threshold.copy_((1.5 * largest).nan_to_num(0).clamp(min=least))
+        self.threshold.copy_((MARGIN * largest).nan_to_num(0).clamp(min=least))
 
     def forward(
         self, squares: Tensor, present: Tensor, trust: Tensor, gap: Tensor, evidence: Tensor | None

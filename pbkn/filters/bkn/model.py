@@ -8,7 +8,6 @@
 Every part but f, h, Q and R is optional.
 """
 
-import copy
 from collections.abc import Iterable
 from typing import NamedTuple, Self
 
@@ -65,9 +64,7 @@ class AugmentedModel(KalmanMethod, Trained):
 
     def with_parts(self, parts: Iterable[str]) -> Self:
         """The same weights in another step."""
-        other = copy.copy(self)
-        for cached in ("_example", "state_layout"):
-            vars(other).pop(cached, None)
+        other = self.variant()
         other.parts = frozenset(parts)
         return other
 

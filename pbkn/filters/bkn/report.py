@@ -5,10 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from pbkn.filters import kalman, start
+from pbkn.filters import kalman
 from pbkn.filters.base import Member
 from pbkn.filters.bkn.part import Part
 from pbkn.filters.features import squash
+from pbkn.statespace.geometry import UNKNOWN_ANGLE
 
 LARGEST_LOG_FACTOR = 6.0
 
@@ -31,5 +32,5 @@ class Report(Part):
         is_circular = self.ss._space.is_circular
         variance = torch.where(is_circular, kalman.diagonal(P), 0.0)
         known = 1 / (1 + variance**4)
-        uniform = math.log(start.UNKNOWN_ANGLE) - variance.clamp(min=1e-12).log() / 2
+        uniform = math.log(UNKNOWN_ANGLE) - variance.clamp(min=1e-12).log() / 2
         return P * kalman.outer((known * log_factor + (1 - known) * uniform).exp())

@@ -75,16 +75,15 @@ class AugmentedFilter(AugmentedModel):
         space, d = self.ss._space, self.ss._space.dimension
         elapsed = row.dt / self.scales.dt * (1 - row.starts_here)
         spread = self._innovation_factor(member, state, row)
-        state = self._opened(member, state, row)
+        state = self._with_start_and_context(member, state, row)
         row = row._replace(context=state.context)
 
         # Predict. `usual` and `S` are what the filter expects before the network has seen the row.
         prior = self.predict(member, state.x, state.hidden, row, elapsed, state.gap)
         F, carried = prior.F, kalman.sandwich(prior.F, kalman.from_upper(state.P))
-        usual, R = (
-            carried + self.process_noise(member, prior, elapsed, Factors()),
-            self.noise.R(member),
-        )
+        stated = Factors(*self.ss._noise_factors(prior.x, row.y, row.u))
+        usual = carried + self.process_noise(member, prior, elapsed, stated)
+        R = self.noise.R(member, stated.r)
         y, H = self.observe(member, prior, row, elapsed)
         innovation, missing = self.ss._channels.residual(row.y, y)
         present, plain = (~missing).double(), kalman.sandwich(H, usual) + R
@@ -98,10 +97,8 @@ class AugmentedFilter(AugmentedModel):
                 member, state, innovation, kalman.diagonal(S), present
             )
             vague = torch.diag_embed(self._first_variances(member, lost))
-            F, carried = (
-                torch.where(lost[..., None], 0.0, F),
-                torch.where(lost[..., None], vague, carried),
-            )
+            F = torch.where(lost[..., None], 0.0, F)
+            carried = torch.where(lost[..., None], vague, carried)
         H, innovation = H * present[..., None], innovation * present
 
         # Adapt.
@@ -109,14 +106,13 @@ class AugmentedFilter(AugmentedModel):
         state, factors = self._adapted(
             member, state, prior, row, torch.where(lost, 0.0, innovation), *variances, present
         )
+        factors = factors._replace(q=factors.q * stated.q, r=factors.r * stated.r)
 
         # Update.
         P = carried + self.process_noise(member, prior, elapsed, factors)
         update = kalman.correct(P, H, self.noise.R(member, factors.r), innovation, present)
-        x, observed = (
-            space.add(prior.x, update.correction[..., :d], near=state.x),
-            present.sum(-1, keepdim=True) > 0,
-        )
+        x = space.add(prior.x, update.correction[..., :d], near=state.x)
+        observed = present.sum(-1, keepdim=True) > 0
         state = state._replace(
             x=x,
             hidden=prior.hidden + update.correction[..., d:],
@@ -142,11 +138,8 @@ class AugmentedFilter(AugmentedModel):
         )
         return state.level.sqrt() * own
 
-    def _opened(self, member: Member, state: State, row: Row) -> State:
-        """With the member's own start, and this row's context.
-
-        Context often comes with a detection, so it is read only there: a forecast must not see it.
-        """
+    def _with_start_and_context(self, member: Member, state: State, row: Row) -> State:
+        """Context often comes with a detection, so it is read only there, not in a forecast."""
         is_first, first = state.start > 0, self._first_variances(member, state.start == FROM_ROW)
         P = state.P + kalman.upper(torch.diag_embed(first * is_first))
         unread = row.context.isnan() | row.y.isnan().all(-1, keepdim=True)
@@ -193,7 +186,8 @@ class AugmentedFilter(AugmentedModel):
             return state, Factors()
         channels, factors = self.ss._channels, Factors()
         z = innovation * variances.rsqrt()
-        change, unknown = channels.residual(state.last_y, torch.where(row.y.isnan(), 0.5, row.y))
+        filled = torch.where(row.y.isnan(), 0.5, row.y)  # four of these are a unit quaternion
+        change, unknown = channels.residual(state.last_y, filled)
         change_squared = torch.where(unknown | (present == 0), 1.0, change.square() / variances)
         used = channels.spread_out(present) > 0
         if "network" in self.parts:

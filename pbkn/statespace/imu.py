@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from pbkn.common.errors import check_flag
-from pbkn.statespace import units
+from pbkn.statespace import gyroscope, units
 from pbkn.statespace.builtin import recorded
 from pbkn.statespace.geometry import UNKNOWN_ANGLE
+from pbkn.statespace.gyroscope import size
 from pbkn.statespace.model import Bounds, Covariance, ProcessNoise, StateSpace
 from pbkn.statespace.quaternions import from_vector, inverse, multiply, rotate
 from pbkn.statespace.units import GRAVITY
@@ -19,19 +20,17 @@ QUATERNION = ("qw", "qx", "qy", "qz")
 # In seconds: how long an acceleration, a velocity and a magnetic disturbance last. They set the
 # shape of the motion's spectrum; its size is learned.
 ACCELERATION_TIME, VELOCITY_TIME, DISTURBANCE_TIME = 0.02, 0.3, 20.0
-# For a consumer gyroscope: the deviation at the start, and the wander in a second.
-_GYRO_BIAS = {f"gyro_bias_{axis}": (0.01, 2e-5) for axis in "xyz"}
-# A body is at rest once its rate of turn has faded to below this, in rad/s. The gyroscope's
-# readings are then averaged into its bias. Both times are in seconds.
-REST_RATE, FADING_TIME, AVERAGING_TIME = 0.03, 0.7, 2.0
-# Errors of scale and of timing grow with the rate of turn. At these rates, in rad/s, they equal
-# the noise of the gyroscope and of the magnetometer.
-GYRO_RATE, MAGNETOMETER_RATE = 0.3, 1.0
 FIELD_TOLERANCE = 0.01  # a field whose size or dip is off by more is likely off in heading too
+MAGNETOMETER_RATE = 1.0  # in rad/s: at this rate of turn, its errors of timing equal its noise
+REST_SPEED = 0.5  # in m/s: a faster body is not at rest, however slowly it turns
 
 
-def _size(v: Tensor) -> Tensor:
-    return v.square().sum(-1, keepdim=True).sqrt()
+def _turns(tilt: float, heading: float) -> dict[str, tuple[float, float]]:
+    return {
+        "qx": (tilt, gyroscope.NOISE),
+        "qy": (tilt, gyroscope.NOISE),
+        "qz": (heading, gyroscope.NOISE),
+    }
 
 
 def _field(q: Tensor, reading: Tensor) -> tuple[Tensor, Tensor]:
@@ -80,15 +79,12 @@ def attitude(
     ('ax', 'ay', 'az')
     """
     check_flag("magnetometer", magnetometer)
-    sizes = [4, 3, 3, 3, 1, 3 * magnetometer]
+    sizes = [4, 4, 3, 3, 3 * magnetometer]
 
     def f(x: Tensor, u: Tensor, dt: Tensor, gyro_scale: Tensor) -> Tensor:
-        q, bias, acceleration, velocity, recent_rate, field = x.split(sizes, dim=-1)
-        rate = _size(u)
-        recent_rate = rate.maximum(recent_rate.lerp(rate, dt / (dt + FADING_TIME)))
-        at_rest = (5 * (1 - recent_rate / REST_RATE)).clamp(0, 1)
-        bias = bias + at_rest * (u - bias) * dt / (dt + AVERAGING_TIME)
-        turn = from_vector((gyro_scale * u - bias) * dt)
+        q, gyro, acceleration, velocity, field = x.split(sizes, dim=-1)
+        rates, gyro = gyroscope.step(gyro, u, size(u), dt)
+        turn = from_vector(gyro_scale * rates * dt)
         q = multiply(q, turn)
         # Both are in the body's frame. There h needs no guess at the acceleration to be linear,
         # and a linearised filter cannot believe that they have shown it the heading.
@@ -98,11 +94,10 @@ def attitude(
         pull = dt / (ACCELERATION_TIME * VELOCITY_TIME)
         acceleration = (acceleration - pull * velocity) / (1 + dt / ACCELERATION_TIME + pull * dt)
         disturbance = field[..., 2:] * (-dt / DISTURBANCE_TIME).exp()
-        moved = [q, bias, acceleration, velocity, recent_rate, field[..., :2], disturbance]
-        return torch.cat(moved, dim=-1)
+        return torch.cat([q, gyro, acceleration, velocity, field[..., :2], disturbance], dim=-1)
 
     def h(x: Tensor) -> Tensor:
-        q, _, acceleration, _, _, field = x.split(sizes, dim=-1)
+        q, _, acceleration, _, field = x.split(sizes, dim=-1)
         read = [acceleration + rotate(inverse(q), GRAVITY * _upwards(x))]
         if magnetometer:
             log_size, dip, off_north = field.split(1, dim=-1)
@@ -111,8 +106,8 @@ def attitude(
         return torch.cat(read, dim=-1)
 
     def start(x: Tensor, y: Tensor, u: Tensor) -> Tensor:
-        q, zeros = _levelled(y[..., :3]), torch.zeros_like(x[..., 4:13])
-        motion = torch.cat([zeros, zeros[..., :1] + 3 * REST_RATE], dim=-1)  # not yet at rest
+        q, zeros = _levelled(y[..., :3]), torch.zeros_like(x[..., :6])
+        motion = torch.cat([gyroscope.first_states(x), zeros], dim=-1)
         if not magnetometer:
             return torch.cat([q, motion], dim=-1)
         q = torch.where(x[..., :4].isnan(), q, x[..., :4])
@@ -122,21 +117,18 @@ def attitude(
 
     def noise_factors(x: Tensor, y: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         q, *_, field = x.split(sizes, dim=-1)
-        rate, of_x, of_y = _size(u), torch.ones_like(x), torch.ones_like(y)
-        turn = (1 + (rate / GYRO_RATE).square()).sqrt()
-        of_x = torch.cat([turn * of_x[..., :4], of_x[..., 4:]], dim=-1)
+        of_x, of_y = gyroscope.noise_factors(x, 0, u), torch.ones_like(y)
         if not magnetometer:
             return of_x, of_y
-        off = _size(_field(q, y[..., 3:])[1] - field[..., :2])
+        off = size(_field(q, y[..., 3:])[1] - field[..., :2])
         off = torch.where(off < torch.inf, off, 0.0)
-        doubt = (1 + (rate / MAGNETOMETER_RATE).square() + (off / FIELD_TOLERANCE).square()).sqrt()
+        doubt = (
+            1 + (size(u) / MAGNETOMETER_RATE).square() + (off / FIELD_TOLERANCE).square()
+        ).sqrt()
         return of_x, torch.cat([of_y[..., :3], doubt * of_y[..., 3:]], dim=-1)
 
-    deviations = _GYRO_BIAS | {f"acceleration_{axis}": (3.0, 50.0) for axis in "xyz"}
+    deviations = gyroscope.STATES | {f"acceleration_{axis}": (3.0, 50.0) for axis in "xyz"}
     deviations |= {f"velocity_{axis}": (0.3, 0.003) for axis in "xyz"}
-    deviations["recent_rate"] = 1e-6, 1e-6  # it follows from the inputs
-    deviations |= {"qx": (0.3, 3e-4), "qy": (0.3, 3e-4)}
-    deviations["qz"] = 0.6 if magnetometer else UNKNOWN_ANGLE, 3e-4
     if magnetometer:
         deviations |= {
             "field_log_size": (0.3, 0.001),
@@ -147,14 +139,14 @@ def attitude(
     model = StateSpace(
         f,
         h,
-        states=list(dict.fromkeys([*QUATERNION, *deviations])),
+        states=[*QUATERNION, *deviations],
         observations=["ax", "ay", "az", *(["mx", "my", "mz"] if magnetometer else [])],
         inputs=["gx", "gy", "gz"],
         rotations=[QUATERNION],
         parameters={"gyro_scale": dist.Normal(torch.ones(3, dtype=torch.float64), 0.01)},
         bounds=bounds,
         start=start,
-        deviations=deviations,
+        deviations=deviations | _turns(0.3, 0.6 if magnetometer else UNKNOWN_ANGLE),
         noise_factors=noise_factors,
         **given,
     )
@@ -181,19 +173,24 @@ def inertial(
     """
 
     def f(x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
-        position, velocity, q, gyro_bias, accel_bias = x.split([3, 3, 4, 3, 3], dim=-1)
-        half_turn = from_vector((u[..., 3:] - gyro_bias) * dt / 2)
+        position, velocity, q, gyro, accel_bias = x.split([3, 3, 4, 4, 3], dim=-1)
+        motion = size(u[..., 3:]).maximum(size(velocity) * gyroscope.REST_RATE / REST_SPEED)
+        rates, gyro = gyroscope.step(gyro, u[..., 3:], motion, dt)
+        half_turn = from_vector(rates * dt / 2)
         q = multiply(q, half_turn)
         acceleration = rotate(q, u[..., :3] - accel_bias) - GRAVITY * _upwards(x)
         position = position + dt * (velocity + dt / 2 * acceleration)
         moved = [position, velocity + dt * acceleration, multiply(q, half_turn)]
-        return torch.cat([*moved, gyro_bias, accel_bias], dim=-1)
+        return torch.cat([*moved, gyro, accel_bias], dim=-1)
 
     def start(x: Tensor, y: Tensor, u: Tensor) -> Tensor:
-        zeros = torch.zeros_like(x)
-        return torch.cat([y, zeros[..., 3:6], _levelled(u[..., :3]), zeros[..., 10:]], dim=-1)
+        zeros = torch.zeros_like(x[..., :3])
+        return torch.cat([y, zeros, _levelled(u[..., :3]), gyroscope.first_states(x), zeros], -1)
 
-    biases = _GYRO_BIAS | {f"accel_bias_{axis}": (0.1, 1e-3) for axis in "xyz"}
+    def noise_factors(x: Tensor, y: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        return gyroscope.noise_factors(x, 6, u[..., 3:]), torch.ones_like(y)
+
+    biases = gyroscope.STATES | {f"accel_bias_{axis}": (0.1, 1e-3) for axis in "xyz"}
     given: dict[str, Any] = {"dt": dt, "Q": Q, "R": R, "initial_covariance": initial_covariance}
     model = StateSpace(
         f,
@@ -204,7 +201,8 @@ def inertial(
         rotations=[QUATERNION],
         bounds=bounds,
         start=start,
-        deviations=biases | {"qx": (0.2, 2e-3), "qy": (0.2, 2e-3), "qz": (UNKNOWN_ANGLE, 1e-3)},
+        deviations=biases | _turns(0.2, UNKNOWN_ANGLE),
+        noise_factors=noise_factors,
         **given,
     )
     model._check_units = lambda y, u: _check_units(u[..., :3], u[..., 3:])

@@ -282,7 +282,9 @@ class StateSpace:
         value, jacobian = function(x, given), function.jacobian(x, given, onto.size)
         return value, onto.to_tangent(self._space.from_tangent(jacobian, x), value)
 
-    def _noise_factors(self, x: Tensor, y: Tensor, u: Tensor) -> tuple[Tensor | float, ...]:
+    def _noise_factors(
+        self, x: Tensor, y: Tensor, u: Tensor
+    ) -> tuple[Tensor | float, Tensor | float]:
         """In the tangent spaces."""
         if self.noise_factors is None:
             return 1.0, 1.0

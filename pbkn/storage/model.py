@@ -24,6 +24,9 @@ def _behaviour(ss: StateSpace, points: Arrays, reads: tuple[str, ...]) -> Arrays
     """What the model does at some points, and those of its covariances that the method reads."""
     x, u, dt = (torch.from_numpy(points[name]) for name in ("x", "u", "dt"))
     found = {"f": (ss._move(x, u, dt) - x).numpy(), "h": ss._observe(x, u, dt).numpy()}
+    if ss.noise_factors is not None:
+        factors = ss.noise_factors(x, ss._observe(x.roll(1, 0), u, dt), u)
+        found["noise_factors"] = torch.cat(factors, dim=-1).numpy()
     for name, prior in ss._priors.items():  # the guide is in units of the prior
         found[f"prior of {name}"] = prior.transform(
             torch.tensor([-1.0, 1.0]).view(2, *[1] * len(prior.shape))

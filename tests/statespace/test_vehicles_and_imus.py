@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
 
 import pbkn
+from tests.systems import quick_fit
 
 UP, FIELD = np.array([0, 0, 9.81]), np.array([0, 20.0, -40.0])
 
@@ -41,9 +42,9 @@ def test_inertial_follows_its_differential_equation():
     def rates(t, s):
         return np.concatenate([s[3:], turned(t).apply(force) - UP])
 
-    motion, biases = [1, 2, 3, 0.5, 0, -1], np.array([0.01, 0, -0.02, 0.1, 0.2, 0])
+    motion, biases = [1, 2, 3, 0.5, 0, -1], np.array([0.01, 0, -0.02, 1.0, 0.1, 0.2, 0])
     x = [*motion, *first.as_quat(scalar_first=True), *biases]
-    found = moved(pbkn.models.inertial(), x, [*force + biases[3:], *rate + biases[:3]], dt=0.02)
+    found = moved(pbkn.models.inertial(), x, [*force + biases[4:], *rate + biases[:3]], dt=0.02)
     assert found[:6] == pytest.approx(
         solve_ivp(rates, (0, 0.02), motion, rtol=1e-10).y[:, -1], abs=2e-5
     )
@@ -77,7 +78,7 @@ def tumbling(magnetometer, scale=1.0, rate_scale=1.0):
     seen = [UP, FIELD][: 1 + magnetometer]
     observed = np.array([np.hstack([q.inv().apply(v) for v in seen]) for q in paths])
     observed += np.random.default_rng(0).normal(0, 0.05, observed.shape)
-    Q = [1e-8] * 3 + [1e-12] * 3 + [1e-3] * 3 + [1e-8] * (3 + 3 * magnetometer)
+    Q = [1e-8] * 3 + [1e-12] * 4 + [1e-3] * 3 + [1e-8] * (3 + 3 * magnetometer)
     ss = pbkn.models.attitude(magnetometer, Q=Q, R=0.0025)
     rates = np.full((4, steps, 3), rate_scale * rate)
     return ss, pbkn.dataset(ss, observed=scale * observed, controls=rates), paths
@@ -107,3 +108,48 @@ def test_the_wrong_units_get_a_warning(wrong, words):
 
     with pytest.warns(pbkn.PbknWarning, match=words):
         run()
+
+
+@pytest.mark.parametrize(("speed", "bias"), [(0.0, 0.02), (30.0, 0.0)])
+def test_a_slow_turn_is_read_as_the_gyroscopes_bias_only_at_rest(speed, bias):
+    ss, x = pbkn.models.inertial(), [0, 0, 0, speed, 0, 0, 1, 0, 0, 0, 0, 0, 0, 1.0, 0, 0, 0]
+    for _ in range(200):
+        x = moved(ss, x, [*UP, 0, 0, 0.02], dt=0.1)
+    assert x[ss.states.index("gyro_bias_z")] == pytest.approx(bias, abs=1e-4)
+
+
+def test_a_magnet_hardly_turns_the_heading(monkeypatch):
+    ss, rng = pbkn.models.attitude(dt=0.02), np.random.default_rng(0)
+    observed = np.hstack([UP, FIELD]) + rng.normal(0, [0.03] * 3 + [0.3] * 3, (2, 600, 6))
+    truth = np.full((2, 600, len(ss.states)), np.nan)
+    truth[..., :4] = 1, 0, 0, 0
+    data = pbkn.dataset(
+        ss, observed=observed, truth=truth, controls=rng.normal(0, 2e-3, (2, 600, 3))
+    )
+    disturbed = data.copy(deep=True)
+    disturbed["observed"][:, 300:, 3:] += np.array([20.0, 0, 10])  # 45° off north
+
+    def heading():
+        found = quick_fit(ss, data, steps=0, method="ekf_tuned").predict(disturbed)
+        return np.degrees(2 * np.arcsin(abs(found.estimate.values[:, -1, 3])))
+
+    assert heading().max() < 4.5
+    monkeypatch.setattr(pbkn.StateSpace, "_noise_factors", lambda *_: (1.0, 1.0))
+    assert heading().min() > 20
+
+
+def test_noise_factors_are_checked_and_recognised(tmp_path):
+    def model(factors):
+        names = {"states": ["x"], "observations": ["x"]}
+        return pbkn.StateSpace(lambda x: x, lambda x: x, **names, noise_factors=factors)
+
+    with pytest.raises(pbkn.PbknError, match="noise_factors returned float"):
+        model(lambda x, y, u: (1.0, y))
+    ss = model(lambda x, y, u: (torch.ones_like(x), 1 + y.abs()))
+    data = pbkn.simulate(ss, trajectories=4, steps=9, Q=1.0, R=1.0)
+    data["observed"][:, 4] = np.nan
+    filt = quick_fit(ss, data, method="ekf_tuned")
+    assert filt.predict(data).covariance.notnull().all()
+    filt.save(tmp_path / "filter")
+    with pytest.raises(pbkn.PbknError, match="noise_factors gives other values"):
+        pbkn.load(tmp_path / "filter", model(lambda x, y, u: (torch.ones_like(x), 2 + y.abs())))

@@ -17,9 +17,9 @@ from pbkn.inference.training import Run, set_weights, weights_of
 from pbkn.inference.validation import Validation, Validator
 
 LEAST_GAIN, LEAST_STANDARD_ERRORS = 0.001, 0.5  # of the loss, for a part to stay
-# A drift also loosens the report's tie to the noise level. On data of one level, that alone gains
-# a little, and would cost much at another level.
-LEAST_GAIN_OF_DRIFT = 0.02
+# A correction does not follow the noise level, and a drift loosens the report's tie to it. So a
+# small gain from these would cost much at a level that training never showed.
+LEAST_GAINS = {"drift": 0.02, "correction": 0.02}
 # A fold has failed with this many times the median fold's RMSE, or this much more loss.
 FAILED_RMSE, FAILED_LOSS = 2.0, 1.0
 # Without labels, a delay or a correction to h moves the state, and no observation would show it.
@@ -117,7 +117,7 @@ class Selection:
 
     def _earns(self, name: str, new: Validation, old: Validation) -> bool:
         self.gains[name], standard_error = new.gain_over(old)
-        least = LEAST_GAIN_OF_DRIFT if name == "drift" else LEAST_GAIN
+        least = LEAST_GAINS.get(name, LEAST_GAIN)
         return self.gains[name] > max(least, LEAST_STANDARD_ERRORS * standard_error)
 
     def _muted_where_idle(

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import pbkn
-from tests.systems import quick_fit, random_covariance
+from tests.systems import quick_fit, random_covariance, with_parts
 
 Q = 0.01 * np.kron([[1 / 3, 1 / 2], [1 / 2, 1]], np.eye(2))
 
@@ -120,3 +120,18 @@ def test_a_lone_outlier_does_little_harm_though_training_had_none(filt, size):
     found = pbkn.score(filt.predict(data).isel(after), data.isel(after))
     assert found.rmse < 1.15 * clean.rmse
     assert 0.6 < found.anees < 1.6
+
+
+def test_past_errors_keep_their_size_when_the_noise_drops():
+    """A slow random walk: the filter averages over a hundred rows, and so remembers loud ones."""
+    ss, rng = pbkn.StateSpace.linear([[1.0]], [[1.0]]), np.random.default_rng(0)
+
+    def tracks(deviations):
+        noise = rng.normal(size=(2, 150, len(deviations), 1)) * deviations[:, None]
+        truth = 0.01 * noise[0].cumsum(axis=1)
+        return pbkn.dataset(ss, observed=truth + noise[1], truth=truth)
+
+    filt = with_parts(quick_fit(ss, tracks(np.ones(200)), steps=40, folds=1), {"level", "gate"})
+    test = tracks(np.repeat([1.0, 0.1], 150))
+    anees = pbkn.score(filt.predict(test), test).anees_by_step.values
+    assert 0.4 < anees[180:230].mean() / anees[100:150].mean() < 2.5

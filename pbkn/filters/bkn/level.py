@@ -16,6 +16,10 @@ LARGEST_SQUARE = 50.0  # of an innovation, so that one outlier cannot move a set
 MEDIAN_SQUARE = 0.455  # of a standard normal value
 TREND_RATE = 0.15  # the trend follows the last dozen rows; by chance it is about ±0.18
 ALARM = 0.6  # a trend beyond this is a change of level
+SETTLING_ROWS = (
+    30  # before these have passed, the level is a guess that says nothing of past errors
+)
+DROP = 0.8  # of the alarm: from there on, a falling level is no longer a better estimate of the old
 RANGE = 1e-10, 1e10
 
 
@@ -52,6 +56,12 @@ class Level(Part):
         kept = (1 - member["forgetting"]) / (1 + (trend / ALARM) ** 12)
         grown = LEAST_EVIDENCE + kept * (evidence + count - LEAST_EVIDENCE)
         return level, torch.where(count > 0, grown, evidence), trend
+
+    def carried(self, old: Tensor, new: Tensor, trend: Tensor, age: Tensor) -> Tensor:
+        """The factor on P that keeps past errors at their size when the noise drops."""
+        settled = 1 - 1 / (1 + (age / SETTLING_ROWS) ** 4)
+        dropped = 1 - 1 / (1 + (trend.clamp(max=0) / (DROP * ALARM)) ** 12)
+        return (settled * dropped * (old / new).log()).exp()
 
     def log_factor(self, member: Member, level: Tensor, evidence: Tensor) -> Tensor:
         """On the reported deviations; larger while the level is still in doubt.

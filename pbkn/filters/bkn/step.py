@@ -32,6 +32,7 @@ class State(NamedTuple):
     level: Tensor
     evidence: Tensor  # for the level, in observed values
     trend: Tensor
+    age: Tensor  # rows with an observation, where past errors keep their size
     trust: Tensor  # for each channel: how many wild readings it would take to be believed
     gap: Tensor  # usual steps without an observation
     last_seen: Tensor  # x at the last observation
@@ -43,6 +44,11 @@ class State(NamedTuple):
 
 
 class AugmentedFilter(AugmentedModel):
+    @property
+    def _carries_errors(self) -> bool:
+        """Whether past errors keep their size when the noise drops. A drift has its own rule."""
+        return "level" in self.parts and "drift" not in self.parts
+
     def start(self, x: Tensor, starts_here: Tensor) -> State:
         def full(size: int, value: float = 0.0, *users: str) -> Tensor:
             """Empty unless a part that uses it is there."""
@@ -61,6 +67,7 @@ class AugmentedFilter(AugmentedModel):
             level=full(1, 1.0),
             evidence=full(1, LEAST_EVIDENCE),
             trend=full(1),
+            age=full(int(self._carries_errors)),
             trust=full(n, 0.0, "gate"),
             gap=full(1),
             last_seen=x if "damping" in self.parts else x[..., :0],
@@ -102,17 +109,21 @@ class AugmentedFilter(AugmentedModel):
         H, innovation = H * present[..., None], innovation * present
 
         # Adapt.
-        variances = kalman.diagonal(plain) * state.level, kalman.diagonal(usual) * state.level
+        level, observed = state.level, present.sum(-1, keepdim=True) > 0
+        variances = kalman.diagonal(plain) * level, kalman.diagonal(usual) * level
         state, factors = self._adapted(
             member, state, prior, row, torch.where(lost, 0.0, innovation), *variances, present
         )
         factors = factors._replace(q=factors.q * stated.q, r=factors.r * stated.r)
+        if self._carries_errors:
+            factor = self.level.carried(level, state.level, state.trend, state.age)
+            carried = carried * factor[..., None]
+            state = state._replace(age=torch.where(lost, 0.0, state.age + observed))
 
         # Update.
         P = carried + self.process_noise(member, prior, elapsed, factors)
         update = kalman.correct(P, H, self.noise.R(member, factors.r), innovation, present)
         x = space.add(prior.x, update.correction[..., :d], near=state.x)
-        observed = present.sum(-1, keepdim=True) > 0
         state = state._replace(
             x=x,
             hidden=prior.hidden + update.correction[..., d:],

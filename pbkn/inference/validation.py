@@ -23,7 +23,8 @@ from pbkn.inference.windows import LANES
 
 MOST_MEMBERS = 5  # for each track; they are free while the tracks leave lanes empty
 BLOCK = 200  # rows; errors further apart count as independent
-# Of a block's loss. A fold may meet a kind of fault that it never saw, and that must not decide.
+# Of a block's NLL. A fold may meet a kind of fault that it never saw, and that must not decide.
+# Squared errors have no such limit: their few large ones are what they are meant to count.
 MOST_GAIN = 3.0
 SETTLING = 10  # rows, before which the noise level says little
 LOST = 100.0  # the loss of a target whose estimate is not finite
@@ -40,11 +41,12 @@ class Validation(NamedTuple):
     fold_rmse: Floats
     blocks: Floats  # the mean loss of stretches that are about independent
     shares: Floats  # of the targets, in each of them
+    most_gain: float  # that one of them can count for
     z: Floats  # (row, channel): standardised innovations of the settled filter, if it has them
 
     def gain_over(self, other: "Validation") -> tuple[float, float]:
         """By how much the loss is lower on the same rows, and the standard error of that."""
-        gains = (other.blocks - self.blocks).clip(-MOST_GAIN, MOST_GAIN)
+        gains = (other.blocks - self.blocks).clip(-self.most_gain, self.most_gain)
         mean = gains @ self.shares
         return float(mean), float(np.linalg.norm((gains - mean) * self.shares))
 
@@ -134,6 +136,7 @@ class Validator:
             fold_rmse=np.sqrt(by_fold(squares, counts)),
             blocks=sums[sizes > 0] / sizes[sizes > 0],
             shares=sizes[sizes > 0] / sizes.sum(),
+            most_gain=MOST_GAIN if loss == "nll" else np.inf,
             z=found["z"][
                 np.arange(len(own)) - self.tracks.offsets[self.tracks.track_of_row] >= SETTLING
             ],

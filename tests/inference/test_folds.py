@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import pbkn
 from pbkn.calibration.empirical import Quantiles
 from pbkn.filters.bkn.correction import UNITS
-from pbkn.inference import folds, selection, trainer
+from pbkn.inference import folds, selection, trainer, training
 from pbkn.storage.contents import from_bytes, to_bytes
 from tests.systems import quick_fit, with_parts
 
@@ -156,3 +156,13 @@ def test_the_radius_follows_the_left_out_errors_as_far_as_they_insist():
     assert Quantiles.of(heavy, 5).radius(0.95, 1) == pytest.approx(gaussian, rel=1e-3)
     radii = [Quantiles.of(heavy, 300).radius(level, 1) for level in 1 - np.geomspace(0.9, 1e-7)]
     assert (np.diff(radii) > 0).all()
+
+
+@pytest.mark.parametrize(("loss", "kept"), [("nll", 1), ("l2", 0)])
+def test_one_wild_stretch_decides_a_squared_error_but_not_a_likelihood(monkeypatch, loss, kept):
+    chosen, seen = training._chosen, {}
+    monkeypatch.setattr(training, "_chosen", lambda checks, _: seen.update(checks) or 0)
+    quick_fit(SS, pbkn.simulate(SS, trajectories=9, steps=9), method="kalmannet2", loss=loss)
+    steady = seen[0]._replace(blocks=np.ones(20), shares=np.full(20, 0.05))
+    runs_away = steady._replace(blocks=np.r_[np.full(19, 0.5), 1000.0])
+    assert chosen({0: steady, 1: runs_away}, patience=0.0) == kept

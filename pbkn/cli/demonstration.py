@@ -17,6 +17,7 @@ _STEPS = 100
 _LASTING = 15  # seconds, for which a manoeuvre, a drift or a spell of multipath goes on
 _FILES = {
     "tracks.png": "one track, with each filter's 95% ellipses",
+    "errors.png": "that track's errors, inside each filter's 95% band",
     "report.html": "the calibration report",
     "bkn.safetensors": "the fitted filter",
     "sample.csv": "a table to try the other commands on",
@@ -26,7 +27,7 @@ _FILES = {
 def demonstrate(folder: Path, steps: int | None) -> None:
     if steps is not None:
         check_count("steps", steps, least=0)
-    plot, page, saved, sample = _prepare(folder)
+    track, errors, page, saved, sample = _prepare(folder)
     ss = pbkn.models.constant_velocity(["x", "y"])
     train, test = _simulate(ss, 120, seed=0), _simulate(ss, 100, seed=1)
     print("120 simulated drives. The receiver lags, drifts and has spells of multipath.")
@@ -37,8 +38,11 @@ def demonstrate(folder: Path, steps: int | None) -> None:
     print("\nOn 100 other drives:\n")
     print(scores.as_text({method: pbkn.score(each, test) for method, each in estimates.items()}))
 
-    with replacing(plot) as scratch:
-        pbkn.plots.track(estimates, test).savefig(scratch, format="png", dpi=150)
+    bands = pbkn.plots.errors(estimates, test, states=["x"])
+    bands.axes[1].sharey(bands.axes[0])
+    for path, figure in ((track, pbkn.plots.track(estimates, test)), (errors, bands)):
+        with replacing(path) as scratch:
+            figure.savefig(scratch, format="png", dpi=150)
     pbkn.report(estimates, test, page)
     filters["bkn"].save(saved)
     with replacing(sample) as scratch:

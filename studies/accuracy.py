@@ -100,9 +100,12 @@ def rough_parameters(trajectories: int, seed: int, how: Settings) -> Result:
 
 def awkward_data(case: str, seed: int, how: Settings) -> Result:
     (ss, train), (_, test) = awkward.CASES[case](seed), awkward.CASES[case](700)
-    return {
-        v: scores(how.fit(ss, train, v, seed).predict(test), test) for v in ("bkn", "ekf_tuned")
-    }
+    result, later = {}, {"step": slice(2, None)}
+    for variant in ("bkn", "ekf_tuned"):
+        found = how.fit(ss, train, variant, seed).predict(test)
+        settled = scores(found.isel(later), test.isel(later))["nll"]
+        result[variant] = scores(found, test) | {"settled": settled}
+    return result
 
 
 def awkward_table(results: Results, cases: list[str]) -> str:
@@ -111,9 +114,12 @@ def awkward_table(results: Results, cases: list[str]) -> str:
             pair = (median(results, case, variant, score) for variant in ("bkn", "ekf_tuned"))
             return " against ".join(number(value, form) for value in pair)
 
-        return [case, both("rmse", ".3g"), both("nll", ".2f"), both("coverage", ".1%")]
+        forms = {"rmse": ".3g", "nll": ".2f", "settled": ".2f", "coverage": ".1%"}
+        return [case, *map(both, forms, forms.values())]
 
-    return pages.table(["Case", "RMSE", "NLL", "Coverage"], map(row, cases))
+    return pages.table(
+        ["Case", "RMSE", "NLL", "NLL from the third row", "Coverage"], map(row, cases)
+    )
 
 
 def _against_informed(results: Results, key: str, cases: list[str], limits: tuple) -> tuple:

@@ -20,6 +20,7 @@ from support.runner import Job, Result, Settings
 NCLT_TEST = ["2012-11-16", "2013-02-23"]
 BROAD_TEST = ["t03", "t07", "t11", "t16", "t25", "t29", "t35"]
 HORIZONS = (1, 10, 30)
+ONE_SEED = ("ekf_tuned", "bkn+gaussian", "bkn_published")
 MOT17_TEST = ["MOT17-05", "MOT17-11"]
 
 
@@ -193,5 +194,5 @@ def jobs(variants: Sequence[str], how: Settings) -> dict[str, Job]:
         for variant in variants
         for name in (names if how.recordings else [])
         if name in COMMON or variant in ("bkn", "ekf_tuned")
-        for seed in (how.seeds if variant == "bkn" else [0])
+        for seed in ([0] if variant in ONE_SEED else how.seeds)
     }

@@ -37,16 +37,22 @@ def _words(rows: Rows) -> _Words:
 
 
 def _gaps(channels: np.ndarray) -> np.ndarray:
-    """The runs of rows with no observation, longest first, as (start, stop)."""
+    """The runs of rows with no observation, longest first, as (start, stop).
+
+    The usual rows between a slow sensor's readings are no gap.
+    """
     runs = np.flatnonzero(np.diff(channels == 0, prepend=False, append=False)).reshape(-1, 2)
+    between = np.diff(np.flatnonzero(channels)) - 1
+    usual = np.quantile(between, 0.5, method="lower") if len(between) > 1 else 0
+    runs = runs[runs[:, 1] - runs[:, 0] > 2 * usual]
     return runs[np.argsort(runs[:, 0] - runs[:, 1], kind="stable")]
 
 
 def select(rows: Rows, trajectory: object, most: int | None = None) -> np.ndarray:
     """The rows of the named trajectory, or of the one with the most labels.
 
-    Past `most` rows, those around its longest gap. The choice reads only the data, so that every
-    filter is shown on the same rows.
+    Past `most` rows, those around its longest gap, or else its middle. The choice reads only the
+    data, so that every filter is shown on the same rows.
     """
     labelled = ~np.isnan(rows.truth).all(1)
     known = [str(name) for name in rows.trajectories.tolist()]
@@ -66,7 +72,7 @@ def select(rows: Rows, trajectory: object, most: int | None = None) -> np.ndarra
     # Where the observations stand in for the truth, a gap has no labels.
     candidates = own[labelled[own]] if rows.checked == "states" else own
     gaps = _gaps(rows.channels[candidates])
-    centre = rows.step[candidates[gaps[0].sum() // 2 if len(gaps) else 0]]
+    centre = rows.step[candidates[gaps[0].sum() // 2 if len(gaps) else len(candidates) // 2]]
     first = min(centre - most // 2, rows.step[candidates[-1]] + 1 - most)
     return own[rows.step[own] >= first][:most]
 
@@ -164,7 +170,8 @@ def _in_the_plane(axes: Axes, rows: Rows, shown: np.ndarray, states: list[int]) 
         (_line(axes, estimate, is_angle, BLUE), _words(rows).estimate),
     ]
     if len(gaps):
-        coasting = np.where(rows.channels[shown, None] == 0, estimate, np.nan)
+        coasting, inside = np.full_like(estimate, np.nan), np.r_[*(slice(*gap) for gap in gaps)]
+        coasting[inside] = estimate[inside]
         entries.append((_line(axes, coasting, is_angle, ORANGE), "gap"))
     # A region is at its largest at the end of a gap.
     evenly = np.linspace(0, len(shown) - 1, _ELLIPSES).astype(int)

@@ -167,6 +167,20 @@ def test_channels_that_take_turns_are_drawn_against_time_around_their_longest_ga
     assert select(gather(*given(innovations)), None, 100).tolist() == list(range(260, 360))
 
 
+def test_the_rows_between_a_slow_sensors_readings_are_no_gap():
+    innovations = np.full((1, 400, 2), np.nan)
+    innovations[0, ::4] = 1.0
+    assert select(gather(*given(innovations)), None, 100).tolist() == list(range(150, 250))
+    innovations[0, 300] = np.nan
+    (shade,) = [
+        each
+        for each in pbkn.plots.errors(*given(innovations)).axes[0].collections
+        if each.get_zorder() == 0
+    ]
+    (path,) = shade.get_paths()
+    assert (path.vertices[:, 0].min(), path.vertices[:, 0].max()) == (296.5, 303.5)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -41,6 +41,6 @@ def each_seed(results: Mapping[str, Result], key: str, *path: str) -> list[Any]:
 def spread(results: Mapping[str, Result], key: str, score: str, form: str) -> str:
     """The median, and the range if there are several seeds."""
     values, text = each_seed(results, key, score), number(median(results, key, score), form)
-    return text + (
-        f" ({number(min(values), form)} to {number(max(values), form)})" if len(values) > 1 else ""
-    )
+    if len(values) < 2 or np.isnan(values).all():
+        return text
+    return f"{text} ({number(min(values), form)} to {number(max(values), form)})"

@@ -3,7 +3,6 @@
 import json
 import multiprocessing
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -118,10 +117,11 @@ def recorded(name: str, how: Settings) -> Result:
     """In steps of filterpy."""
     filt, (_, train, test) = tasks.fitted(name, "bkn", 0, how)
     test = test.isel(trajectory=slice(max(1, 10_000 // test.sizes["step"]) * 2))
-    track = test.isel(trajectory=int(test.time.count("step").argmax())).dropna(
+    track = test.isel(trajectory=int(test.time.count("step").values.argmax())).dropna(
         "step", subset=["time"]
     )
     given = {key: track[key].values for key in ("observed", "controls", "context") if key in track}
+    given["dt"] = np.diff(track.time.values, prepend=track.time.values[0]).tolist()
     rows = [dict(zip(given, row, strict=True)) for row in zip(*given.values(), strict=True)][:2000]
     candidates = np.resize(track.observed.dropna("step").values, (100, len(filt.ss.observations)))
     start = track.initial_state.values if "initial_state" in track else None
@@ -151,7 +151,8 @@ def _fit_cost(tracks: int, steps: int, folds: int, how: Settings) -> Result:
     scenario = SCENARIOS["navigation"]
     data, began = scenario.simulate(scenario.levels, tracks, steps, 0), time.process_time()
     pbkn.fit(scenario.model(), data, folds=folds, steps=how.size(50, 2), progress=False)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+    # getrusage would give the parent's peak, which a new process inherits.
+    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
     return {"seconds": time.process_time() - began, "peak": peak}
 
 

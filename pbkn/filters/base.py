@@ -31,9 +31,9 @@ class Linearisation(NamedTuple):
     K: Tensor
     HtSinv: Tensor  # Hᵀ S⁻¹
     innovation: Tensor
-    # (x, P, note) to the x and P that the user gets, and a new note. A note is `note_size` values
-    # that a method passes backwards, from each row to the one before; zeros at a track's end.
-    report: Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
+    # (x, P, note, `Blend.straightness`) to the x and P that the user gets, and a new note. A note
+    # is `note_size` values that go backwards, from each row to the one before; zeros at the end.
+    report: Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
     note_size: int = 0
 
 

@@ -56,6 +56,6 @@ class EKF(KalmanMethod):
         )
         x = ss._space.add(prior.x, correction, near=state.x)
         kept = Linearisation(
-            x, new, prior.F, prior.H, K, HtSinv, prior.innovation, lambda *own: own
+            x, new, prior.F, prior.H, K, HtSinv, prior.innovation, lambda *own: own[:3]
         )
         return Gaussian(x, new), Estimate(x, new, nis, y, kalman.sandwich(H, P) + R, kept)

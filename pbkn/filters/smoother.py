@@ -21,11 +21,12 @@ class Blend(NamedTuple):
 
     share: float = 1.0  # of its change to the estimate
     inflation: float = 1.0  # of a variance that it has cut to nearly nothing
+    straightness: float = 0.0  # in an outage, the share of the way to the line between its ends
 
 
 def blended(space: Geometry, filtered: Estimate, x: Tensor, P: Tensor, blend: Tensor) -> Estimate:
     """From the plain smoother's x and P. Where it changes nothing, neither does the blend."""
-    share, inflation = blend.unbind(-1)
+    share, inflation, _ = blend.unbind(-1)
     before = kalman.diagonal(filtered.covariance)
     gained = torch.where(before > 0, 1 - kalman.diagonal(P) / before, 0.0).clamp(0, 1)
     P = P * kalman.outer((1 + (inflation - 1) * gained).sqrt())
@@ -61,7 +62,7 @@ def step_back(
     vector, matrix, d = later.vector, kalman.from_upper(later.matrix), space.dimension
     own = P[..., :d, :]
     x, P = space.add(x, kalman.times(own, vector)), own[..., :d] - kalman.sandwich(own, matrix)
-    x, P, note = report(x, P, later.note)
+    x, P, note = report(x, P, later.note, blend[..., 2])
     found = blended(space, estimate, x, P, blend)
 
     vector = vector - kalman.times(H.mT, kalman.times(K.mT, vector))

@@ -97,33 +97,39 @@ class Errors:
         return self.distances(self._run(partial(forecasts, ahead=rows, every=1 + rows // 2)))
 
     def smoother(self) -> tuple[Blend, Quantiles]:
-        """The share that gives the least squared error, then the inflation with the least NLL."""
-        plain = self._run(partial(smoothed, blend=Blend()))
+        """The straightness and share with the least squared error; then the inflation, by NLL."""
+        independent = self.distances(self.filtered).independent
+        trust = independent / (independent + PLAIN_SMOOTHER)
+
+        def smoothed_with(straightness: float) -> Estimate:
+            return self._run(partial(smoothed, blend=Blend(straightness=straightness)))
+
+        plain, straightness = smoothed_with(0.0), 0.0
+        if "damping" in self.method.parts:
+            straightness = float(np.clip(trust * self._best_share(plain, smoothed_with(1.0)), 0, 1))
+            plain = smoothed_with(straightness)
+        share = float(np.clip(1 + trust * (self._best_share(self.filtered, plain) - 1), 0, 1))
 
         def mixed(blend: Blend) -> Estimate:
             return blended(
                 self.space, self.filtered, plain.x, plain.covariance, torch.tensor(blend).double()
             )
 
-        error, missing, _, unit = self._parts(self.filtered)
-        change = self.space.difference(plain.x, self.filtered.x)[:, self.labelled]
-        change = torch.where(missing, 0.0, change / unit).nan_to_num(0, 0, 0)
-        share = float((change * error / unit).sum() / change.square().sum().clamp(min=1e-300))
-        independent = self.distances(self.filtered).independent
-        trust = independent / (independent + PLAIN_SMOOTHER)
-        share = float(np.clip(1 + trust * (share - 1), 0, 1))
-
         def loss(logarithm: float) -> float:
-            return float(
-                losses.gaussian_nll(*self._parts(mixed(Blend(share, np.exp(logarithm)))))[
-                    1
-                ].nansum()
-            )
+            parts = self._parts(mixed(Blend(share, np.exp(logarithm))))
+            return float(losses.gaussian_nll(*parts)[1].nansum())
 
         bounds = np.log([0.25, MOST_INFLATION])
         best = minimize_scalar(loss, bounds=bounds, method="bounded", options={"xatol": 0.03})
-        blend = Blend(share, float(np.exp(trust * best.x)))
+        blend = Blend(share, float(np.exp(trust * best.x)), straightness)
         return blend, self.distances(mixed(blend))
+
+    def _best_share(self, old: Estimate, new: Estimate) -> float:
+        """The share of the change from `old` to `new` that leaves the least squared error."""
+        error, missing, _, unit = self._parts(old)
+        change = self.space.difference(new.x, old.x)[:, self.labelled]
+        change = torch.where(missing, 0.0, change / unit).nan_to_num(0, 0, 0)
+        return float((change * error / unit).sum() / change.square().sum().clamp(min=1e-300))
 
 
 def _by_fold(

@@ -46,20 +46,26 @@ class Damping(Part):
         return x, P * kalman.outer(kept.sqrt())
 
     def bridged(
-        self, x: Tensor, last_seen: Tensor, gap: Tensor, elapsed: Tensor, note: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The smoother's anchor, on the line from the place last seen to the next; and its note.
+        self,
+        x: Tensor,
+        last_seen: Tensor,
+        gap: Tensor,
+        elapsed: Tensor,
+        note: Tensor,
+        straightness: Tensor | float,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The smoother's x; its anchor, on the line from the place last seen to the next; its note.
 
-        The note holds that next place, and the steps until then: zero if there is none.
+        The note holds that next place, and the steps until then: zero if there is none. x is drawn
+        to the line, because poor fixes after a gap read as a speed, which is carried far back.
         """
+        space = self.ss._space
         next_seen, until = note.split([x.shape[-1], 1], dim=-1)
         share = torch.where(until > 0, gap / (gap + until), 0.0)
         anchor = torch.where(gap > 0, last_seen + share * (next_seen - last_seen), x)
+        pull = torch.where(
+            self.is_seen & (until > 0), straightness * space.tangent(anchor - x), 0.0
+        )
         until = torch.where(gap > 0, until + elapsed * (until > 0), elapsed + 1e-9)
-        return anchor, torch.cat([torch.where(gap > 0, next_seen, x), until], dim=-1)
-
-    def within_reach(self, member: Member, x: Tensor, anchor: Tensor) -> Tensor:
-        """A wild fix that ends a gap reads as a speed, which the smoother would carry far back."""
-        away = self.ss._space.tangent(x - anchor)
-        kept = torch.where(self.is_seen, 1 / (1 + (away * member["inverse_reach"]).square()), 1.0)
-        return self.ss._space.add(x, (kept - 1) * away)
+        note = torch.cat([torch.where(gap > 0, next_seen, x), until], dim=-1)
+        return space.add(x, pull), anchor, note

@@ -241,6 +241,7 @@ class AugmentedFilter(AugmentedModel):
         x: Tensor,
         P: Tensor,
         note: Tensor,
+        straightness: Tensor | float = 0.0,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Only the smoother has a `note`."""
         log_factor: Tensor | float = 0.0
@@ -253,6 +254,7 @@ class AugmentedFilter(AugmentedModel):
             return x, P, note
         anchor = state.last_seen
         if note.shape[-1]:
-            anchor, note = self.damping.bridged(x, anchor, state.gap, elapsed, note)
-            x = self.damping.within_reach(member, x, anchor)
+            x, anchor, note = self.damping.bridged(
+                x, anchor, state.gap, elapsed, note, straightness
+            )
         return *self.damping.held_back(member, x, P, anchor), note

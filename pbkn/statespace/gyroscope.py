@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 # Further states, each with its deviation at the start and its wander in a second. The last one
-# follows from the inputs.
-STATES = {f"gyro_bias_{axis}": (0.01, 2e-5) for axis in "xyz"} | {"recent_rate": (1e-6, 1e-6)}
+# follows from the readings, so it is about as uncertain as one of them.
+STATES = {f"gyro_bias_{axis}": (0.01, 2e-5) for axis in "xyz"} | {"recent_rate": (3e-3, 3e-3)}
 NOISE = 3e-4  # in radians, after a second
 DOUBLING_RATE = 0.3  # errors of scale grow with the rate of turn, and equal the noise at this one
 # A body is at rest once its rate of turn has faded to below this. The readings are then averaged

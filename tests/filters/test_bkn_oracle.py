@@ -118,3 +118,14 @@ def test_a_straight_smoother_crosses_an_outage_on_the_line(untrained, track, bac
     found = filt.smooth(track, **options).estimate.values[0, :, 0]
     ends = filt.predict(track, **options).estimate.values[0, 4, 0], found[8]
     assert_allclose(found[5:8], np.interp(time[5:8], time[[4, 8]], ends), atol=1e-8)
+
+
+@pytest.mark.parametrize("spacing", [10, 20])
+def test_damping_waits_until_a_slow_sensor_has_missed_a_reading(spacing):
+    data = pbkn.simulate(SS, trajectories=8, steps=5 * spacing)
+    data["observed"] = data.observed.where(np.arange(5 * spacing)[:, None] % spacing == 0)
+    filt = quick_fit(SS, data, steps=0, folds=2)
+    data["observed"][:, 4 * spacing] = np.nan
+    damped, plain = (with_parts(filt, own).predict(data).estimate for own in ({"damping"}, ()))
+    change = abs(damped - plain).sel(state="vx").max("trajectory")
+    assert change[: 4 * spacing + 1].max() < 1e-12 < change[4 * spacing + 1]

@@ -32,7 +32,8 @@ class Damping(Part):
         self, member: Member, x: Tensor, F: Tensor, elapsed: Tensor, gap: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The change to x, and D F. It sets in once a reading has been missed."""
-        elapsed = elapsed * (gap > 0.9 * self.scales.structure.spacing.min())
+        # The margin keeps the threshold off the whole steps, where rounding would decide.
+        elapsed = elapsed * (gap > self.scales.structure.spacing.min() - 0.1)
         kept = torch.where(self.is_rate, (-member["damping"] * elapsed).exp(), 1.0)
         return (kept - 1) * self.ss._space.tangent(x - self.scales.centre), kept[..., None] * F
 

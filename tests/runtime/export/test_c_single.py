@@ -7,6 +7,7 @@ import torch
 import pbkn
 from tests.runtime.export.cases import SETTINGS, assert_close, case, streamed, tracks
 from tests.runtime.export.programs import STARTS_WITH_NULL, Program, needs_compiler
+from tests.systems import quick_fit
 
 SINGLE = SETTINGS | {"precision": "single"}
 
@@ -83,3 +84,12 @@ def test_it_is_refused_where_it_is_not_enough(tmp_path):
         filt.export_c(tmp_path / "tracker.c", precision="single")
     assert not list(tmp_path.iterdir())
     filt.export_c(tmp_path / "tracker.c")
+
+
+def test_attitude_is_not_refused_for_a_fast_turn(tmp_path):
+    ss, rates = pbkn.models.attitude(False), np.random.default_rng(0).normal(5, 2, (4, 20, 3))
+    data = pbkn.simulate(ss, trajectories=4, steps=20, controls=rates, Q=1e-7, R=0.01)
+    data["truth"][..., 4:] = np.nan
+    filt = quick_fit(ss, data, steps=0, method="ekf_tuned")
+    filt.export_c(tmp_path / "tracker.c", precision="single")
+    assert "float f[" in (tmp_path / "tracker.h").read_text()

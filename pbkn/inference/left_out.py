@@ -60,10 +60,9 @@ class Errors:
         self.filtered = self._run(filtered)
 
     def summary(self) -> LeftOut:
-        blend, smoothing = self.smoother()
-        return LeftOut(
-            self.distances(self.filtered), smoothing, tuple(map(self.ahead, HORIZONS)), blend
-        )
+        filtering = self.distances(self.filtered)
+        blend, smoothing = self.smoother(filtering.independent)
+        return LeftOut(filtering, smoothing, tuple(map(self.ahead, HORIZONS)), blend)
 
     def _run(self, how: Callable[[Ensemble, Tracks], Floats]) -> Estimate:
         found = moment_layout(self.method).unpack(
@@ -96,9 +95,8 @@ class Errors:
         # Forecasts from neighbouring rows say much the same.
         return self.distances(self._run(partial(forecasts, ahead=rows, every=1 + rows // 2)))
 
-    def smoother(self) -> tuple[Blend, Quantiles]:
+    def smoother(self, independent: float) -> tuple[Blend, Quantiles]:
         """The straightness and share with the least squared error; then the inflation, by NLL."""
-        independent = self.distances(self.filtered).independent
         trust = independent / (independent + PLAIN_SMOOTHER)
 
         def smoothed_with(straightness: float) -> Estimate:
@@ -107,6 +105,7 @@ class Errors:
         plain, straightness = smoothed_with(0.0), 0.0
         if "damping" in self.method.parts:
             straightness = float(np.clip(trust * self._best_share(plain, smoothed_with(1.0)), 0, 1))
+        if straightness:
             plain = smoothed_with(straightness)
         share = float(np.clip(1 + trust * (self._best_share(self.filtered, plain) - 1), 0, 1))
 

@@ -87,7 +87,7 @@ def test_context_and_outliers_are_put_to_use():
     )
     train, test = pbkn.split(data, test=0.25)
     ours, blind, rival = (
-        pbkn.score(quick_fit(ss, part, 100, method=method).predict(test), test)
+        pbkn.score(pbkn.fit(ss, part, method=method, progress=False).predict(test), test)
         for method, part in (
             ("bkn", train),
             ("bkn", train.drop_vars("context")),

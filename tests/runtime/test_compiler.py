@@ -7,7 +7,7 @@ from torch.nn import functional
 
 from pbkn.runtime.compiler import machine
 from pbkn.runtime.compiler.derivative import gradients
-from pbkn.runtime.compiler.graph import Untraceable
+from pbkn.runtime.compiler.graph import Graph, Untraceable
 from pbkn.runtime.compiler.lanes import LANES
 from pbkn.runtime.compiler.program import assemble
 from pbkn.runtime.compiler.tracer import Tracer
@@ -177,3 +177,15 @@ def test_what_cannot_be_traced_says_why(function, reason):
     tracer.watch(point)
     with pytest.raises(Untraceable, match=reason), tracer:
         function(point)
+
+
+@pytest.mark.parametrize("unused", range(8))
+def test_a_given_value_and_an_input_stay_apart_however_they_are_numbered(unused):
+    graph = Graph()
+    inputs = [graph.input() for _ in range(unused + 2)][-2:]
+    given = [graph.apply(op, *inputs) for op in ("add", "mul", "div")]
+    program = assemble(graph, inputs + given, {}, [], given=set(given))
+    (registers,) = program.registers(1)
+    registers[program.places(inputs + given) // LANES] = np.arange(5.0)[:, None]
+    machine.execute(program.code, 0, registers.ravel(), np.empty(0), np.empty(0))
+    assert registers[program.outputs // LANES, 0].tolist() == [0, 1, 2, 3, 4]

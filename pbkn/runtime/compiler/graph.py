@@ -151,10 +151,10 @@ class Graph:
         """
         graph, place = Graph(), dict[int, int]()
         for index in self.needed_for(results, given):
-            if index in given:
+            op, args, detail = self.nodes[index]
+            if op == "input" or index in given:  # all numbered anew, or two could share a number
                 place[index] = graph.input()
                 continue
-            op, args, detail = self.nodes[index]
             args = tuple(map(place.__getitem__, args))
             if op == "detach":
                 place[index] = args[0]

@@ -64,6 +64,16 @@ FUNCTIONS = {
 }
 
 
+def executed(program, inputs, x):
+    """The program's outputs for each row of x, whose columns are the nodes `inputs`."""
+    rows = np.resize(x, (-(-len(x) // LANES), LANES, x.shape[1]))
+    blocks = program.registers(len(rows))
+    blocks[:, program.places(inputs) // LANES] = rows.mT
+    for block in blocks:
+        machine.execute(program.code, 0, block.ravel(), np.empty(0), np.empty(0))
+    return np.concatenate(blocks[:, program.outputs // LANES].mT)[: len(x)]
+
+
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_values_and_gradients(name):
     function, rng = FUNCTIONS[name], np.random.default_rng(1)
@@ -77,13 +87,11 @@ def test_values_and_gradients(name):
     program = assemble(graph, outputs + [found[node] for node in inputs], {}, [])
 
     x = torch.tensor(rng.normal(size=(LANES, 4)), requires_grad=True)
-    registers = program.registers(1)[0]
-    registers[program.places(inputs) // LANES] = x.detach().numpy().T
-    machine.execute(program.code, 0, registers.ravel(), np.empty(0), np.empty(0))
+    outcome = executed(program, inputs, x.detach().numpy())
     wanted = function(x)
     (slope,) = torch.autograd.grad((wanted * torch.tensor(seeds)).sum(), x)
     wanted = torch.cat([wanted.detach(), slope], dim=1)
-    np.testing.assert_allclose(registers[program.outputs // LANES].T, wanted, 1e-10, 1e-11)
+    np.testing.assert_allclose(outcome, wanted, 1e-10, 1e-11)
 
 
 def compiled(function, x):
@@ -93,12 +101,7 @@ def compiled(function, x):
     with tracer:
         value = function(point)
     program = assemble(tracer.graph, tracer.nodes(value).ravel().tolist(), {}, [])
-    rows = np.resize(x.numpy(), (-(-len(x) // LANES), LANES, x.shape[1]))
-    blocks = program.registers(len(rows))
-    blocks[:, program.places(inputs) // LANES] = rows.mT
-    for block in blocks:
-        machine.execute(program.code, 0, block.ravel(), np.empty(0), np.empty(0))
-    return np.concatenate(blocks[:, program.outputs // LANES].mT)[: len(x)]
+    return executed(program, inputs, x.numpy())
 
 
 @pytest.mark.parametrize("name", [name for name in FUNCTIONS if name != "solve"])
@@ -185,7 +188,5 @@ def test_a_given_value_and_an_input_stay_apart_however_they_are_numbered(unused)
     inputs = [graph.input() for _ in range(unused + 2)][-2:]
     given = [graph.apply(op, *inputs) for op in ("add", "mul", "div")]
     program = assemble(graph, inputs + given, {}, [], given=set(given))
-    (registers,) = program.registers(1)
-    registers[program.places(inputs + given) // LANES] = np.arange(5.0)[:, None]
-    machine.execute(program.code, 0, registers.ravel(), np.empty(0), np.empty(0))
-    assert registers[program.outputs // LANES, 0].tolist() == [0, 1, 2, 3, 4]
+    (outcome,) = executed(program, inputs + given, np.arange(5.0)[None])
+    assert outcome.tolist() == [0, 1, 2, 3, 4]

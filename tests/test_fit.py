@@ -9,8 +9,8 @@ import torch
 import xarray as xr
 
 import pbkn
-from pbkn.inference import training
-from pbkn.inference.optimiser import ClippedAdam
+from pbkn.inference.training import loop
+from pbkn.inference.training.optimiser import ClippedAdam
 from tests.systems import ROBOT, quick_fit
 
 SS = pbkn.models.constant_velocity(["x"], Q=0.05, R=1.0)
@@ -84,14 +84,14 @@ def test_the_best_weights_are_kept(data):
 
 @pytest.mark.parametrize("calls", [5, 40, 75, 100, 130])  # spread over the stages
 def test_ctrl_c_keeps_the_best_filter_so_far(data, monkeypatch, calls):
-    step, count = training._Learner.__call__, iter(range(calls))
+    step, count = loop._Learner.__call__, iter(range(calls))
 
     def interrupted(*args):
         if next(count, None) is None:
             raise KeyboardInterrupt
         return step(*args)
 
-    monkeypatch.setattr(training._Learner, "__call__", interrupted)
+    monkeypatch.setattr(loop._Learner, "__call__", interrupted)
     with pytest.warns(pbkn.PbknWarning, match="interrupted"):
         filt = pbkn.fit(SS, data, steps=30, progress=False)
     assert filt.history.interrupted
@@ -186,6 +186,7 @@ def test_context_in_only_some_datasets_is_refused(robot_data):
 REFUSALS = """
 import resource
 import pbkn
+from pbkn.inference.training import loop
 
 ss = pbkn.models.canonical(Q=1.0, R=1.0)
 data = pbkn.simulate(ss, trajectories=100, steps=100)

@@ -22,18 +22,17 @@ from pbkn.common.files import PathLike, replacing
 from pbkn.data import layout
 from pbkn.data.tracks import Tracks
 from pbkn.data.values import Floats
+from pbkn.export.c.files import write_c
+from pbkn.export.step import ExportedStep, exported_step
 from pbkn.filters.base import KalmanMethod
-from pbkn.filters.bkn_published import site_shape
 from pbkn.filters.scan import estimates
 from pbkn.filters.smoother import Blend
-from pbkn.inference.ensemble import Ensemble, filtered, forecasts, smoothed
-from pbkn.inference.guide import draw_members, isolated
-from pbkn.inference.model import Batch, Prediction
-from pbkn.inference.moments import moment_layout
+from pbkn.inference.ensemble.moments import moment_layout
+from pbkn.inference.ensemble.runs import Ensemble, filtered, forecasts, smoothed
+from pbkn.inference.program.guide import draw_members, isolated
+from pbkn.inference.program.model import Batch, PredictiveProgram
 from pbkn.runtime import chunked
 from pbkn.runtime.backends import Backends, BestScans
-from pbkn.runtime.export.c.files import write_c
-from pbkn.runtime.export.step import ExportedStep, exported_step
 from pbkn.runtime.familiar import warn_if_unfamiliar
 from pbkn.runtime.stream import Tracker
 from pbkn.statespace.model import StateSpace
@@ -198,7 +197,7 @@ class Filter:
         values = data["time"].size * m * (m + 2)
         limits.check_memory("The ensemble", draws * values, "Take fewer draws or trajectories.")
         sites = {name: np.empty((draws, *data["time"].shape, *shapes[name])) for name in _SITES}
-        by_step = bool(site_shape(method, 1))
+        by_step = bool(method.site_shape(1))
         networks = {} if by_step else draw_members(method, draws, seed)  # those of `predict`
         # With sites by step, one draw is a whole ensemble with its masks.
         at_once = max(1, _VALUES_AT_ONCE // (values * (100 if by_step else 1)))
@@ -245,7 +244,9 @@ class Filter:
         plain = self._with(regions=None)
         found = [plain.predict(part).compute() for part in parts]
         parts = [layout.checked(self.ss, part, context=self.context) for part in parts]
-        is_labelled = self.ss._space.spread_out(self._fitted.method.scales.labelled)
+        is_labelled = self._fitted.method.system.space.spread_out(
+            self._fitted.method.scales.labelled
+        )
         labelled = np.array(self.ss.states)[is_labelled.numpy()]
         return self._with(regions=Regions.from_estimates(found, parts, labelled.tolist()))
 
@@ -258,7 +259,7 @@ class Filter:
         self, path: PathLike, *, members: int = 20, seed: int = 0, level: float = 0.95
     ) -> None:
         """Write the step of `stream` as an ONNX model with explicit state."""
-        from pbkn.runtime.export.onnx.model import write_onnx  # needs an extra
+        from pbkn.export.onnx.model import write_onnx  # needs an extra
 
         write_onnx(self._exported("ONNX", members, seed, level), path)
 
@@ -311,13 +312,13 @@ class Filter:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Other processes, such as Dask's workers, get the saved form."""
-        needs_code = self.ss._recipe is None or callable(self.ss.Q)
+        needs_code = self._fitted.method.system.recipe is None or callable(self.ss.Q)
         return _restored, (to_bytes(self._fitted), self.ss if needs_code else None)
 
     @cached_property
-    def _program(self) -> Prediction:
+    def _program(self) -> PredictiveProgram:
         method = self._fitted.method
-        return Prediction(method, BestScans(method)(estimates(method)), self._fitted.loss)
+        return PredictiveProgram(method, BestScans(method)(estimates(method)), self._fitted.loss)
 
     def _with(self, **changes: Any) -> "Filter":
         return Filter(replace(self._fitted, **changes), self._backends)

@@ -15,27 +15,27 @@ from pbkn.api import progress as reporting
 from pbkn.api.filter import Filter
 from pbkn.common import limits
 from pbkn.common.errors import PbknError, check_choice, check_count, suggest, warn
+from pbkn.compiler.lanes import LANES
 from pbkn.data import layout
 from pbkn.data.tracks import Integers, Tracks
 from pbkn.filters import METHODS
 from pbkn.filters.base import KalmanMethod, Method
 from pbkn.filters.bkn.method import BKN
 from pbkn.filters.bkn.step import AugmentedFilter
-from pbkn.filters.extraction import Extracted
 from pbkn.filters.measuring import measure
-from pbkn.filters.trained import Trained
-from pbkn.inference import stages
-from pbkn.inference.folds import fold_count
-from pbkn.inference.guide import isolated
-from pbkn.inference.left_out import Errors
-from pbkn.inference.losses import LOSSES
-from pbkn.inference.objectives import judged_rows, with_targets
-from pbkn.inference.screening import without_wild_rows
-from pbkn.inference.trainer import Trainer
+from pbkn.filters.published.extraction import Extracted
+from pbkn.filters.trainable import Trainable
+from pbkn.inference.program.guide import isolated
+from pbkn.inference.program.losses import LOSSES
+from pbkn.inference.training import stages
+from pbkn.inference.training.folds import fold_count
+from pbkn.inference.training.left_out import Errors
+from pbkn.inference.training.objectives import judged_rows, with_targets
+from pbkn.inference.training.screening import without_wild_rows
+from pbkn.inference.training.trainer import Trainer
 from pbkn.networks.gain import GUIDES
 from pbkn.runtime.backends import Backends, BestScans
-from pbkn.runtime.compiler.lanes import LANES
-from pbkn.statespace.model import StateSpace, check_is_model
+from pbkn.statespace.model import StateSpace, check_is_model, system_of
 from pbkn.storage.fitted import Fitted
 
 Data = xr.Dataset | Sequence[xr.Dataset]
@@ -123,7 +123,7 @@ def fit(
         count["folds"] = fold_count(judged_rows(scales, tracks), folds if given is None else 1)
     with isolated(seed):
         untrained = kind(ss, scales, guide, settings, **count)
-    assert isinstance(untrained, Trained)
+    assert isinstance(untrained, Trainable)
     if isinstance(untrained, Extracted):
         untrained.check_loss(loss)
     bar = partial(reporting.progress_bar, shown=progress)
@@ -160,7 +160,7 @@ def _options(method: str, given: dict[str, Any]) -> Any:
 def _loss(method: str, loss: str | None) -> str | None:
     """None for a method that is not trained."""
     kind = METHODS[method]
-    suited = kind.schedule.losses if issubclass(kind, Trained) else ()
+    suited = kind.schedule.losses if issubclass(kind, Trainable) else ()
     if loss is None:
         return suited[0] if suited else None
     check_choice("loss", loss, LOSSES)
@@ -187,9 +187,11 @@ def _accuracy(ss: StateSpace, method: str, given: object) -> Tensor | None:
         if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
             raise PbknError(f"The accuracy of {name!r} must be a positive number, not {value!r}.")
         values[ss.observations.index(name)] = float(value)
-    for parts in ss._channels.rotations:  # in radians; the scalar part's name speaks for all axes
+    for parts in system_of(
+        ss
+    ).channels.rotations:  # in radians; the scalar part's name speaks for all axes
         values[parts] = values[parts].where(~values[parts].isnan(), values[parts[0]])
-    return ss._channels.tangent(values)
+    return system_of(ss).channels.tangent(values)
 
 
 def _check_suits(ss: StateSpace, method: str, folds: int | None, validation: object) -> None:
@@ -204,7 +206,7 @@ def _check_suits(ss: StateSpace, method: str, folds: int | None, validation: obj
             f"The method {method!r} cannot keep {'rotations' if ss.rotations else 'bounds'}. "
             "Use bkn, ekf_tuned or ekf."
         )
-    if ss.parameters and issubclass(kind, Trained) and not issubclass(kind, AugmentedFilter):
+    if ss.parameters and issubclass(kind, Trainable) and not issubclass(kind, AugmentedFilter):
         warn(
             f"The method {method!r} does not learn the parameters {', '.join(ss.parameters)}: it "
             "takes their priors' medians. bkn and ekf_tuned learn them."

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pbkn.api.results import accuracy_note
 from pbkn.filters.bkn.step import AugmentedFilter
-from pbkn.inference.guide import draw_members
+from pbkn.inference.program.guide import draw_members
 from pbkn.storage.fitted import Fitted
 
 DRAWS = 500  # of each fold
@@ -20,7 +20,7 @@ MOST_LISTED = 12
 def parameters(fitted: Fitted) -> xr.Dataset:
     """A point, or a prior's median, is one draw."""
     method = fitted.method
-    values = {name: prior.median[None, None] for name, prior in method.ss._priors.items()}
+    values = {name: prior.median[None, None] for name, prior in method.system.priors.items()}
     if values and isinstance(method, AugmentedFilter):
         folds = torch.arange(method.folds)
         values = {each.site: each.point(folds)[:, None] for each in method.user_parameters()}
@@ -76,7 +76,7 @@ def _parts(method: AugmentedFilter) -> Iterator[tuple[str, str]]:
     """Standard deviations at the usual level, as the median over the folds."""
     each_fold = AugmentedFilter.member(method, {"fold": torch.arange(method.folds)})
     own = {name: value.quantile(0.5, dim=0) for name, value in each_fold.items()}
-    states, channels = method.ss._space.tangent_names, method.ss._channels.tangent_names
+    states, channels = method.system.space.tangent_names, method.system.channels.tangent_names
     dt, (pushes, drifts) = float(method.scales.dt), method.hidden_sizes
     yield "sensor noise", _listed(channels, own["r"])
     if drifts:

@@ -10,10 +10,10 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 from pbkn.common.errors import warn
-from pbkn.filters.extraction import covariance_note
-from pbkn.inference.trainer import Outcome
-from pbkn.inference.training import Run
-from pbkn.inference.validation import Validation
+from pbkn.filters.published.extraction import covariance_note
+from pbkn.inference.training.loop import Run
+from pbkn.inference.training.trainer import Outcome
+from pbkn.inference.training.validation import Validation
 
 # Smaller gains than these are not worth a network.
 LEAST_NLL_GAIN, LEAST_RMSE_GAIN = 0.005, 0.005

@@ -11,8 +11,9 @@ from pbkn.data.geodetic import origin_attrs
 from pbkn.data.quaternions import quaternion_parts
 from pbkn.data.tracks import Tracks
 from pbkn.data.values import Floats
-from pbkn.filters.extraction import covariance_note, finished
-from pbkn.inference.moments import moment_layout
+from pbkn.filters.published.extraction import covariance_note, finished
+from pbkn.inference.ensemble.moments import moment_layout
+from pbkn.statespace.model import system_of
 from pbkn.storage.fitted import Fitted
 
 _ROW = ("trajectory", "step")
@@ -33,7 +34,7 @@ def accuracy_note(fitted: Fitted) -> str | None:
     if fitted.loss is None or method.scales.structure is None or method.scales.structure.has_truth:
         return None
     stated = zip(
-        method.ss._channels.tangent_names, method.scales.structure.accuracy.tolist(), strict=True
+        method.system.channels.tangent_names, method.scales.structure.accuracy.tolist(), strict=True
     )
     listed = ", ".join(f"{name} {value:g}" for name, value in stated if np.isfinite(value))
     return (
@@ -51,17 +52,17 @@ def _dataset(fitted: Fitted, data: xr.Dataset, variables: dict[str, Any]) -> xr.
         "state": states,
         "state_bis": states,
         "time": (_ROW, data["time"].to_numpy().copy()),
-        "is_angle": ("state", ss._state_is_angle.tolist()),
-        "is_labelled": ("state", ss._space.spread_out(method.scales.labelled).tolist()),
+        "is_angle": ("state", system_of(ss).space.is_angle.tolist()),
+        "is_labelled": ("state", system_of(ss).space.spread_out(method.scales.labelled).tolist()),
     }
-    if ss._space.rotations:
+    if system_of(ss).space.rotations:
         coords["quaternion_part"] = ("state", quaternion_parts(ss))
     if "rotation_covariance" in variables:
-        coords["rotation"] = states[[parts[0] for parts in ss._space.rotations]]
+        coords["rotation"] = states[[parts[0] for parts in system_of(ss).space.rotations]]
         coords["axis"] = coords["axis_bis"] = np.array(["x", "y", "z"])
     if "predicted_observation" in variables:
         coords["observation"] = np.array(ss.observations)
-        coords["observation_is_angle"] = ("observation", ss._channel_is_angle.tolist())
+        coords["observation_is_angle"] = ("observation", system_of(ss).channels.is_angle.tolist())
     notes = {
         "covariance_note": covariance_note(method, fitted.loss),
         "accuracy_note": accuracy_note(fitted),

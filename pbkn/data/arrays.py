@@ -12,7 +12,7 @@ from pbkn.common import limits
 from pbkn.common.errors import PbknError
 from pbkn.data import layout
 from pbkn.data.values import Floats, as_floats, check_radians
-from pbkn.statespace.model import StateSpace, check_is_model
+from pbkn.statespace.model import StateSpace, check_is_model, system_of
 
 
 def dataset(
@@ -92,7 +92,9 @@ def dataset(
     arrays: dict[str, Any] = {}
     for what, (value, labels) in given.items():
         if value is not None:
-            tracks = _tracks(what, value, single, labels, ss._optional_start * (what == "truth"))
+            tracks = _tracks(
+                what, value, single, labels, system_of(ss).optional_start * (what == "truth")
+            )
             if what == "truth":
                 tracks = [layout.with_all_states(ss, t) if t.ndim > 1 else t for t in tracks]
             arrays[what] = _padded(what, tracks, rows, labels)

@@ -13,7 +13,7 @@ from pbkn.data.geodetic import origin_attrs
 from pbkn.data.quaternions import quaternion_parts, with_unit_quaternions
 from pbkn.data.values import Floats, as_floats, cleaned
 from pbkn.statespace import checks
-from pbkn.statespace.model import StateSpace
+from pbkn.statespace.model import StateSpace, system_of
 
 DIMENSIONS = {
     "observed": ("trajectory", "step", "observation"),
@@ -75,16 +75,16 @@ def assemble(
     coords["is_angle"] = ("state", [name in ss.angles for name in ss.states])
     if max(parts := quaternion_parts(ss)) >= 0:
         coords["quaternion_part"] = ("state", parts)
-    data = cleaned(xr.Dataset(variables, coords, attrs), ss._optional_start)
-    if ss._check_units is not None:
-        ss._check_units(data["observed"].to_numpy(), data["controls"].to_numpy())
+    data = cleaned(xr.Dataset(variables, coords, attrs), system_of(ss).optional_start)
+    if (check_units := system_of(ss).check_units) is not None:
+        check_units(data["observed"].to_numpy(), data["controls"].to_numpy())
     return with_unit_quaternions(data, ss.rotations)
 
 
 def with_all_states(ss: StateSpace, array: Floats) -> Floats:
     """An array that ends before the states that a model can start by itself gets NaN for them."""
     absent = ss.states[array.shape[-1] :] if array.ndim else ()
-    if not absent or not set(absent) <= set(ss._optional_start):
+    if not absent or not set(absent) <= set(system_of(ss).optional_start):
         return array
     return np.concatenate([array, np.full((*array.shape[:-1], len(absent)), np.nan)], axis=-1)
 
@@ -217,7 +217,7 @@ def _in_order(ss: StateSpace, data: xr.Dataset, name: str, wanted: tuple[str, ..
         if label in found:
             ordered[..., place] = array[..., found.index(label)]
         # A state without labels is as good as one labelled NaN.
-        elif name != "truth" and not (dim == "state" and label in ss._optional_start):
+        elif name != "truth" and not (dim == "state" and label in system_of(ss).optional_start):
             raise PbknError(
                 f"{name} lacks the {dim} {label!r}. It has: {', '.join(found)}; "
                 f"needed are: {', '.join(wanted)}."

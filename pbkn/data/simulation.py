@@ -14,7 +14,7 @@ from pbkn.data import layout
 from pbkn.data.values import Floats
 from pbkn.statespace import checks
 from pbkn.statespace.geometry import Geometry
-from pbkn.statespace.model import StateSpace, check_is_model, tangent_covariance
+from pbkn.statespace.model import StateSpace, check_is_model, system_of, tangent_covariance
 
 
 def simulate(
@@ -55,7 +55,7 @@ def simulate(
     rng = np.random.default_rng(check_count("seed", seed, least=0))
     dt = torch.tensor([ss.dt], dtype=torch.float64)
     if Q is None and ss.Q is not None:
-        Q = ss._process_noise(dt)
+        Q = system_of(ss).process_noise(dt)
 
     def noise(name: str, covariance: Any, geometry: Geometry, steps: int) -> Tensor:
         if covariance is None:
@@ -64,9 +64,9 @@ def simulate(
         root = (vectors * np.sqrt(values.clip(0))[..., None, :]) @ vectors.mT
         return torch.from_numpy(rng.standard_normal((count, steps, geometry.dimension)) @ root)
 
-    space, channels = ss._space, ss._channels
+    space, channels = system_of(ss).space, system_of(ss).channels
     start = rng.standard_normal((count, m))
-    start[:, len(ss._required_start) :] = 0.0
+    start[:, len(system_of(ss).required_start) :] = 0.0
     if initial_state is not None:
         given = checks.numbers("initial_state", initial_state)
         start = _for_each(
@@ -84,10 +84,12 @@ def simulate(
         x = space.add(x, noise("initial_covariance", ss.initial_covariance, space, 1)[:, 0])
     with torch.no_grad():
         for step in range(steps):
-            x = space.add(ss._move(x, torch.from_numpy(u[:, step]), dt), w[:, step], near=x)
+            x = space.add(
+                system_of(ss).move(x, torch.from_numpy(u[:, step]), dt), w[:, step], near=x
+            )
             states.append(x)
         truth = torch.stack(states, dim=1)
-        observed = channels.add(ss._observe(truth, torch.from_numpy(u), dt), v)
+        observed = channels.add(system_of(ss).observe(truth, torch.from_numpy(u), dt), v)
     lost = ~torch.cat([truth, observed], dim=-1).isfinite().all(-1)
     if lost.any():
         trajectory, step = lost.nonzero()[0].tolist()

@@ -25,11 +25,13 @@ class Row(NamedTuple):
     starts_here: Tensor  # 1 where the state was initialised from this row: nothing is predicted
     u: Tensor
     context: Tensor  # may be NaN
+    variance: Tensor  # as each observation reports it, or NaN; empty unless the method reads it
 
     @staticmethod
-    def unpack(ss: StateSpace, packed: Tensor) -> "Row":
+    def unpack(ss: StateSpace, packed: Tensor, has_variance: bool = False) -> "Row":
         sizes = [len(ss.observations), 1, 1, len(ss.inputs)]
-        return Row(*packed.split([*sizes, packed.shape[-1] - sum(sizes)], dim=-1))
+        last = sizes[0] * has_variance
+        return Row(*packed.split([*sizes, packed.shape[-1] - sum(sizes) - last, last], dim=-1))
 
 
 def mark_start(rows: Floats, which: Any, channels: int) -> None:
@@ -58,7 +60,7 @@ class Tracks:
     initial_state: Floats  # (trajectory, state); NaN if not known
 
     @classmethod
-    def of(cls, ss: StateSpace, data: xr.Dataset) -> "Tracks":
+    def of(cls, ss: StateSpace, data: xr.Dataset, has_variance: bool = False) -> "Tracks":
         """From a Dataset that has passed `layout.checked`."""
         y, time = data["observed"].to_numpy(), data["time"].to_numpy()
         count, steps = time.shape
@@ -74,6 +76,8 @@ class Tracks:
         dt = np.where(since_start == 0, ss.dt, np.diff(time, axis=1, prepend=0.0))
         starts_here = (since_start == 0) & ~known[:, None]
         rest = [data[name].to_numpy() for name in ("controls", "context") if name in data]
+        if has_variance:
+            rest.append(data["variance"].to_numpy() if "variance" in data else np.nan * y)
         rows = np.column_stack([part[active] for part in (y, dt, starts_here, *rest)])
         truth = data["truth"].to_numpy()[active] if "truth" in data else np.empty((len(rows), 0))
         return cls(rows, truth, _offsets(lengths), skipped, initial)

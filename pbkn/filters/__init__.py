@@ -2,13 +2,13 @@
 
 from pbkn.filters.base import Method
 from pbkn.filters.bkn.method import BKN
-from pbkn.filters.bkn_published import PublishedBKN
 from pbkn.filters.ekf import EKF
 from pbkn.filters.ekf_tuned import TunedEKF
-from pbkn.filters.kalmannet import KalmanNet1, KalmanNet2
-from pbkn.filters.recursive_kalmannet import RecursiveKalmanNet
-from pbkn.filters.rkn import RKN
-from pbkn.filters.split_kalmannet import SplitKalmanNet
+from pbkn.filters.published.bkn_published import PublishedBKN
+from pbkn.filters.published.kalmannet import KalmanNet1, KalmanNet2
+from pbkn.filters.published.recursive_kalmannet import RecursiveKalmanNet
+from pbkn.filters.published.rkn import RKN
+from pbkn.filters.published.split_kalmannet import SplitKalmanNet
 
 METHODS: dict[str, type[Method]] = {
     "bkn": BKN,

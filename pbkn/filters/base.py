@@ -16,7 +16,7 @@ from pbkn.filters.packing import Layout
 from pbkn.filters.scales import Scales
 from pbkn.networks.gain import GainNetwork
 from pbkn.networks.layers import Draw
-from pbkn.statespace.model import StateSpace
+from pbkn.statespace.model import StateSpace, system_of
 
 Member = dict[str, Tensor]  # all that sets one member of an ensemble apart, for a whole track
 
@@ -46,6 +46,7 @@ class Estimate(NamedTuple):
     y: Tensor | None = None  # the observation that was expected, before the row was seen
     S: Tensor | None = None  # and its covariance
     linearisation: Linearisation | None = None
+    fault: Tensor | None = None  # (..., sensor): the probability that it is faulty
 
 
 class Latent(Protocol):
@@ -73,6 +74,11 @@ class Method(nn.Module):
     is_bayesian: ClassVar[bool] = False
     reads_context: ClassVar[bool] = True
     reads_noise: ClassVar[tuple[str, ...]] = ()  # the model's covariances that it uses
+    is_compilable: ClassVar[bool] = True
+    is_all_epistemic: ClassVar[bool] = False  # its covariance is the spread of its members
+    names_faults: ClassVar[bool] = False  # its `Estimate` has `fault`
+    sensors: tuple[str, ...] = ()
+    reads_variance = False  # its rows end with each observation's reported variance
     network: GainNetwork  # in Bayesian methods, the one with the latent sites
     folds = 1  # with more, every parameter has a first axis of folds
     longest_step = torch.inf  # longer ones are divided before they reach `step`
@@ -80,6 +86,7 @@ class Method(nn.Module):
     def __init__(self, ss: StateSpace, scales: Scales, guide: str, options: Any) -> None:
         super().__init__()
         self.ss, self.scales, self.guide, self.options = ss, scales, guide, options
+        self.system = system_of(ss)
         self.m, self.n = len(ss.states), len(ss.observations)
         self.context_size = len(scales.side_centre) - len(ss.inputs)
         self.build()
@@ -99,6 +106,14 @@ class Method(nn.Module):
 
     def latents(self) -> Sequence[Latent]:
         return self.network.latents() if self.is_bayesian else []
+
+    def site_shape(self, steps: int) -> tuple[int, ...]:
+        """How many values of each site a trajectory of so many steps takes."""
+        return ()
+
+    def with_members(self, members: int) -> tuple[Self, int]:
+        """The method for an ensemble of this size, and how many draws of it that takes."""
+        return self, members if self.is_bayesian else 1
 
     def member(self, draw: Draw) -> Member:
         """From the latent sites' values. It runs once, so work done here is spared at each row."""
@@ -122,7 +137,7 @@ class Method(nn.Module):
 
     def advance(self, member: Member, state: Tensor, row: Tensor) -> tuple[Tensor, Estimate]:
         """`step` on a packed state and row. Only a row with a prediction has an innovation."""
-        given = Row.unpack(self.ss, row)
+        given = Row.unpack(self.ss, row, self.reads_variance)
         unpacked = type(self._example)(**self.state_layout.unpack(state))
         new, estimate = self.step(member, unpacked, given)
         first = given.starts_here > 0

@@ -9,6 +9,7 @@ from pbkn.common.errors import PbknError
 from pbkn.data.tracks import Row
 from pbkn.filters import kalman, start
 from pbkn.filters.base import Estimate, KalmanMethod, Linearisation, Member
+from pbkn.statespace.model import system_of
 
 
 class Gaussian(NamedTuple):
@@ -29,7 +30,7 @@ class EKF(KalmanMethod):
             )
 
     def start(self, x: Tensor, starts_here: Tensor) -> Gaussian:
-        given, d = self.ss.initial_covariance, self.ss._space.dimension
+        given, d = self.ss.initial_covariance, self.system.space.dimension
         known = x.new_zeros(d, d) if given is None else torch.tensor(given)
         vague = start.vague(self.ss, self.scales).diag() ** 2
         return Gaussian(x, torch.where(starts_here[..., None], vague, known))
@@ -38,23 +39,23 @@ class EKF(KalmanMethod):
         """A function Q(dt) is worked out beforehand, so that it need not be traceable."""
         if not callable(self.ss.Q) or not len(rows):
             return rows
-        Q = self.ss._process_noise(Row.unpack(self.ss, rows).dt)
+        Q = self.system.process_noise(Row.unpack(self.ss, rows).dt)
         return torch.cat([rows, Q.flatten(-2)], dim=-1)
 
     def step(self, member: Member, state: Gaussian, row: Row) -> tuple[Gaussian, Estimate]:
         ss = self.ss
         if callable(ss.Q):  # `extended` has put it in the place of the context, which is not read
-            Q = row.context.unflatten(-1, (ss._space.dimension, -1))
+            Q = row.context.unflatten(-1, (system_of(ss).space.dimension, -1))
         else:
-            Q = ss._process_noise(row.dt)
+            Q = system_of(ss).process_noise(row.dt)
         prior = kalman.predict(ss, state.x, row)
         P = kalman.sandwich(prior.F, state.P) + Q * (1 - row.starts_here[..., None])
         R = torch.tensor(ss.R)
-        y, H = ss._observation(prior.x, row.u, row.dt)  # with the missing channels, for S
+        y, H = system_of(ss).observation(prior.x, row.u, row.dt)  # with the missing channels, for S
         correction, new, nis, K, HtSinv = kalman.update(
             P, prior.H, R, prior.innovation, prior.present
         )
-        x = ss._space.add(prior.x, correction, near=state.x)
+        x = system_of(ss).space.add(prior.x, correction, near=state.x)
         kept = Linearisation(
             x, new, prior.F, prior.H, K, HtSinv, prior.innovation, lambda *own: own[:3]
         )

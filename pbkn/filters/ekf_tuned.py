@@ -7,7 +7,7 @@ from torch import Tensor
 
 from pbkn.filters import kalman
 from pbkn.filters.bkn.step import AugmentedFilter
-from pbkn.filters.trained import Schedule
+from pbkn.filters.trainable import Schedule
 
 
 class Steady(NamedTuple):
@@ -35,8 +35,8 @@ class TunedEKF(AugmentedFilter):
     def steady(self, posterior: Tensor) -> Steady:
         scales, member = self.scales, self.member({})
         at = scales.centre + 0.01 * scales.spread, scales.side_centre[: len(self.ss.inputs)]
-        F = self.ss._transition(*at, scales.dt)[1].nan_to_num(0, 0, 0)
-        H = self.ss._observation(*at, scales.dt)[1].nan_to_num(0, 0, 0)
+        F = self.system.transition(*at, scales.dt)[1].nan_to_num(0, 0, 0)
+        H = self.system.observation(*at, scales.dt)[1].nan_to_num(0, 0, 0)
         Q, R = self.noise.Q(member), self.noise.R(member)
         prior = kalman.sandwich(F, posterior) + Q
         S = kalman.sandwich(H, prior) + R

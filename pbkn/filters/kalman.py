@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pbkn.data.tracks import Row
 from pbkn.statespace.functions import Named
-from pbkn.statespace.model import StateSpace
+from pbkn.statespace.model import StateSpace, system_of
 
 # With more channels than this, a learned R is diagonal: a full one costs their cube.
 MOST_CORRELATED_CHANNELS = 8
@@ -37,20 +37,20 @@ def transition(
     ss: StateSpace, x: Tensor, row: Row, values: Named | None = None
 ) -> tuple[Tensor, Tensor]:
     """f(x) and F; or no motion at all, on the row that x was read off."""
-    moved, F = ss._transition(x, row.u, row.dt, values)
+    moved, F = system_of(ss).transition(x, row.u, row.dt, values)
     stays = row.starts_here > 0
     return torch.where(stays, x, moved), torch.where(stays[..., None], identity(F), F)
 
 
 def predict(ss: StateSpace, x: Tensor, row: Row) -> Prediction:
     x, F = transition(ss, x, row)
-    return observe(ss, ss._space.normalised(x) if ss.bounds else x, row)._replace(F=F)
+    return observe(ss, system_of(ss).space.normalised(x) if ss.bounds else x, row)._replace(F=F)
 
 
 def observe(ss: StateSpace, x: Tensor, row: Row) -> Prediction:
     """`predict` without the transition."""
-    y, H = ss._observation(x, row.u, row.dt)
-    innovation, missing = ss._channels.residual(row.y, y)
+    y, H = system_of(ss).observation(x, row.u, row.dt)
+    innovation, missing = system_of(ss).channels.residual(row.y, y)
     H = torch.where(missing[..., None], 0.0, H)
     return Prediction(x, identity(H), y, H, innovation, (~missing).double())
 

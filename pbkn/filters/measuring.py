@@ -9,7 +9,7 @@ from torch import Tensor
 from pbkn.data.tracks import Row, Tracks
 from pbkn.filters.scales import Scales, Structure
 from pbkn.statespace.geometry import Geometry
-from pbkn.statespace.model import StateSpace
+from pbkn.statespace.model import StateSpace, system_of
 
 SAMPLE = 8000  # rows, or pairs of rows
 JACOBIANS = 500  # rows of that sample, at which F and H are taken
@@ -80,16 +80,19 @@ def _changes(values: Tensor, track: Tensor, geometry: Geometry) -> Tensor:
 
 def _spacing(ss: StateSpace, rows: Row, track: Tensor, dt: Tensor) -> Tensor:
     time = rows.dt[:, 0].cumsum(0) / dt
-    gaps = [(time[b] - time[a]).nanmedian() for a, b in _successive(rows.y, track, ss._channels)]
+    gaps = [
+        (time[b] - time[a]).nanmedian()
+        for a, b in _successive(rows.y, track, system_of(ss).channels)
+    ]
     return torch.stack(gaps).nan_to_num(1.0).clamp(min=1.0)
 
 
 def _is_continuous(ss: StateSpace, x: Tensor, u: Tensor, dt: Tensor, unit: Tensor) -> bool:
     """Whether a step of 2 dt is more like two steps of dt than like one."""
-    one, long = ss._move(x, u, dt), ss._move(x, u, 2 * dt)
+    one, long = system_of(ss).move(x, u, dt), system_of(ss).move(x, u, 2 * dt)
     to_one, to_two = (
-        (ss._space.difference(other, long) / unit).abs().sum(-1).nanmedian()
-        for other in (one, ss._move(one, u, dt))
+        (system_of(ss).space.difference(other, long) / unit).abs().sum(-1).nanmedian()
+        for other in (one, system_of(ss).move(one, u, dt))
     )
     return bool(to_two < to_one)
 
@@ -97,7 +100,7 @@ def _is_continuous(ss: StateSpace, x: Tensor, u: Tensor, dt: Tensor, unit: Tenso
 @torch.no_grad()
 def measure(ss: StateSpace, tracks: Tracks, accuracy: Tensor | None = None) -> Scales:
     """Rough sizes are enough: they set the units of parameters that are then learned."""
-    space, channels = ss._space, ss._channels
+    space, channels = system_of(ss).space, system_of(ss).channels
     everything, labels = Row.unpack(ss, torch.from_numpy(tracks.rows)), torch.tensor(tracks.truth)
     track, rng = torch.from_numpy(tracks.track_of_row), np.random.default_rng(0)
     # Labelled rows first, since labels may be rare.
@@ -124,7 +127,9 @@ def measure(ss: StateSpace, tracks: Tracks, accuracy: Tensor | None = None) -> S
         return torch.where(states.isnan(), centre, states)
 
     # An unlabelled state is taken at the centre, so its effect counts towards these residuals.
-    moved = _difference(space, truth + 0 * before, ss._move(filled(before), row.u, row.dt))
+    moved = _difference(
+        space, truth + 0 * before, system_of(ss).move(filled(before), row.u, row.dt)
+    )
     disturbance = _first_known(_size(moved), 0.01 * _changes(labels, track, space))
 
     # A state without labels gets its size from the states that it moves, or the channels.
@@ -135,7 +140,7 @@ def measure(ss: StateSpace, tracks: Tracks, accuracy: Tensor | None = None) -> S
     for _ in ss.states:
         x = space.add(filled(truth), jitter * _first_known(step_size, 0.0))[:JACOBIANS]
         u = row.u[:JACOBIANS]
-        F, H = ss._transition(x, u, dt)[1], ss._observation(x, u, dt)[1]
+        F, H = system_of(ss).transition(x, u, dt)[1], system_of(ss).observation(x, u, dt)[1]
         F_size, H_size = (_size(_without_rounding(J).flatten(1)).view(J.shape[1:]) for J in (F, H))
         through = (
             _seen_through(_first_known(turn, step_size), F_size),
@@ -149,7 +154,7 @@ def measure(ss: StateSpace, tracks: Tracks, accuracy: Tensor | None = None) -> S
     step_size = torch.where(space.is_circular, step_size.clamp(max=1.0), step_size)
 
     lacks_label = space.missing(truth).double() @ H_size.isfinite().double().T > 0
-    error = _difference(channels, row.y, ss._observe(filled(truth), row.u, row.dt))
+    error = _difference(channels, row.y, system_of(ss).observe(filled(truth), row.u, row.dt))
     error = torch.where(lacks_label, torch.nan, error)
     # A channel that agrees exactly with the truth has a small noise, not an unknown one.
     has_truth = error.isfinite().any(0)
@@ -169,14 +174,18 @@ def measure(ss: StateSpace, tracks: Tracks, accuracy: Tensor | None = None) -> S
     starts = max(1, np.isfinite(tracks.initial_state).any(axis=1).sum())
     start_error = torch.where(labelled, resolution.maximum(step_size), spread) / starts**2
     # A given start may leave these states out, so many starts do not make them better known.
-    is_optional = torch.tensor([name in ss._optional_start for name in space.tangent_names])
+    is_optional = torch.tensor(
+        [name in system_of(ss).optional_start for name in space.tangent_names]
+    )
     start_error = torch.where(
         is_optional, torch.where(resolution > 0, 1.0, 0.1) * spread, start_error
     )
     measured = torch.where(labelled, step_size, 0.2 * step_size)
     disturbance = _first_known(stated_wander * dt.sqrt(), measured)
 
-    linear = (H[:1] == H).all() & (ss._observation(*ss._trial_points(3))[1] == H[0]).all()
+    linear = (H[:1] == H).all() & (
+        system_of(ss).observation(*system_of(ss).trial_points(3))[1] == H[0]
+    ).all()
     drives = F_size.isfinite() & ~torch.eye(space.dimension, dtype=torch.bool)
     is_position = linear & ~drives.any(0) & ((F_size.diagonal() - 1).abs() < 1e-9)
     is_continuous = _is_continuous(ss, x, u, dt, step_size)

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from pbkn.filters import kalman
 from pbkn.filters.base import Estimate, KalmanMethod, Member, Method
-from pbkn.filters.bkn_published import site_shape
 from pbkn.filters.packing import Layout
 
 # (member, state (..., trajectory, packed), rows (trajectory, step, packed)) to the last state and
@@ -34,7 +33,7 @@ def fields(estimate: Estimate) -> dict[str, Tensor]:
 
 def estimate_layout(method: Method) -> Layout:
     """Of `fields`."""
-    d, n = method.ss._space.dimension, method.ss._channels.dimension
+    d, n = method.system.space.dimension, method.system.channels.dimension
     expected = {"y": [method.n], "y_variance": [n]} if isinstance(method, KalmanMethod) else {}
     return Layout({"x": [method.m], "covariance": [d, d], "nis": [1], **expected})
 
@@ -45,7 +44,7 @@ def estimates(method: Method) -> Readout:
 
 
 def torch_scan(method: Method, readout: Readout) -> Scan:
-    inner = len(site_shape(method, 1))
+    inner = len(method.site_shape(1))
     # A site that changes by step has a time axis, before the rest of `site_shape` and its own.
     axes = {s.site: -inner - s.prior().event_dim for s in method.latents() if inner}
 

@@ -6,17 +6,17 @@ from torch import Tensor
 from pbkn.data.tracks import Row
 from pbkn.filters import kalman
 from pbkn.filters.scales import Scales
-from pbkn.statespace.model import StateSpace
+from pbkn.statespace.model import StateSpace, system_of
 
 
 def is_described(ss: StateSpace) -> Tensor:
     """The states whose `deviations` the model gives."""
-    return torch.tensor([name in ss.deviations for name in ss._space.tangent_names])
+    return torch.tensor([name in ss.deviations for name in system_of(ss).space.tangent_names])
 
 
 def has_own_errors(ss: StateSpace, scales: Scales) -> Tensor:
     """Whether h reads such states: the model then has its own account of the sensors' errors."""
-    return (is_described(ss) & (scales.resolution > 0) & ~ss._space.is_circular).any()
+    return (is_described(ss) & (scales.resolution > 0) & ~system_of(ss).space.is_circular).any()
 
 
 def vague(ss: StateSpace, scales: Scales) -> Tensor:
@@ -43,10 +43,10 @@ def solve(ss: StateSpace, scales: Scales, row: Row) -> Tensor:
     unit = vague(ss, scales) if scales.linear else scales.spread
     x = scales.centre.expand(*row.y.shape[:-1], -1)
     if not scales.linear:  # h may be singular at the very centre, as a range from there is
-        x = ss._space.add(x, 0.01 * scales.spread * (scales.resolution > 0))
+        x = system_of(ss).space.add(x, 0.01 * scales.spread * (scales.resolution > 0))
 
     def misfit(x: Tensor) -> Tensor:
-        error, _ = ss._channels.residual(row.y, ss._observe(x, row.u, row.dt))
+        error, _ = system_of(ss).channels.residual(row.y, system_of(ss).observe(x, row.u, row.dt))
         return (error / scales.noise).square().sum(-1, keepdim=True)
 
     for _ in range(3 if scales.linear else 12):
@@ -58,6 +58,6 @@ def solve(ss: StateSpace, scales: Scales, row: Row) -> Tensor:
         step = unit * kalman.solve(root, J.mT @ (view.innovation / scales.noise)[..., None])[..., 0]
         origin = x
         for length in (1.0,) if scales.linear else (1.0, 0.3, 0.03):
-            trial = ss._space.add(origin, length * step)
+            trial = system_of(ss).space.add(origin, length * step)
             x = torch.where(misfit(trial) < misfit(x), trial, x)
-    return ss._space.normalised(x)
+    return system_of(ss).space.normalised(x)

@@ -7,15 +7,14 @@ from typing import TypeVar
 import torch
 
 from pbkn.common.errors import PbknError, check_choice, warn
+from pbkn.compiler.graph import Untraceable
 from pbkn.filters.base import Method
 from pbkn.filters.bkn.step import AugmentedFilter
-from pbkn.filters.bkn_published import PublishedBKN
 from pbkn.filters.ekf import EKF
 from pbkn.filters.scan import Readout, Scan, estimates, torch_scan
-from pbkn.inference.eager import ScanEnsemble
-from pbkn.inference.ensemble import Ensemble
-from pbkn.inference.guide import draw_members
-from pbkn.runtime.compiler.graph import Untraceable
+from pbkn.inference.ensemble.eager import ScanEnsemble
+from pbkn.inference.ensemble.runs import Ensemble
+from pbkn.inference.program.guide import draw_members
 from pbkn.runtime.ensemble import CompiledEnsemble
 from pbkn.runtime.kernel import Kernel
 from pbkn.runtime.scan import CompiledScan
@@ -30,7 +29,7 @@ Compiled = TypeVar("Compiled")
 
 def _work(method: Method) -> int:
     """The states' cube; less where F is mostly zeros, and more where many channels are factored."""
-    d, n = method.ss._space.dimension, method.ss._channels.dimension
+    d, n = method.system.space.dimension, method.system.channels.dimension
     if isinstance(method, AugmentedFilter):
         return d * (int(method.scales.structure.drives.sum()) + d + d * min(n, d) // 4)
     return max(d, n // 3 if isinstance(method, EKF) or not method.scales.linear else 0) ** 3
@@ -38,7 +37,7 @@ def _work(method: Method) -> int:
 
 def _compiled(method: Method, build: Callable[[Method], Compiled]) -> Compiled | str:
     """The compiled form, or why there is none."""
-    if isinstance(method, PublishedBKN):
+    if not method.is_compilable:
         return "this method runs in torch only"
     try:
         return build(method)
@@ -47,8 +46,8 @@ def _compiled(method: Method, build: Callable[[Method], Compiled]) -> Compiled |
 
 
 def _warn_once(method: Method, reason: str) -> None:
-    if not isinstance(method, PublishedBKN) and not method.ss._warned_untraceable:
-        method.ss._warned_untraceable = True
+    if method.is_compilable and not method.system.warned_untraceable:
+        method.system.warned_untraceable = True
         warn(f"The model cannot be compiled: {reason}. It runs in torch, which is much slower.")
 
 
@@ -87,9 +86,7 @@ class Backends:
         """The members are of all folds, or of one."""
         check_choice("backend", backend, ("auto", "torch", "compiled"))
         method, own = self.method, None if fold is None else torch.tensor(fold)
-        if isinstance(method, PublishedBKN):  # one draw of it is a whole ensemble
-            method, members = method.with_members(members), 1
-        members = members if method.is_bayesian else 1
+        method, members = method.with_members(members)
         if backend == "compiled" or (
             backend == "auto" and _work(method) <= MOST_WORK_IN_PREDICTION
         ):

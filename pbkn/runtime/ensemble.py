@@ -7,15 +7,15 @@ from functools import partial
 import numpy as np
 import torch
 
+from pbkn.compiler.lanes import LANES
+from pbkn.compiler.program import Program
 from pbkn.data.tracks import Integers
 from pbkn.data.values import Floats
 from pbkn.filters.smoother import Blend
-from pbkn.inference.ensemble import Follower, Prepared
-from pbkn.inference.moments import roles
+from pbkn.inference.ensemble.moments import roles
+from pbkn.inference.ensemble.runs import Follower, Prepared
 from pbkn.networks.layers import Draw
 from pbkn.runtime import loops, threads
-from pbkn.runtime.compiler.lanes import LANES
-from pbkn.runtime.compiler.program import Program
 from pbkn.runtime.kernel import Kernel
 from pbkn.runtime.seating import Seating
 

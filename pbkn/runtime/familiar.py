@@ -6,6 +6,7 @@ from pbkn.common.errors import warn
 from pbkn.data.tracks import Integers
 from pbkn.data.values import Floats
 from pbkn.filters.base import Method
+from pbkn.statespace.model import system_of
 
 # Factors on the training data's size. Milliseconds and millimetres give 1,000; noise that is
 # 30 dB louder, which the filter follows, gives 32.
@@ -29,7 +30,7 @@ def warn_if_unfamiliar(method: Method, rows: Floats, track: Integers, is_trained
         return True
     if not is_trained:
         return False
-    channels = ss._channels
+    channels = system_of(ss).channels
     sizes = scales.channel_change.maximum(scales.noise).numpy()
     for i, size, is_circular in zip(
         channels.kept, sizes, channels.is_circular.tolist(), strict=True

@@ -6,8 +6,8 @@ from typing import Any
 
 from torch.overrides import TorchFunctionMode
 
-from pbkn.runtime.compiler.graph import Untraceable
-from pbkn.runtime.compiler.tracer import Tracer
+from pbkn.compiler.graph import Untraceable
+from pbkn.compiler.tracer import Tracer
 from pbkn.statespace.watching import taken_out
 
 DISAGREES = "its record disagrees with torch (it may compute outside of torch)"

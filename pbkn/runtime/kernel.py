@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from pbkn.compiler.machine import Code
+from pbkn.compiler.program import Program
 from pbkn.filters import smoother
 from pbkn.filters.base import Method
 from pbkn.filters.scan import fields
-from pbkn.inference.gating import expectation, squared_distances
-from pbkn.inference.moments import moments
-from pbkn.runtime.compiler.machine import Code
-from pbkn.runtime.compiler.program import Program
+from pbkn.inference.ensemble.distances import expectation, squared_distances
+from pbkn.inference.ensemble.moments import moments
 from pbkn.runtime.loops import plan_of
 from pbkn.runtime.tracing import TracedStep
 
@@ -64,7 +64,7 @@ class Kernel:
         later, blend = [node for part in nothing for node in step.inputs(part)], step.inputs(how)
         with step.recording():
             estimate, earlier = smoother.step_back(
-                self.method.ss._space, step.estimate, nothing, how
+                self.method.system.space, step.estimate, nothing, how
             )
             packed = moments(self.method, fields(estimate), self._role, step.tracer.total)
         outputs = step.nodes(packed)

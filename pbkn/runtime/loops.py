@@ -11,12 +11,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pbkn.compiler.jit import kernel
+from pbkn.compiler.lanes import LANES, load, store
+from pbkn.compiler.machine import Code, execute_together
+from pbkn.compiler.program import Program
 from pbkn.data.tracks import Integers
 from pbkn.data.values import Floats
-from pbkn.runtime.compiler.jit import kernel
-from pbkn.runtime.compiler.lanes import LANES, load, store
-from pbkn.runtime.compiler.machine import Code, execute_together
-from pbkn.runtime.compiler.program import Program
 
 _ROW, _OUTPUTS, _STATE, _TAPED, _CODE, _CHECKED, _HEADER = range(7)
 

@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pbkn.compiler import machine
+from pbkn.compiler.derivative import gradients
+from pbkn.compiler.lanes import LANES
+from pbkn.compiler.machine import Code
+from pbkn.compiler.program import Program
 from pbkn.data.values import Floats
 from pbkn.filters.base import Member
 from pbkn.filters.scan import Readout, fields
 from pbkn.runtime import threads
-from pbkn.runtime.compiler import machine
-from pbkn.runtime.compiler.derivative import gradients
-from pbkn.runtime.compiler.lanes import LANES
-from pbkn.runtime.compiler.machine import Code
-from pbkn.runtime.compiler.program import Program
 from pbkn.runtime.seating import Seating
 from pbkn.runtime.tracing import TracedStep, flat
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from pbkn.compiler.lanes import LANES, PARTS, WIDTH
 from pbkn.data.tracks import Integers
 from pbkn.data.values import Floats
-from pbkn.runtime.compiler.lanes import LANES, PARTS, WIDTH
 
 
 class Seating:

@@ -15,17 +15,17 @@ from pbkn.data.quaternions import unit_quaternions
 from pbkn.data.tracks import Row, substeps
 from pbkn.data.values import Floats
 from pbkn.filters.base import KalmanMethod
-from pbkn.filters.extraction import finished
 from pbkn.filters.packing import Layout
-from pbkn.inference.eager import ScanFollower
-from pbkn.inference.ensemble import Ensemble, Follower
-from pbkn.inference.moments import moment_layout
+from pbkn.filters.published.extraction import finished
+from pbkn.inference.ensemble.eager import ScanFollower
+from pbkn.inference.ensemble.moments import moment_layout
+from pbkn.inference.ensemble.runs import Ensemble, Follower
 from pbkn.runtime.arguments import seconds, table, vector
 from pbkn.runtime.ensemble import CompiledEnsemble, CompiledFollower
 from pbkn.runtime.familiar import warn_if_unfamiliar
 from pbkn.runtime.memory import Memory, Past
 from pbkn.runtime.step import Step
-from pbkn.statespace.model import StateSpace
+from pbkn.statespace.model import StateSpace, system_of
 
 CHECKED_ROWS = (3, 10)  # after so many rows, they are compared with the training data
 
@@ -67,7 +67,7 @@ class Tracker:
         ss = self._ss
         self._row = np.zeros(len(ss.observations) + 2 + len(ss.inputs) + len(self._context))
         parts = (part.numpy() for part in Row.unpack(ss, torch.from_numpy(self._row)))
-        self._y, self._dt, _, self._u, self._side = parts
+        self._y, self._dt, _, self._u, self._side, _ = parts
         self._distances: Callable[..., None] | None = None
 
     def __deepcopy__(self, _: object = None) -> "Tracker":
@@ -97,8 +97,8 @@ class Tracker:
         tracker is as it was.
         """
         self._y[:] = math.nan if y is None else vector("y", y, self._ss.observations, True)
-        if self._ss._channels.rotations:
-            self._y[:] = unit_quaternions("y", self._y, self._ss._channels)
+        if self._method.system.channels.rotations:
+            self._y[:] = unit_quaternions("y", self._y, self._method.system.channels)
         is_plain = self._fill(dt, controls, context) < self._plain_step
         out = np.empty(self._layout.size)
         if is_plain and self._first_rows is None and self._advance is not None:
@@ -139,8 +139,8 @@ class Tracker:
         are NaN before the tracker has started. The tracker stays as it is.
         """
         found = table("candidates", candidates, self._ss.observations)
-        if self._ss._channels.rotations:
-            found = unit_quaternions("candidates", found, self._ss._channels)
+        if self._method.system.channels.rotations:
+            found = unit_quaternions("candidates", found, self._method.system.channels)
         if self._context and context is None:
             context = math.nan * self._side
         step, advance = self._fill(dt, controls, context), self._advance
@@ -172,7 +172,7 @@ class Tracker:
         been given a `memory` of at least `age`. If this raises, the tracker is as it was.
         """
         late = unit_quaternions(
-            "y", vector("y", y, self._ss.observations, True), self._ss._channels
+            "y", vector("y", y, self._ss.observations, True), self._method.system.channels
         )
         age = seconds("age", age, "the seconds before the last row")
         rows, count = self._memory.with_late(late, age)
@@ -295,7 +295,7 @@ def _start(ss: StateSpace, initial_state: ArrayLike | None) -> Floats | None:
     """None for a start that is unknown, as one of NaN is in a Dataset."""
     if initial_state is None:
         return None
-    required = ss._required_start
+    required = system_of(ss).required_start
     given = np.full(len(ss.states), math.nan)
     names = ss.states
     with suppress(ValueError):  # `vector` refuses a ragged one
@@ -304,7 +304,7 @@ def _start(ss: StateSpace, initial_state: ArrayLike | None) -> Floats | None:
     if np.isnan(given).all():
         return None
     vector("initial_state", given[: len(required)], required, False)
-    return unit_quaternions("initial_state", given, ss._space)
+    return unit_quaternions("initial_state", given, system_of(ss).space)
 
 
 def _not_finite() -> PbknError:

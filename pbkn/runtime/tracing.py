@@ -8,17 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pbkn.compiler import machine
+from pbkn.compiler.graph import Untraceable
+from pbkn.compiler.lanes import LANES, WIDTH
+from pbkn.compiler.program import Program, assemble
+from pbkn.compiler.tracer import Tracer
 from pbkn.data.values import Floats
 from pbkn.filters.base import Member, Method
 from pbkn.filters.packing import Layout
-from pbkn.inference.guide import draw_members
+from pbkn.inference.program.guide import draw_members
 from pbkn.networks.layers import Dense, GaussianDense
-from pbkn.runtime.compiler import machine
-from pbkn.runtime.compiler.graph import Untraceable
-from pbkn.runtime.compiler.lanes import LANES, WIDTH
-from pbkn.runtime.compiler.program import Program, assemble
-from pbkn.runtime.compiler.tracer import Tracer
 from pbkn.runtime.guard import DISAGREES, guarded
+from pbkn.statespace.model import system_of
 
 
 def flat(tensors: Sequence[Tensor]) -> Floats:
@@ -32,10 +33,12 @@ def example(method: Method, seed: int) -> tuple[Member, Tensor, Tensor]:
     def shift(spread: Tensor) -> Tensor:
         return (spread * torch.from_numpy(rng.uniform(0.1, 0.6, spread.shape)))[None]
 
-    x = ss._space.add(scales.centre, shift(scales.spread))
+    x = system_of(ss).space.add(scales.centre, shift(scales.spread))
     side = scales.side_centre + shift(scales.side_spread)
     u, dt = side[:, : len(ss.inputs)], scales.dt + shift(scales.dt)
-    y = ss._channels.add(ss._observe(ss._move(x, u, dt), u, dt), shift(scales.noise))
+    y = system_of(ss).channels.add(
+        system_of(ss).observe(system_of(ss).move(x, u, dt), u, dt), shift(scales.noise)
+    )
     row = method.extended(torch.cat([y, dt, torch.zeros_like(dt), side], dim=-1))
     member = method.member(
         {site: value[0] for site, value in draw_members(method, 1, seed).items()}
@@ -135,7 +138,7 @@ class TracedStep:
         )
         wanted = method.advance(member, state, row)[1]
         size = wanted.covariance[0].diagonal().nan_to_num(0).abs().sqrt() + method.scales.error
-        tolerance = 1e-6 * flat([method.ss._space.spread_out(size), size.outer(size)])
+        tolerance = 1e-6 * flat([method.system.space.spread_out(size), size.outer(size)])
         found = registers[program.outputs // LANES, 0]
         if not np.isclose(
             found, flat(wanted[:2]), rtol=1e-10, atol=tolerance, equal_nan=True

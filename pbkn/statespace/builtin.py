@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from pbkn.statespace import checks
-from pbkn.statespace.model import Bounds, Covariance, ProcessNoise, Recipe, StateSpace
+from pbkn.statespace.model import Bounds, Covariance, ProcessNoise, Recipe, StateSpace, system_of
 from pbkn.statespace.units import GRAVITY
 
 Builder = Callable[..., StateSpace]
 
 
 def recorded(model: StateSpace, build: Builder, **arguments: Any) -> StateSpace:
-    model._recipe = Recipe(build, arguments)
+    system_of(model).recipe = Recipe(build, arguments)
     return model
 
 

@@ -12,7 +12,7 @@ from pbkn.statespace import gyroscope, units
 from pbkn.statespace.builtin import recorded
 from pbkn.statespace.geometry import UNKNOWN_ANGLE
 from pbkn.statespace.gyroscope import size
-from pbkn.statespace.model import Bounds, Covariance, ProcessNoise, StateSpace
+from pbkn.statespace.model import Bounds, Covariance, ProcessNoise, StateSpace, system_of
 from pbkn.statespace.quaternions import from_vector, inverse, multiply, rotate
 from pbkn.statespace.units import GRAVITY
 
@@ -150,7 +150,7 @@ def attitude(
         noise_factors=noise_factors,
         **given,
     )
-    model._check_units = lambda y, u: _check_units(y[..., :3], u)
+    system_of(model).check_units = lambda y, u: _check_units(y[..., :3], u)
     return recorded(model, attitude, magnetometer=magnetometer)
 
 
@@ -205,5 +205,5 @@ def inertial(
         noise_factors=noise_factors,
         **given,
     )
-    model._check_units = lambda y, u: _check_units(u[..., :3], u[..., 3:])
+    system_of(model).check_units = lambda y, u: _check_units(u[..., :3], u[..., 3:])
     return recorded(model, inertial)

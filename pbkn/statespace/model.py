@@ -1,10 +1,8 @@
 """The state-space model: what is known about a system before any data."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from itertools import takewhile
-from typing import Any, NamedTuple, SupportsIndex
+from typing import Any, SupportsIndex
 
 import numpy as np
 import torch
@@ -14,20 +12,14 @@ from torch import Tensor
 from pbkn.common import limits
 from pbkn.common.errors import PbknError
 from pbkn.statespace import checks
-from pbkn.statespace.functions import ModelFunction, Named
 from pbkn.statespace.geometry import Geometry
+from pbkn.statespace.grouping import checked_sensors
 from pbkn.statespace.priors import priors
+from pbkn.statespace.system import Recipe, System, tangent_covariance
 
 ProcessNoise = ArrayLike | Tensor | Callable[[Tensor], Any] | None
 Covariance = ArrayLike | Tensor | None
 Bounds = Mapping[str, tuple[float | None, float | None]] | None
-
-
-class Recipe(NamedTuple):
-    """How a saved file or a pickle rebuilds a built-in model, whose f and h are closures."""
-
-    build: Callable[..., "StateSpace"]
-    arguments: dict[str, Any]  # plain values; dt, the bounds and the noise are added to them
 
 
 class StateSpace:
@@ -68,6 +60,10 @@ class StateSpace:
         Optional: ``noise_factors(x, y, u)`` gives two tensors, shaped like x and y, by which `bkn`
         and `ekf_tuned` multiply this row's deviations of the process noise and of the sensors.
         `x` is the prediction. NaN counts as 1.
+    sensors
+        Names for groups of observations or inputs that fail together, as in
+        ``{"gps": ["x", "y"]}``. ``obs_`` or ``u_`` in front settles a clash. Of the rest,
+        observations that training has only together are one sensor, and each input is one.
 
     Examples
     --------
@@ -98,6 +94,7 @@ class StateSpace:
         start: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None,
         deviations: Mapping[str, tuple[float, float]] | None = None,
         noise_factors: Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]] | None = None,
+        sensors: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         self.f, self.h = f, h
         self.states = checks.names("states", states, 1, limits.STATES)
@@ -110,58 +107,25 @@ class StateSpace:
         circular = self.angles + sum(self.rotations, ())
         self.bounds = checks.bounds({} if bounds is None else bounds, self.states, circular)
         self.deviations = checks.deviations({} if deviations is None else deviations, self.states)
-        self._priors = priors({} if parameters is None else parameters)
+        own_priors = priors({} if parameters is None else parameters)
         self.parameters = dict(parameters or {})
         self.start, self.noise_factors = start, noise_factors
-        self._space = Geometry(self.states, self.angles, self.rotations, self.bounds)
-        self._channels = Geometry(self.observations, self.angles, self.rotations)
-        self._state_is_angle, self._channel_is_angle = self._space.is_angle, self._channels.is_angle
-        # The last states, such as biases, that a given start may leave to the model.
-        optional = set() if start is None else self.deviations.keys() - {*circular}
-        self._optional_start = tuple(takewhile(optional.__contains__, self.states[::-1]))[::-1]
-        self._required_start = self.states[: len(self.states) - len(self._optional_start)]
+        self.sensors = checked_sensors({} if sensors is None else sensors, self)
 
         step = checks.numbers("dt", dt)
         if step.shape != () or step <= 0:
             raise PbknError(f"dt must be one positive number of seconds, not {dt!r}.")
         self.dt = float(step)
+        system = self._system = System(self, own_priors)
 
         def given(name: str, value: Any, geometry: Geometry) -> Any:
             return None if value is None else tangent_covariance(name, value, geometry)
 
-        self.Q = Q if callable(Q) else given("Q", Q, self._space)
-        self.R = given("R", R, self._channels)
-        self.initial_covariance = given("initial_covariance", initial_covariance, self._space)
+        self.Q = Q if callable(Q) else given("Q", Q, system.space)
+        self.R = given("R", R, system.channels)
+        self.initial_covariance = given("initial_covariance", initial_covariance, system.space)
 
-        self._recipe: Recipe | None = None
-        self._check_units: Callable[[np.ndarray, np.ndarray], None] | None = None  # of y and u
-        self._warned_untraceable = False
-        self._medians = {name: prior.median.reshape(-1) for name, prior in self._priors.items()}
-        self._f = ModelFunction("f", f, bool(self.inputs), tuple(self._priors))
-        self._h = ModelFunction("h", h, bool(self.inputs), tuple(self._priors))
-        self._check_functions()
-
-    def _check_functions(self) -> None:
-        for name in self._priors:
-            if name not in (*self._f.extras, *self._h.extras):
-                raise PbknError(
-                    f"Neither f nor h declares the parameter {name!r}. Write it as f(x, {name}), "
-                    "or leave it out."
-                )
-        # Leading sizes that differ from the last axis, so that mixing them up cannot pass.
-        sizes = len(self.states), len(self.observations)
-        lead = [size for size in (2, 3, 5, 7) if size not in sizes][:2]
-        x, u, dt = self._trial_points(*lead)
-        given = {name: value.expand(*lead, -1) for name, value in self._named(u, dt).items()}
-        self._f.check(x, given, self.states)
-        self._h.check(x, given, self.observations)
-        if callable(self.Q):
-            self._process_noise(torch.tensor([self.dt]).double())
-        y = self._observe(x, u, dt)
-        if (start := self.start) is not None:
-            checks.returns("start", lambda: (start(x * torch.nan, y, u),), x)
-        if (factors := self.noise_factors) is not None:
-            checks.returns("noise_factors", lambda: factors(x, y, u), x, y)
+        system.check()
 
     @classmethod
     @torch.inference_mode(False)
@@ -216,7 +180,9 @@ class StateSpace:
             bounds=bounds,
         )
         names = {key: getattr(model, key) for key in ("states", "observations", "angles")}
-        model._recipe = Recipe(StateSpace.linear, {"F": A.tolist(), "H": C.tolist(), **names})
+        model._system.recipe = Recipe(
+            StateSpace.linear, {"F": A.tolist(), "H": C.tolist(), **names}
+        )
         return model
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -231,10 +197,10 @@ class StateSpace:
         super().__setattr__(name, value)
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
-        if self._recipe is None:
+        if self._system.recipe is None:
             return super().__reduce_ex__(protocol)
         noise = {"Q": self.Q, "R": self.R, "initial_covariance": self.initial_covariance}
-        build, arguments = self._recipe
+        build, arguments = self._system.recipe
         return partial(build, **arguments, dt=self.dt, bounds=self.bounds, **noise), ()
 
     def __repr__(self) -> str:
@@ -242,93 +208,10 @@ class StateSpace:
         listed = ", ".join(f"{key}={list(value)}" for key, value in parts.items() if value)
         return f"StateSpace({listed}, dt={self.dt})"
 
-    def _trial_points(self, *lead: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Fixed, unremarkable values of x, u and dt."""
-        rng = np.random.default_rng(0)
-        x, u, dt = (
-            torch.from_numpy(rng.uniform(0.3, 1.3, (*lead, size)))
-            for size in (len(self.states), len(self.inputs), 1)
-        )
-        return Geometry(self.states, (), self.rotations).normalised(x), u, dt * self.dt
 
-    def _named(self, u: Tensor, dt: Tensor, values: Named | None = None) -> Named:
-        """A parameter that `values` lacks is at its prior's median."""
-        known = {name: (values or {}).get(name, median) for name, median in self._medians.items()}
-        return {"u": u, "dt": dt, **known}
-
-    def _move(self, x: Tensor, u: Tensor, dt: Tensor, values: Named | None = None) -> Tensor:
-        """f(x)."""
-        return self._f(x, self._named(u, dt, values))
-
-    def _observe(self, x: Tensor, u: Tensor, dt: Tensor, values: Named | None = None) -> Tensor:
-        """h(x)."""
-        return self._h(x, self._named(u, dt, values))
-
-    def _transition(
-        self, x: Tensor, u: Tensor, dt: Tensor, values: Named | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """f(x), and F between the tangent spaces."""
-        return self._linearised(self._f, self._space, x, self._named(u, dt, values))
-
-    def _observation(
-        self, x: Tensor, u: Tensor, dt: Tensor, values: Named | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """h(x), and H between the tangent spaces."""
-        return self._linearised(self._h, self._channels, x, self._named(u, dt, values))
-
-    def _linearised(
-        self, function: ModelFunction, onto: Geometry, x: Tensor, given: Named
-    ) -> tuple[Tensor, Tensor]:
-        value, jacobian = function(x, given), function.jacobian(x, given, onto.size)
-        return value, onto.to_tangent(self._space.from_tangent(jacobian, x), value)
-
-    def _noise_factors(
-        self, x: Tensor, y: Tensor, u: Tensor
-    ) -> tuple[Tensor | float, Tensor | float]:
-        """In the tangent spaces."""
-        if self.noise_factors is None:
-            return 1.0, 1.0
-        y, u = (each.expand(*x.shape[:-1], -1) for each in (y, u))
-        q, r = (torch.where(k.isnan(), 1.0, k) for k in self.noise_factors(x.detach(), y, u))
-        return self._space.tangent(q), self._channels.tangent(r)
-
-    def _process_noise(self, dt: Tensor) -> Tensor:
-        """The given Q (..., m, m) for steps dt (..., 1)."""
-        assert self.Q is not None
-        if not callable(self.Q):
-            return torch.tensor(self.Q) * (dt[..., None] / self.dt)
-        # A user's Q(dt) is asked about one step at a time, so it need not handle a batch.
-        m = self._space.dimension
-        steps, where = dt.reshape(-1).unique(return_inverse=True)
-        table = np.stack(
-            [tangent_covariance("Q(dt)", self._ask_Q(step), self._space) for step in steps]
-        )
-        return torch.from_numpy(table)[where].reshape(*dt.shape[:-1], m, m)
-
-    def _ask_Q(self, step: Tensor) -> Any:
-        assert callable(self.Q)
-        errors = []
-        # Q(dt) may be written for a scalar tensor, for f's dt of shape (1,), or for a float.
-        for form in (step, step[None], step.item()):
-            try:
-                with warnings.catch_warnings():  # NumPy's, about arrays times a torch scalar
-                    warnings.filterwarnings("ignore", "__array_wrap__", DeprecationWarning)
-                    value = checks.numbers("Q(dt)", self.Q(form))  # type: ignore[arg-type]
-            except Exception as error:
-                errors.append(error)
-            else:
-                return value[0] if value.ndim == 3 and len(value) == 1 else value
-        raise PbknError(f"Q(dt) failed for dt = {step.item():g}: {errors[0]}") from errors[0]
-
-
-def tangent_covariance(
-    what: str, value: Any, geometry: Geometry, count: int | None = None
-) -> np.ndarray:
-    """A checked covariance, without any entries for the rotations' scalar parts."""
-    if checks.numbers(what, value).shape[-1:] != (geometry.size,):
-        return checks.covariance(what, value, geometry.dimension, count)
-    whole = checks.covariance(what, value, geometry.size, count)
-    return whole[..., geometry.kept, :][..., geometry.kept].copy()
+def system_of(ss: StateSpace) -> System:
+    """The internal interface of a model."""
+    return ss._system
 
 
 def check_is_model(ss: object) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from pbkn.statespace import units
 from pbkn.statespace.builtin import recorded
 from pbkn.statespace.geometry import UNKNOWN_ANGLE
-from pbkn.statespace.model import Bounds, Covariance, ProcessNoise, StateSpace
+from pbkn.statespace.model import Bounds, Covariance, ProcessNoise, StateSpace, system_of
 
 
 def _along_arc(distance: Tensor, heading: Tensor, turn: Tensor) -> Tensor:
@@ -79,7 +79,9 @@ def odometry(
         },
         **given,
     )
-    model._check_units = lambda y, u: units.check_rates(u[..., 1:], "turn_rate", units.VEHICLE_RATE)
+    system_of(model).check_units = lambda y, u: units.check_rates(
+        u[..., 1:], "turn_rate", units.VEHICLE_RATE
+    )
     return recorded(model, odometry)
 
 

@@ -13,8 +13,8 @@ from pbkn.filters import METHODS
 from pbkn.filters.bkn.method import BKN
 from pbkn.filters.bkn.step import AugmentedFilter
 from pbkn.filters.scales import Scales, Structure
-from pbkn.inference.guide import isolated
-from pbkn.inference.left_out import LeftOut
+from pbkn.inference.program.guide import isolated
+from pbkn.inference.training.left_out import LeftOut
 from pbkn.statespace.model import StateSpace
 from pbkn.storage import container, format1, model
 from pbkn.storage.container import Arrays, under

@@ -6,7 +6,7 @@ import xarray as xr
 
 from pbkn.calibration.conformal import Regions
 from pbkn.filters.base import Method
-from pbkn.inference.left_out import LeftOut
+from pbkn.inference.training.left_out import LeftOut
 from pbkn.storage.container import FORMAT_VERSION
 
 

@@ -8,7 +8,7 @@ import torch
 from pbkn import models
 from pbkn.common.errors import PbknError
 from pbkn.filters.base import Method
-from pbkn.statespace.model import StateSpace, check_is_model
+from pbkn.statespace.model import StateSpace, check_is_model, system_of
 from pbkn.storage.container import Arrays
 
 _NAMES = ("states", "observations", "inputs", "angles")
@@ -23,17 +23,20 @@ _NOISE = ("Q", "R", "initial_covariance")
 def _behaviour(ss: StateSpace, points: Arrays, reads: tuple[str, ...]) -> Arrays:
     """What the model does at some points, and those of its covariances that the method reads."""
     x, u, dt = (torch.from_numpy(points[name]) for name in ("x", "u", "dt"))
-    found = {"f": (ss._move(x, u, dt) - x).numpy(), "h": ss._observe(x, u, dt).numpy()}
+    found = {
+        "f": (system_of(ss).move(x, u, dt) - x).numpy(),
+        "h": system_of(ss).observe(x, u, dt).numpy(),
+    }
     if ss.noise_factors is not None:
-        factors = ss.noise_factors(x, ss._observe(x.roll(1, 0), u, dt), u)
+        factors = ss.noise_factors(x, system_of(ss).observe(x.roll(1, 0), u, dt), u)
         found["noise_factors"] = torch.cat(factors, dim=-1).numpy()
-    for name, prior in ss._priors.items():  # the guide is in units of the prior
+    for name, prior in system_of(ss).priors.items():  # the guide is in units of the prior
         found[f"prior of {name}"] = prior.transform(
             torch.tensor([-1.0, 1.0]).view(2, *[1] * len(prior.shape))
         ).numpy()
     for name in reads:
         if (value := getattr(ss, name)) is not None:
-            found[name] = ss._process_noise(dt).numpy() if name == "Q" else value
+            found[name] = system_of(ss).process_noise(dt).numpy() if name == "Q" else value
     return found
 
 
@@ -58,9 +61,9 @@ def describe(method: Method) -> tuple[dict[str, Any], Arrays]:
         return centre.numpy() + spread.numpy() * rng.uniform(-1, 1, (16, len(centre)))
 
     points = {
-        "x": ss._space.add(
-            scales.centre, torch.from_numpy(near(0 * scales.spread, scales.spread))
-        ).numpy(),
+        "x": system_of(ss)
+        .space.add(scales.centre, torch.from_numpy(near(0 * scales.spread, scales.spread)))
+        .numpy(),
         "u": near(scales.side_centre[:inputs], scales.side_spread[:inputs]),
         "dt": near(scales.dt, scales.dt / 2),
     }
@@ -72,8 +75,11 @@ def describe(method: Method) -> tuple[dict[str, Any], Arrays]:
     needs_code = callable(ss.Q) and "Q" in method.reads_noise
     names = {key: getattr(ss, key) for key in _NAMES}
     recipe = None
-    if ss._recipe is not None and not needs_code:
-        recipe = {"name": ss._recipe.build.__name__, "arguments": ss._recipe.arguments}
+    if (own := system_of(ss).recipe) is not None and not needs_code:
+        recipe = {
+            "name": own.build.__name__,
+            "arguments": own.arguments,
+        }
     return {**names, **_geometry(ss), "dt": ss.dt, "recipe": recipe}, arrays
 
 

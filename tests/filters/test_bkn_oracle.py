@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import pbkn
 from pbkn.filters.smoother import Blend
-from pbkn.inference.guide import draw_members
+from pbkn.inference.program.guide import draw_members
 from tests.systems import quick_fit, with_parts
 
 SS = pbkn.models.constant_velocity(["x"], dt=0.5, Q=[0.02, 0.05], R=1.0)

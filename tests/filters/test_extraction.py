@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import pbkn
-from pbkn.filters import extraction
+from pbkn.filters.published import extraction
 from tests.systems import quick_fit, random_covariance
 
 

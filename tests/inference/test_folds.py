@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import pbkn
 from pbkn.calibration.empirical import Quantiles
 from pbkn.filters.bkn.correction import UNITS
-from pbkn.inference import folds, selection, trainer, training
+from pbkn.inference.training import folds, loop, selection, trainer
 from pbkn.storage.contents import from_bytes, to_bytes
 from tests.systems import quick_fit, with_parts
 
@@ -160,8 +160,8 @@ def test_the_radius_follows_the_left_out_errors_as_far_as_they_insist():
 
 @pytest.mark.parametrize(("loss", "kept"), [("nll", 1), ("l2", 0)])
 def test_one_wild_stretch_decides_a_squared_error_but_not_a_likelihood(monkeypatch, loss, kept):
-    chosen, seen = training._chosen, {}
-    monkeypatch.setattr(training, "_chosen", lambda checks, _: seen.update(checks) or 0)
+    chosen, seen = loop._chosen, {}
+    monkeypatch.setattr(loop, "_chosen", lambda checks, _: seen.update(checks) or 0)
     quick_fit(SS, pbkn.simulate(SS, trajectories=9, steps=9), method="kalmannet2", loss=loss)
     steady = seen[0]._replace(blocks=np.ones(20), shares=np.full(20, 0.05))
     runs_away = steady._replace(blocks=np.r_[np.full(19, 0.5), 1000.0])

@@ -6,7 +6,7 @@ import torch
 from scipy.stats import multivariate_normal, t
 
 import pbkn
-from pbkn.inference import losses
+from pbkn.inference.program import losses
 from tests.systems import random_covariance
 
 SS = pbkn.StateSpace.linear(np.eye(4), np.ones((1, 4)))

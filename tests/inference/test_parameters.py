@@ -13,6 +13,7 @@ from pyro.infer import Predictive
 from scipy import stats
 
 import pbkn
+from pbkn.statespace.model import system_of
 from tests.systems import assert_same, quick_fit
 
 TRUE = {"decay": 0.3, "gains": [2.0, -1.0]}
@@ -53,7 +54,7 @@ def fitted(data):
 
 @pytest.mark.parametrize("value", [3.0, -0.02])
 def test_a_number_is_a_log_normal_prior_with_its_sign(value):
-    prior = tank(TRUE | {"decay": value})._priors["decay"]
+    prior = system_of(tank(TRUE | {"decay": value})).priors["decay"]
     at = value * np.array([0.4, 1.0, 2.5])
     wanted = stats.lognorm(0.5, scale=abs(value)).logpdf(abs(at))
     assert_allclose(prior.site().log_prob(torch.tensor(at)), wanted)
@@ -74,7 +75,7 @@ def test_any_continuous_prior_keeps_its_median_and_support(data, prior, oracle):
     ss = tank(TRUE | {"decay": prior})
     found = pbkn.fit(ss, data, method="ekf").parameters.decay
     assert found.item() == pytest.approx(oracle.median(), rel=0.04)
-    far = ss._priors["decay"].transform(torch.tensor([-6.0, 6.0]).double())
+    far = system_of(ss).priors["decay"].transform(torch.tensor([-6.0, 6.0]).double())
     assert np.isfinite(oracle.logpdf(far)).all()
 
 

@@ -10,11 +10,11 @@ from scipy.stats import multivariate_normal
 import pbkn
 from pbkn.data.tracks import Tracks
 from pbkn.filters.scan import estimate_layout, estimates, torch_scan
-from pbkn.inference import losses
-from pbkn.inference.folds import ByFold
-from pbkn.inference.model import RESTART_WEIGHT, Training
-from pbkn.inference.objectives import with_targets
-from pbkn.inference.windows import Windows
+from pbkn.inference.program import losses
+from pbkn.inference.program.model import RESTART_WEIGHT, TrainingProgram
+from pbkn.inference.training.folds import ByFold
+from pbkn.inference.training.objectives import with_targets
+from pbkn.inference.training.windows import Windows
 from tests.systems import quick_fit, with_every_part
 
 SITES = {
@@ -79,7 +79,7 @@ def test_the_elbo_is_the_mean_nll_plus_the_regulariser_once():
         seen.append(torch_scan(method, estimates(method))(member, state, rows[..., :-4])[1])
         return torch_scan(method, losses.terms(method, objective))(member, state, rows)
 
-    program = Training(method, scan, objective, labels=40, independent=40.0)
+    program = TrainingProgram(method, scan, objective, labels=40, independent=40.0)
     found = Trace_ELBO().loss(program.model, program.guide, batch, 0.0)
     parts = estimate_layout(method).unpack(seen[0].flatten(0, 1))
     weights = torch.where(batch.window < 0, RESTART_WEIGHT, 1.0).repeat_interleave(4)

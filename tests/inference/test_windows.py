@@ -8,8 +8,8 @@ from pbkn.data.tracks import Tracks
 from pbkn.filters.base import Options
 from pbkn.filters.ekf_tuned import TunedEKF
 from pbkn.filters.measuring import measure
-from pbkn.inference.folds import ByFold, hold_out
-from pbkn.inference.windows import Windows
+from pbkn.inference.training.folds import ByFold, hold_out
+from pbkn.inference.training.windows import Windows
 
 SS = pbkn.StateSpace.linear([[1]], [[1]])
 

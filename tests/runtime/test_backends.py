@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import pbkn
 from pbkn.filters.scan import estimates, torch_scan
-from pbkn.inference.guide import draw_members
+from pbkn.inference.program.guide import draw_members
 from pbkn.runtime.ensemble import SHORTEST_TAPE
 from pbkn.runtime.scan import CompiledScan
 from pbkn.runtime.tracing import TracedStep

@@ -9,21 +9,21 @@ from pathlib import Path
 
 import pytest
 
-SOURCE = Path(importlib.util.find_spec("pbkn.runtime.compiler.jit").origin)
-HEADER = "from toy.runtime.compiler.jit import kernel\n"
+SOURCE = Path(importlib.util.find_spec("pbkn.compiler.jit").origin)
+HEADER = "from toy.compiler.jit import kernel\n"
 FILES = {
-    "runtime/compiler/lanes.py": "WIDTH = 1\n",
+    "compiler/lanes.py": "WIDTH = 1\n",
     "inner.py": f"{HEADER}@kernel\ndef inner(): return 10\n",
     "outer.py": f"{HEADER}from toy.inner import inner\n"
-    "from toy.runtime.compiler.lanes import WIDTH\n"
+    "from toy.compiler.lanes import WIDTH\n"
     "@kernel\ndef outer(): return inner() + WIDTH\n",
 }
 
 
 @pytest.fixture
 def package(tmp_path):
-    (tmp_path / "toy/runtime/compiler").mkdir(parents=True)
-    shutil.copy(SOURCE, tmp_path / "toy/runtime/compiler")
+    (tmp_path / "toy/compiler").mkdir(parents=True)
+    shutil.copy(SOURCE, tmp_path / "toy/compiler")
     for name, text in FILES.items():
         (tmp_path / "toy" / name).write_text(text)
     return tmp_path / "toy"
@@ -45,7 +45,7 @@ def run(package, **environment):
 
 def test_a_change_in_another_file_is_compiled_anew(package):
     assert [run(package), run(package)] == [(11, 1), (11, 0)]
-    (package / "runtime/compiler/lanes.py").write_text("WIDTH = 2\n")
+    (package / "compiler/lanes.py").write_text("WIDTH = 2\n")
     assert run(package) == (12, 1)
     (package / "inner.py").write_text(FILES["inner.py"].replace("10", "20"))
     assert run(package) == (22, 1)

@@ -5,12 +5,12 @@ import pytest
 import torch
 from torch.nn import functional
 
-from pbkn.runtime.compiler import machine
-from pbkn.runtime.compiler.derivative import gradients
-from pbkn.runtime.compiler.graph import Graph, Untraceable
-from pbkn.runtime.compiler.lanes import LANES
-from pbkn.runtime.compiler.program import assemble
-from pbkn.runtime.compiler.tracer import Tracer
+from pbkn.compiler import machine
+from pbkn.compiler.derivative import gradients
+from pbkn.compiler.graph import Graph, Untraceable
+from pbkn.compiler.lanes import LANES
+from pbkn.compiler.program import assemble
+from pbkn.compiler.tracer import Tracer
 
 A = torch.tensor(np.random.default_rng(0).normal(size=(4, 4)))
 EDGES, ORDER = torch.tensor([-0.5, 0.0, 0.7]).double(), torch.tensor([3, 0, 0, 1])

@@ -6,8 +6,9 @@ import scipy.linalg
 import torch
 
 import pbkn
-from pbkn.inference.moments import Mixture
+from pbkn.inference.ensemble.moments import Mixture
 from pbkn.statespace.geometry import Geometry
+from pbkn.statespace.model import system_of
 from tests.systems import ROBOT, quick_fit
 
 GOOD = {"f": lambda x: x, "h": lambda x: x[..., :1], "states": ["a", "b"], "observations": ["p"]}
@@ -38,10 +39,10 @@ def test_a_wrong_model_is_explained(change, message):
 
 
 def test_jacobians_equal_finite_differences():
-    x, u, dt = ROBOT._trial_points(2, 5)
+    x, u, dt = system_of(ROBOT).trial_points(2, 5)
     for function, with_jacobian in (
-        (ROBOT._move, ROBOT._transition),
-        (ROBOT._observe, ROBOT._observation),
+        (system_of(ROBOT).move, system_of(ROBOT).transition),
+        (system_of(ROBOT).observe, system_of(ROBOT).observation),
     ):
         steps = 1e-6 * torch.eye(3).double()
         slopes = [(function(x + step, u, dt) - function(x - step, u, dt)) / 2e-6 for step in steps]
@@ -52,9 +53,9 @@ def test_jacobians_equal_finite_differences():
 def test_kinematic_models_are_exact(order):
     build = pbkn.models.constant_velocity if order == 2 else pbkn.models.constant_acceleration
     ss = build(["x", "y"])
-    x, u, dt = ss._trial_points()
+    x, u, dt = system_of(ss).trial_points()
     wanted = scipy.linalg.expm(float(dt) * np.eye(2 * order, k=2))
-    np.testing.assert_allclose(ss._transition(x, u, dt)[1], wanted, atol=1e-14)
+    np.testing.assert_allclose(system_of(ss).transition(x, u, dt)[1], wanted, atol=1e-14)
 
 
 def test_a_mean_across_the_cut_does_not_jump():

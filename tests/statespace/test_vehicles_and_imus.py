@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
 
 import pbkn
+from pbkn.statespace.model import system_of
 from tests.systems import quick_fit
 
 UP, FIELD = np.array([0, 0, 9.81]), np.array([0, 20.0, -40.0])
@@ -14,7 +15,7 @@ UP, FIELD = np.array([0, 0, 9.81]), np.array([0, 20.0, -40.0])
 
 def moved(ss, x, u=(), dt=1.0):
     x, u, dt = (torch.tensor(each, dtype=torch.float64) for each in (x, u, [dt]))
-    return ss._move(x, u, dt).numpy()
+    return system_of(ss).move(x, u, dt).numpy()
 
 
 def along_the_road(start, speed, turn_rate, seconds):

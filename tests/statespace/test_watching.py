@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import pbkn
+from pbkn.statespace.model import system_of
 
 NAMES = {"states": ["a"], "observations": ["p"], "Q": 1.0, "R": 1.0}
 
@@ -86,13 +87,13 @@ def test_constants_may_leave_torch():
         return x * gain.item() * float(x.new_ones(())) * gain.to(x).numpy().item() * x.shape[-1]
 
     ss = pbkn.StateSpace(f, lambda x: x, **NAMES)
-    assert not ss._f.hides_from_autograd
+    assert not system_of(ss).f.hides_from_autograd
     assert filtered(ss, [2.0], 8.0, backend="compiled").estimate.item() == pytest.approx(2.0)
 
 
 def test_a_harmless_detach_costs_no_precision():
     ss = pbkn.StateSpace(lambda x: 0.3 * x + 5e6 + x.detach().floor(), lambda x: x, **NAMES)
-    assert (ss._transition(*ss._trial_points(3))[1] == 0.3).all()
+    assert (system_of(ss).transition(*system_of(ss).trial_points(3))[1] == 0.3).all()
 
 
 def test_a_parameter_that_is_not_trained_gets_a_warning():

@@ -7,7 +7,7 @@ from functools import cached_property
 from pbkn.common.errors import PbknError, warn
 from pbkn.data.geodetic import Origin
 from pbkn.data.tables.naming import PREFIXES, Naming, fold
-from pbkn.statespace.model import StateSpace
+from pbkn.statespace.model import StateSpace, system_of
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,9 @@ class Request:
         """A few ``start_`` columns may be there for another purpose, so they are no error."""
         names = dict(zip(self.names["initial_state"], self.ss.states, strict=True))
         given = [name for name in names if name in found and name not in self.naming.context]
-        absent = [n for n in names if n not in found and names[n] not in self.ss._optional_start]
+        absent = [
+            n for n in names if n not in found and names[n] not in system_of(self.ss).optional_start
+        ]
         if given and absent:
             warn(
                 f"{source} has {given[0]} but lacks {', '.join(absent)}, so it gives no initial "

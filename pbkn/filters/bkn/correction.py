@@ -40,7 +40,7 @@ class Correction(Part):
         """δ_f or δ_h, and its Jacobian. `side` holds the inputs and the context."""
         first, last = member[f"delta_{name}_first"], member[f"delta_{name}_last"]
         scales, count = self.scales, len(self.reads)
-        own = kalman.times(self.reads, self.ss._space.tangent(x - scales.centre))
+        own = kalman.times(self.reads, self.system.space.tangent(x - scales.centre))
         plain = torch.cat([own, (side - scales.side_centre) / scales.side_spread], -1) / FARTHEST
         inputs = torch.cat([FARTHEST * squash(plain), torch.ones_like(x[..., :1])], dim=-1)
         hidden = kalman.times(first, inputs).tanh()

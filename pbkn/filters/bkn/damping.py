@@ -15,7 +15,7 @@ class Damping(Part):
 
     def build(self) -> None:
         scales = self.scales
-        free = ~start.is_described(self.ss) & ~self.ss._space.is_circular
+        free = ~start.is_described(self.ss) & ~self.system.space.is_circular
         self.is_rate = free & (scales.resolution == 0) & scales.structure.drives.any(0)
         self.is_seen = free & (scales.resolution > 0)
         # At first a rate lasts 50 steps, and the reach is three times the data's spread.
@@ -35,13 +35,13 @@ class Damping(Part):
         # The margin keeps the threshold off the whole steps, where rounding would decide.
         elapsed = elapsed * (gap > self.scales.structure.spacing.min() - 0.1)
         kept = torch.where(self.is_rate, (-member["damping"] * elapsed).exp(), 1.0)
-        return (kept - 1) * self.ss._space.tangent(x - self.scales.centre), kept[..., None] * F
+        return (kept - 1) * self.system.space.tangent(x - self.scales.centre), kept[..., None] * F
 
     def held_back(
         self, member: Member, x: Tensor, P: Tensor, anchor: Tensor
     ) -> tuple[Tensor, Tensor]:
         """As if the `anchor`, the place last seen, were an observation whose error is the reach."""
-        space, ratio = self.ss._space, kalman.diagonal(P) * member["inverse_reach"].square()
+        space, ratio = self.system.space, kalman.diagonal(P) * member["inverse_reach"].square()
         kept = torch.where(self.is_seen, 1 / (1 + ratio), 1.0)
         x = space.add(x, (kept - 1) * space.tangent(x - anchor))
         return x, P * kalman.outer(kept.sqrt())
@@ -60,7 +60,7 @@ class Damping(Part):
         The note holds that next place, and the steps until then: zero if there is none. x is drawn
         to the line, because poor fixes after a gap read as a speed, which is carried far back.
         """
-        space = self.ss._space
+        space = self.system.space
         next_seen, until = note.split([x.shape[-1], 1], dim=-1)
         share = torch.where(until > 0, gap / (gap + until), 0.0)
         anchor = torch.where(gap > 0, last_seen + share * (next_seen - last_seen), x)

@@ -16,7 +16,7 @@ class Delay(Part):
     def build(self) -> None:
         self.readings = self.learned("readings", len(self.scales.noise))
         # A state with `deviations` wanders by chance: its last step says nothing of its past.
-        self.moves = ~start.is_described(self.ss) | self.ss._space.is_circular
+        self.moves = ~start.is_described(self.ss) | self.system.space.is_circular
 
     def member(self, fold: Tensor) -> Member:
         return {"delay": self.readings[fold] * self.scales.structure.spacing}

@@ -10,7 +10,7 @@ from torch import Tensor
 from pbkn.filters.base import Latent, Member
 from pbkn.filters.bkn.step import AugmentedFilter
 from pbkn.filters.scales import Scales
-from pbkn.filters.trained import Residuals, Schedule
+from pbkn.filters.trainable import Residuals, Schedule
 from pbkn.networks.layers import Draw, Penalty
 from pbkn.statespace.model import StateSpace
 

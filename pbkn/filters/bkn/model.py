@@ -29,7 +29,7 @@ from pbkn.filters.bkn.parameters import ModelParameter
 from pbkn.filters.bkn.part import Part
 from pbkn.filters.bkn.report import Report
 from pbkn.filters.bkn.tails import Tails
-from pbkn.filters.trained import Trained
+from pbkn.filters.trainable import Trainable
 from pbkn.networks.layers import Draw
 
 
@@ -41,7 +41,7 @@ class Prior(NamedTuple):
     motion: Tensor
 
 
-class AugmentedModel(KalmanMethod, Trained):
+class AugmentedModel(KalmanMethod, Trainable):
     """`parts` names those that are in use. The others keep their weights, and cost nothing."""
 
     parts: frozenset[str] = frozenset()
@@ -57,7 +57,7 @@ class AugmentedModel(KalmanMethod, Trained):
         self.tails = Tails(*given)
         self.gate = Gate(self.scales.structure.spacing)
         self.user = nn.ModuleList(
-            ModelParameter(*item, self.folds) for item in self.ss._priors.items()
+            ModelParameter(*item, self.folds) for item in self.system.priors.items()
         )
         self.register_buffer("independent", torch.ones(1, dtype=torch.float64))
         self.longest_step = float(self.scales.structure.longest_step)
@@ -99,13 +99,13 @@ class AugmentedModel(KalmanMethod, Trained):
         return self.push.count * ("push" in self.parts), self.drift.count * ("drift" in self.parts)
 
     def _values(self, member: Member) -> Member:
-        return {name: member[f"user.{name}"] for name in self.ss._priors}
+        return {name: member[f"user.{name}"] for name in self.system.priors}
 
     def predict(
         self, member: Member, last: Tensor, hidden: Tensor, row: Row, elapsed: Tensor, gap: Tensor
     ) -> Prior:
         """From the `last` x. The row's context must be known."""
-        space, (pushes, drifts) = self.ss._space, self.hidden_sizes
+        space, (pushes, drifts) = self.system.space, self.hidden_sizes
         x, F = kalman.transition(self.ss, last, row, self._values(member))
         change, G = torch.zeros_like(F[..., 0]), F[..., :0]
         if "damping" in self.parts:
@@ -136,8 +136,8 @@ class AugmentedModel(KalmanMethod, Trained):
         self, member: Member, prior: Prior, row: Row, elapsed: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The expected observation, and its Jacobian by the whole state."""
-        (pushes, drifts), d = self.hidden_sizes, self.ss._space.dimension
-        y, own = self.ss._observation(prior.x, row.u, row.dt, self._values(member))
+        (pushes, drifts), d = self.hidden_sizes, self.system.space.dimension
+        y, own = self.system.observation(prior.x, row.u, row.dt, self._values(member))
         change = torch.zeros_like(own[..., 0])
         if "correction" in self.parts:
             change, slope = self.correction(
@@ -151,4 +151,4 @@ class AugmentedModel(KalmanMethod, Trained):
         if drifts:
             change = change + member["drift"] * prior.hidden[..., pushes:]
             H = H + nn.functional.pad(torch.diag_embed(member["drift"]), (d + pushes, 0))
-        return self.ss._channels.add(y, change), H
+        return self.system.channels.add(y, change), H

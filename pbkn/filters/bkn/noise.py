@@ -38,7 +38,7 @@ class Noise(Part):
         )
 
     def member(self, fold: Tensor) -> Member:
-        scales, is_circular = self.scales, self.ss._space.is_circular
+        scales, is_circular = self.scales, self.system.space.is_circular
         # What the first row shows needs no prior. Nor may training on one heading teach a start.
         is_fixed = torch.where(self.is_described, is_circular, scales.resolution > 0)
         unseen = start.vague(self.ss, scales) * self._refined(

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from pbkn.filters.base import Member
 from pbkn.filters.scales import Scales
-from pbkn.statespace.model import StateSpace
+from pbkn.statespace.model import StateSpace, system_of
 
 
 class Part(nn.Module):
@@ -18,6 +18,7 @@ class Part(nn.Module):
     def __init__(self, ss: StateSpace, scales: Scales, folds: int) -> None:
         super().__init__()
         self.ss, self.scales, self.folds = ss, scales, folds
+        self.system = system_of(ss)
         self.priors: dict[str, tuple[float, float]] = {}
         self.build()
 

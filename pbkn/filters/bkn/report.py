@@ -29,7 +29,7 @@ class Report(Part):
 
     def scaled(self, P: Tensor, log_factor: Tensor | float) -> Tensor:
         """An angle whose variance passes 1 rad² is unknown, whatever the factor."""
-        is_circular = self.ss._space.is_circular
+        is_circular = self.system.space.is_circular
         variance = torch.where(is_circular, kalman.diagonal(P), 0.0)
         known = 1 / (1 + variance**4)
         uniform = math.log(UNKNOWN_ANGLE) - variance.clamp(min=1e-12).log() / 2

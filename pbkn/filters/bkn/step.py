@@ -56,8 +56,8 @@ class AugmentedFilter(AugmentedModel):
                 (*x.shape[:-1], size if not users or self.parts & {*users} else 0), value
             )
 
-        hidden, n = sum(self.hidden_sizes), self.ss._channels.dimension
-        size = self.ss._space.dimension + hidden
+        hidden, n = sum(self.hidden_sizes), self.system.channels.dimension
+        size = self.system.space.dimension + hidden
         context = self.scales.side_centre[len(self.ss.inputs) :]
         return State(
             x=x,
@@ -79,7 +79,7 @@ class AugmentedFilter(AugmentedModel):
         )
 
     def step(self, member: Member, state: State, row: Row) -> tuple[State, Estimate]:
-        space, d = self.ss._space, self.ss._space.dimension
+        space, d = self.system.space, self.system.space.dimension
         elapsed = row.dt / self.scales.dt * (1 - row.starts_here)
         spread = self._innovation_factor(member, state, row)
         state = self._with_start_and_context(member, state, row)
@@ -88,11 +88,11 @@ class AugmentedFilter(AugmentedModel):
         # Predict. `usual` and `S` are what the filter expects before the network has seen the row.
         prior = self.predict(member, state.x, state.hidden, row, elapsed, state.gap)
         F, carried = prior.F, kalman.sandwich(prior.F, kalman.from_upper(state.P))
-        stated = Factors(*self.ss._noise_factors(prior.x, row.y, row.u))
+        stated = Factors(*self.system.noise_factors(prior.x, row.y, row.u))
         usual = carried + self.process_noise(member, prior, elapsed, stated)
         R = self.noise.R(member, stated.r)
         y, H = self.observe(member, prior, row, elapsed)
-        innovation, missing = self.ss._channels.residual(row.y, y)
+        innovation, missing = self.system.channels.residual(row.y, y)
         present, plain = (~missing).double(), kalman.sandwich(H, usual) + R
         S = plain * kalman.outer(spread)
         nis = kalman.correct(usual, H * present[..., None], R, innovation / spread, present).nis
@@ -142,7 +142,9 @@ class AugmentedFilter(AugmentedModel):
     def _innovation_factor(self, member: Member, state: State, row: Row) -> Tensor:
         """On the innovation's deviation at level 1. It must not depend on the row's observation."""
         if "network" not in self.parts:
-            return state.level.sqrt().expand(*state.level.shape[:-1], self.ss._channels.dimension)
+            return state.level.sqrt().expand(
+                *state.level.shape[:-1], self.system.channels.dimension
+            )
         context = torch.where(row.context.isnan(), state.context, row.context)
         own = self.noise_network.innovation_factor(
             member, state.log_next_innovation, context, state.gap
@@ -195,7 +197,7 @@ class AugmentedFilter(AugmentedModel):
         """The network's factors, and the level after this row."""
         if not self.parts & {"level", "network", "tails"}:
             return state, Factors()
-        channels, factors = self.ss._channels, Factors()
+        channels, factors = self.system.channels, Factors()
         z = innovation * variances.rsqrt()
         filled = torch.where(row.y.isnan(), 0.5, row.y)  # four of these are a unit quaternion
         change, unknown = channels.residual(state.last_y, filled)

@@ -80,7 +80,7 @@ class BKN(Method):
         return State(x, P, zeros(WIDTH), level, nothing, zeros(n), zeros(m), zeros(m), zeros(1))
 
     def step(self, member: Member, state: State, row: Row) -> tuple[State, Estimate]:
-        is_angle, level = self.ss._state_is_angle, Level(*state.level.split(1, dim=-1))
+        is_angle, level = self.system.space.is_angle, Level(*state.level.split(1, dim=-1))
         prior = kalman.predict(self.ss, state.x, row)
         motion = wrap(prior.x - state.x, is_angle).detach()
         carried = kalman.sandwich(prior.F, state.P)
@@ -140,7 +140,7 @@ class BKN(Method):
         z, variances = (prior.innovation * S.rsqrt()).detach(), kalman.diagonal(P) * loudness
         mean_square = z.square().sum(-1, keepdim=True) / channels.clamp(min=1)
         surprise = self.level.surprise(level, mean_square, channels)
-        change = wrap(row.y - state.y, self.ss._channel_is_angle)
+        change = wrap(row.y - state.y, self.system.channels.is_angle)
         change = torch.where(change.isnan(), 1.0, change.square() / S)
         # Apart from the level, these show a stalled sensor. With white noise they would only tie
         # the network to the levels of its training.
@@ -189,7 +189,7 @@ class BKN(Method):
         gap = state.gap.detach()
         share = (6 * self.fade).clamp(0, 1) * gap / (gap + self.log_patience.exp()) * labelled
         x = state.x + named.lead * at_most(2, motion) - share * at_most(16, state.coast)
-        return wrap(x, self.ss._state_is_angle), covariance
+        return wrap(x, self.system.space.is_angle), covariance
 
     def member(self, draw: Draw) -> Member:
         """The masks also perturb log Q and log R, by the standard error of their fit."""

@@ -75,5 +75,5 @@ class TunedEKF(Method):
         prior = kalman.predict(self.ss, state.x, row)
         P = kalman.sandwich(prior.F, state.P) + self.noise.Q() * self.noise.elapsed(row)[..., None]
         correction, P, nis = self.noise.update(P, self.noise.R(), prior)
-        x = wrap(prior.x + correction, self.ss._state_is_angle)
+        x = wrap(prior.x + correction, self.system.space.is_angle)
         return Gaussian(x, P), Estimate(x, P, nis)

@@ -1,0 +1,209 @@
+"""The kernel that runs any program. It is compiled once and cached on disk, whatever the model.
+
+Code is a list of groups: an operation, a length, then its instructions. An instruction is
+four offsets into the registers: the result and three operands. Grouping keeps dispatch cheap.
+
+Registers come in blocks of `LANES`. A block has `WIDTH` sets of dense weights, side by side, and
+lane i uses set i % WIDTH. So the lanes of one block can belong to different folds.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from pbkn.compiler import lanes
+from pbkn.compiler.jit import OPTIONS, kernel
+from pbkn.compiler.lanes import (
+    LANES,
+    WIDTH,
+    at,
+    fma,
+    if_equal,
+    if_less,
+    load,
+    load_columns,
+    store,
+)
+
+Floats = NDArray[np.float64]
+Code = NDArray[np.int32]
+
+OPERATIONS = (
+    *("fma", "fms", "mul", "add", "sub", "div", "select", "less", "equal", "copy", "sqrt", "floor"),
+    *("exp", "log", "sigmoid", "tanh", "sin", "cos", "atan2", "dense", "outer", "total"),
+)
+FMA, FMS, MUL, ADD, SUB, DIV, SELECT, LESS, EQUAL, COPY, SQRT, FLOOR = range(12)
+EXP, LOG, SIGMOID, TANH, SIN, COS, ATAN2, DENSE, OUTER, TOTAL = range(12, len(OPERATIONS))
+
+
+def _group(formula: Callable[..., Any]) -> Any:
+    """The loop over one group's instructions. LLVM drops the loads that `formula` ignores."""
+    compute = njit(forceinline=True)(formula)
+
+    def loop(code: Code, start: int, end: int, registers: Floats) -> None:
+        for i in range(start, end, 4):
+            a = load(registers, at(code, i + 1))
+            b = load(registers, at(code, i + 2))
+            c = load(registers, at(code, i + 3))
+            store(registers, at(code, i), compute(a, b, c))
+
+    return njit(forceinline=True, **OPTIONS)(loop)
+
+
+_fma = _group(lambda a, b, c: fma(a, b, c))
+_fms = _group(lambda a, b, c: lanes.fms(a, b, c))
+_mul = _group(lambda a, b, c: a * b)
+_add = _group(lambda a, b, c: a + b)
+_sub = _group(lambda a, b, c: a - b)
+_div = _group(lambda a, b, c: a / b)
+_select = _group(lambda a, b, c: if_equal(a, 0.0, c, b))
+_less = _group(lambda a, b, c: if_less(a, b, 1.0, 0.0))
+_equal = _group(lambda a, b, c: if_equal(a, b, 1.0, 0.0))
+_copy = _group(lambda a, b, c: a)
+_sqrt = _group(lambda a, b, c: lanes.sqrt(a))
+_floor = _group(lambda a, b, c: lanes.floor(a))
+_exp = _group(lambda a, b, c: lanes.exp(a))
+_log = _group(lambda a, b, c: lanes.log(a))
+_sigmoid = _group(lambda a, b, c: lanes.sigmoid(a))
+_tanh = _group(lambda a, b, c: lanes.tanh(a))
+
+
+@kernel
+def _trigonometry(op: int, code: Code, start: int, end: int, registers: Floats) -> None:
+    for i in range(start, end, 4):
+        for lane in range(LANES):
+            a, b = at(registers, code[i + 1] + lane), at(registers, code[i + 2] + lane)
+            value = math.sin(a) if op == SIN else math.cos(a) if op == COS else math.atan2(a, b)
+            registers[code[i] + lane] = value
+
+
+@kernel
+def _dense(code: Code, start: int, registers: Floats, weights: Floats) -> None:
+    """Two rows at a time, so that each operand is loaded once for both."""
+    first, rows, columns = code[start], code[start + 1], code[start + 2]
+    row_stride, column_stride = code[start + 3], code[start + 4]
+    operands = start + 5
+    for row in range(0, rows, 2):
+        other = min(row + 1, rows - 1)
+        total = other_total = lanes.splat(0.0)
+        for column in range(columns):
+            x = load(registers, at(code, operands + column))
+            entry = first + column * column_stride
+            total = fma(load_columns(weights, WIDTH * (entry + row * row_stride)), x, total)
+            other_total = fma(
+                load_columns(weights, WIDTH * (entry + other * row_stride)), x, other_total
+            )
+        store(registers, at(code, operands + columns + row), total)
+        store(registers, at(code, operands + columns + other), other_total)
+
+
+@kernel
+def _outer(code: Code, start: int, registers: Floats, sums: Floats) -> None:
+    first, rows, columns = code[start], code[start + 1], code[start + 2]
+    operands = start + 5
+    for row in range(rows):
+        g = load(registers, at(code, operands + columns + row))
+        for column in range(columns):
+            x = load(registers, at(code, operands + column))
+            lanes.add_product(sums, WIDTH * (first + row * columns + column), g, x)
+
+
+@kernel
+def execute(code: Code, end: int, registers: Floats, weights: Floats, sums: Floats) -> int:
+    """Run one block from `end` on, up to the next group of totals, and give that group's place.
+
+    `sums` gathers the gradients of `weights`.
+    """
+    while end < len(code):
+        op, start = at(code, end), end + 2
+        end = start + at(code, end + 1)
+        if op == FMA:
+            _fma(code, start, end, registers)
+        elif op == FMS:
+            _fms(code, start, end, registers)
+        elif op == MUL:
+            _mul(code, start, end, registers)
+        elif op == ADD:
+            _add(code, start, end, registers)
+        elif op == SUB:
+            _sub(code, start, end, registers)
+        elif op == DIV:
+            _div(code, start, end, registers)
+        elif op == SELECT:
+            _select(code, start, end, registers)
+        elif op == LESS:
+            _less(code, start, end, registers)
+        elif op == EQUAL:
+            _equal(code, start, end, registers)
+        elif op == COPY:
+            _copy(code, start, end, registers)
+        elif op == SQRT:
+            _sqrt(code, start, end, registers)
+        elif op == FLOOR:
+            _floor(code, start, end, registers)
+        elif op == EXP:
+            _exp(code, start, end, registers)
+        elif op == LOG:
+            _log(code, start, end, registers)
+        elif op == SIGMOID:
+            _sigmoid(code, start, end, registers)
+        elif op == TANH:
+            _tanh(code, start, end, registers)
+        elif op == DENSE:
+            _dense(code, start, registers, weights)
+        elif op == OUTER:
+            _outer(code, start, registers, sums)
+        elif op == TOTAL:
+            return start - 2
+        else:
+            _trigonometry(op, code, start, end, registers)
+    return end
+
+
+@kernel
+def execute_together(code: Code, blocks: Floats, weights: Floats) -> None:
+    """Run a program on all blocks. They meet at its totals, which sum over all of their lanes."""
+    start = 0
+    while start < len(code):
+        stop = start
+        for block in range(len(blocks)):
+            stop = execute(code, start, blocks[block], weights[block], weights[block])
+        if stop == len(code):
+            return
+        start = stop + 2 + at(code, stop + 1)
+        for i in range(stop + 2, start, 4):
+            values = load(blocks, at(code, i + 1))
+            for block in range(1, len(blocks)):
+                values = values + load(blocks[block], at(code, i + 1))
+            total = lanes.dot(values, 1.0)
+            for block in range(len(blocks)):
+                store(blocks[block], at(code, i), total)
+
+
+@kernel
+def scan(
+    code: Code,
+    registers: Floats,
+    weights: Floats,
+    sums: Floats,
+    reads: Code,
+    writes: Code,
+    tape: Floats,
+    backwards: bool,
+) -> None:
+    """Run a program at each step of `tape` (step, column, lane).
+
+    `reads` and `writes` are pairs of a column and a register.
+    """
+    steps, columns, _ = tape.shape
+    for count in range(steps):
+        first = (steps - 1 - count if backwards else count) * columns
+        for i in range(len(reads)):
+            store(registers, reads[i, 1], load(tape, (first + reads[i, 0]) * LANES))
+        execute(code, 0, registers, weights, sums)
+        for i in range(len(writes)):
+            store(tape, (first + writes[i, 0]) * LANES, load(registers, writes[i, 1]))

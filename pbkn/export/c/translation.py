@@ -1,0 +1,110 @@
+"""An exported step in the terms of C: its structs, its tables and its three routines."""
+
+import numpy as np
+
+from pbkn.data.values import Floats
+from pbkn.export.c.phases import Output
+from pbkn.export.c.routine import ROWS_AT_ONCE, Memory, Routine
+from pbkn.export.c.storage import BYTES, Bank, Value, initialiser
+from pbkn.export.function import Function, Named
+from pbkn.export.step import ExportedStep
+
+
+class Translation:
+    """`doubles` are the nodes of `advance` that stay doubles in single precision; or None."""
+
+    def __init__(self, step: ExportedStep, advance: Function, doubles: set[int] | None) -> None:
+        self._step, self._advance, self._doubles = step, advance, doubles or set()
+        self.real = "double" if doubles is None else "float"
+        self.memory, self.state, self.constants = Memory(Bank(), Bank(), Bank()), Bank(), Bank()
+        self._state = [self.state.take(self._precision(node)) for node in advance.inputs["state"]]
+        needed = set(advance.needed)
+        self._constants = {
+            column: self.constants.take(self._precision(node))
+            for column, node in enumerate(advance.inputs["constants"])
+            if node in needed
+        }
+        self.routines = [self._admitting(), self._beginning(), self._advancing()]
+        nodes = {node: advance.graph.nodes[node] for node in advance.needed}
+        self.layers = {node: own.detail for node, own in nodes.items() if own.op == "dense"}
+        # The type of each function's argument: the start works in double at either precision.
+        self.calls = {(own.op, self._precision(node)) for node, own in nodes.items()}
+        self.calls |= {(step.begin.graph.nodes[node].op, "double") for node in step.begin.needed}
+
+    def _precision(self, node: int) -> str:
+        return "double" if node in self._doubles else self.real
+
+    def _admitting(self) -> Routine:
+        admit = self._step.admit
+        outputs = [Output(*pair) for pair in _in_work(admit.outputs)]
+        return Routine("admit", admit, dict(_in_work(admit.inputs)), outputs, _double, self.memory)
+
+    def _beginning(self) -> Routine:
+        begin, places = self._step.begin, (slot.within("w->before") for slot in self._state)
+        outputs = list(map(Output, begin.outputs["state"], places))
+        return Routine("begin", begin, dict(_in_work(begin.inputs)), outputs, _double, self.memory)
+
+    def _advancing(self) -> Routine:
+        advance, results = self._advance, dict(self._advance.outputs)
+        constants, state = advance.inputs["constants"], advance.inputs["state"]
+        own = {constants[i]: slot.within("constants[i]") for i, slot in self._constants.items()}
+        own |= {n: slot.within("w->before") for n, slot in zip(state, self._state, strict=True)}
+        outputs = [
+            Output(node, slot.within("w->member[i]"), is_own=True)
+            for node, slot in zip(results.pop("next_state"), self._state, strict=True)
+        ]
+        outputs += [Output(*pair) for pair in _in_work({"is_sound": results.pop("is_sound")})]
+        outputs.append(Output(results.pop("nis")[0], Value("w->result->nis", "double")))
+        outputs += [Output(*pair) for pair in _in_work(results, "w->result->")]
+        places = own | dict(_in_work({"row": advance.inputs["row"]}))
+        return Routine(
+            "advance", advance, places, outputs, self._precision, self.memory, own, set(state)
+        )
+
+    def member_constants(self) -> list[str]:
+        """An initialiser of `constants` for each member."""
+        columns = {
+            kind: [column for column, slot in self._constants.items() if slot.type == kind]
+            for kind in self.constants.arrays
+        }
+        return [
+            ",\n     ".join(initialiser(member[own], kind) for kind, own in columns.items())
+            for member in self._step.constants
+        ]
+
+    def weights(self) -> dict[int, tuple[int, list[str]]]:
+        """For each matrix in use, its size and an initialiser for each fold."""
+        used = sorted({matrix for matrix, _, _ in self.layers.values()})
+        packed = {matrix: _in_blocks(self._step.matrices[matrix]) for matrix in used}
+        return {
+            matrix: (folds.shape[1], [initialiser(fold, self.real) for fold in folds])
+            for matrix, folds in packed.items()
+        }
+
+    @property
+    def work_bytes(self) -> int:
+        """Nearly all of the stack that a step takes."""
+        shared, carried, scratch = (bank.bytes for bank in self.memory)
+        layers = sum(rows for _, _, rows in self.layers.values()) * BYTES[self.real]
+        each = self.state.bytes + carried
+        return shared + scratch + layers + self.state.bytes + self._step.members * each
+
+
+def _double(node: int) -> str:
+    return "double"
+
+
+def _in_work(named: Named, owner: str = "w->") -> list[tuple[int, Value]]:
+    """Each node with its place in the array of doubles that has its name."""
+    return [
+        (node, Value(f"{owner}{name}[{index}]", "double"))
+        for name, nodes in named.items()
+        for index, node in enumerate(nodes)
+    ]
+
+
+def _in_blocks(matrices: Floats) -> Floats:
+    """(fold, row, column) in the order that `multiply` reads, with rows of zeros to fill up."""
+    folds, rows, columns = matrices.shape
+    padded = np.pad(matrices, [(0, 0), (0, -rows % ROWS_AT_ONCE), (0, 0)])
+    return padded.reshape(folds, -1, ROWS_AT_ONCE, columns).swapaxes(2, 3).reshape(folds, -1)

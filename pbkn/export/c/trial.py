@@ -1,0 +1,83 @@
+"""A short track in both precisions, to refuse single precision where it is not enough."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from pbkn.common.errors import PbknError
+from pbkn.data.values import Floats
+from pbkn.export.evaluation import Evaluation
+from pbkn.export.function import Function
+from pbkn.export.step import ExportedStep
+from pbkn.statespace.model import system_of
+
+TOLERANCE = 0.05  # standard deviations
+# A covariance loses most digits where it shrinks: at the start, and after an outage.
+ROWS, OUTAGE = 60, range(25, 45)
+
+
+def check_single(step: ExportedStep, advance: Function, doubles: set[int]) -> None:
+    ss, (start, rows) = step.method.ss, _track(step)
+    exact, rough = (_results(step, advance, own, start, rows) for own in (None, doubles))
+    for (x, deviation), (rough_x, rough_deviation) in zip(exact, rough, strict=True):
+        if not np.isfinite(x + deviation).all():
+            return  # the model has left its domain, so later rows would show nothing
+        change = (
+            system_of(ss).space.difference(torch.from_numpy(rough_x), torch.from_numpy(x)).numpy()
+        )
+        errors = np.maximum(abs(change), abs(rough_deviation - deviation)[system_of(ss).space.kept])
+        unit = _units(step, deviation)
+        if not (errors <= TOLERANCE * unit).all():
+            worst = int(np.nan_to_num(errors / unit, nan=np.inf).argmax())
+            size = errors[worst] / unit[worst]
+            effect = f"is off by {size:.2g} deviations" if np.isfinite(size) else "breaks down"
+            raise PbknError(
+                f"Single precision is not enough for this filter: on a trial track, "
+                f"{system_of(ss).space.tangent_names[worst]!r} {effect}, where {TOLERANCE} "
+                "deviations are allowed. Use precision='double', "
+                "or measure large values from a nearer origin."
+            )
+
+
+def _units(step: ExportedStep, deviation: Floats) -> Floats:
+    """In the tangent space. A state that is known exactly is measured by its usual error."""
+    space = step.method.system.space
+    unit = deviation[space.kept]
+    for parts, turn in zip(space.rotations, space.turns, strict=True):
+        unit[turn] = 2 * np.sqrt(np.square(deviation[parts]).sum() / 3)
+    return np.where(unit > 0, unit, step.method.scales.error.numpy())
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def _track(step: ExportedStep) -> tuple[Floats, Floats]:
+    """An initial state and packed rows, simulated amid the training data."""
+    ss, scales, rng = step.method.ss, step.method.scales, np.random.default_rng(0)
+
+    def noise(size: torch.Tensor) -> torch.Tensor:
+        return size * torch.from_numpy(rng.normal(size=(1, len(size))))
+
+    start = x = system_of(ss).space.add(scales.centre, noise(0.3 * scales.spread))
+    dt, rows = scales.dt.reshape(1, 1), []
+    for index in range(ROWS):
+        side = scales.side_centre + noise(0.1 * scales.side_spread)
+        u = side[:, : len(ss.inputs)]
+        x = system_of(ss).space.normalised(system_of(ss).move(x, u, dt))
+        y = system_of(ss).channels.add(system_of(ss).observe(x, u, dt), noise(scales.noise))
+        y = y * torch.nan if index in OUTAGE else y
+        starts_here = torch.full_like(dt, index == 0 and bool(scales.placeable))
+        rows.append(torch.cat([y, dt, starts_here, side], dim=-1))
+    return start.numpy().T, torch.cat(rows).numpy()[..., None]
+
+
+def _results(
+    step: ExportedStep, advance: Function, doubles: set[int] | None, start: Floats, rows: Floats
+) -> Iterator[tuple[Floats, Floats]]:
+    """Each row's estimate and standard deviations."""
+    run = Evaluation(advance, step.members, [W[step.fold] for W in step.matrices], doubles)
+    state = Evaluation(step.begin)({"start": start, "row": rows[0]})["state"]
+    for row in rows:
+        found = run({"constants": step.constants.T, "state": state, "row": row})
+        state, variances = found["next_state"], found["covariance"][:: step.method.m + 1, 0]
+        yield found["estimate"][:, 0], np.sqrt(np.where(variances < 0, np.nan, variances))

@@ -1,0 +1,1 @@
+"""The methods of the literature, as their authors describe them."""

@@ -1,0 +1,1 @@
+"""Running an ensemble's members, and combining them."""

@@ -1,0 +1,123 @@
+"""The data terms of one row. They are a scan's readout, so they are compiled with the step.
+
+A row's targets are its true state and then its observation. NaN adds nothing.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pbkn.filters import kalman
+from pbkn.filters.base import KalmanMethod, Method
+from pbkn.filters.packing import Layout
+from pbkn.filters.scan import Readout
+
+LOSSES = ("nll", "empirical", "l2")
+# The least variance, in a state's own unit: a learned covariance can be singular or indefinite.
+FLOOR = 1e-12
+MOST_ELIMINATED = 16  # states; for more, the elimination's gradient takes too much memory
+TEMPERED_BEYOND = 10.0  # squared standard deviations for each state
+# Student's t for the observations, with the scale at which it fits a Gaussian of variance 1 best.
+DEGREES, T_SCALE_SQUARED = 4.0, 0.68
+
+
+class Objective(NamedTuple):
+    loss: str
+    observed: float = 0.0  # the weight of the observations' own likelihood, beside the labels'
+    hidden: float = 0.0  # the share of the observations that the filter is not shown
+    is_tempered: bool = False  # so that one rare fault does not widen the error bars everywhere
+
+
+def distance_and_log_det(error: Tensor, known: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """The squared Mahalanobis distance and log |covariance| over the `known` entries.
+
+    The others' errors count with a variance of 1.
+    """
+    A = torch.where(known[..., None] & known[..., None, :], covariance, kalman.identity(covariance))
+    if A.shape[-1] > MOST_ELIMINATED:
+        root = kalman.cholesky(A + FLOOR * kalman.identity(A))
+        whitened = torch.linalg.solve_triangular(root, error[..., None], upper=False)
+        return whitened.square().sum((-2, -1)), 2 * kalman.diagonal(root).log().sum(-1)
+    distance = log_det = error.new_zeros(error.shape[:-1])
+    for _ in range(A.shape[-1]):
+        pivot = A[..., :1, 0].abs().clamp(min=FLOOR)
+        column = A[..., 1:, 0] / pivot
+        distance = distance + (error[..., :1].square() / pivot)[..., 0]
+        log_det = log_det + pivot[..., 0].log()
+        error = error[..., 1:] - column * error[..., :1]
+        A = A[..., 1:, 1:] - column[..., None] * A[..., None, 1:, 0]
+    return distance, log_det
+
+
+def gaussian_nll(
+    error: Tensor, missing: Tensor, covariance: Tensor, unit: Tensor
+) -> tuple[Tensor, Tensor]:
+    """−log N(error; 0, covariance); and the same with wild distances counted by their logarithm.
+
+    `error` is zero where it is `missing`. A NaN variance counts as `unit`².
+    """
+    known = ~missing & ~kalman.diagonal(covariance).isnan()
+    distance, log_det = distance_and_log_det(error / unit, known, covariance / kalman.outer(unit))
+    present = (~missing).double()
+    at_centre = log_det / 2 + (present * (math.log(math.tau) / 2 + unit.log())).sum(-1)
+    limit = TEMPERED_BEYOND * present.sum(-1).clamp(min=1)
+    tempered = torch.where(
+        distance > limit, limit * (1 + (distance.maximum(limit) / limit).log()), distance
+    )
+    return at_centre + distance / 2, at_centre + tempered / 2
+
+
+def student_nll(z: Tensor, missing: Tensor, variances: Tensor) -> Tensor:
+    """Of independent channels with the standardised errors z, up to a constant."""
+    tails = (DEGREES + 1) * (z.square() / (DEGREES * T_SCALE_SQUARED)).log1p()
+    return torch.where(missing, 0.0, tails + variances.log()).sum(-1) / 2
+
+
+def term_layout(method: Method) -> Layout:
+    """The first three have gradients. The labels' term is `labels` + β `mismatch`."""
+    sums = ("labels", "mismatch", "observed", "tempered", "nll", "squares", "no_variance", "lost")
+    channels = method.system.channels.dimension if isinstance(method, KalmanMethod) else 0
+    return Layout({**dict.fromkeys(sums, ()), "z": [channels]})
+
+
+def terms(method: Method, objective: Objective) -> Readout:
+    layout, space, scales = term_layout(method), method.system.space, method.scales
+    labelled = scales.labelled & scales.structure.has_truth
+    unit = scales.error[labelled]
+
+    def function(parts: dict[str, Tensor], targets: Tensor) -> Tensor:
+        truth, y = targets.split([method.m, method.n], dim=-1)
+        error, missing = (each[..., labelled] for each in space.residual(truth, parts["x"]))
+        covariance = parts["covariance"][..., labelled, :][..., labelled]
+        nll, tempered = gaussian_nll(error, missing, covariance, unit)
+        squares, variances = (error / unit).square(), kalman.diagonal(covariance) / unit.square()
+        unknown, zero = missing | variances.isnan(), torch.zeros_like(nll)
+        own = tempered if objective.is_tempered else nll
+        found = {
+            "labels": own if objective.loss == "nll" else squares.sum(-1),
+            "mismatch": zero,
+            "observed": zero,
+            "tempered": tempered,
+            "nll": nll,
+            "squares": error.square().sum(-1),
+            "no_variance": (unknown & ~missing).double().sum(-1),
+            "lost": (~(parts["x"].sum(-1).abs() < torch.inf)).double(),
+            "z": error[..., :0],
+        }
+        if objective.loss == "empirical":
+            apart = torch.where(unknown, 0.0, squares - torch.where(unknown, 0.0, variances))
+            found["mismatch"] = (apart.abs() - squares).sum(-1)
+        if "y" in parts:
+            unexpected = parts["y"].isnan()  # on a first row
+            y = y.where(~unexpected, torch.nan)
+            expected = parts["y"].where(~unexpected, scales.channel_centre)
+            innovation, missing = method.system.channels.residual(y, expected)
+            z = innovation * parts["y_variance"].rsqrt()
+            found["z"] = torch.where(missing, torch.nan, z)
+            if objective.observed:
+                found["observed"] = student_nll(z, missing, parts["y_variance"])
+        return layout.pack(found, nll.shape)
+
+    return Readout(function, columns=method.m + method.n, differentiable=3)

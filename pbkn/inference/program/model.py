@@ -1,0 +1,162 @@
+"""A filter as a Pyro model: draw a member, run it over the rows, and draw or observe the state."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from pbkn.common.errors import PbknError
+from pbkn.data.tracks import Row, Tracks, spans
+from pbkn.filters import kalman
+from pbkn.filters.base import Method
+from pbkn.filters.published.extraction import finished
+from pbkn.filters.scan import Scan, estimate_layout
+from pbkn.filters.trainable import Trainable
+from pbkn.inference.program import losses
+from pbkn.inference.program.guide import sample_priors, sample_sites
+from pbkn.inference.training.windows import TrainingBatch
+
+# A start in the midst of things is harder than the data's own, and must not decide the noise.
+RESTART_WEIGHT = 0.2
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Trajectories without their truth, each moved so that it starts at step 0."""
+
+    initial_state: Tensor  # (trajectory, state)
+    rows: Tensor  # (trajectory, step, packed Row)
+    source: Tensor  # (trajectory, the data's step): the step in `rows`, or −1
+
+    @classmethod
+    def of(cls, method: Method, tracks: Tracks, steps: int) -> "Batch":
+        if not tracks.lengths.any():
+            raise PbknError("No trajectory has an observation or an initial state to start from.")
+        divided, real = tracks.subdivided(method.longest_step, method.n)
+        index, _ = spans(divided.offsets[:-1], divided.lengths, int(divided.lengths.max()))
+        source = tracks.since_start(steps)
+        source[source >= 0] = real - np.repeat(divided.offsets[:-1], tracks.lengths)
+        return cls(*map(torch.tensor, (tracks.initial_state, divided.rows[index], source)))
+
+
+class StateGaussian(dist.TorchDistribution):
+    """A Gaussian over changes to a state. NaN, in a value or a variance, means unknown."""
+
+    arg_constraints = {}  # noqa: RUF012
+    support = dist.constraints.real_vector
+
+    def __init__(self, method: Method, x: Tensor, covariance: Tensor) -> None:
+        self.method, self.x, self.covariance = method, x, covariance
+        super().__init__(x.shape[:-1], x.shape[-1:], validate_args=False)
+
+    def expand(self, batch_shape: Sequence[int], _instance: None = None) -> "StateGaussian":
+        return StateGaussian(self.method, self.x.expand(*batch_shape, -1), self.covariance)
+
+    @torch.no_grad()
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        spread = kalman.diagonal(self.covariance).sqrt()
+        correlation = (self.covariance / kalman.outer(spread)).nan_to_num(0, 0, 0)
+        root, failed = torch.linalg.cholesky_ex(correlation)
+        values, vectors = torch.linalg.eigh(correlation[failed > 0])  # the singular ones
+        root[failed > 0] = vectors * values.clamp(min=0).sqrt()[..., None, :]
+        noise = torch.randn(*sample_shape, *self.batch_shape, spread.shape[-1], dtype=self.x.dtype)
+        return self.method.system.space.add(self.x, spread * kalman.times(root, noise))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        value, x = torch.broadcast_tensors(value.where(~self.x.isnan(), torch.nan), self.x)
+        error, missing = self.method.system.space.residual(value, x)
+        return -losses.gaussian_nll(error, missing, self.covariance, self.method.scales.error)[0]
+
+
+class PredictiveProgram:
+    """The model and guide that users get. One member serves all trajectories."""
+
+    def __init__(self, method: Method, scan: Scan, loss: str | None) -> None:
+        self.method, self.scan, self.loss = method, scan, loss
+
+    def guide(self, batch: Batch) -> None:
+        sample_sites(self.method, self.method.site_shape(batch.rows.shape[1]))
+
+    def model(self, batch: Batch) -> Tensor:
+        method, shape = self.method, self.method.site_shape(batch.rows.shape[1])
+        draw, lead = sample_priors(method, shape), torch.Size()
+        for latent in method.latents():
+            axis = -1 - len(shape) - latent.prior().event_dim
+            draw[latent.site] = draw[latent.site].unsqueeze(axis)
+            lead = torch.broadcast_shapes(lead, draw[latent.site].shape[:axis])
+        rows = method.extended(batch.rows)
+        state = method.begin(method.origin(batch.initial_state, rows[:, 0]), rows[:, 0])
+        _, packed = self.scan(method.member(draw), state.expand(*lead, -1, -1), rows)
+        packed = packed[..., torch.arange(len(rows))[:, None], batch.source, :]
+        found = estimate_layout(method).unpack(
+            packed.where(batch.source[..., None] >= 0, torch.nan)
+        )
+        x, (covariance, _) = found["x"], finished(method, found["covariance"], self.loss)
+        pyro.deterministic("member_estimate", x, event_dim=3)
+        pyro.deterministic(
+            "member_covariance", method.system.space.embedded(covariance, x), event_dim=4
+        )
+        return pyro.sample("state_draw", StateGaussian(method, x, covariance).to_event(2))
+
+
+class Lost(Exception):
+    """Some windows' estimates stopped being finite; the argument flags them."""
+
+
+class TrainingProgram:
+    """The model and guide for SVI. Each window has its own member, and its targets are observed.
+
+    A fold's loss is its data term's mean over the targets, plus the KL term. Errors that last
+    make rows say the same thing twice, so the priors are weighed against `independent` targets.
+    """
+
+    def __init__(
+        self,
+        method: Trainable,
+        scan: Scan,
+        objective: losses.Objective,
+        labels: int,
+        independent: float,
+    ) -> None:
+        self.method, self.scan, self.objective = method, scan, objective
+        self.labels, self.independent = labels, independent
+        self.layout = losses.term_layout(method)
+
+    def _sites(
+        self, batch: TrainingBatch
+    ) -> tuple[tuple[int, ...], pyro.poutine.messenger.Messenger]:
+        """Their shape, and the scale of their densities."""
+        inner = self.method.site_shape(batch.rows.shape[1])
+        shape = (1 if inner else len(batch.rows), *inner)  # new draws at every step are plenty
+        return shape, pyro.poutine.scale(scale=self.method.folds / (shape[0] * self.independent))
+
+    def guide(self, batch: TrainingBatch, beta: float) -> None:
+        shape, scaled = self._sites(batch)
+        with scaled:
+            sample_sites(self.method, shape, batch.fold)
+
+    def model(self, batch: TrainingBatch, beta: float) -> None:
+        method, (shape, scaled) = self.method, self._sites(batch)
+        with scaled:
+            member = method.member(sample_priors(method, shape, batch.fold))
+        first, doubt = batch.rows[:, 0], method.scales.doubt
+        is_given = Row.unpack(method.ss, first).starts_here == 0
+        error = is_given * doubt * torch.randn(len(first), len(doubt), dtype=doubt.dtype)
+        state = method.begin(method.system.space.add(batch.origin, error), first)
+        state = torch.where(batch.continues[:, None], batch.carried, state)
+        last, packed = self.scan(member, state, torch.cat([batch.rows, batch.targets], dim=-1))
+        sums = self.layout.unpack(packed.sum(1))
+        each = sums["labels"] + beta * sums["mismatch"] + self.objective.observed * sums["observed"]
+        if (lost := (sums["lost"] > 0) | ~each.isfinite()).any():
+            raise Lost(lost.numpy())
+        batch.carried.copy_(last.detach())
+
+        labels, observed = batch.targets.isfinite().sum((0, 1)).split([method.m, method.n])
+        count = int(labels.sum()) or self.objective.observed * int(observed.sum())
+        each = torch.where(batch.window < 0, RESTART_WEIGHT * each, each)
+        pyro.factor("data_term", -each.sum() * method.folds / max(count, 1))
+        pyro.factor("regulariser", -method.regulariser(self.labels))

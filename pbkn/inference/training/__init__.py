@@ -1,0 +1,1 @@
+"""Fitting that program: folds, windows, the loop and its stages."""

@@ -1,0 +1,151 @@
+"""Trains `bkn`: it tries its optional parts in turn, and keeps those that gain on new rows."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pbkn.data.tracks import Tracks
+from pbkn.filters.bkn.method import BKN
+from pbkn.inference.training.folds import ByFold, Split
+from pbkn.inference.training.loop import Run, set_weights, weights_of
+from pbkn.inference.training.objectives import stated_parts
+from pbkn.inference.training.trainer import Outcome, Trainer
+from pbkn.inference.training.validation import Validation, Validator
+
+LEAST_GAIN, LEAST_STANDARD_ERRORS = 0.001, 0.5  # of the loss, for a part to stay
+# A correction does not follow the noise level, and a drift loosens the report's tie to it. So a
+# small gain from these would cost much at a level that training never showed.
+LEAST_GAINS = {"drift": 0.02, "correction": 0.02}
+# A fold has failed with this many times the median fold's RMSE, or this much more loss.
+FAILED_RMSE, FAILED_LOSS = 2.0, 1.0
+# Without labels, a delay or a correction to h moves the state, and no observation would show it.
+# Nor could anything show that the errors follow the innovations' level.
+NEED_TRUTH = frozenset({"delay", "correction", "level", "report"})
+
+
+class Stage(NamedTuple):
+    name: str
+    parts: tuple[str, ...]
+    steps: int | None  # None is the method's own, or the user's
+    rate: float  # of the constants
+    slow_rate: float = 0.0  # of the weights of δ and of the network
+    patience: float = math.inf  # a few constants cannot overfit, so their last step is kept
+    checks: int = 1
+
+
+BASE = Stage("level", ("level", "report"), 80, 0.1)
+HIDDEN = Stage("hidden", ("tails", "delay", "damping", "push", "drift"), 180, 0.1)
+CORRECTION = Stage("correction", ("correction",), 150, 0.03, 0.02, patience=0.5, checks=3)
+NETWORK = Stage("bkn", ("network",), None, 0.015, BKN.schedule.rate, patience=0.0, checks=10)
+
+
+@dataclass
+class Selection:
+    trainer: Trainer
+    method: BKN  # the best so far
+    split: Split
+    sample: Tracks  # of all folds
+    independent: float
+    gains: dict[str, float] = field(default_factory=dict)
+
+    def train(self, loss: str) -> Outcome:
+        self.method = self.method.with_parts(stated_parts(self.method))
+        self.method = self._with(BASE)
+        first = weights_of(self.method)
+        run, self.validate = self._run(self.method, BASE, "nll")
+        self.score = run.checks[run.best_step]
+        # What white noise had to do to explain errors that last is no good start for those.
+        self._try(HIDDEN, "nll", first)
+        if self.method.scales.structure.has_truth:
+            self._try(CORRECTION, "nll")
+        run = self._try(NETWORK, loss)
+        left_out = self.split.validation if run.interrupted else self._replace_failed_folds()
+        return Outcome(self.method, run, self.score, left_out=left_out, gains=self.gains)
+
+    def _with(self, stage: Stage) -> BKN:
+        barred = () if self.method.scales.structure.has_truth else NEED_TRUTH
+        return self.method.with_parts(self.method.parts | {*stage.parts}.difference(barred))
+
+    def _run(self, method: BKN, stage: Stage, loss: str) -> tuple[Run, Validator]:
+        trainer, scans = self.trainer, self.trainer.scans(method)
+        steps = (
+            trainer.last_steps(method, scans)
+            if stage.steps is None
+            else trainer.early_steps(stage.steps, scans)
+        )
+        plan = {name: getattr(stage, name) for name in ("rate", "slow_rate", "patience", "checks")}
+        plan |= {
+            "steps": steps,
+            "independent": self.independent,
+            "slow": ("network.", "correction."),
+        }
+        run, validate = trainer.run(stage.name, method, scans, self.split, loss, **plan)
+        if run.interrupted and (stage is not NETWORK or not run.checks):
+            raise KeyboardInterrupt
+        return run, validate
+
+    def _try(self, stage: Stage, loss: str, weights: dict[str, Tensor] | None = None) -> Run:
+        before, trial = weights_of(self.method), self._with(stage)
+        new = [part for part in stage.parts if part in trial.parts - self.method.parts]
+        is_kept = False
+        try:
+            set_weights(trial, weights or before)
+            if "drift" in new:
+                trial.hand_report_to_drift()
+            run, validate = self._run(trial, stage, loss)
+            found = run.checks[run.best_step]
+            if len(new) > 1:
+                found = self._muted_where_idle(trial, new, validate, found)
+            # Another loss has no score so far to beat.
+            is_kept = loss != "nll" or self._earns(
+                stage.parts[0] if len(stage.parts) == 1 else stage.name, found, self.score
+            )
+        finally:
+            if not is_kept:
+                set_weights(self.method, before)
+        if is_kept:
+            self.method = trial.with_parts(trial.parts - trial.muted)
+            self.score, self.validate = found, validate
+            self.method.muted = frozenset()
+        else:
+            run.best_step = 0
+        return run
+
+    def _earns(self, name: str, new: Validation, old: Validation) -> bool:
+        self.gains[name], standard_error = new.gain_over(old)
+        least = LEAST_GAINS.get(name, LEAST_GAIN)
+        return self.gains[name] > max(least, LEAST_STANDARD_ERRORS * standard_error)
+
+    def _muted_where_idle(
+        self, method: BKN, parts: list[str], validate: Validator, score: Validation
+    ) -> Validation:
+        """Mute, one by one, the parts without which the filter is no worse. Give the score then."""
+        for part in parts:
+            method.muted |= {part}
+            if self._earns(part, score, without := validate()):
+                method.muted -= {part}
+            else:
+                score = without
+        return score
+
+    def _replace_failed_folds(self) -> ByFold:
+        """By the median fold, judged on the same rows. It gives what the others left out."""
+        method, left_out = self.method, self.split.validation
+        if method.folds < 3:
+            return left_out
+        found = self.validate.on(ByFold.of([self.sample] * method.folds))()
+        usual = np.argsort(found.fold_loss)[(method.folds - 1) // 2]
+        excess = found.fold_loss - found.fold_loss[usual]
+        is_far = ~(found.fold_rmse <= FAILED_RMSE * found.fold_rmse[usual]) & np.isfinite(
+            found.rmse
+        )
+        is_failed = excess > np.where(is_far, 0, FAILED_LOSS)
+        with torch.no_grad():
+            for parameter in method.parameters():
+                parameter[torch.from_numpy(is_failed)] = parameter[usual].clone()
+        (kept,) = (~is_failed[left_out.fold]).nonzero()
+        return ByFold(left_out.tracks.take(kept), left_out.fold[kept])

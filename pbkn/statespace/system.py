@@ -1,0 +1,165 @@
+"""A `StateSpace` as the rest of pbkn uses it: its geometry, and f and h with their Jacobians."""
+
+import warnings
+from collections.abc import Callable
+from itertools import takewhile
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pbkn.common.errors import PbknError
+from pbkn.statespace import checks
+from pbkn.statespace.functions import ModelFunction, Named
+from pbkn.statespace.geometry import Geometry
+from pbkn.statespace.priors import Prior
+
+if TYPE_CHECKING:
+    from pbkn.statespace.model import StateSpace
+
+
+class Recipe(NamedTuple):
+    """How a saved file or a pickle rebuilds a built-in model, whose f and h are closures."""
+
+    build: Callable[..., "StateSpace"]
+    arguments: dict[str, Any]  # plain values; dt, the bounds and the noise are added to them
+
+
+class System:
+    """`system_of` gives a model's. Built-in models and rigs set the optional hooks."""
+
+    recipe: Recipe | None = None
+    check_units: Callable[[np.ndarray, np.ndarray], None] | None = None  # of y and u
+    # From the prediction x, y and u: the readings as the filter is to see them.
+    conditioned: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None
+    # From the training Datasets: the model to train, with the same states and columns.
+    adapted: Callable[[list[Any]], "StateSpace"] | None = None
+    # From the draws of `parameters`: titles and texts for ``print(filt)``.
+    described: Callable[[Any], list[tuple[str, str]]] | None = None
+    virtual: tuple[str, ...] = ()  # observations that no data has, and `conditioned` fills
+    warned_untraceable = False
+
+    def __init__(self, ss: "StateSpace", priors: dict[str, Prior]) -> None:
+        self.ss, self.priors = ss, priors
+        self.accuracy: dict[str, float] = {}  # usual RMS errors of observations and inputs
+        self.space = Geometry(ss.states, ss.angles, ss.rotations, ss.bounds)
+        self.channels = Geometry(ss.observations, ss.angles, ss.rotations)
+        # The last states, such as biases, that a given start may leave to the model.
+        circular = {*ss.angles, *sum(ss.rotations, ())}
+        optional = set() if ss.start is None else ss.deviations.keys() - circular
+        self.optional_start = tuple(takewhile(optional.__contains__, ss.states[::-1]))[::-1]
+        self.required_start = ss.states[: len(ss.states) - len(self.optional_start)]
+        self._medians = {name: prior.median.reshape(-1) for name, prior in priors.items()}
+        self.f = ModelFunction("f", ss.f, bool(ss.inputs), tuple(priors))
+        self.h = ModelFunction("h", ss.h, bool(ss.inputs), tuple(priors))
+
+    def check(self) -> None:
+        for name in self.priors:
+            if name not in (*self.f.extras, *self.h.extras):
+                raise PbknError(
+                    f"Neither f nor h declares the parameter {name!r}. Write it as f(x, {name}), "
+                    "or leave it out."
+                )
+        # Leading sizes that differ from the last axis, so that mixing them up cannot pass.
+        sizes = len(self.ss.states), len(self.ss.observations)
+        lead = [size for size in (2, 3, 5, 7) if size not in sizes][:2]
+        x, u, dt = self.trial_points(*lead)
+        given = {name: value.expand(*lead, -1) for name, value in self._named(u, dt).items()}
+        self.f.check(x, given, self.ss.states)
+        self.h.check(x, given, self.ss.observations)
+        if callable(self.ss.Q):
+            self.process_noise(torch.tensor([self.ss.dt]).double())
+        y = self.observe(x, u, dt)
+        if (start := self.ss.start) is not None:
+            checks.returns("start", lambda: (start(x * torch.nan, y, u),), x)
+        if (factors := self.ss.noise_factors) is not None:
+            checks.returns("noise_factors", lambda: factors(x, y, u), x, y)
+
+    def trial_points(self, *lead: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Fixed, unremarkable values of x, u and dt."""
+        rng = np.random.default_rng(0)
+        x, u, dt = (
+            torch.from_numpy(rng.uniform(0.3, 1.3, (*lead, size)))
+            for size in (len(self.ss.states), len(self.ss.inputs), 1)
+        )
+        return Geometry(self.ss.states, (), self.ss.rotations).normalised(x), u, dt * self.ss.dt
+
+    def _named(self, u: Tensor, dt: Tensor, values: Named | None = None) -> Named:
+        """A parameter that `values` lacks is at its prior's median."""
+        known = {name: (values or {}).get(name, median) for name, median in self._medians.items()}
+        return {"u": u, "dt": dt, **known}
+
+    def move(self, x: Tensor, u: Tensor, dt: Tensor, values: Named | None = None) -> Tensor:
+        """f(x)."""
+        return self.f(x, self._named(u, dt, values))
+
+    def observe(self, x: Tensor, u: Tensor, dt: Tensor, values: Named | None = None) -> Tensor:
+        """h(x)."""
+        return self.h(x, self._named(u, dt, values))
+
+    def transition(
+        self, x: Tensor, u: Tensor, dt: Tensor, values: Named | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """f(x), and F between the tangent spaces."""
+        return self._linearised(self.f, self.space, x, self._named(u, dt, values))
+
+    def observation(
+        self, x: Tensor, u: Tensor, dt: Tensor, values: Named | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """h(x), and H between the tangent spaces."""
+        return self._linearised(self.h, self.channels, x, self._named(u, dt, values))
+
+    def _linearised(
+        self, function: ModelFunction, onto: Geometry, x: Tensor, given: Named
+    ) -> tuple[Tensor, Tensor]:
+        value, jacobian = function(x, given), function.jacobian(x, given, onto.size)
+        return value, onto.to_tangent(self.space.from_tangent(jacobian, x), value)
+
+    def noise_factors(
+        self, x: Tensor, y: Tensor, u: Tensor
+    ) -> tuple[Tensor | float, Tensor | float]:
+        """In the tangent spaces."""
+        if self.ss.noise_factors is None:
+            return 1.0, 1.0
+        y, u = (each.expand(*x.shape[:-1], -1) for each in (y, u))
+        q, r = (torch.where(k.isnan(), 1.0, k) for k in self.ss.noise_factors(x.detach(), y, u))
+        return self.space.tangent(q), self.channels.tangent(r)
+
+    def process_noise(self, dt: Tensor) -> Tensor:
+        """The given Q (..., m, m) for steps dt (..., 1)."""
+        assert self.ss.Q is not None
+        if not callable(self.ss.Q):
+            return torch.tensor(self.ss.Q) * (dt[..., None] / self.ss.dt)
+        # A user's Q(dt) is asked about one step at a time, so it need not handle a batch.
+        m = self.space.dimension
+        steps, where = dt.reshape(-1).unique(return_inverse=True)
+        table = np.stack(
+            [tangent_covariance("Q(dt)", self._ask_Q(step), self.space) for step in steps]
+        )
+        return torch.from_numpy(table)[where].reshape(*dt.shape[:-1], m, m)
+
+    def _ask_Q(self, step: Tensor) -> Any:
+        assert callable(self.ss.Q)
+        errors = []
+        # Q(dt) may be written for a scalar tensor, for f's dt of shape (1,), or for a float.
+        for form in (step, step[None], step.item()):
+            try:
+                with warnings.catch_warnings():  # NumPy's, about arrays times a torch scalar
+                    warnings.filterwarnings("ignore", "__array_wrap__", DeprecationWarning)
+                    value = checks.numbers("Q(dt)", self.ss.Q(form))  # type: ignore[arg-type]
+            except Exception as error:
+                errors.append(error)
+            else:
+                return value[0] if value.ndim == 3 and len(value) == 1 else value
+        raise PbknError(f"Q(dt) failed for dt = {step.item():g}: {errors[0]}") from errors[0]
+
+
+def tangent_covariance(
+    what: str, value: Any, geometry: Geometry, count: int | None = None
+) -> np.ndarray:
+    """A checked covariance, without any entries for the rotations' scalar parts."""
+    if checks.numbers(what, value).shape[-1:] != (geometry.size,):
+        return checks.covariance(what, value, geometry.dimension, count)
+    whole = checks.covariance(what, value, geometry.size, count)
+    return whole[..., geometry.kept, :][..., geometry.kept].copy()

@@ -87,25 +87,31 @@ class ModelFunction:
         self.branches |= watch.branches
         return value
 
-    def jacobian(self, x: Tensor, given: Named, size: int) -> Tensor:
-        """The Jacobian (..., size, states), detached: one backward pass over `size` copies of x."""
+    def jacobian(self, x: Tensor, given: Named, size: int, by: str | None = None) -> Tensor:
+        """The Jacobian (..., size, entries) by x, or by a named argument, detached.
+
+        It takes one backward pass over `size` copies of that argument.
+        """
         given = {
             name: given[name].detach() if given[name].requires_grad else given[name]
             for name in self.extras
         }
         with torch.enable_grad():
-            copies = x.detach().expand(size, *x.shape).clone().requires_grad_()
-            values, found = self._value(copies, given), torch.zeros_like(copies)
+            copies = x.detach().expand(size, *x.shape).clone()
+            leaf = copies if by is None else given[by].expand(*copies.shape[:-1], -1).clone()
+            leaf.requires_grad_()
+            values = self._value(copies, given if by is None else {**given, by: leaf})
+            found = torch.zeros_like(leaf)
             if values.requires_grad:
                 rows = torch.eye(size, dtype=x.dtype).view(size, *[1] * (x.ndim - 1), size)
                 (found,) = torch.autograd.grad(
-                    values, copies, rows.expand_as(values), materialize_grads=True
+                    values, leaf, rows.expand_as(values), materialize_grads=True
                 )
         slope = found.movedim(0, -2)
         if not self.hides_from_autograd:
             return slope
         # Autograd is exact for the entries of which it saw all; differences suffer from rounding.
-        rough = self._differences(x.detach(), given)
+        rough = self._differences(x.detach(), given, by)
         slack = 1e-6 * rough.abs() + 1e-9 * values[0].detach().abs()[..., None]
         return torch.where((slope != 0) & ((slope - rough).abs() <= slack), slope, rough)
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import takewhile
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -68,6 +69,7 @@ class System:
         given = {name: value.expand(*lead, -1) for name, value in self._named(u, dt).items()}
         self.f.check(x, given, self.ss.states)
         self.h.check(x, given, self.ss.observations)
+        self._input_slopes = self._find_input_slopes()
         if callable(self.ss.Q):
             self.process_noise(torch.tensor([self.ss.dt]).double())
         y = self.observe(x, u, dt)
@@ -109,6 +111,31 @@ class System:
     ) -> tuple[Tensor, Tensor]:
         """h(x), and H between the tangent spaces."""
         return self._linearised(self.h, self.channels, x, self._named(u, dt, values))
+
+    def input_jacobian(
+        self, of: str, x: Tensor, u: Tensor, dt: Tensor, values: Named | None = None
+    ) -> Tensor:
+        """∂f/∂u or ∂h/∂u, into the tangent space.
+
+        It is zero where it cannot be had, as for an input that is handed to NumPy.
+        """
+        function, onto = (self.f, self.space) if of == "f" else (self.h, self.channels)
+        if of not in self._input_slopes:
+            return x.new_zeros(*x.shape[:-1], onto.dimension, u.shape[-1])
+        given = self._named(u, dt, values)
+        jacobian = function.jacobian(x, given, onto.size, by="u")
+        jacobian = torch.where(jacobian.abs() < torch.inf, jacobian, 0.0)
+        return onto.to_tangent(jacobian, function(x, given)) if onto.rotations else jacobian
+
+    def _find_input_slopes(self) -> set[str]:
+        """Which of f and h can be differentiated by u."""
+        (x, u, dt), found = self.trial_points(2), set()
+        for function, size in ((self.f, self.space.size), (self.h, self.channels.size)):
+            if "u" in function.extras:
+                with suppress(Exception), warnings.catch_warnings(action="error"):
+                    function.jacobian(x, self._named(u, dt), size, by="u")
+                    found.add(function.name)
+        return found
 
     def _linearised(
         self, function: ModelFunction, onto: Geometry, x: Tensor, given: Named

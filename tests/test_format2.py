@@ -1,4 +1,4 @@
-"""Trained filters of format 2 give what they gave when `tests/stored/write.py` stored them."""
+"""Filters of format 2 give what release 2 gave. Never write these files anew."""
 
 from pathlib import Path
 
@@ -8,24 +8,61 @@ import xarray as xr
 
 import pbkn
 from tests.stored.systems import MODELS, results
-from tests.stored.write import TRAINED
-from tests.systems import assert_as_stored
+from tests.systems import RESULTS, assert_as_stored
 
-FOLDER = Path(__file__).parent / "stored/format2/trained"
+FOLDER = Path(__file__).parent / "stored/format2"
+TRAINED, SEALED = (sorted(FOLDER.glob(f"{name}/*.safetensors")) for name in ("trained", "sealed"))
 
 # The data is extreme on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore::pbkn.PbknWarning")
 
 
-@pytest.mark.parametrize("backend", ["torch", "compiled"])
-@pytest.mark.parametrize("name", TRAINED)
-def test_they_give_what_they_gave(name, backend):
-    model, stored = name.split("_")[0], np.load(FOLDER / f"{name}.npz")
-    filt = pbkn.load(FOLDER / f"{name}.safetensors", MODELS[model])
-    found = results(filt, xr.load_dataset(FOLDER / f"{model}.nc"), backend)
+def assert_results(filt, data, path, backend):
+    stored, found = np.load(path.with_suffix(".npz")), results(filt, data, backend)
     for parameter, mean in found.pop("parameters").items():
         assert float(mean) == pytest.approx(stored[f"parameters.{parameter}"])
     for how, each in found.items():
         assert each.estimate[:, 4:].notnull().all()
         assert_as_stored(each, {variable: stored[f"{how}.{variable}"] for variable in each})
         assert float(each.radius) == pytest.approx(stored[f"{how}.radius"])
+    assert str(filt) == str(stored.get("printed", "")) or not str(stored.get("printed", ""))
+
+
+def test_all_files_are_here():
+    assert (len(TRAINED), len(SEALED)) == (5, 21)
+
+
+@pytest.mark.parametrize("path", TRAINED, ids=lambda path: path.stem)
+def test_trained_filters_of_own_models(path):
+    model = path.stem.split("_")[0]
+    data = xr.load_dataset(path.with_name(f"{model}.nc"))
+    assert_results(pbkn.load(path, MODELS[model]), data, path, "compiled")
+
+
+@pytest.mark.parametrize("path", SEALED, ids=lambda path: path.stem)
+def test_every_built_in_model_and_every_part(path):
+    data = xr.load_dataset(path.with_name(f"{path.name.split('.')[0]}.nc"))
+    assert_results(pbkn.load(path), data, path, "torch")
+
+
+@pytest.mark.parametrize("name", ["attitude", "inertial", "odometry"])
+def test_todays_built_in_model_stands_for_the_one_that_was_saved(name):
+    path, ss = FOLDER / f"sealed/{name}.safetensors", getattr(pbkn.models, name)()
+    old, wanted = xr.load_dataset(path.with_suffix(".nc")), np.load(path.with_suffix(".npz"))
+    # Today's model may have other hidden states, and so has the data that is made with it.
+    start = old.initial_state.reindex(state=list(ss.states)).values
+    arrays = {key: old[key].values for key in ("observed", "controls", "time")}
+    data = pbkn.dataset(ss, **arrays, initial_state=start)
+    found = pbkn.load(path, ss).predict(data, members=5, seed=1, backend="torch")
+    assert_as_stored(found.isel(trajectory=0), {k: wanted[f"predict.{k}"][0] for k in RESULTS})
+    with pytest.raises(pbkn.PbknError, match="its dt"):
+        pbkn.load(path, getattr(pbkn.models, name)(dt=3.0))
+    with pytest.raises(pbkn.PbknError, match="its states"):
+        pbkn.load(path, pbkn.models.lorenz())
+
+
+def test_a_calibrated_filter_is_saved_again_in_its_format(tmp_path):
+    filt = pbkn.load(FOLDER / "sealed/lorenz.safetensors")
+    data = pbkn.simulate(filt.ss, trajectories=25, steps=4)
+    (filt := filt.calibrate(data)).save(tmp_path / "again")
+    xr.testing.assert_identical(pbkn.load(tmp_path / "again").predict(data), filt.predict(data))

@@ -26,7 +26,6 @@ from pbkn.export.c.files import write_c
 from pbkn.export.step import ExportedStep, exported_step
 from pbkn.filters.base import KalmanMethod
 from pbkn.filters.scan import estimates
-from pbkn.filters.smoother import Blend
 from pbkn.inference.ensemble.moments import moment_layout
 from pbkn.inference.ensemble.runs import Ensemble, filtered, forecasts, smoothed
 from pbkn.inference.program.guide import draw_members, isolated
@@ -77,6 +76,11 @@ class Filter:
         return self._fitted.context
 
     @property
+    def sensors(self) -> tuple[str, ...]:
+        """The sensors' names, in the order of a result's ``fault``."""
+        return self._fitted.method.sensors
+
+    @property
     def history(self) -> xr.Dataset:
         """The loss at each training step, and the validation scores where they were taken."""
         return self._fitted.history.copy(deep=True)
@@ -84,7 +88,8 @@ class Filter:
     @property
     def parameters(self) -> xr.Dataset:
         """Draws of the model's `parameters`, for ``arviz.summary``. Each fold is a chain."""
-        return learned.parameters(self._fitted)
+        saved = self._fitted.saved
+        return saved.parameters.copy(deep=True) if saved else learned.parameters(self._fitted)
 
     def predict(
         self,
@@ -152,10 +157,12 @@ class Filter:
         if chunked.is_chunked(data):
             return _lazily(self.smooth, data, members, seed, level, backend)
         left_out, ensemble = self._fitted.left_out, self._ensemble(backend, members, seed)
-        radius, blend = gaussian_radius(level, self._dimensions), Blend()
+        radius, saved = gaussian_radius(level, self._dimensions), self._fitted.saved
+        if saved and saved.radii:
+            radius = saved.radii.smoothed(level)
         if left_out is not None:
-            radius, blend = left_out.smoothing.radius(level, self._dimensions), left_out.blend
-        found = self._estimates(data, partial(smoothed, ensemble, blend=blend))
+            radius = left_out.smoothing.radius(level, self._dimensions)
+        found = self._estimates(data, partial(smoothed, ensemble))
         return found.assign(radius=radius).assign_attrs(level=float(level), smoothed=1)
 
     def forecast(
@@ -303,7 +310,8 @@ class Filter:
         self._program.guide(_checked_batch(batch))
 
     def __str__(self) -> str:
-        return learned.described(self._fitted)
+        saved = self._fitted.saved
+        return saved.printed if saved else learned.described(self._fitted)
 
     def __repr__(self) -> str:
         method = self._fitted.method
@@ -334,7 +342,7 @@ class Filter:
 
     def _tracks(self, data: xr.Dataset) -> tuple[xr.Dataset, Tracks]:
         data = layout.checked(self.ss, data, context=self.context, truth=False)
-        return data, Tracks.of(self.ss, data)
+        return data, Tracks.of(self.ss, data, self._fitted.method.reads_variance)
 
     def _ensemble(self, backend: str, members: int, seed: int) -> Ensemble:
         members = check_count("members", members, most=limits.MEMBERS)
@@ -349,6 +357,8 @@ class Filter:
         regions, left_out = self._fitted.regions, self._fitted.left_out
         if regions is not None and not ahead:
             return regions.radius(level)
+        if (saved := self._fitted.saved) and saved.radii:
+            return saved.radii.filtered(level, ahead)
         if left_out is not None and self.method == "bkn":
             return left_out.forecast_radius(level, self._dimensions, ahead)
         return gaussian_radius(level, self._dimensions)

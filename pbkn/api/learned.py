@@ -53,8 +53,6 @@ def described(fitted: Fitted) -> str:
         for name, text in rows
     ]
     notes = [accuracy_note(fitted)]
-    if fitted.format_version == 1:
-        notes.append("It was saved by release 1, and gives the numbers that it gave then.")
     return "\n".join(
         [textwrap.fill(title, 100), *lines, *(textwrap.fill(note, 100) for note in notes if note)]
     )

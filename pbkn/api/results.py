@@ -25,12 +25,15 @@ _DIMENSIONS = {
     "nis": _ROW,
     "predicted_observation": (*_ROW, "observation"),
     "innovation_variance": (*_ROW, "observation"),
+    "fault": (*_ROW, "sensor"),
     "rotation_covariance": (*_ROW, "rotation", "axis", "axis_bis"),
 }
 
 
 def accuracy_note(fitted: Fitted) -> str | None:
     method = fitted.method
+    if fitted.saved is not None:
+        return fitted.saved.accuracy_note
     if fitted.loss is None or method.scales.structure is None or method.scales.structure.has_truth:
         return None
     stated = zip(
@@ -63,6 +66,8 @@ def _dataset(fitted: Fitted, data: xr.Dataset, variables: dict[str, Any]) -> xr.
     if "predicted_observation" in variables:
         coords["observation"] = np.array(ss.observations)
         coords["observation_is_angle"] = ("observation", system_of(ss).channels.is_angle.tolist())
+    if "fault" in variables:
+        coords["sensor"] = np.array(method.sensors)
     notes = {
         "covariance_note": covariance_note(method, fitted.loss),
         "accuracy_note": accuracy_note(fitted),

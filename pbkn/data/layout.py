@@ -207,6 +207,10 @@ def _in_order(ss: StateSpace, data: xr.Dataset, name: str, wanted: tuple[str, ..
     if checks.names(f"The coordinate {dim!r}", found) == wanted:
         return array
     unknown = [label for label in found if label not in wanted and name != "context"]
+    system = system_of(ss)
+    if dim == "state" and system.recipe and system.optional_start:
+        # A saved filter's built-in model may be older than the data's, with other hidden states.
+        unknown = [label for label in found[: len(system.required_start)] if label not in wanted]
     if unknown:
         raise PbknError(
             f"{name} has the {dim} {unknown[0]!r}, which the model does not know."

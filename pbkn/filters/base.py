@@ -31,9 +31,9 @@ class Linearisation(NamedTuple):
     K: Tensor
     HtSinv: Tensor  # Hᵀ S⁻¹
     innovation: Tensor
-    # (x, P, note, `Blend.straightness`) to the x and P that the user gets, and a new note. A note
+    # (x, P, note, straightness) to the x and P that the user gets, and a new note. A note
     # is `note_size` values that go backwards, from each row to the one before; zeros at the end.
-    report: Callable[[Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
+    report: Callable[[Tensor, Tensor, Tensor, float], tuple[Tensor, Tensor, Tensor]]
     note_size: int = 0
 
 
@@ -166,3 +166,13 @@ class Method(nn.Module):
 
 class KalmanMethod(Method):
     """A method whose `Estimate` is complete. It takes rotations and bounds, and can smooth."""
+
+    def nothing_later(self, estimate: Estimate) -> Tensor:
+        """The packed `later` of a track's last row, which is all zeros."""
+        raise NotImplementedError
+
+    def step_back(
+        self, member: Member, estimate: Estimate, later: Tensor
+    ) -> tuple[Estimate, Tensor]:
+        """The smoothed estimate of a row, and `later` for the row before it."""
+        raise NotImplementedError

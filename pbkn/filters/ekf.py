@@ -8,7 +8,8 @@ from torch import Tensor
 from pbkn.common.errors import PbknError
 from pbkn.data.tracks import Row
 from pbkn.filters import kalman, start
-from pbkn.filters.base import Estimate, KalmanMethod, Linearisation, Member
+from pbkn.filters.base import Estimate, Linearisation, Member
+from pbkn.filters.smoother import Smoothing
 from pbkn.statespace.model import system_of
 
 
@@ -17,7 +18,7 @@ class Gaussian(NamedTuple):
     P: Tensor
 
 
-class EKF(KalmanMethod):
+class EKF(Smoothing):
     reads_context = False
     reads_noise = ("Q", "R", "initial_covariance")
 

@@ -26,6 +26,8 @@ class Readout(NamedTuple):
 def fields(estimate: Estimate) -> dict[str, Tensor]:
     """Those that the method gives, by name. Of S there is the diagonal."""
     found = {name: getattr(estimate, name) for name in ("x", "covariance", "nis")}
+    if estimate.fault is not None:
+        found["fault"] = estimate.fault
     if estimate.y is None or estimate.S is None:
         return found
     return found | {"y": estimate.y, "y_variance": kalman.diagonal(estimate.S)}
@@ -35,7 +37,8 @@ def estimate_layout(method: Method) -> Layout:
     """Of `fields`."""
     d, n = method.system.space.dimension, method.system.channels.dimension
     expected = {"y": [method.n], "y_variance": [n]} if isinstance(method, KalmanMethod) else {}
-    return Layout({"x": [method.m], "covariance": [d, d], "nis": [1], **expected})
+    fault = {"fault": [len(method.sensors)]} if method.names_faults else {}
+    return Layout({"x": [method.m], "covariance": [d, d], "nis": [1], **expected, **fault})
 
 
 def estimates(method: Method) -> Readout:

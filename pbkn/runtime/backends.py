@@ -8,9 +8,7 @@ import torch
 
 from pbkn.common.errors import PbknError, check_choice, warn
 from pbkn.compiler.graph import Untraceable
-from pbkn.filters.base import Method
-from pbkn.filters.bkn.step import AugmentedFilter
-from pbkn.filters.ekf import EKF
+from pbkn.filters.base import KalmanMethod, Method
 from pbkn.filters.scan import Readout, Scan, estimates, torch_scan
 from pbkn.inference.ensemble.eager import ScanEnsemble
 from pbkn.inference.ensemble.runs import Ensemble
@@ -30,9 +28,11 @@ Compiled = TypeVar("Compiled")
 def _work(method: Method) -> int:
     """The states' cube; less where F is mostly zeros, and more where many channels are factored."""
     d, n = method.system.space.dimension, method.system.channels.dimension
-    if isinstance(method, AugmentedFilter):
+    if isinstance(method, KalmanMethod) and not method.reads_noise:
         return d * (int(method.scales.structure.drives.sum()) + d + d * min(n, d) // 4)
-    return max(d, n // 3 if isinstance(method, EKF) or not method.scales.linear else 0) ** 3
+    return (
+        max(d, n // 3 if isinstance(method, KalmanMethod) or not method.scales.linear else 0) ** 3
+    )
 
 
 def _compiled(method: Method, build: Callable[[Method], Compiled]) -> Compiled | str:

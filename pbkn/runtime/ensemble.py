@@ -11,7 +11,6 @@ from pbkn.compiler.lanes import LANES
 from pbkn.compiler.program import Program
 from pbkn.data.tracks import Integers
 from pbkn.data.values import Floats
-from pbkn.filters.smoother import Blend
 from pbkn.inference.ensemble.moments import roles
 from pbkn.inference.ensemble.runs import Follower, Prepared
 from pbkn.networks.layers import Draw
@@ -71,14 +70,13 @@ class CompiledEnsemble:
             given, work, cost=1 + int((targets - np.arange(len(targets))).max(initial=0))
         )
 
-    def smooth(self, given: Prepared, blend: Blend, out: Floats) -> None:
+    def smooth(self, given: Prepared, out: Floats) -> None:
         """A track is taped a stretch at a time, from states that a first pass has kept."""
-        forward, backward, taped, later, how = self.kernel.smoothing
+        forward, backward, taped, later = self.kernel.smoothing
         state = forward.program.places(self.kernel.step.state) // LANES
 
         def work(first: int, last: int) -> None:
             there, back = self._blocks(forward.program), self._blocks(backward.program)
-            back[:, backward.program.places(how) // LANES] = np.array(blend)[:, None]
             length = max(SHORTEST_TAPE, math.isqrt(int(given.lengths[first:last].max())))
             tape = np.empty((length, len(there), taped * LANES))
             record = partial(loops.record, forward.plan, _flat(there), self.weights)

@@ -9,8 +9,7 @@ import torch
 
 from pbkn.compiler.machine import Code
 from pbkn.compiler.program import Program
-from pbkn.filters import smoother
-from pbkn.filters.base import Method
+from pbkn.filters.base import KalmanMethod, Method
 from pbkn.filters.scan import fields
 from pbkn.inference.ensemble.distances import expectation, squared_distances
 from pbkn.inference.ensemble.moments import moments
@@ -29,8 +28,7 @@ class Smoothing(NamedTuple):
     forward: Routine  # tapes all that the way back needs of a step
     backward: Routine
     taped: int
-    later: list[int]  # input nodes, as is the next
-    blend: list[int]
+    later: list[int]  # input nodes
 
 
 class Gating(NamedTuple):
@@ -59,17 +57,14 @@ class Kernel:
     @torch.inference_mode(False)
     def smoothing(self) -> Smoothing:
         step, graph = self.step, self.step.graph
-        nothing = smoother.nothing_later(step.estimate)
-        how = torch.tensor(smoother.Blend()).double()
-        later, blend = [node for part in nothing for node in step.inputs(part)], step.inputs(how)
+        assert isinstance(self.method, KalmanMethod)
+        later = step.inputs(nothing := self.method.nothing_later(step.estimate))
         with step.recording():
-            estimate, earlier = smoother.step_back(
-                self.method.system.space, step.estimate, nothing, how
-            )
+            estimate, earlier = self.method.step_back(step.drawn, step.estimate, nothing)
             packed = moments(self.method, fields(estimate), self._role, step.tracer.total)
         outputs = step.nodes(packed)
-        updates = [node for part in earlier for node in step.nodes(part)]
-        taped = self._read_from_step(outputs + updates, graph.depending_on(later + blend))
+        updates = step.nodes(earlier)
+        taped = self._read_from_step(outputs + updates, graph.depending_on(later))
         there = step.program(taped, step.moving_on)
         back = step.program(outputs, dict(zip(later, updates, strict=True)), given=set(taped))
         return Smoothing(
@@ -77,7 +72,6 @@ class Kernel:
             Routine(back, plan_of(back, [], back.outputs, [], back.places(taped))),
             len(taped),
             later,
-            blend,
         )
 
     def _read_from_step(self, results: Sequence[int], backward: set[int]) -> list[int]:

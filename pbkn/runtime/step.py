@@ -47,5 +47,9 @@ class Step:
     def innovation_variance(self) -> Floats:
         return self._part("innovation_variance")
 
+    @property
+    def fault(self) -> Floats:
+        return self._part("fault")
+
     def __repr__(self) -> str:
         return f"Step(estimate={self.estimate}, nis={self.nis:.3g}, ...)"

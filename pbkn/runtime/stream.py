@@ -66,7 +66,12 @@ class Tracker:
         """A packed row and views of its parts, and the room that `distances` works in."""
         ss = self._ss
         self._row = np.zeros(len(ss.observations) + 2 + len(ss.inputs) + len(self._context))
-        parts = (part.numpy() for part in Row.unpack(ss, torch.from_numpy(self._row)))
+        if self._method.reads_variance:
+            self._row = np.append(self._row, np.full(self._method.n, math.nan))
+        parts = (
+            part.numpy()
+            for part in Row.unpack(ss, torch.from_numpy(self._row), self._method.reads_variance)
+        )
         self._y, self._dt, _, self._u, self._side, _ = parts
         self._distances: Callable[..., None] | None = None
 

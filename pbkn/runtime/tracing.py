@@ -39,7 +39,9 @@ def example(method: Method, seed: int) -> tuple[Member, Tensor, Tensor]:
     y = system_of(ss).channels.add(
         system_of(ss).observe(system_of(ss).move(x, u, dt), u, dt), shift(scales.noise)
     )
-    row = method.extended(torch.cat([y, dt, torch.zeros_like(dt), side], dim=-1))
+    variance = method.system.channels.spread_out(shift(scales.noise) ** 2)
+    parts = [y, dt, torch.zeros_like(dt), side, variance[:, : method.n * method.reads_variance]]
+    row = method.extended(torch.cat(parts, dim=-1))
     member = method.member(
         {site: value[0] for site, value in draw_members(method, 1, seed).items()}
     )
@@ -73,6 +75,7 @@ class TracedStep:
             self.tracer.watch(matrix, shared_matrix=True)
         watched = [self.inputs(parameter) for parameter in loose]
         self.member = [node for value in constants.values() for node in self.inputs(value)]
+        self.drawn = member
         self.state, self.row = self.inputs(state), self.inputs(row)
         with self.recording():
             new_state, self.estimate = method.advance(member, state, row)

@@ -1,6 +1,6 @@
 """A fitted filter to bytes, and back."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -9,19 +9,22 @@ import xarray as xr
 from pbkn import __version__
 from pbkn.calibration.conformal import Regions
 from pbkn.common.errors import PbknError
-from pbkn.filters import METHODS
-from pbkn.filters.bkn.method import BKN
 from pbkn.filters.bkn.step import AugmentedFilter
-from pbkn.filters.scales import Scales, Structure
 from pbkn.inference.program.guide import isolated
-from pbkn.inference.training.left_out import LeftOut
 from pbkn.statespace.model import StateSpace
-from pbkn.storage import container, format1, model
+from pbkn.storage import container, model
 from pbkn.storage.container import Arrays, under
-from pbkn.storage.fitted import Fitted
+from pbkn.storage.fitted import Fitted, Saved
+from pbkn.storage.format2 import learned, reading
+from pbkn.storage.format2.radius import LeftOutRadii
 
 
 def to_bytes(fitted: Fitted) -> bytes:
+    if (saved := fitted.saved) is not None:  # an old filter keeps its step, and so its format
+        arrays = {k: v for k, v in saved.arrays.items() if not k.startswith("regions.")}
+        regions = fitted.regions.to_arrays() if fitted.regions else {}
+        arrays |= {f"regions.{name}": value for name, value in regions.items()}
+        return container.pack(saved.description | {"columns": fitted.columns}, arrays)
     method = fitted.method
     model_description, model_arrays = model.describe(method)
     scales = method.scales._asdict()
@@ -36,7 +39,7 @@ def to_bytes(fitted: Fitted) -> bytes:
         "regions": fitted.regions.to_arrays() if fitted.regions else {},
     }
     description = {
-        "format_version": fitted.format_version,
+        "format_version": container.FORMAT_VERSION,
         "pbkn_version": __version__,
         "method": fitted.name,
         "guide": method.guide,
@@ -70,39 +73,22 @@ def from_bytes(content: bytes, ss: StateSpace | None, source: str) -> Fitted:
 def _fitted(
     description: dict[str, Any], arrays: Arrays, ss: StateSpace | None, source: str
 ) -> Fitted:
-    if (name := description["method"]) not in METHODS:
-        raise PbknError(f"{source} holds the method {name!r}, from a newer pbkn. Upgrade pbkn.")
-    version = description["format_version"]
-    kind = (METHODS | format1.METHODS if version == 1 else METHODS)[name]
-
-    def tensors(prefix: str) -> dict[str, Any]:
-        return {key: torch.from_numpy(value) for key, value in under(prefix, arrays).items()}
-
     with isolated(0):
-        if ss is None:
-            ss = model.rebuilt(description["model"], under("model.", arrays), source)
-        else:
-            probes = under("model.point.", arrays), under("model.probe.", arrays)
-            model.check_same(ss, description["model"], probes, kind.reads_noise, source)
-        options = kind.Options(**description["options"])
-        scales = Scales(**tensors("scales."))
-        if version > 1:
-            scales = scales._replace(structure=Structure(**tensors("structure.")))
-        folds = {"folds": description["folds"]} if kind is BKN else {}
-        method = kind(ss, scales, description["guide"], options, **folds)
-        if isinstance(method, AugmentedFilter):
-            method = method.with_parts(description["parts"])
-        method.load_state_dict(tensors("weights."))
+        method = reading.method_of(description, arrays, ss, source)
     history = {key: ("step", value) for key, value in under("history.", arrays).items()}
-    regions, left_out = under("regions.", arrays), under("left_out.", arrays)
-    return Fitted(
+    regions, name = under("regions.", arrays), description["method"]
+    fitted = Fitted(
         name,
-        method.requires_grad_(False),
+        method,
         description["loss"],
         tuple(description["context"]),
         xr.Dataset(history, attrs=description["history"]),
         Regions.from_arrays(regions) if regions else None,
-        LeftOut.from_arrays(left_out) if left_out else None,
-        dict(description.get("columns", {})),
-        version,
+        columns=dict(description.get("columns", {})),
     )
+    radii, dimensions = None, int(method.scales.labelled.sum())
+    if "left_out.quantiles" in arrays:
+        radii = LeftOutRadii.of(arrays["left_out.quantiles"], name, dimensions)
+    printed = learned.described(fitted, description["format_version"])
+    said = printed, learned.parameters(fitted), learned.accuracy_note(fitted)
+    return replace(fitted, saved=Saved(description, arrays, radii, *said))

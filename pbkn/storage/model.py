@@ -1,5 +1,6 @@
 """The state-space model in a saved filter: rebuilt if pbkn made it, else recognised."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,14 @@ from pbkn import models
 from pbkn.common.errors import PbknError
 from pbkn.filters.base import Method
 from pbkn.statespace.model import StateSpace, check_is_model, system_of
-from pbkn.storage.container import Arrays
+from pbkn.storage.container import Arrays, under
 
 _NAMES = ("states", "observations", "inputs", "angles")
-_BUILDERS = {
+BUILDERS = {
     "linear": StateSpace.linear,
     **{name: getattr(models, name) for name in models.__all__},
 }
-_NOISE = ("Q", "R", "initial_covariance")
+NOISE = ("Q", "R", "initial_covariance")
 
 
 @torch.no_grad()
@@ -70,39 +71,37 @@ def describe(method: Method) -> tuple[dict[str, Any], Arrays]:
     arrays = {
         **{f"point.{name}": value for name, value in points.items()},
         **{f"probe.{name}": v for name, v in _behaviour(ss, points, method.reads_noise).items()},
-        **{name: v for name in _NOISE if isinstance(v := getattr(ss, name), np.ndarray)},
+        **{name: v for name in NOISE if isinstance(v := getattr(ss, name), np.ndarray)},
     }
     needs_code = callable(ss.Q) and "Q" in method.reads_noise
     names = {key: getattr(ss, key) for key in _NAMES}
-    recipe = None
-    if (own := system_of(ss).recipe) is not None and not needs_code:
-        recipe = {
-            "name": own.build.__name__,
-            "arguments": own.arguments,
-        }
+    recipe = None if needs_code else recipe_of(ss)
     return {**names, **_geometry(ss), "dt": ss.dt, "recipe": recipe}, arrays
 
 
-def rebuilt(description: dict[str, Any], arrays: Arrays, source: str) -> StateSpace:
-    if (recipe := description["recipe"]) is None:
-        raise PbknError(
-            f"{source} was fitted with your own model (states {', '.join(description['states'])}), "
-            "and a file holds no code. Pass it as ss: pbkn.load(path, ss=model), or "
-            "--model FILE.py:ss on the command line."
-        )
-    noise = {name: arrays.get(name) for name in _NOISE}
-    own = {"dt": description["dt"], "bounds": description.get("bounds")}
-    return _BUILDERS[recipe["name"]](**recipe["arguments"], **own, **noise)
+def recipe_of(ss: StateSpace) -> dict[str, Any] | None:
+    """As JSON holds it."""
+    if (own := system_of(ss).recipe) is None:
+        return None
+    return json.loads(json.dumps({"name": own.build.__name__, "arguments": own.arguments}))
+
+
+def needs_code(description: dict[str, Any], source: str) -> PbknError:
+    return PbknError(
+        f"{source} was fitted with your own model (states {', '.join(description['states'])}), "
+        "and a file holds no code. Pass it as ss: pbkn.load(path, ss=model), or "
+        "--model FILE.py:ss on the command line."
+    )
 
 
 def check_same(
     ss: StateSpace,
     description: dict[str, Any],
-    saved: tuple[Arrays, Arrays],
+    arrays: Arrays,
     reads: tuple[str, ...],
     source: str,
 ) -> None:
-    """`saved` holds the points, and what the model did there."""
+    """`arrays` holds the points, and what the model did there."""
 
     def refusal(difference: str) -> PbknError:
         return PbknError(
@@ -119,7 +118,7 @@ def check_same(
     for key, ours in _geometry(ss).items():
         if (theirs := description.get(key, type(ours)())) != ours:
             raise refusal(f"its {key} are {ours}, and the file's are {theirs}")
-    points, wanted = saved
+    points, wanted = under("point.", arrays), under("probe.", arrays)
     found = _behaviour(ss, points, reads)
     for name in {**wanted, **found}:
         if name not in found or name not in wanted:

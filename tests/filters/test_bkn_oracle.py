@@ -7,7 +7,6 @@ from filterpy.kalman import ExtendedKalmanFilter, rts_smoother
 from numpy.testing import assert_allclose
 
 import pbkn
-from pbkn.filters.smoother import Blend
 from pbkn.inference.program.guide import draw_members
 from tests.systems import quick_fit, with_parts
 
@@ -107,17 +106,6 @@ def test_a_members_smoother_equals_filterpys(untrained, track):
     found = filt.smooth(track, members=1).isel(trajectory=0)
     assert_allclose(found.estimate, x[:, :2], atol=1e-9)
     assert_allclose(found.covariance, P[:, :2, :2], atol=1e-9)
-
-
-@pytest.mark.parametrize("backend", ["compiled", "torch"])
-def test_a_straight_smoother_crosses_an_outage_on_the_line(untrained, track, backend):
-    filt = with_parts(untrained, {"damping"})
-    left_out = quick_fit(SS, pbkn.simulate(SS, trajectories=8, steps=12), steps=0)._fitted.left_out
-    filt = filt._with(left_out=left_out._replace(blend=Blend(straightness=1.0)))
-    time, options = track.time.values[0], {"members": 1, "backend": backend}
-    found = filt.smooth(track, **options).estimate.values[0, :, 0]
-    ends = filt.predict(track, **options).estimate.values[0, 4, 0], found[8]
-    assert_allclose(found[5:8], np.interp(time[5:8], time[[4, 8]], ends), atol=1e-8)
 
 
 @pytest.mark.parametrize("spacing", [10, 20])

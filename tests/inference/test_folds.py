@@ -1,5 +1,7 @@
 """Cross-fitting: who judges whom, and what becomes of a fold or a member that goes wrong."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -9,7 +11,6 @@ import pbkn
 from pbkn.calibration.empirical import Quantiles
 from pbkn.filters.bkn.correction import UNITS
 from pbkn.inference.training import folds, loop, selection, trainer
-from pbkn.storage.contents import from_bytes, to_bytes
 from tests.systems import quick_fit, with_parts
 
 SS = pbkn.models.constant_velocity(["x"], Q=0.05, R=1.0)
@@ -124,9 +125,7 @@ def cross_fitted(data):
 @pytest.mark.parametrize("backend", ["compiled", "torch"])
 @pytest.mark.parametrize(("fold", "size"), [(0, 1e4), (1, np.nan), (3, 1e4)])
 def test_a_runaway_member_does_not_drag_the_mean(cross_fitted, data, backend, fold, size):
-    filt = with_parts(
-        pbkn.Filter(from_bytes(to_bytes(cross_fitted._fitted), SS, "copy")), {"correction"}
-    )
+    filt = with_parts(pbkn.Filter(copy.deepcopy(cross_fitted._fitted)), {"correction"})
     weights = filt._fitted.method.correction.f_last.zero_()
     weights[fold, :, -UNITS - 1] = size  # a constant force
     members = filt.sample(data, draws=8).member_estimate.isel(chain=0)
@@ -166,23 +165,3 @@ def test_one_wild_stretch_decides_a_squared_error_but_not_a_likelihood(monkeypat
     steady = seen[0]._replace(blocks=np.ones(20), shares=np.full(20, 0.05))
     runs_away = steady._replace(blocks=np.r_[np.full(19, 0.5), 1000.0])
     assert chosen({0: steady, 1: runs_away}, patience=0.0) == kept
-
-
-def test_an_outage_is_crossed_straight_only_where_that_is_better(monkeypatch):
-    monkeypatch.setattr(selection.Selection, "_earns", lambda _, name, *__: name != "correction")
-    rng, time = np.random.default_rng(0), np.arange(40)
-    noise = 0.1 * rng.normal(size=(30, 40, 1))
-    noise[:, 15:25] = np.nan
-
-    def straightness(ss, path, error, **more):
-        truth = np.concatenate([path, np.full_like(path, np.nan)], axis=-1)[..., : len(ss.states)]
-        data = pbkn.dataset(ss, observed=path + error, truth=truth, **more)
-        return quick_fit(ss, data, steps=10)._fitted.left_out.blend.straightness
-
-    settling = np.where(time >= 25, 0.6 ** (time - 25.0), 0)[:, None]
-    line = 0.1 * rng.normal(size=(30, 1, 1)) * time[:, None]
-    assert straightness(SS, line, noise + settling * 3 * rng.normal(size=(30, 1, 1))) > 0.5
-    names = {"states": ["x"], "observations": ["x"], "inputs": ["speed"]}
-    wheels = pbkn.StateSpace(lambda x, u: x + u, lambda x: x, **names)
-    speeds = rng.normal(size=noise.shape)
-    assert straightness(wheels, speeds.cumsum(1), noise, controls=speeds) < 0.1

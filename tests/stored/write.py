@@ -102,9 +102,6 @@ def write_trained():
         data = rough_logs(model, 24, seed=0)
         filt = quick_fit(MODELS[model], data if has_truth else data.drop_vars("truth"), **settings)
         filt = stirred(with_every_part(filt))
-        if (left_out := filt._fitted.left_out) is not None:
-            blend = left_out.blend._replace(straightness=0.4)
-            filt = filt._with(left_out=left_out._replace(blend=blend))
         filt.save(path)
         with warnings.catch_warnings(category=pbkn.PbknWarning, action="ignore"):
             found = results(filt, xr.load_dataset(file), "torch")

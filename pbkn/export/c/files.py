@@ -51,6 +51,7 @@ def _described(step: ExportedStep) -> dict[str, Any]:
     ss = step.method.ss
     kinds = {"STATE": ss.states, "OBSERVATION": ss.observations}
     kinds |= {"CONTROL": ss.inputs, "CONTEXT": step.context}
+    kinds |= {"SENSOR": step.method.sensors} if step.method.names_faults else {}
     return {
         "step": step,
         "indices": {

@@ -14,7 +14,7 @@ from pbkn.inference.ensemble.moments import moment_layout
 OPSET, IR_VERSION = 17, 8
 RESULTS = ("estimate", "covariance", "epistemic", "nis")
 # These follow `radius`, so that the other outputs have the same places in every model.
-OPTIONAL_RESULTS = ("rotation_covariance",)
+OPTIONAL_RESULTS = ("rotation_covariance", "fault")
 
 
 def write_onnx(step: ExportedStep, path: PathLike) -> None:
@@ -52,7 +52,7 @@ def write_onnx(step: ExportedStep, path: PathLike) -> None:
     )
     names = {"states": ss.states, "observations": ss.observations, "inputs": ss.inputs}
     described = {**names, "context": step.context, "angles": ss.angles, "dt": ss.dt}
-    described |= {"rotations": ss.rotations}
+    described |= {"rotations": ss.rotations, "sensors": step.method.sensors}
     onnx.helper.set_model_props(model, {key: json.dumps(value) for key, value in described.items()})
     with replacing(path) as scratch:
         scratch.write_bytes(model.SerializeToString())

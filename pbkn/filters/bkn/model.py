@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from pbkn.data.tracks import Row
 from pbkn.filters import kalman
-from pbkn.filters.base import KalmanMethod, Member
+from pbkn.filters.base import Member
 from pbkn.filters.bkn.correction import Correction
 from pbkn.filters.bkn.damping import Damping
 from pbkn.filters.bkn.delay import Delay
@@ -29,6 +29,7 @@ from pbkn.filters.bkn.parameters import ModelParameter
 from pbkn.filters.bkn.part import Part
 from pbkn.filters.bkn.report import Report
 from pbkn.filters.bkn.tails import Tails
+from pbkn.filters.smoother import Smoothing
 from pbkn.filters.trainable import Trainable
 from pbkn.networks.layers import Draw
 
@@ -41,7 +42,7 @@ class Prior(NamedTuple):
     motion: Tensor
 
 
-class AugmentedModel(KalmanMethod, Trainable):
+class AugmentedModel(Smoothing, Trainable):
     """`parts` names those that are in use. The others keep their weights, and cost nothing."""
 
     parts: frozenset[str] = frozenset()

@@ -13,6 +13,8 @@ FIRST_SPREAD = 0.1  # of the prior's width
 
 
 class ModelParameter(nn.Module):
+    has_density = True  # the regulariser does not stand in for it
+
     def __init__(self, site: str, prior: Prior, folds: int) -> None:
         super().__init__()
         self.site, self._prior = site, prior

@@ -11,8 +11,7 @@ from torch import Tensor
 
 from pbkn.data.tracks import Integers, spans
 from pbkn.data.values import Floats
-from pbkn.filters import smoother
-from pbkn.filters.base import Member, Method
+from pbkn.filters.base import KalmanMethod, Member, Method
 from pbkn.filters.scan import Scan, estimate_layout, fields
 from pbkn.inference.ensemble.distances import expectation, squared_distances
 from pbkn.inference.ensemble.moments import moments, roles
@@ -102,8 +101,9 @@ class ScanEnsemble:
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def smooth(self, given: Prepared, blend: smoother.Blend, out: Floats) -> None:
-        method, lengths, how = self.method, given.lengths, torch.tensor(blend, dtype=torch.float64)
+    def smooth(self, given: Prepared, out: Floats) -> None:
+        method, lengths = self.method, given.lengths
+        assert isinstance(method, KalmanMethod)
         for group in _groups(lengths, lambda rows: rows * self.members * given.states.shape[1]):
             index, real = spans(given.offsets[group], lengths[group], lengths[group[0]])
             state, steps = torch.from_numpy(given.states[group]).expand(self.members, -1, -1), []
@@ -112,12 +112,12 @@ class ScanEnsemble:
             ):
                 state, estimate = method.advance(self.member(), state, rows)
                 steps.append(estimate)
-            later = smoother.nothing_later(steps[-1])
+            later = method.nothing_later(steps[-1])
             for own, is_real in zip(index.T[::-1], real.T[::-1], strict=True):
-                found, later = smoother.step_back(method.system.space, steps.pop(), later, how)
+                found, later = method.step_back(self.member(), steps.pop(), later)
                 out[given.slots[own[is_real]]] = self.moments(fields(found))[is_real]
                 counts = torch.tensor(is_real)[:, None]
-                later = smoother.Later(*(part.where(counts, 0.0) for part in later))
+                later = later.where(counts, 0.0)
 
     @torch.inference_mode(False)
     @torch.no_grad()

@@ -24,6 +24,8 @@ def moment_layout(method: Method) -> Layout:
     shapes = {"estimate": [m], "covariance": [m, m], "epistemic": [m, m], "nis": []}
     if isinstance(method, KalmanMethod):
         shapes |= {"predicted_observation": [n], "innovation_variance": [n]}
+    if method.names_faults:
+        shapes["fault"] = [len(method.sensors)]
     return Layout(shapes | ({"rotation_covariance": [rotations, 3, 3]} if rotations else {}))
 
 
@@ -124,6 +126,8 @@ def moments(method: Method, parts: dict[str, Tensor], role: Tensor, total: Total
     if space.rotations:
         blocks = [covariance[..., turn, :][..., turn] for turn in space.turns]
         found["rotation_covariance"] = torch.stack(blocks, dim=-3)
+    if "fault" in parts:
+        found["fault"] = mixture.mean(parts["fault"])
     if "y" in parts:
         y, deviations = mixture.centred(channels, parts["y"])
         variance = channels.spread_out(mixture.mean(parts["y_variance"] + deviations.square()))

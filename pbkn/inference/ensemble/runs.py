@@ -8,7 +8,6 @@ import torch
 from pbkn.data.tracks import Integers, Tracks
 from pbkn.data.values import Floats
 from pbkn.filters.base import Method
-from pbkn.filters.smoother import Blend
 from pbkn.inference.ensemble.moments import moment_layout
 
 
@@ -43,7 +42,7 @@ class Ensemble(Protocol):
 
     def filter(self, given: Prepared, out: Floats) -> None: ...
 
-    def smooth(self, given: Prepared, blend: Blend, out: Floats) -> None: ...
+    def smooth(self, given: Prepared, out: Floats) -> None: ...
 
     def forecast(self, given: Prepared, blind: Floats, targets: Integers, out: Floats) -> None:
         """From each row, go on through the `blind` rows to its target, unless that is −1."""
@@ -75,8 +74,8 @@ def filtered(ensemble: Ensemble, tracks: Tracks) -> Floats:
     return out[:-1]
 
 
-def smoothed(ensemble: Ensemble, tracks: Tracks, blend: Blend) -> Floats:
-    ensemble.smooth(prepared(ensemble.method, tracks), blend, out := _blank(ensemble, tracks))
+def smoothed(ensemble: Ensemble, tracks: Tracks) -> Floats:
+    ensemble.smooth(prepared(ensemble.method, tracks), out := _blank(ensemble, tracks))
     return out[:-1]
 
 

@@ -12,7 +12,6 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from pbkn.filters.base import Latent, Method
-from pbkn.filters.bkn.parameters import ModelParameter
 from pbkn.networks.layers import Draw
 
 _LOCK = threading.RLock()  # torch's random state and Pyro's handlers belong to the process
@@ -66,7 +65,7 @@ def _sample(latent: Latent, distribution: TorchDistribution, shape: tuple[int, .
     """For the network's sites, the regulariser stands in for the densities."""
     if shape:
         distribution = distribution.expand(shape).to_event(len(shape))
-    return pyro.sample(latent.site, distribution.mask(isinstance(latent, ModelParameter)))
+    return pyro.sample(latent.site, distribution.mask(getattr(latent, "has_density", False)))
 
 
 def has_fold_site(method: Method) -> bool:

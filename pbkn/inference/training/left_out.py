@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.optimize import minimize_scalar
 from torch import Tensor
 
 from pbkn.calibration.empirical import Quantiles
@@ -14,7 +13,6 @@ from pbkn.data.tracks import Integers, Tracks
 from pbkn.data.values import Floats
 from pbkn.filters.base import Estimate
 from pbkn.filters.bkn.step import AugmentedFilter
-from pbkn.filters.smoother import Blend, blended
 from pbkn.inference.ensemble.moments import moment_layout, tangent_covariance
 from pbkn.inference.ensemble.runs import Ensemble, filtered, forecasts, smoothed
 from pbkn.inference.program import losses
@@ -22,19 +20,16 @@ from pbkn.inference.training.folds import ByFold
 from pbkn.inference.training.survey import redundancy
 
 HORIZONS = (1, 10, 30)  # rows ahead, at which forecasts are checked
-MOST_INFLATION = 100.0
-PLAIN_SMOOTHER = 20.0  # the plain smoother counts as this many independent rows that agree with it
 
 FoldEnsemble = Callable[[int], Ensemble]
 
 
 class LeftOut(NamedTuple):
-    """The truth's Mahalanobis distances, over all labelled states; and the smoother's blend."""
+    """The truth's Mahalanobis distances, over all labelled states."""
 
     filtering: Quantiles
     smoothing: Quantiles
     ahead: tuple[Quantiles, ...]  # at `HORIZONS`
-    blend: Blend
 
     def forecast_radius(self, level: float, dimensions: int, rows: float) -> float:
         radii = [each.radius(level, dimensions) for each in (self.filtering, *self.ahead)]
@@ -42,12 +37,7 @@ class LeftOut(NamedTuple):
 
     def to_arrays(self) -> dict[str, Floats]:
         quantiles = [each.packed() for each in (self.filtering, self.smoothing, *self.ahead)]
-        return {"quantiles": np.array(quantiles), "blend": np.array(self.blend)}
-
-    @classmethod
-    def from_arrays(cls, arrays: dict[str, Floats]) -> "LeftOut":
-        filtering, smoothing, *ahead = map(Quantiles.unpacked, arrays["quantiles"])
-        return cls(filtering, smoothing, tuple(ahead), Blend(*arrays["blend"].tolist()))
+        return {"quantiles": np.array(quantiles)}
 
 
 class Errors:
@@ -61,8 +51,8 @@ class Errors:
 
     def summary(self) -> LeftOut:
         filtering = self.distances(self.filtered)
-        blend, smoothing = self.smoother(filtering.independent)
-        return LeftOut(filtering, smoothing, tuple(map(self.ahead, HORIZONS)), blend)
+        smoothing = self.distances(self._run(smoothed))
+        return LeftOut(filtering, smoothing, tuple(map(self.ahead, HORIZONS)))
 
     def _run(self, how: Callable[[Ensemble, Tracks], Floats]) -> Estimate:
         found = moment_layout(self.method).unpack(
@@ -94,41 +84,6 @@ class Errors:
     def ahead(self, rows: int) -> Quantiles:
         # Forecasts from neighbouring rows say much the same.
         return self.distances(self._run(partial(forecasts, ahead=rows, every=1 + rows // 2)))
-
-    def smoother(self, independent: float) -> tuple[Blend, Quantiles]:
-        """The straightness and share with the least squared error; then the inflation, by NLL."""
-        trust = independent / (independent + PLAIN_SMOOTHER)
-
-        def smoothed_with(straightness: float) -> Estimate:
-            return self._run(partial(smoothed, blend=Blend(straightness=straightness)))
-
-        plain, straightness = smoothed_with(0.0), 0.0
-        if "damping" in self.method.parts:
-            straightness = float(np.clip(trust * self._best_share(plain, smoothed_with(1.0)), 0, 1))
-        if straightness:
-            plain = smoothed_with(straightness)
-        share = float(np.clip(1 + trust * (self._best_share(self.filtered, plain) - 1), 0, 1))
-
-        def mixed(blend: Blend) -> Estimate:
-            return blended(
-                self.space, self.filtered, plain.x, plain.covariance, torch.tensor(blend).double()
-            )
-
-        def loss(logarithm: float) -> float:
-            parts = self._parts(mixed(Blend(share, np.exp(logarithm))))
-            return float(losses.gaussian_nll(*parts)[1].nansum())
-
-        bounds = np.log([0.25, MOST_INFLATION])
-        best = minimize_scalar(loss, bounds=bounds, method="bounded", options={"xatol": 0.03})
-        blend = Blend(share, float(np.exp(trust * best.x)), straightness)
-        return blend, self.distances(mixed(blend))
-
-    def _best_share(self, old: Estimate, new: Estimate) -> float:
-        """The share of the change from `old` to `new` that leaves the least squared error."""
-        error, missing, _, unit = self._parts(old)
-        change = self.space.difference(new.x, old.x)[:, self.labelled]
-        change = torch.where(missing, 0.0, change / unit).nan_to_num(0, 0, 0)
-        return float((change * error / unit).sum() / change.square().sum().clamp(min=1e-300))
 
 
 def _by_fold(

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pbkn.data.tracks import Row
 from pbkn.filters import kalman
-from pbkn.filters.base import Estimate, Member, Method
+from pbkn.filters.base import Estimate, Member
 from pbkn.filters.features import (
     bounded_exp,
     circumstance_count,
@@ -22,6 +22,7 @@ from pbkn.networks.layers import Draw, parameter
 from pbkn.statespace.geometry import wrap
 from pbkn.storage.format1.ekf_tuned import Noise
 from pbkn.storage.format1.noise_level import Level, NoiseLevel
+from pbkn.storage.format2.start import Starting
 
 WIDTH, FIRST_RATE = 16, 0.25
 
@@ -51,7 +52,7 @@ class Outputs(NamedTuple):
     lead: Tensor  # (m) steps of motion by which the sensors trail the truth
 
 
-class BKN(Method):
+class BKN(Starting):
     is_bayesian = True
     independent: Tensor  # labels that the training data was worth
 

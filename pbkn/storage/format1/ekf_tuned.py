@@ -5,11 +5,12 @@ from torch import Tensor, nn
 
 from pbkn.data.tracks import Row
 from pbkn.filters import kalman
-from pbkn.filters.base import Estimate, Member, Method
-from pbkn.filters.ekf import Gaussian
+from pbkn.filters.base import Estimate, Member
 from pbkn.filters.scales import Scales
 from pbkn.networks.layers import parameter
 from pbkn.statespace.geometry import wrap
+from pbkn.storage.format2.methods import Gaussian
+from pbkn.storage.format2.start import Starting
 
 # With more channels than this, R is diagonal: a full one costs their cube, and is seldom known.
 MOST_CORRELATED_CHANNELS = 8
@@ -62,7 +63,7 @@ class Noise(nn.Module):
         return kalman.update(P, prior.H, R, prior.innovation, prior.present)[:3]
 
 
-class TunedEKF(Method):
+class TunedEKF(Starting):
     reads_context = False
 
     def build(self) -> None:

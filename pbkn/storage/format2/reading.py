@@ -1,0 +1,106 @@
+"""A filter from a file of format 1 or 2. Such a file holds weights, and names the code for them."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pbkn.common.errors import PbknError
+from pbkn.filters import METHODS
+from pbkn.filters.base import Method
+from pbkn.filters.scales import Scales
+from pbkn.statespace.model import Recipe, StateSpace, check_is_model, system_of
+from pbkn.storage import format1, model
+from pbkn.storage.container import Arrays, under
+from pbkn.storage.format2 import imu, methods, models
+from pbkn.storage.format2.smoother import Smoothing
+from pbkn.storage.format2.start import Starting
+from pbkn.storage.format2.step import AugmentedFilter
+
+_PUBLISHED = (
+    *("bkn_published", "kalmannet1", "kalmannet2"),
+    *("split_kalmannet", "rkn", "recursive_kalmannet"),
+)
+_KINDS: dict[str, type[Method]] = {
+    **{name: type(METHODS[name].__name__, (Starting, METHODS[name]), {}) for name in _PUBLISHED},
+    "bkn": methods.BKN,
+    "ekf_tuned": AugmentedFilter,
+    "ekf": methods.EKF,
+}
+_BUILDERS = {
+    build.__name__: build
+    for build in (
+        *(models.constant_velocity, models.constant_acceleration, models.pendulum, models.lorenz),
+        *(models.odometry, models.constant_turn, imu.attitude, imu.inertial),
+    )
+}
+
+
+class Structure(NamedTuple):
+    drives: Tensor  # (m, m) bool: F is not zero there; the diagonal is False
+    has_arbitrary_origin: Tensor  # (m,) bool: a map position, or an angle
+    spacing: Tensor  # (n,) usual steps between a channel's readings
+    longest_step: Tensor  # () seconds
+    accuracy: Tensor  # (n,) as the user stated it, or NaN
+    has_truth: Tensor  # () bool
+
+
+def method_of(
+    description: dict[str, Any], arrays: Arrays, ss: StateSpace | None, source: str
+) -> Method:
+    def tensors(prefix: str) -> dict[str, Any]:
+        return {key: torch.from_numpy(value) for key, value in under(prefix, arrays).items()}
+
+    name, version = description["method"], description["format_version"]
+    if (kind := (_KINDS | format1.METHODS if version == 1 else _KINDS).get(name)) is None:
+        raise PbknError(f"{source} holds the method {name!r}, from a newer pbkn. Upgrade pbkn.")
+    ss = _model(description["model"], under("model.", arrays), ss, kind.reads_noise, source)
+    structure: Any = None if version == 1 else Structure(**tensors("structure."))
+    scales = Scales(**tensors("scales."), structure=structure)
+    settings = {}
+    if issubclass(kind, AugmentedFilter):
+        settings = {"folds": description["folds"], "parts": description["parts"]}
+    options = kind.Options(**description["options"])
+    method = kind(ss, scales, description["guide"], options, **settings)
+    method.load_state_dict(tensors("weights."))
+    if isinstance(method, Smoothing) and "left_out.blend" in arrays:
+        share, inflation, straightness = arrays["left_out.blend"].tolist()
+        method.blend = share, inflation, straightness
+    return method.requires_grad_(False)
+
+
+def _model(
+    saved: dict[str, Any],
+    arrays: Arrays,
+    ss: StateSpace | None,
+    reads: tuple[str, ...],
+    source: str,
+) -> StateSpace:
+    """A built-in model stands for the one that had its name then, which may have other states."""
+    noise = {name: arrays.get(name) for name in model.NOISE}
+    if ss is None:
+        if (recipe := saved["recipe"]) is None:
+            raise model.needs_code(saved, source)
+        given = {"dt": saved["dt"], "bounds": saved.get("bounds"), **noise}
+        return _built(recipe["name"], recipe["arguments"], given)
+    check_is_model(ss)
+    if (own := system_of(ss).recipe) is not None and own.build.__name__ in _BUILDERS:
+        if ss.states == tuple(saved["states"]) or saved["recipe"] is None:
+            noise = {name: getattr(ss, name) for name in model.NOISE}
+        elif saved["recipe"] == model.recipe_of(ss):
+            noise["R"] = ss.R
+        else:
+            noise = {}
+        ss = _built(own.build.__name__, own.arguments, {"dt": ss.dt, "bounds": ss.bounds, **noise})
+    model.check_same(ss, saved, arrays, reads, source)
+    return ss
+
+
+def _built(name: str, arguments: dict[str, Any], given: dict[str, Any]) -> StateSpace:
+    if name == "linear":
+        return StateSpace.linear(**arguments, **given)
+    ss = _BUILDERS[name](**arguments, **given)
+    system_of(ss).recipe = Recipe(_BUILDERS[name], arguments)
+    if ss.inputs:  # today's warnings of wrong units change no number
+        system_of(ss).check_units = system_of(model.BUILDERS[name](**arguments)).check_units
+    return ss

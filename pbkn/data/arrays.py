@@ -27,6 +27,7 @@ def dataset(
     group: Any = None,
     context_names: Sequence[str] | None = None,
     names: Any = None,
+    variance: Any = None,
 ) -> xr.Dataset:
     """Build a Dataset from arrays.
 
@@ -50,6 +51,9 @@ def dataset(
         For each trajectory, the recording that it came from. `split` never divides a group.
     context_names, names
         The names of the context's features, and of the trajectories.
+    variance
+        Laid out like `observed`: the variance that the sensor reported for each reading. Zero, a
+        negative value or NaN means that it is unknown.
 
     Returns
     -------
@@ -79,6 +83,7 @@ def dataset(
         features = layout.feature_names(context_names, width)
     given = {
         "observed": (observed, ss.observations),
+        "variance": (variance, ss.observations),
         "truth": (truth, ss.states),
         "controls": (controls, ss.inputs),
         "context": (context, features),

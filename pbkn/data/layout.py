@@ -11,12 +11,13 @@ from pbkn.common import limits
 from pbkn.common.errors import PbknError, suggest
 from pbkn.data.geodetic import origin_attrs
 from pbkn.data.quaternions import quaternion_parts, with_unit_quaternions
-from pbkn.data.values import Floats, as_floats, cleaned
+from pbkn.data.values import Floats, as_floats, cleaned, usable_variance
 from pbkn.statespace import checks
 from pbkn.statespace.model import StateSpace, system_of
 
 DIMENSIONS = {
     "observed": ("trajectory", "step", "observation"),
+    "variance": ("trajectory", "step", "observation"),
     "truth": ("trajectory", "step", "state"),
     "time": ("trajectory", "step"),
     "controls": ("trajectory", "step", "input"),
@@ -31,6 +32,7 @@ def assemble(
     *,
     observed: Floats,
     time: Floats | None,
+    variance: Floats | None = None,
     truth: Floats | None = None,
     controls: Floats | None = None,
     context: Floats | None = None,
@@ -51,6 +53,7 @@ def assemble(
         )
     arrays = {
         "observed": observed,
+        "variance": None if variance is None else usable_variance(variance),
         "truth": truth,
         "time": np.tile(default_time(ss, steps), (count, 1)) if time is None else time,
         "controls": controls if ss.inputs else None,
@@ -137,6 +140,8 @@ def checked(
         )
     wanted = {
         "observed": ss.observations,
+        # A variable of that name along other dimensions is the user's own.
+        "variance": ss.observations if _has_variance(data) else (),
         "truth": ss.states if truth else (),
         "controls": ss.inputs,
         "context": features,
@@ -158,6 +163,10 @@ def checked(
 def feature_names(given: Sequence[str] | None, count: int) -> tuple[str, ...]:
     names = [f"c{i}" for i in range(count)] if given is None else given
     return checks.names("context", names, 0, limits.CHANNELS)
+
+
+def _has_variance(data: xr.Dataset) -> bool:
+    return "variance" in data and set(data["variance"].dims) == set(data["observed"].dims)
 
 
 def _features(data: xr.Dataset) -> tuple[str, ...]:

@@ -27,8 +27,8 @@ def read_table(
     """Read a table with a row for each time step, or bring a log's streams to such rows.
 
     The columns are ``obs_<observation>`` and ``u_<input>``, and optionally ``track``, ``time``,
-    ``true_<state>``, ``start_<state>`` and ``sequence``. Others are ignored. A track's rows are
-    sorted by time, and those at the same time are merged.
+    ``true_<state>``, ``start_<state>``, ``var_<observation>`` and ``sequence``. Others are ignored.
+    A track's rows are sorted by time, and those at the same time are merged.
 
     A log gets a row at each observation, and more in between so that no step is longer than
     ``ss.dt``. Inputs are means over a step, context is the latest value, and truth is interpolated.

@@ -15,6 +15,7 @@ from pbkn.common.errors import PbknError, warn
 Floats = NDArray[np.float64]
 
 NETCDF_FILL = 9.969209968386869e36  # a float that a netCDF file never had written to it
+MOST_VARIANCE = 1e30  # stands for an infinite one, and can be squared in double precision
 MOST_RADIANS = 1.25 * math.tau  # room for noise on a heading from 0 to 2π
 LIKE_DEGREES = (
     "looks like degrees, but angles are read as radians. Multiply degrees by π/180; radians "
@@ -38,6 +39,12 @@ def as_floats(what: str, value: Any) -> Floats:
         raise PbknError(f"{what} must be an array of real numbers: {error}") from error
     unset = array == NETCDF_FILL
     return np.where(unset, np.nan, array) if unset.any() else array
+
+
+def usable_variance(reported: Any) -> Floats:
+    """Finite and positive, or else NaN: sensors write 0 or −1 for a variance they do not know."""
+    variance = as_floats("variance", reported)
+    return np.where(variance > 0, np.minimum(variance, MOST_VARIANCE), np.nan)
 
 
 def _unmasked(value: Any) -> Any:
@@ -84,7 +91,7 @@ def cleaned(data: xr.Dataset, optional_start: Sequence[str] = ()) -> xr.Dataset:
                 "every state, or make the whole row NaN if that trajectory's start is unknown."
             )
     infinities = []
-    for name in ("observed", "truth", "context", "controls"):
+    for name in ("observed", "variance", "truth", "context", "controls"):
         if name in data:
             array = data[name].to_numpy()
             infinite = np.isinf(array) & inside

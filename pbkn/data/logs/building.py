@@ -31,19 +31,24 @@ def build_from_streams(recording: Recording, request: Request) -> Table:
     channels = [series[name] for name in wanted["observed"]]
     _check_overlap(request, series)
     inputs = [series[name] for name in wanted["controls"]]
-    time, observed = rows.observation_rows(channels, request.step or ss.dt)
+    time, taken = rows.observation_rows(channels, request.step or ss.dt)
+    observed = rows.at_samples([each.values for each in channels], taken)
     _check_inputs(inputs, time)
     width = sum(map(len, wanted.values()))
     limits.check_memory("The recording's rows", len(time) * width, "Cut it, or use a longer dt.")
 
     by_step = {"time": time, "observed": observed}
+    if reported := _reported(recording, request, found):
+        pairs = zip(wanted["variance"], channels, strict=True)
+        variances = [rows.beside(reported.get(name), channel) for name, channel in pairs]
+        by_step["variance"] = rows.at_samples(variances, taken)
     if inputs:
         by_step["controls"] = np.column_stack([rows.step_means(u, time, ss.dt) for u in inputs])
     if wanted["context"]:
         context = [rows.latest(series[name], time) for name in wanted["context"]]
         by_step["context"] = np.column_stack(context)
-    pairs = zip(ss.states, wanted["truth"], strict=True)
-    if labels := {state: series[name] for state, name in pairs if name in series}:
+    states = zip(ss.states, wanted["truth"], strict=True)
+    if labels := {state: series[name] for state, name in states if name in series}:
         by_step["truth"] = truth_at(ss, labels, time, observed, request.align_truth)
     by_track = {"names": np.array([recording.name])}
     if request.has_start(series, recording.name):
@@ -67,7 +72,7 @@ def build_from_streams(recording: Recording, request: Request) -> Table:
 def _located(recording: Recording, request: Request) -> dict[str, tuple[str, str]]:
     """The stream and the field of each name that has one."""
     names = [*request.required, *request.optional]
-    given, remembered = mapping(request.naming, ["time", *names, *request.names["truth"]])
+    given, remembered = mapping(request.naming, ["time", *request.mappable])
     found = {}
     for name in dict.fromkeys(names):
         column = given.get(name) or remembered.get(name, name)
@@ -77,6 +82,24 @@ def _located(recording: Recording, request: Request) -> dict[str, tuple[str, str
         elif name in given or name in request.required:
             raise recording.missing(name, column)
     return found
+
+
+def _reported(
+    recording: Recording, request: Request, found: dict[str, tuple[str, str]]
+) -> dict[str, Series]:
+    """The variances that are mapped, or that stand beside their observation in a table."""
+    given, remembered = mapping(request.naming, ["time", *request.mappable])
+    reported = {}
+    for name in request.variances:
+        stream, _ = found[f"obs_{name.removeprefix('var_')}"]
+        column = given.get(name) or remembered.get(name)
+        if column is None and not recording.has_column(stream, name):
+            continue
+        if place := recording.find(column or f"{stream}:{name}"):
+            reported[name] = recording.series(*place, None)
+        elif name in given:
+            raise recording.missing(name, given[name])
+    return reported
 
 
 def _checked(

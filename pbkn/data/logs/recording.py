@@ -110,6 +110,12 @@ class Recording:
         log, own = self.places[stream]
         return name in LOCAL and has_fixes(log.streams[own])
 
+    def has_column(self, stream: str, name: str) -> bool:
+        """Whether the user's own table has such a column of numbers."""
+        log, own = self.places[stream]
+        frame = log.streams[own]
+        return log.format == "table" and bool(_spelled(name, frame))
+
     def first_fix(self, stream: str) -> Origin | None:
         return self.places[stream][0].first_fix()
 

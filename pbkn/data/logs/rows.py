@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from pbkn.common.errors import PbknError
 from pbkn.data.values import Floats
 
+Indices = NDArray[np.intp]
 MOST_ROWS = 20_000_000
 _GAP_STEPS = 3.0  # truth is not interpolated over more than this many of its usual steps
 
@@ -30,43 +31,46 @@ class Series(NamedTuple):
         return float(np.quantile(steps, 0.75, method="lower")) if len(steps) else 0.0
 
 
-def observation_rows(channels: list[Series], longest: float) -> tuple[Floats, Floats]:
-    """The rows' times, with no step above `longest`, and the observations (row, channel).
+def observation_rows(channels: list[Series], longest: float) -> tuple[Floats, Indices]:
+    """The rows' times, with no step above `longest`; and each channel's sample there, or −1.
 
     Different values at one time get a row each. A value that is merely repeated gets none.
     """
-    distinct = _without_repeats(channels)
+    kept = _without_repeats(channels)
+    times = [each.time[samples] for each, samples in zip(channels, kept, strict=True)]
     # A sample's key is its time, and its rank among the samples of that time.
-    keys = [
-        each.time + 1j * (np.arange(len(each.time)) - np.searchsorted(each.time, each.time))
-        for each in distinct
-    ]
+    keys = [own + 1j * (np.arange(len(own)) - np.searchsorted(own, own)) for own in times]
     joint = np.unique(np.concatenate(keys))
     time, places = _filled(joint.real, longest)
-    observed = np.full((len(time), len(channels)), np.nan)
-    for column, (each, key) in enumerate(zip(distinct, keys, strict=True)):
-        observed[places[np.searchsorted(joint, key)], column] = each.values
-    return time, observed
+    taken = np.full((len(time), len(channels)), -1)
+    for column, (samples, key) in enumerate(zip(kept, keys, strict=True)):
+        taken[places[np.searchsorted(joint, key)], column] = samples
+    return time, taken
 
 
-def _without_repeats(channels: list[Series]) -> list[Series]:
+def at_samples(values: list[Floats], taken: Indices) -> Floats:
+    """(row, channel): the samples that `observation_rows` chose, and NaN elsewhere."""
+    pairs = zip(values, taken.T, strict=True)
+    return np.column_stack([np.append(each, np.nan)[samples] for each, samples in pairs])
+
+
+def _without_repeats(channels: list[Series]) -> list[Indices]:
     """Channels of one stream stay together: a sample goes only if none of them has news."""
     news: dict[str, NDArray[np.bool_]] = {}
     for stream, time, values in channels:
-        first = np.r_[True, np.diff(time) > 0]
-        changed = np.r_[True, values[1:] != values[:-1]] & ~np.isnan(values)
+        first = np.diff(time, prepend=-np.inf) > 0
+        changed = (np.diff(values, prepend=np.nan) != 0) & ~np.isnan(values)
         news[stream] = news.get(stream, first) | changed
     distinct = []
     for stream, time, values in channels:
-        first = np.r_[True, np.diff(time) > 0]
-        kept = news[stream] & (first | ~np.isnan(values))
+        kept = news[stream] & ((np.diff(time, prepend=-np.inf) > 0) | ~np.isnan(values))
         # An empty cell gives way to a value that another line has for the same time.
         kept &= ~(np.isnan(values) & np.isin(time, time[kept & ~np.isnan(values)]))
-        distinct.append(Series(stream, time[kept], values[kept]))
+        distinct.append(np.flatnonzero(kept))
     return distinct
 
 
-def _filled(time: Floats, longest: float) -> tuple[Floats, NDArray[np.intp]]:
+def _filled(time: Floats, longest: float) -> tuple[Floats, Indices]:
     """`time` with each long step divided evenly, and where its entries now lie."""
     steps = np.diff(time)
     rounding = 2 * np.spacing(np.abs(time).max()) + 1e-9 * longest
@@ -89,6 +93,13 @@ def latest(series: Series, time: Floats) -> Floats:
     """NaN before the first sample."""
     known = series.known()
     return np.r_[np.nan, known.values][np.searchsorted(known.time, time, side="right")]
+
+
+def beside(variance: Series | None, channel: Series) -> Floats:
+    """The variance of each sample: from its own message, or the latest of another stream."""
+    if variance is None:
+        return np.full(len(channel.time), np.nan)
+    return variance.values if variance.stream == channel.stream else latest(variance, channel.time)
 
 
 def step_means(series: Series, time: Floats, first_step: float) -> Floats:

@@ -4,24 +4,25 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pbkn.common.errors import PbknError
+from pbkn.common.errors import PbknError, warn
 from pbkn.data import layout
 from pbkn.data.geodetic import origin_attrs
 from pbkn.data.tables import geographic, margins, plausibility, times
 from pbkn.data.tables.headers import locate
 from pbkn.data.tables.labels import as_typed, read_labels
 from pbkn.data.tables.merging import Steps
-from pbkn.data.tables.naming import Naming
+from pbkn.data.tables.naming import Naming, fold
 from pbkn.data.tables.numbers import read_numbers
 from pbkn.data.tables.request import Request
 from pbkn.data.tables.sheet import TEXT, Column, Sheet
 from pbkn.data.tables.table import Indices, Table
-from pbkn.data.values import Floats, check_radians
+from pbkn.data.values import Floats, check_radians, usable_variance
 from pbkn.statespace.model import StateSpace
 
 
 def build(source: Sheet | xr.Dataset, request: Request) -> Table:
-    ss, naming, wanted = request.ss, request.naming, request.names
+    ss, naming = request.ss, request.naming
+    wanted = {what: names for what, names in request.names.items() if what != "variance"}
     if isinstance(source, xr.Dataset):
         return _from_dataset(source, ss, naming, request.truth)
     source, derived = geographic.with_derived(source)
@@ -30,6 +31,7 @@ def build(source: Sheet | xr.Dataset, request: Request) -> Table:
         unused = set(wanted["initial_state"]) - set(naming.context)
         places = {name: place for name, place in places.items() if name not in unused}
         wanted = wanted | {"initial_state": []}
+    reported = {name: places.pop(name) for name in request.variances if name in places}
     rows, units = margins.data_rows(source, places)
     columns = {name: source.column(place, rows) for name, place in places.items()}
     track, sequence, clock = (columns.get(name) for name in ("track", "sequence", "time"))
@@ -59,6 +61,9 @@ def build(source: Sheet | xr.Dataset, request: Request) -> Table:
     steps = Steps.sort(labels.track_of_row, time)
     by_step = _merged(request.angles, wanted, columns, values, steps)
     by_step["time"] = time[steps.first_rows]
+    if reported:
+        held = {name: source.column(place, rows) for name, place in reported.items()}
+        by_step |= _variance(request, held, values, steps, source.delimiter)
     lengths = np.bincount(labels.track_of_row[steps.first_rows])
     by_track = {"names": labels.names} | ({} if labels.groups is None else {"group": labels.groups})
     if (start := by_step.pop("initial_state", None)) is not None:
@@ -75,6 +80,33 @@ def build(source: Sheet | xr.Dataset, request: Request) -> Table:
         typed_time=as_typed(clock) if clock else time,
         attrs=attrs,
     )
+
+
+def _variance(
+    request: Request,
+    columns: dict[str, Column],
+    values: dict[str, Floats],
+    steps: Steps,
+    delimiter: str | None,
+) -> dict[str, Floats]:
+    """A column that the user did not map may be there for another purpose, so it is no error."""
+    variance = np.full((len(steps.starts), len(request.ss.observations)), np.nan)
+    is_read = False
+    for place, name in enumerate(request.names["variance"]):
+        if name not in columns:
+            continue
+        try:
+            stated = usable_variance(read_numbers({name: columns[name]}, delimiter)[name])
+        except PbknError as error:
+            if fold(name) in map(fold, request.naming.given):
+                raise
+            warn(f"{name} is not read as a reported variance. {error}")
+            continue
+        # Of the rows that make one step, that with the reading counts.
+        own = np.where(np.isnan(values[request.names["observed"][place]]), np.nan, stated)
+        own, other = (np.fmax.reduceat(each[steps.order], steps.starts) for each in (own, stated))
+        variance[:, place], is_read = np.where(np.isnan(own), other, own), True
+    return {"variance": variance} if is_read else {}
 
 
 def _first_values(

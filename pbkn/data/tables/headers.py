@@ -25,8 +25,8 @@ _LOOKALIKES = {
 def locate(sheet: Sheet, request: Request) -> dict[str, int]:
     """The place in the header of each name found. Unread truth may be mapped, but is not sought."""
     naming, required = request.naming, request.required
-    names = list(dict.fromkeys([*KEYS, *required, *request.optional]))
-    mapped, remembered = mapping(naming, list(dict.fromkeys(names + request.names["truth"])))
+    names = list(dict.fromkeys([*KEYS, *required, *request.optional, *request.variances]))
+    mapped, remembered = mapping(naming, [*KEYS, *request.mappable])
     places: dict[str, list[int]] = {}
     for index, column in enumerate(sheet.header):
         places.setdefault(fold(column), []).append(index)
@@ -41,6 +41,9 @@ def locate(sheet: Sheet, request: Request) -> dict[str, int]:
             for index in places.get(fold(column), [])
             if spellings[fold(column)] == 1 or sheet.header[index] == column
         ]
+        if len(matches) > 1 and name in request.variances and name not in mapped:
+            warn(f"{sheet.source} has several columns {column!r}, so it gives no such variance.")
+            continue
         if len(matches) > 1:
             raise PbknError(
                 f"{sheet.source} has {column!r} as both column {matches[0] + 1} and column "
@@ -92,7 +95,7 @@ def _missing(sheet: Sheet, name: str, column: str, spare: list[str]) -> PbknErro
 
 
 def _warn_of_lookalike(source: str, name: str, spare: list[str]) -> None:
-    if name == "sequence" or name.startswith("start_"):
+    if name == "sequence" or name.startswith(("start_", "var_")):
         return
     state = re.escape(fold(name).removeprefix("true_"))
     label = rf"(truth|ture|gt|ground_?truth)_{state}|true{state}|{state}_(true|truth|gt)"

@@ -9,7 +9,13 @@ from pbkn.common.errors import PbknError
 from pbkn.data.geodetic import LOCAL
 
 KEYS = ("sequence", "track", "time")
-PREFIXES = {"observed": "obs_", "truth": "true_", "controls": "u_", "initial_state": "start_"}
+PREFIXES = {
+    "observed": "obs_",
+    "variance": "var_",
+    "truth": "true_",
+    "controls": "u_",
+    "initial_state": "start_",
+}
 _GEODETIC = re.compile(
     r"(|.*[_.]|gps|gnss)(?:(lat|latitude)|(lon|lng|long|longitude)|(alt|altitude|ele|elevation))"
     r"(?:_?[\[(_](?:deg|degrees|°|m)[\])]?)?"

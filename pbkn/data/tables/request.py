@@ -18,12 +18,13 @@ class Request:
     align_truth: bool = False
     origin: Origin | None = None
     step: float | None = None  # the longest between the rows of a log, if not `ss.dt`
+    variance: bool = True  # False leaves the reported variances unread
 
     @cached_property
     def names(self) -> dict[str, list[str]]:
         """For each variable of the Dataset, the columns along its last axis."""
         ss = self.ss
-        axes = {"observed": ss.observations, "controls": ss.inputs}
+        axes = {"observed": ss.observations, "variance": ss.observations, "controls": ss.inputs}
         names = {
             what: [prefix + name for name in axes.get(what, ss.states)]
             for what, prefix in PREFIXES.items()
@@ -37,6 +38,21 @@ class Request:
     @property
     def optional(self) -> list[str]:
         return (self.names["truth"] if self.truth else []) + self.names["initial_state"]
+
+    @property
+    def variances(self) -> list[str]:
+        """The ``var_`` columns to look for. One that is read under another name stays that."""
+        columns = self.naming.columns
+        taken = {fold(name) for name in self.naming.context}
+        taken |= {fold(c) for n, c in columns.items() if not fold(n).startswith("var_")} - {
+            fold(name) for name in columns
+        }
+        return [name for name in self.names["variance"] if self.variance and fold(name) not in taken]
+
+    @property
+    def mappable(self) -> list[str]:
+        """What a column may be mapped to, whether or not it is read this time."""
+        return list(dict.fromkeys(name for names in self.names.values() for name in names))
 
     @property
     def angles(self) -> set[str]:

@@ -26,7 +26,7 @@ def write_csv(table: Table, predict: Callable[[xr.Dataset], xr.Dataset], path: P
     values = np.empty((0, 0))
     for tracks in table.batches():
         real, steps = table.steps(tracks)
-        columns = _columns(predict(table.dataset(tracks)), real, table.attrs)
+        columns = _columns(predict(table.dataset(tracks)), real, table, steps)
         if not header:
             header, count = [name for name, _ in columns], int(table.lengths.sum())
             limits.check_memory("The estimates", count * len(header), "Divide the table by track.")
@@ -49,7 +49,7 @@ def write_csv(table: Table, predict: Callable[[xr.Dataset], xr.Dataset], path: P
 
 
 def _columns(
-    estimates: xr.Dataset, real: NDArray[np.bool_], attrs: dict[str, Any]
+    estimates: xr.Dataset, real: NDArray[np.bool_], table: Table, steps: Any
 ) -> list[tuple[str, Floats]]:
     states = estimates["state"].to_numpy().tolist()
     x = dict(zip(states, estimates["estimate"].to_numpy()[real].T, strict=True))
@@ -59,9 +59,12 @@ def _columns(
         for name in estimates["rotation"].to_numpy().tolist():
             turn = estimates["rotation_covariance"].sel(rotation=name).to_numpy()[real]
             columns += _upper_triangle(f"rotation_cov_{name}", ["x", "y", "z"], turn)
+    attrs = table.attrs
     east, north, up = (x.get(attrs.get(f"{axis}_state")) for axis in LOCAL)
     if (origin := Origin.in_attrs(attrs)) and east is not None and north is not None:
-        columns += zip(GEODETIC, origin.to_degrees(east, north, up).T, strict=False)
+        level = np.nan if table.heights is None else table.heights[steps, 0]
+        fixes = origin.to_geodetic(east, north, up, np.nan_to_num(level, nan=origin.altitude))
+        columns += zip(GEODETIC[:2], fixes.T, strict=False)
     return columns
 
 

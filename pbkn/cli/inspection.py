@@ -36,6 +36,7 @@ def inspect(path: Path) -> None:
 
 
 def _described(log: Log) -> Iterator[str]:
+    log.warn_of_losses()
     count, origin = len(log.streams), log.first_fix()
     yield f"{log.source}: {log.format}, {count:,} stream{'s' * (count != 1)}"
     if origin:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pbkn.common.errors import PbknError, import_extra
@@ -10,6 +11,7 @@ from pbkn.data.values import Floats
 
 GEODETIC = ("latitude", "longitude", "altitude")
 LOCAL = ("east", "north", "up")
+SEPARATION = "geoid_separation"  # of sea level above the ellipsoid, where altitude is above that
 _PURPOSE = "Converting latitude and longitude"
 
 
@@ -59,19 +61,36 @@ class Origin(NamedTuple):
         east, north, up = pymap3d.geodetic2enu(latitude, longitude, level, *self)
         return np.column_stack([east, north, np.where(np.isfinite(altitude), up, np.nan)])
 
-    def to_degrees(self, east: Floats, north: Floats, up: Floats | None) -> Floats:
-        """(row, 2): latitude and longitude. Without `up`, at the origin's altitude."""
+    def to_geodetic(self, east: Floats, north: Floats, up: Floats | None, level: Any) -> Floats:
+        """(row, GEODETIC). Without `up`, the points lie at the altitude `level`."""
         pymap3d = import_extra("pymap3d", "logs", _PURPOSE)
         height = np.zeros_like(east) if up is None else up
         known = np.isfinite(east + north + height)
         east, north, height = east[known], north[known], height[known]
-        degrees = np.full((len(known), 2), np.nan)
+        level = np.broadcast_to(level, known.shape)[known]
+        fixes = np.full((len(known), 3), np.nan)
         # The ground falls away below the tangent plane, by 200 m at a distance of 50 km.
         for _ in range((3 if up is None else 1) * int(known.any())):
             latitude, longitude, altitude = pymap3d.enu2geodetic(east, north, height, *self)
-            height = height - (altitude - self.altitude)
-            degrees[known] = np.column_stack([latitude, longitude])
-        return degrees
+            height = height - (altitude - level)
+            fixes[known] = np.column_stack([latitude, longitude, altitude])
+        return fixes
+
+
+def on_ellipsoid(frame: pd.DataFrame) -> Floats:
+    """A stream's fixes (row, GEODETIC), with the altitude above the ellipsoid where it can be."""
+    fixes = np.array(frame[list(GEODETIC)], float)
+    if SEPARATION in frame:
+        fixes[:, 2] += frame[SEPARATION].ffill().bfill().fillna(0.0).to_numpy()
+    return fixes
+
+
+def heights_at(time: Floats, fixes: Floats, fix_time: Floats, origin: Origin) -> Floats:
+    """The altitude at which `to_local` placed the fixes, interpolated."""
+    order = np.flatnonzero(is_fix(fixes))
+    order = order[np.argsort(fix_time[order], kind="stable")]
+    levels = np.nan_to_num(fixes[order, 2], nan=origin.altitude)
+    return np.interp(time, fix_time[order], levels) if len(order) else np.full(len(time), np.nan)
 
 
 def is_fix(fixes: Floats) -> Any:

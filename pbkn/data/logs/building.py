@@ -1,11 +1,15 @@
-"""From a recording's streams and a model to a `Table` of one track."""
+"""From a recording's streams and a model to a `Table`."""
+
+import re
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from pbkn.common import limits
 from pbkn.common.errors import PbknError, warn
-from pbkn.data.geodetic import map_attrs
-from pbkn.data.logs import rows
+from pbkn.data.geodetic import Origin, heights_at, map_attrs, on_ellipsoid
+from pbkn.data.logs import fields, rows
 from pbkn.data.logs.recording import Recording
 from pbkn.data.logs.rows import Series
 from pbkn.data.logs.truth import HOW_TO_ALIGN, truth_at
@@ -21,16 +25,33 @@ _LATE_START, _SILENCE = (1.0, 2), (5.0, 50)
 
 
 def build_from_streams(recording: Recording, request: Request) -> Table:
-    ss, wanted = request.ss, request.names
     found = _located(recording, request)
+    _check_frames(recording, found)
+    fixes = (
+        recording.first_fix(place[0]) for place in found.values() if recording.is_local(*place)
+    )
+    request = replace(request, origin=request.origin or next(filter(None, fixes), None))
+    stream, *others = {found[name][0] for name in request.names["observed"]}
+    fields_read = [found[name][1] for name in request.names["observed"]]
+    tracks = {
+        name: part
+        for name, part in ({} if others else recording.tracks(stream)).items()
+        if any(part.has_value(stream, field) for field in fields_read)
+    }
+    if not tracks:
+        return _track(recording, request, found)
+    table = Table.joined([_track(part, request, found) for part in tracks.values()], list(tracks))
+    return replace(table, by_track={k: v for k, v in table.by_track.items() if k != "group"})
+
+
+def _track(recording: Recording, request: Request, found: dict[str, tuple[str, str]]) -> Table:
+    ss, wanted, origin = request.ss, request.names, request.origin
     local = {name: place[1] for name, place in found.items() if recording.is_local(*place)}
-    fixes = (recording.first_fix(found[name][0]) for name in local)
-    origin = request.origin or next(filter(None, fixes), None)
     series = {name: recording.series(*place, origin) for name, place in found.items()}
     series = _checked(request, series, found)
     channels = [series[name] for name in wanted["observed"]]
     _check_overlap(request, series)
-    inputs = [series[name] for name in wanted["controls"]]
+    inputs = [_as_input(recording, series[name]) for name in wanted["controls"]]
     time, taken = rows.observation_rows(channels, request.step or ss.dt)
     observed = rows.at_samples([each.values for each in channels], taken)
     _check_inputs(inputs, time)
@@ -66,7 +87,41 @@ def build_from_streams(recording: Recording, request: Request) -> Table:
         typed_track=np.full(len(time), recording.name, TEXT),
         typed_time=time,
         attrs=map_attrs(origin, ss.states, local) if origin and local else {},
+        heights=_heights(recording, found[next(iter(local))][0], time, origin) if local else None,
     )
+
+
+def _as_input(recording: Recording, series: Series) -> Series:
+    if fields.MEAN_OVER not in recording.frame(series.stream):
+        return series
+    return rows.from_period_start(series, recording.series(series.stream, fields.MEAN_OVER, None))
+
+
+def _heights(recording: Recording, stream: str, time: Floats, origin: Origin | None) -> Any:
+    if origin is None:
+        return None
+    frame, stamps = recording.frame(stream), recording.stamps(stream)
+    fixes = on_ellipsoid(frame)
+    level = heights_at(time, fixes, stamps, origin)
+    fixes[:, 2] -= frame["altitude"].to_numpy()
+    return np.column_stack([level, heights_at(time, fixes, stamps, origin._replace(altitude=0.0))])
+
+
+def _check_frames(recording: Recording, found: dict[str, tuple[str, str]]) -> None:
+    """An odometry's velocity is along the body's axes, and its position along the world's."""
+    for name, (stream, field) in found.items():
+        axis = re.fullmatch(r"(?:v|twist\.twist\.linear\.)([xy])", field)
+        is_velocity = re.fullmatch(
+            r"(?:true|obs|start)_(?:v|vel|velocity)_?([xyen]|east|north)", name
+        )
+        if axis and is_velocity and "world_vx" in recording.frame(stream):
+            position = re.sub(r"_(?:velocity|vel|v)_?", "_", name).partition("_")[2]
+            if any(other.partition("_")[2] == position for other in found):
+                warn(
+                    f"{stream}:{field} is along the body's axes, but {name} stands beside a "
+                    f"position along the world's. Read {stream}:world_v{axis[1]} instead."
+                )
+                return
 
 
 def _located(recording: Recording, request: Request) -> dict[str, tuple[str, str]]:
@@ -151,18 +206,21 @@ def _check_overlap(request: Request, series: dict[str, Series]) -> None:
 
 def _check_inputs(inputs: list[Series], time: Floats) -> None:
     """Warn where a sample stands for much more than its own step."""
-    for each in {each.stream: each.known() for each in inputs}.values():
+    complaints: dict[tuple[str, str], str] = {}  # one of each kind for a stream
+    for each in map(Series.known, inputs):
         if (late := each.time[0] - time[0]) > max(_LATE_START[0], _LATE_START[1] * each.period):
-            warn(
+            complaints[each.stream, "late"] = (
                 f"The input {each.stream!r} begins {late:,.1f} s after the observations. Its first "
                 "value stands for that time too; if that is wrong, leave those rows out."
             )
         silences = np.diff(np.clip(each.time, time[0], time[-1]), append=time[-1])
-        if each.period and silences.max() > max(_SILENCE[0], _SILENCE[1] * each.period):
-            warn(
+        if silences.max() > max(_SILENCE[0], _SILENCE[1] * each.period) and len(each.time) > 1:
+            complaints[each.stream, "silent"] = (
                 f"The input {each.stream!r} is silent for {silences.max():,.1f} s from "
                 f"{each.time[silences.argmax()]:.3f} s on. Its last value was held."
             )
+    for complaint in complaints.values():
+        warn(complaint)
 
 
 def _first(series: Series, time: Floats) -> float:

@@ -6,13 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pbkn.data.geodetic import GEODETIC, is_fix
+from pbkn.data.geodetic import GEODETIC, LOCAL, SEPARATION, is_fix
 from pbkn.data.values import Floats
 
 Fields = dict[str, Floats]
 POSITION, VELOCITY = ("x", "y", "z"), ("vx", "vy", "vz")
 ACCELERATION, TURN_RATE, MAGNETIC = ("ax", "ay", "az"), ("gx", "gy", "gz"), ("mx", "my", "mz")
 QUATERNION = ("qw", "qx", "qy", "qz")
+WORLD_VELOCITY = ("world_vx", "world_vy", "world_vz")  # of a stream whose own is the body's
+TRACK = "track_number"  # tells the trajectories of one stream apart
+MEAN_OVER = "mean_over"  # the seconds before its stamp, of which a sample is the mean
+# A receiver's error in metres at a dilution of 1, by NMEA's kinds of fix: differential,
+# RTK fixed, RTK float. These are typical of data sheets, and a filter learns the factor.
+_USUAL_ERROR, _ERRORS = 2.5, {2: 1.0, 4: 0.02, 5: 0.3}
+_VERTICAL_DILUTION = 1.7  # times the horizontal one, where it is not given
+_MOST_SEPARATION = 120.0  # metres: the geoid is nowhere farther from the ellipsoid
 
 
 def stacked(own: Mapping[str, Any], template: str, parts: Iterable[Any]) -> Floats | None:
@@ -33,9 +41,48 @@ def orientation(q: Floats) -> Fields:
     return named(QUATERNION, q) | {"heading": heading}
 
 
-def fix(geodetic: Floats, valid: Any = True) -> Fields:
-    """From (row, GEODETIC)."""
-    return named(GEODETIC, np.where((is_fix(geodetic) & valid)[:, None], geodetic, np.nan))
+def fix(geodetic: Floats, valid: Any = True, separation: Floats | None = None) -> Fields:
+    """From (row, GEODETIC). With a `separation`, the altitude is above sea level."""
+    found = named(GEODETIC, np.where((is_fix(geodetic) & valid)[:, None], geodetic, np.nan))
+    if separation is not None:
+        usable = (np.abs(separation) < _MOST_SEPARATION) & np.isfinite(found["latitude"])
+        found[SEPARATION] = np.where(usable, separation, np.nan)
+    return found
+
+
+def variances(names: Iterable[str], values: Floats) -> Fields:
+    """From (row, name). What is not positive is unknown, and an empty name is left out."""
+    known = np.where(values > 0, values, np.nan)
+    return {f"var_{name}": each for name, each in zip(names, known.T, strict=True) if name}
+
+
+def from_deviations(names: Iterable[str], *deviations: Floats) -> Fields:
+    each = np.column_stack(deviations)
+    return variances(names, each * np.abs(each))
+
+
+def from_dilution(hdop: Floats, vdop: Floats | None, quality: Floats) -> Fields:
+    error = np.select([quality == kind for kind in _ERRORS], list(_ERRORS.values()), _USUAL_ERROR)
+    vdop = np.full_like(hdop, np.nan) if vdop is None else vdop
+    vdop = np.where(vdop > 0, vdop, _VERTICAL_DILUTION * hdop)
+    return from_deviations(LOCAL, error * hdop, error * hdop, error * vdop)
+
+
+def with_rotation_variance(found: Fields) -> Fields:
+    """Each part of a quaternion gets the mean of the angles' variances, in radians squared."""
+    if (angles := stacked(found, "var_{}", ("roll", "pitch", "heading"))) is None:
+        return found
+    return found | {f"var_{part}": angles.mean(axis=1) for part in QUATERNION}
+
+
+def barometer(pascals: Floats, variance: Floats | None = None) -> Fields:
+    """The height in the International Standard Atmosphere."""
+    pressure = np.where(pascals > 0, pascals, np.nan)
+    scale = 44_330.77 * (pressure / 101_325) ** 0.190263
+    found = {"height": 44_330.77 - scale}
+    if variance is not None:
+        found |= variances(["height"], (variance * (0.190263 * scale / pressure) ** 2)[:, None])
+    return found
 
 
 def stream(time: Floats, known: Fields, own: Mapping[str, Any]) -> pd.DataFrame:

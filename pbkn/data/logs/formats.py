@@ -10,7 +10,9 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from pbkn.common.errors import PbknError, import_extra, warn
+import yaml
+
+from pbkn.common.errors import PbknError, import_extra, listing, warn
 from pbkn.common.files import PathLike
 from pbkn.data.compression import GZIP, ZSTD, ZSTD_MODULE
 from pbkn.data.logs import gpx, nmea, px4, trajectories
@@ -35,8 +37,8 @@ def format_of(source: PathLike) -> str | None:
         return "ulog"
     if head.startswith(_BINARY_TABLES):
         return None
-    text = _decoded(head)
-    if re.search(r"<gpx[\s>]", text[:4000]):
+    text = decoded(head)
+    if re.search(r"<(\w+:)?gpx[\s>]", text[:4000]):
         return "gpx"
     lines = text.splitlines()
     if any(re.match(r"\W*\$[A-Z]{5},", line) for line in lines) or _has_checksums(text):
@@ -49,7 +51,7 @@ def _has_checksums(text: str) -> bool:
 
 
 def first_lines(source: PathLike) -> list[str]:
-    return _decoded(_head(Path(source).expanduser())).splitlines()[:200]
+    return decoded(_head(Path(source).expanduser())).splitlines()[:200]
 
 
 def open_log(source: PathLike, kind: str, wanted: Wanted) -> Log:
@@ -57,11 +59,11 @@ def open_log(source: PathLike, kind: str, wanted: Wanted) -> Log:
     with unpacking(name, "a log"), ExitStack() as stack:
         if kind == "ros":
             whole = path.is_dir() or _head(path).startswith(b"rosbag2")
-            files = _bag_files(path if path.is_dir() else path.parent) if whole else [path]
+            files = _listed(path if path.is_dir() else path.parent) if whole else [path]
             return read_bag(name, [stack.enter_context(_unpacked(file)) for file in files], wanted)
         if kind == "ulog":
             return px4.read_ulog(name, stack.enter_context(_unpacked(path)), wanted)
-        text = _decoded(content_of(str(stack.enter_context(_unpacked(path)))))
+        text = decoded(text_of(path))
         if kind == "gpx":
             return gpx.read_gpx(name, text)
         if kind == "nmea":
@@ -71,11 +73,33 @@ def open_log(source: PathLike, kind: str, wanted: Wanted) -> Log:
         return trajectories.read_trajectory(name, text, layout)
 
 
+def text_of(path: Path) -> bytes:
+    with _unpacked(path) as plain:
+        return content_of(str(plain))
+
+
 def _bag_files(folder: Path) -> list[Path]:
     """The parts of a bag, in order. Its metadata.yaml is not needed: a crash leaves none."""
     files = [file for file in folder.glob("*") if _head(file).startswith(tuple(STORAGES))]
     files = [file for file in files if file.with_suffix("") not in files]  # a packed copy
     return sorted(files, key=lambda file: re.sub(r"\d+", lambda n: n[0].zfill(20), file.name))
+
+
+def _listed(folder: Path) -> list[Path]:
+    """The parts that the bag's metadata.yaml lists; all of them, if it cannot say."""
+    files = _bag_files(folder)
+    try:
+        about = yaml.safe_load((folder / "metadata.yaml").read_bytes())
+        paths = about["rosbag2_bagfile_information"]["relative_file_paths"]
+        names = {Path(path).name.removesuffix(".zstd") for path in paths}
+    except (OSError, yaml.YAMLError, LookupError, TypeError):
+        return files
+    listed = [file for file in files if file.name.removesuffix(".zstd") in names]
+    if listed and (stray := [file.name for file in files if file not in listed]):
+        warn(f"{folder}: its metadata.yaml does not list {listing(stray)}, which is left out.")
+    if listed and (lost := names - {file.name.removesuffix(".zstd") for file in listed}):
+        warn(f"{folder} lacks {listing(sorted(lost))}, which its metadata.yaml lists.")
+    return listed or files
 
 
 def _open(path: Path) -> Any:
@@ -118,7 +142,7 @@ def _unpacked(path: Path) -> Iterator[Path]:
             yield plain
 
 
-def _decoded(content: bytes) -> str:
+def decoded(content: bytes) -> str:
     """Only ASCII matters in these formats, and a damaged byte spoils no more than its line."""
     text = content.decode(declared_encoding(content) or "utf-8", "replace")
     return re.sub("[\x0b\x0c\x1c-\x1e\x85\u2028\u2029]", "?", text.replace("\ufeff", ""))

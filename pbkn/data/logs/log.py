@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,10 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from pbkn.common.errors import PbknError, warn
-from pbkn.data.geodetic import GEODETIC, LOCAL, Origin
+from pbkn.data.geodetic import GEODETIC, LOCAL, Origin, on_ellipsoid
 
 Wanted = Collection[str] | None  # the streams to decode; None for all
+_MOST_ZEROS = 1024  # bytes; a whole message may end in fewer
 _BAR_FROM_BYTES = 50 * 2**20  # smaller files take a few seconds at most
 
 
@@ -24,14 +26,19 @@ class Log:
     kinds: dict[str, str] = field(default_factory=dict)  # message types, of undecoded streams too
     unread: dict[str, str] = field(default_factory=dict)  # why a stream is not in `streams`
     faults: dict[str, PbknError] = field(default_factory=dict)  # of a table's other columns
+    losses: list[str] = field(default_factory=list)  # why columns of numbers are among those
     receivers: list[str] = field(default_factory=list)  # the streams of raw fixes, best first
+
+    def warn_of_losses(self) -> None:
+        for cause in dict.fromkeys(self.losses):
+            warn(f"{cause} Until then that column is left out, with the fields that need it.")
 
     def first_fix(self) -> Origin | None:
         for name in (*self.receivers, *self.streams):
             frame = self.streams.get(name)
             if frame is not None and has_fixes(frame):
                 stated = Origin.in_attrs(frame.attrs)
-                fixes = frame[list(GEODETIC)].to_numpy()[np.argsort(frame["time"], kind="stable")]
+                fixes = on_ellipsoid(frame)[np.argsort(frame["time"], kind="stable")]
                 if origin := stated or Origin.first_of(fixes):
                     return origin
         return None
@@ -52,7 +59,7 @@ def with_local(frame: pd.DataFrame, origin: Origin | None) -> pd.DataFrame:
     """A stream of fixes with east, north and up."""
     if not has_fixes(frame) or (origin and Origin.in_attrs(frame.attrs) == origin):
         return frame
-    fixes = frame[list(GEODETIC)].to_numpy()
+    fixes = on_ellipsoid(frame)
     local = origin.to_local(fixes) if origin else np.full_like(fixes, np.nan)
     frame = frame.copy()
     after = list(frame).index("altitude") + 1
@@ -63,6 +70,19 @@ def with_local(frame: pd.DataFrame, origin: Origin | None) -> pd.DataFrame:
             frame.insert(min(after + axis, frame.shape[1]), name, local[:, axis])
     frame.attrs = origin.as_attrs() if origin else {}
     return frame
+
+
+def end_of_data(path: Path) -> int:
+    """The file's size, less the zeros that a loss of power leaves where data was never written."""
+    size = end = path.stat().st_size
+    with path.open("rb") as file:
+        while end:
+            start = file.seek(max(end - 2**20, 0))
+            if data := file.read(end - start).rstrip(b"\0"):
+                end = start + len(data)
+                break
+            end = start
+    return end if size - end >= _MOST_ZEROS else size
 
 
 def warn_of_damage(source: str, lines: list[int], total: int) -> None:

@@ -10,20 +10,47 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pbkn.common.errors import PbknError, import_extra
+from pbkn.common.errors import PbknError, import_extra, warn
+from pbkn.data.geodetic import LOCAL
 from pbkn.data.logs import fields
+from pbkn.data.logs.dating import DAY, dated
 from pbkn.data.logs.log import Log, warn_of_damage
-from pbkn.data.values import Floats
 
 SENTENCE = re.compile(r"[$!]([A-Z][A-Z0-9]{3,7},[^$!*\0-\x1f]*)(?:\*([0-9A-Fa-f]{2}))?")
 _POSITIONS = ("RMC", "GGA", "GNS", "GLL")  # in order of preference
 _LEAST_CELLS = {"RMC": 12, "GGA": 15, "GNS": 13, "GLL": 7, "GST": 9, "ZDA": 5}
-_DAY = 86_400.0
+_REAL_FIXES = (1, 2, 3, 4, 5, 9)  # of GGA's qualities; 6 to 8 are estimated, typed and simulated
 _METRES_PER_SECOND = 1852 / 3600  # of a knot
 _NEAR_STEPS = 5  # another kind of sentence fills in only where the main one is absent this long
 
 
 def read_nmea(source: str, text: str) -> Log:
+    frame = _epochs(timed_sentences(source, text))
+    frame = frame.drop(columns=["kind", "midnight", "line"]).astype(float)
+    valid = frame.pop("valid").to_numpy() > 0
+    own = {str(name): column.to_numpy() for name, column in frame.items()}
+    known = fields.fix(
+        frame.reindex(columns=["lat", "lon", "alt"]).to_numpy(), valid, own.get("sep")
+    )
+    if "spd" in own:
+        known["speed"] = np.where(valid, own["spd"] * _METRES_PER_SECOND, np.nan)
+    if "spd" in own and "cog" in own:
+        course = np.radians(np.where(known["speed"] == 0, 0.0, own["cog"]))
+        known |= {"vx": known["speed"] * np.sin(course), "vy": known["speed"] * np.cos(course)}
+    return Log(source, "NMEA", {"fix": fields.stream(own["time"], known | _variances(frame), own)})
+
+
+def _variances(frame: pd.DataFrame) -> fields.Fields:
+    """GST may come less often than the fixes, and then its last word holds."""
+    stated = frame.reindex(columns=["stdLong", "stdLat", "stdAlt"])
+    if (stated > 0).any(axis=None):
+        return fields.from_deviations(LOCAL, *stated.ffill().to_numpy().T)
+    hdop, quality = frame.reindex(columns=["HDOP", "quality"]).to_numpy().T
+    return fields.from_dilution(hdop, None, quality) if (hdop > 0).any() else {}
+
+
+def timed_sentences(source: str, text: str) -> pd.DataFrame:
+    """The whole sentences that tell a time, with their `kind`, `line` and whether `valid`."""
     pynmeagps = import_extra("pynmeagps", "logs", f"Reading the NMEA file {source}")
     damaged: list[int] = []
     rows, lines = [], text.splitlines()
@@ -37,7 +64,7 @@ def read_nmea(source: str, text: str) -> Log:
             damaged.append(number)
         else:
             if isinstance(getattr(message, "time", None), datetime.time):
-                rows.append(_row(message))
+                rows.append(_row(message) | {"line": number})
     warn_of_damage(source, sorted(set(damaged)), sum(map(_is_content, lines)))
     if not any(row["valid"] for row in rows):
         raise PbknError(
@@ -45,14 +72,22 @@ def read_nmea(source: str, text: str) -> Log:
             "position. Record again once the receiver sees the sky."
         )
     sentences = pd.DataFrame(rows)
-    sentences["time"] = _dated(sentences)
-    frame = _epochs(sentences).drop(columns=["kind", "midnight"]).astype(float)
-    geodetic = frame.reindex(columns=["lat", "lon", "alt"]).to_numpy()
-    known = fields.fix(geodetic, frame.pop("valid").to_numpy() > 0)
-    own = {str(name): column.to_numpy() for name, column in frame.items()}
-    if "spd" in own:
-        known["speed"] = own["spd"] * _METRES_PER_SECOND
-    return Log(source, "NMEA", {"fix": fields.stream(own["time"], known, own)})
+    sentences["valid"] = _undisputed(source, sentences)
+    sentences["time"] = dated(source, sentences["time"], sentences["midnight"], sentences["valid"])
+    return sentences
+
+
+def _undisputed(source: str, sentences: pd.DataFrame) -> pd.Series:
+    """An instant has no fix if RMC, GGA or GNS says so, whatever the others say."""
+    valid, instant = sentences["valid"], (sentences["time"].diff() != 0).cumsum()
+    # Several systems may each send a sentence of one kind, and one with a fix is enough.
+    of_kind = valid.groupby([instant, sentences["kind"]]).transform("any")
+    denies = ~of_kind & sentences["kind"].isin(_POSITIONS[:3])
+    agreed = valid & ~denies.groupby(instant).transform("any")
+    if not agreed.any():
+        kinds = " and ".join(sentences["kind"][denies].unique())
+        warn(f"{source}: {kinds} never reports a fix, but other sentences do. Those are read.")
+    return agreed if agreed.any() else valid
 
 
 def _is_content(line: str) -> bool:
@@ -80,10 +115,12 @@ def _row(message: Any) -> dict[str, Any]:
     held = {name: value for name, value in vars(message).items() if not name.startswith("_")}
     row: dict[str, Any] = {k: v for k, v in held.items() if isinstance(v, int | float)}
     kind, clock, date = message.msgID, held["time"], held.get("date")
-    # E and quality 6 are the receiver's own dead reckoning.
-    mode = str(held.get("posMode", "")).strip("NE") or not held.get("posMode")
-    valid = held.get("status", "A") == "A" and held.get("quality", 1) not in (0, 6, "") and mode
+    # The modes N, E, M and S are none, estimated, typed and simulated.
+    mode = str(held.get("posMode", "")).strip("NEMS") or not held.get("posMode")
+    valid = held.get("status", "A") == "A" and held.get("quality", 1) in _REAL_FIXES and mode
     valid = bool(valid and {"lat", "lon"} <= row.keys() and (row["lat"] or row["lon"]))
+    if "alt" in row and str(held.get("altUnit")).upper() == "F":
+        row |= {name: 0.3048 * row[name] for name in ("alt", "sep") if name in row}
     if kind == "ZDA":
         try:
             date = datetime.date(row["year"], row["month"], row["day"])
@@ -95,24 +132,8 @@ def _row(message: Any) -> dict[str, Any]:
         "kind": kind,
         "valid": valid,
         "time": 3600 * clock.hour + 60 * clock.minute + clock.second + clock.microsecond / 1e6,
-        "midnight": days * _DAY,
+        "midnight": days * DAY,
     }
-
-
-def _dated(sentences: pd.DataFrame) -> Floats:
-    """Unix time; without any date, seconds from the first midnight.
-
-    A receiver without a fix makes dates up, so only those that go with a fix count.
-    """
-    clock, valid = sentences["time"], sentences["valid"]
-    stated = (sentences["midnight"] + clock).where(valid)
-    if stated.isna().all():
-        stated = (sentences["midnight"] + clock).where(clock.isin(clock[valid]))
-    running = pd.Series(np.unwrap(clock[valid], period=_DAY), clock.index[valid])
-    running = running.reindex(clock.index).ffill().bfill()
-    running = clock + _DAY * np.round((running - clock) / _DAY)
-    days = np.round((stated - running) / _DAY).ffill().bfill().fillna(0.0)
-    return (running + _DAY * days).to_numpy()
 
 
 def _epochs(sentences: pd.DataFrame) -> pd.DataFrame:

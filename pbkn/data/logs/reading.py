@@ -57,6 +57,7 @@ def read_log(
     start = Origin.given(origin)
     wanted = None if streams is None else checks.names("streams", streams, 1)
     log = any_log(path, wanted)
+    log.warn_of_losses()
     start = start or log.first_fix()
     names = list(log.streams)
     if wanted is not None:

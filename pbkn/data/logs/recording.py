@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Container, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,17 @@ import pandas as pd
 
 from pbkn.common.errors import PbknError, warn
 from pbkn.data.geodetic import LOCAL, Origin
+from pbkn.data.logs import fields
+from pbkn.data.logs.clocks import check_clock
 from pbkn.data.logs.formats import format_of
 from pbkn.data.logs.log import Log, has_fixes, is_in_namespace, with_local
 from pbkn.data.logs.reading import any_log, nearest, no_such_stream
 from pbkn.data.logs.rows import Series
 from pbkn.data.logs.sensors import read_sensor
 from pbkn.data.tables.naming import fold, how_to_map, listing
-from pbkn.data.tables.plausibility import restart
+from pbkn.data.values import Floats
+
+_BOOKKEEPING = ("receive_time", "header.seq", "segment", fields.TRACK)
 
 
 @dataclass
@@ -112,12 +116,37 @@ class Recording:
 
     def has_column(self, stream: str, name: str) -> bool:
         """Whether the user's own table has such a column of numbers."""
+        return self.places[stream][0].format == "table" and bool(_spelled(name, self.frame(stream)))
+
+    def frame(self, stream: str) -> pd.DataFrame:
         log, own = self.places[stream]
-        frame = log.streams[own]
-        return log.format == "table" and bool(_spelled(name, frame))
+        return log.streams[own]
+
+    def tracks(self, stream: str) -> dict[str, "Recording"]:
+        """The recording once for each track of a stream that has several, such as GPX's."""
+        log, own = self.places[stream]
+        if fields.TRACK not in log.streams[own]:
+            return {}
+        found = {}
+        for number, frame in log.streams[own].groupby(fields.TRACK):
+            part = replace(log, streams=log.streams | {own: frame})
+            places = {k: (part if v[0] is log else v[0], v[1]) for k, v in self.places.items()}
+            found[f"{number:g}"] = replace(self, places=places, _ordered={})
+        return found if len(found) > 1 else {}
 
     def first_fix(self, stream: str) -> Origin | None:
         return self.places[stream][0].first_fix()
+
+    def stamps(self, stream: str) -> Floats:
+        """In the file's order."""
+        where, _, clock = (self.clock or "").rpartition(":")
+        is_own = self.places[stream][0].format != "table" and where in ("", stream)
+        frame = self.frame(stream)
+        return frame[clock if is_own and clock in frame else "time"].to_numpy()
+
+    def has_value(self, stream: str, name: str) -> bool:
+        frame = self.frame(stream)
+        return bool(frame["latitude" if self.is_local(stream, name) else name].notna().any())
 
     def series(self, stream: str, name: str, origin: Origin | None) -> Series:
         log, own = self.places[stream]
@@ -126,15 +155,9 @@ class Recording:
         frame = log.streams[own]
         frame = with_local(frame, origin) if self.is_local(stream, name) else frame
         if stream not in self._ordered:
-            where, _, clock = (self.clock or "").rpartition(":")
-            is_own = log.format != "table" and where in ("", stream) and clock in frame
-            time = frame[clock if is_own else "time"].to_numpy()
-            if rows := restart(time, np.zeros(len(time), np.intp), np.ones((len(time), 1))):
-                warn(
-                    f"The time of {stream!r} goes back from {time[rows[0]]:,.3f} to "
-                    f"{time[rows[1]]:,.3f} s at its row {rows[1]:,}, as if the clock restarted. "
-                    "Sorting interleaves the two runs: cut the log there."
-                )
+            time = self.stamps(stream)
+            values = frame.drop(columns=["time", *_BOOKKEEPING], errors="ignore").to_numpy(float)
+            check_clock(stream, time, values)
             order = np.argsort(time, kind="stable")[: np.count_nonzero(~np.isnan(time))]
             self._ordered[stream] = time[order], order
         time, order = self._ordered[stream]

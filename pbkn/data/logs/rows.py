@@ -102,6 +102,13 @@ def beside(variance: Series | None, channel: Series) -> Floats:
     return variance.values if variance.stream == channel.stream else latest(variance, channel.time)
 
 
+def from_period_start(series: Series, period: Series) -> Series:
+    """Samples that are means over a period which ends at their stamp hold from its start."""
+    seconds = np.where(period.values > 0, period.values, 0.0)
+    previous = np.r_[-np.inf, series.time[:-1]]
+    return series._replace(time=np.maximum(series.time - seconds, previous))
+
+
 def step_means(series: Series, time: Floats, first_step: float) -> Floats:
     """The mean over the step that ends at each row, of samples held until the next.
 

@@ -10,7 +10,7 @@ import xarray as xr
 from pbkn.common.errors import PbknError
 from pbkn.common.files import PathLike
 from pbkn.data.geodetic import Origin, origin_attrs
-from pbkn.data.logs import fields
+from pbkn.data.logs import fields, trajectories
 from pbkn.data.logs.log import Log
 from pbkn.data.tables import geographic, margins, times
 from pbkn.data.tables.naming import Naming, fold, how_to_map, listing
@@ -20,7 +20,7 @@ from pbkn.data.tables.sources import open_source
 
 _TIME = re.compile(
     r"[#%_]*(?:t|ts|(?:date|unix|utc|gps)?_?time(?:_?stamp)?|stamp|seconds)"
-    r"(?:_?[\[(_](?P<unit>\w+)[\])]?)?"
+    r"(?:_?[\[(_]\w+[\])]?)?"
 )
 
 
@@ -66,19 +66,20 @@ def read_sensor(name: str, table: PathLike | pd.DataFrame, clock: str | None) ->
             own |= read_numbers({key: columns[key]}, sheet.delimiter)
         except PbknError as error:
             log.faults[key] = error
+            if key in numeric:
+                log.losses.append(str(error))
     if "" in numeric:
-        stated = _TIME.fullmatch(fold(column.name))
-        unit = units.get("time") or (stated and stated["unit"]) or ""
         values = own.pop("") if "" in own else read_numbers({"": column}, sheet.delimiter)[""]
-        time = times.from_numbers(column, values * (margins.seconds_per(unit) or 1))
+        time = times.from_numbers(column, values, margins.clock_unit(sheet, place, units))
     else:
         time = times.from_text(column)
-    known = {}
+    known = trajectories.standard_fields(own)
     if east := geographic.derived_columns(sheet.header).get("east"):
         try:
             known = fields.fix(geographic.read_fixes(sheet, east.places, rows))
         except PbknError as error:
             log.faults |= dict.fromkeys(("east", "north", "up"), error)
+            log.losses.append(str(error))
     log.streams[name] = frame = fields.stream(time, known, own)
     if isinstance(table, pd.DataFrame) and Origin.in_attrs(table.attrs):  # from `read_log`
         frame.attrs = origin_attrs(table)

@@ -40,7 +40,7 @@ def build(source: Sheet | xr.Dataset, request: Request) -> Table:
         numeric.append("time")
     values = read_numbers({name: columns[name] for name in numeric}, source.delimiter)
     local = {name: derived[place] for name, place in places.items() if place in derived}
-    metres, attrs = geographic.in_metres(source, local, rows, request)
+    metres, attrs, levels = geographic.in_metres(source, local, rows, request)
     values |= metres
     labels = read_labels(track, sequence, int(rows.sum()), source.guessed_encoding)
     measured = [(columns[name], values[name]) for name in numeric if name != "time"]
@@ -49,9 +49,8 @@ def build(source: Sheet | xr.Dataset, request: Request) -> Table:
         earlier = pd.Series(labels.track_of_row).groupby(labels.track_of_row).cumcount()
         time = ss.dt * (earlier.to_numpy() + 1.0)
     elif times.is_numeric(clock):
-        time = times.from_numbers(
-            clock, values["time"] * (margins.seconds_per(units.get("time", "")) or 1)
-        )
+        unit = margins.clock_unit(source, places["time"], units)
+        time = times.from_numbers(clock, values["time"], unit)
     else:
         time = times.from_text(clock)
     if clock:
@@ -79,7 +78,15 @@ def build(source: Sheet | xr.Dataset, request: Request) -> Table:
         typed_track=as_typed(track) if track else labels.names.astype(TEXT)[labels.track_of_row],
         typed_time=as_typed(clock) if clock else time,
         attrs=attrs,
+        heights=None if levels is None else _heights(levels, steps, labels.track_of_row),
     )
+
+
+def _heights(levels: Floats, steps: Steps, track: Indices) -> Floats:
+    """For `Table.heights`. A row without a fix has the altitude of its track's nearest before."""
+    level = pd.Series(np.fmax.reduceat(levels[steps.order], steps.starts))
+    level = level.groupby(track[steps.first_rows]).ffill().bfill()
+    return np.column_stack([level, np.zeros(len(level))])
 
 
 def _variance(

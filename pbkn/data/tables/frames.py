@@ -25,7 +25,8 @@ def read_frame(source: str, frame: pd.DataFrame, naming: Naming) -> Sheet:
     blank = np.ones(len(frame), bool)
     for column in columns:
         blank &= np.isnan(_cells(column)) if column.dtype.kind == "f" else column.isna().to_numpy()
-    return Sheet(source, header, cells, np.arange(len(frame)), blank)
+    durations = frozenset(k for k, column in enumerate(columns) if column.dtype.kind == "m")
+    return Sheet(source, header, cells, np.arange(len(frame)), blank, in_seconds=durations)
 
 
 def as_text(value: object) -> str:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pbkn.data.geodetic import LOCAL, Origin, map_attrs
+from pbkn.data.geodetic import LOCAL, Origin, is_fix, map_attrs
 from pbkn.data.tables.naming import fold, geodetic_part
 from pbkn.data.tables.numbers import read_numbers
 from pbkn.data.tables.request import Request
@@ -52,16 +52,18 @@ def with_derived(sheet: Sheet) -> tuple[Sheet, dict[int, Derived]]:
 
 def in_metres(
     sheet: Sheet, local: dict[str, Derived], rows: NDArray[np.bool_], request: Request
-) -> tuple[dict[str, Floats], dict[str, Any]]:
-    """The values of the derived columns that are read, and the Dataset's attributes."""
+) -> tuple[dict[str, Floats], dict[str, Any], Floats | None]:
+    """The derived columns that are read, the Dataset's attributes, and each fix's altitude."""
     fixes = {column.places: read_fixes(sheet, column.places, rows) for column in local.values()}
     origin = request.origin or next(filter(None, map(Origin.first_of, fixes.values())), None)
     if origin is None or not local:
-        return {name: np.full(rows.sum(), np.nan) for name in local}, {}
+        return {name: np.full(rows.sum(), np.nan) for name in local}, {}, None
     metres = {places: origin.to_local(held) for places, held in fixes.items()}
     values = {name: metres[column.places][:, column.axis] for name, column in local.items()}
     axis_of = {name: LOCAL[column.axis] for name, column in local.items()}
-    return values, map_attrs(origin, request.ss.states, axis_of)
+    first = next(iter(fixes.values()))
+    levels = np.where(is_fix(first), np.nan_to_num(first[:, 2], nan=origin.altitude), np.nan)
+    return values, map_attrs(origin, request.ss.states, axis_of), levels
 
 
 def read_fixes(sheet: Sheet, places: tuple[int, ...], rows: NDArray[np.bool_]) -> Floats:

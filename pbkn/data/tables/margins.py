@@ -42,6 +42,19 @@ def seconds_per(unit: str) -> float | None:
     return next((size for size, names in _SECONDS_PER.items() if re.fullmatch(names, bare)), None)
 
 
+def seconds_in(name: str) -> float | None:
+    """The unit of time that a header states, as ``t (ms)`` and ``stamp_ns`` do."""
+    stated = re.search(r"[\[(]([^\[(]*)[\])]$|[_ /]([^_ /]+)$", name.strip())
+    return seconds_per(stated[1] or stated[2] or "") if stated else None
+
+
+def clock_unit(sheet: Sheet, place: int, units: Mapping[str, str]) -> float | None:
+    """The seconds in the unit of a time column, if the table states it anywhere."""
+    if place in sheet.in_seconds:
+        return 1.0
+    return seconds_per(units.get("time", "")) or seconds_in(sheet.header[place])
+
+
 def data_rows(sheet: Sheet, places: Mapping[str, int]) -> tuple[NDArray[np.bool_], dict[str, str]]:
     """Which rows hold data, and the units that a row under the header gives the columns."""
     # With neither a time nor a track, an empty row is a step at which nothing was observed.

@@ -1,6 +1,7 @@
 """netCDF files, with the cells missing that the netCDF library itself would mask."""
 
 import io
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -55,7 +56,12 @@ def read_netcdf(name: str, content: bytes, naming: Naming) -> Sheet | xr.Dataset
             # Masking made floats of them, which long identifiers do not fit.
             whole = stored.to_numpy().astype(f"{stored.dtype.kind}8")
             frame[key] = pd.arrays.IntegerArray(whole, column.isna().to_numpy())
-    return read_frame(name, frame, naming)
+    sheet = read_frame(name, frame, naming)
+    scaled = [
+        key for key, each in raw.variables.items() if seconds_per(str(each.attrs.get("units")))
+    ]
+    places = {k for k, key in enumerate(sheet.header) if key in scaled and fold(key) == clock}
+    return replace(sheet, in_seconds=sheet.in_seconds | places)
 
 
 def _with_fill(variable: xr.Variable) -> xr.Variable:

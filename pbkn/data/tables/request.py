@@ -47,7 +47,9 @@ class Request:
         taken |= {fold(c) for n, c in columns.items() if not fold(n).startswith("var_")} - {
             fold(name) for name in columns
         }
-        return [name for name in self.names["variance"] if self.variance and fold(name) not in taken]
+        return [
+            name for name in self.names["variance"] if self.variance and fold(name) not in taken
+        ]
 
     @property
     def mappable(self) -> list[str]:

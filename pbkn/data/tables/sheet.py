@@ -50,6 +50,7 @@ class Sheet:
     unit: str = "row"
     delimiter: str | None = None
     guessed_encoding: str | None = None
+    in_seconds: frozenset[int] = frozenset()  # the places of durations, whatever their headers say
 
     def column(self, index: int, rows: NDArray[np.bool_]) -> Column:
         cells = self.cells[index][rows]

@@ -79,6 +79,7 @@ def content_of(name: str) -> bytes:
     path = Path(name).expanduser()
     try:
         with path.open("rb") as file:
+            _check_size(name, os.fstat(file.fileno()).st_size)
             content = _at_most(name, file)
     except FileNotFoundError as error:
         hint = suggest(path.name, (other.name for other in path.parent.glob("*")))
@@ -94,10 +95,14 @@ def content_of(name: str) -> bytes:
 def _at_most(name: str, file: io.BufferedIOBase) -> bytes:
     content = io.BytesIO()
     while block := file.read(2**24):
-        if content.tell() + len(block) > FILE_BYTES:
-            raise PbknError(
-                f"{name} holds more than {FILE_BYTES / 2**30:g} GB, the limit for one table. "
-                "Divide it by track into several files; fit takes a list of Datasets."
-            )
+        _check_size(name, content.tell() + len(block))
         content.write(block)
     return content.getvalue()
+
+
+def _check_size(name: str, size: int) -> None:
+    if size > FILE_BYTES:
+        raise PbknError(
+            f"{name} holds more than {FILE_BYTES / 2**30:g} GB, the limit for one table. "
+            "Divide it by track into several files; fit takes a list of Datasets."
+        )

@@ -32,6 +32,8 @@ class Table:
     typed_track: NDArray[Any]
     typed_time: NDArray[Any]
     attrs: dict[str, Any] = field(default_factory=dict)  # the origin, if there is one
+    # (step, 2), for a table of fixes: their altitude, and sea level's, as `up` was measured.
+    heights: Floats | None = None
 
     @classmethod
     def joined(cls, tables: Sequence["Table"], recordings: Sequence[str]) -> "Table":
@@ -57,6 +59,7 @@ class Table:
             np.concatenate(typed),
             np.concatenate([table.typed_time.astype(TEXT) for table in tables]),
             next((table.attrs for table in tables if table.attrs), {}),
+            _stacked([{} if t.heights is None else {"": t.heights} for t in tables], steps).get(""),
         )
 
     def whole(self, way_out: str) -> xr.Dataset:

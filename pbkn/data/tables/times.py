@@ -26,10 +26,12 @@ def is_numeric(column: Column) -> bool:
     return 2 * sum(numbers.parse(text) is not None for text in known) >= len(known)
 
 
-def from_numbers(column: Column, values: Floats) -> Floats:
-    """Seconds as they are. Unix time in a finer unit is known by its size."""
+def from_numbers(column: Column, values: Floats, stated: float | None) -> Floats:
+    """`stated` is the unit in seconds. Without one, Unix time in a finer unit shows by its size."""
     if not np.isfinite(values).all():
         raise column.error(int(np.isfinite(values).argmin()), _NO_TIME)
+    if stated and np.abs(values).max() * stated < _LONGEST:
+        return in_seconds(values, stated)
     if _may_be_digits_of_dates(values) or _may_be_spreadsheet_days(values):
         raise column.error(
             0,
@@ -39,7 +41,7 @@ def from_numbers(column: Column, values: Floats) -> Floats:
     low, high = values.min(), values.max()
     if max(-low, high) < _LONGEST:
         return values
-    for unit, per_second in _UNITS.items():
+    for unit, per_second in () if stated else _UNITS.items():
         if UNIX_SECONDS[0] < low / per_second and high / per_second < UNIX_SECONDS[1]:
             first = pd.Timestamp(values[0] / per_second, unit="s")
             warn(
@@ -52,6 +54,11 @@ def from_numbers(column: Column, values: Floats) -> Floats:
         "is too large for seconds, and the column is not Unix time in one unit. Convert it to "
         "seconds, or write dates as 2024-01-31 12:00:00.",
     )
+
+
+def in_seconds(values: Floats, unit: float) -> Floats:
+    """1e-9 is not exact as a float, so a fraction of a second is divided out."""
+    return values * unit if unit >= 1 else values / round(1 / unit)
 
 
 def _may_be_digits_of_dates(values: Floats) -> bool:

@@ -73,7 +73,7 @@ def test_nmea(logs, tmp_path):
     boat = logs / "nmea_sailing_boat.nmea"
     fixes = pbkn.read_log(boat)["fix"]
     assert len(fixes) == 146
-    ends_at(fixes, -345.286, -251.674)
+    ends_at(fixes, -345.289, -251.675)  # at sea level, 47 m above the ellipsoid
     lines = [line for line in boat.read_bytes().splitlines(True) if b"RMC" not in line]
     (tmp_path / "gga").write_bytes(b"".join(lines))
     assert pbkn.read_log(tmp_path / "gga")["fix"]["quality"].count() == 138

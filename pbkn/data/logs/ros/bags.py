@@ -1,5 +1,6 @@
 """From a bag's files to its streams, a message at a time, so that memory follows the numbers."""
 
+import mmap
 import re
 import sqlite3
 import struct
@@ -7,9 +8,10 @@ from collections.abc import Callable, Iterator
 from contextlib import closing
 from importlib import import_module
 from pathlib import Path
+from typing import IO, cast
 
 from pbkn.common.errors import PbknError, import_extra, warn
-from pbkn.data.logs.log import Log, Wanted, is_in_namespace, progress_bar
+from pbkn.data.logs.log import Log, Wanted, end_of_data, is_in_namespace, progress_bar
 from pbkn.data.logs.ros import records
 from pbkn.data.logs.ros.messages import Decoder
 from pbkn.data.logs.ros.records import Channel, Damage, Message
@@ -24,6 +26,7 @@ _BULK = re.compile(
     r"/(\w*Image|\w*Video|PointCloud2?|OccupancyGrid\w*|Costmap\w*|Octomap\w*|Marker\w*|Path|Log"
     r"|\w*Packet\w*|VelodyneScan)$"
 )
+_READ = mmap.ACCESS_READ
 IsWanted = Callable[[Channel], bool]
 Show = Callable[[float], None]
 
@@ -60,7 +63,7 @@ def read_bag(source: str, files: list[Path], wanted: Wanted) -> Log:
                 damaged.append(source if len(files) == 1 else f"{file.name} in {source}")
             except PbknError as error:
                 raise PbknError(f"Cannot read {source}: {error}.") from error
-    log.streams = decoder.streams()
+    log.streams = decoder.streams(source)
     log.kinds |= {name: log.kinds[topic] for name, topic in decoder.topic_of.items()}
     fixes = [name for name in log.streams if log.kinds[name].endswith("/NavSatFix")]
     first = {n: log.streams[n]["time"][log.streams[n]["latitude"].notna()].min() for n in fixes}
@@ -94,8 +97,9 @@ def _messages(path: Path, storage: str, is_wanted: IsWanted, show: Show) -> Iter
     except MemoryError:
         raise
     except Exception:  # whatever keeps rosbags from the rest, a scan gets what there is
-        size = path.stat().st_size
-        with path.open("rb") as file:
+        size = end_of_data(path)
+        with path.open("rb") as whole, mmap.mmap(whole.fileno(), size, access=_READ) as data:
+            file = cast(IO[bytes], data)
             for message in (records.scan_ros1 if is_ros1 else records.scan_mcap)(file):
                 if given.get(message.channel.topic):
                     given[message.channel.topic] -= 1

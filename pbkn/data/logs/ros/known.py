@@ -5,7 +5,8 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from pbkn.data.logs import fields, px4
+from pbkn.data.geodetic import LOCAL
+from pbkn.data.logs import fields, frames, px4
 from pbkn.data.logs.fields import Fields, named, stacked
 from pbkn.data.values import Floats
 
@@ -28,9 +29,24 @@ _ORIENTATIONS = [
     *(f"{prefix}rotation" for prefix in _TRANSFORMS),
     "quaternion",
 ]
+_ANGLES = ("roll", "pitch", "heading")
+# The fields along the diagonal of each covariance.
+_COVARIANCES = {
+    "position_covariance": LOCAL,
+    "pose.covariance": (*fields.POSITION, *_ANGLES),
+    "twist.covariance": (*fields.VELOCITY, *fields.TURN_RATE),
+    "accel.covariance": (*fields.ACCELERATION, "", "", ""),
+    "linear_acceleration_covariance": fields.ACCELERATION,
+    "angular_velocity_covariance": fields.TURN_RATE,
+    "orientation_covariance": _ANGLES,
+    "magnetic_field_covariance": fields.MAGNETIC,
+}
+_LOST = 9999.0  # the variance with which visual and lidar odometry say that they are lost
+_POSE_FIELDS = (*fields.POSITION, *fields.QUATERNION, "heading")
 
 
-def known(kind: str, own: Mapping[str, Floats]) -> Fields:
+def known(kind: str, own: Mapping[str, Floats], ids: tuple[str, str] = ("", "")) -> Fields:
+    """`ids` are the messages' `frame_id` and `child_frame_id`."""
     package, name = kind.partition("/")[0], kind.rpartition("/")[2]
     if package == "px4_msgs":
         return px4.known(re.sub(r"(?<=.)(?=[A-Z])", "_", name).lower(), own)
@@ -45,6 +61,13 @@ def known(kind: str, own: Mapping[str, Floats]) -> Fields:
     for prefix in _POSES:
         if (planar := stacked(own, prefix + "{}", ("x", "y", "theta"))) is not None:
             found |= named(("x", "y", "heading"), planar)
+    if "fluid_pressure" in own:
+        found |= fields.barometer(own["fluid_pressure"], own.get("variance"))
+    found = _without_lost(found | _variances(own))
+    if not name.startswith(("Transform", "TFMessage")):  # which say how two frames differ
+        found = _right_way_up(found, *ids)
+    if name == "Odometry" and found.keys() >= {"vx", "qw"}:
+        found |= frames.velocity_in_world(found)
     return found
 
 
@@ -61,6 +84,48 @@ def _fix(own: Mapping[str, Floats]) -> Fields:
     for prefix in ("", "position.", "pose.position."):
         if (flat := stacked(own, prefix + "{}", ("latitude", "longitude"))) is not None:
             altitude = own.get(f"{prefix}altitude", np.full(len(flat), np.nan))
-            has_fix = np.asarray(own.get("status.status", 0)) != -1  # STATUS_NO_FIX
+            has_fix = np.asarray(own.get("status.status", 0)) >= 0  # −1 is none, −2 unknown
             return fields.fix(np.column_stack([flat, altitude]), has_fix)
     return {}
+
+
+def _variances(own: Mapping[str, Floats]) -> Fields:
+    found: Fields = {}
+    for place, names in _COVARIANCES.items():
+        diagonal = stacked(own, place + "[{}]", range(0, len(names) ** 2, len(names) + 1))
+        if diagonal is not None:
+            is_stated = np.asarray(own.get(f"{place}_type", 1)) != 0
+            found |= fields.variances(names, np.where(is_stated[..., None], diagonal, np.nan))
+    return fields.with_rotation_variance(found)
+
+
+def _without_lost(found: Fields) -> Fields:
+    """A pose of zeros is no pose, unless the topic never fills in the orientation."""
+    if not found.keys() >= set(_POSE_FIELDS):
+        return found
+    is_zero = np.isnan(found["qw"]) & ~np.any([found[n] for n in fields.POSITION], axis=0)
+    has_turned = np.maximum.accumulate(np.isfinite(found["qw"]))
+    lost = is_zero & (has_turned | (found.get("var_x", np.nan) >= _LOST))
+    blanks = dict.fromkeys(_POSE_FIELDS, lost)
+    at_rest = lost & (found.get("var_vx", np.nan) >= _LOST)
+    blanks |= {name: at_rest for name in (*fields.VELOCITY, *fields.TURN_RATE) if name in found}
+    return found | {name: np.where(blank, np.nan, found[name]) for name, blank in blanks.items()}
+
+
+def _right_way_up(found: Fields, frame: str, child: str) -> Fields:
+    """A frame whose name ends in _ned has its z axis down (REP 103 and 145)."""
+    is_down, child_is_down = (name.endswith(("_ned", "_frd")) for name in (frame, child))
+    if not (is_down or child_is_down) or "latitude" in found:
+        return found
+    body = child_is_down if child else is_down
+    # A twist without a child frame is in its header's, which may be the world's.
+    in_world = not child and frame.endswith("_ned") and not re.search("link|base|imu|body", frame)
+    for names in (fields.ACCELERATION, fields.TURN_RATE, fields.MAGNETIC, fields.VELOCITY):
+        if body:
+            found = frames.turned(found, names, in_world and names == fields.VELOCITY)
+    if is_down:
+        found = frames.turned(found, fields.POSITION, frame.endswith("_ned"))
+    if (q := stacked(found, "{}", fields.QUATERNION)) is not None:
+        world = frames.NED if frame.endswith("_ned") else frames.FRD if is_down else frames.SAME
+        found |= fields.orientation(frames.between(world, q, frames.FRD if body else frames.SAME))
+    return found

@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 
 from pbkn.common import limits
+from pbkn.common.errors import listing, warn
 from pbkn.data.compression import ZSTD
 from pbkn.data.logs import fields
 from pbkn.data.logs.ros.known import known
 from pbkn.data.logs.ros.records import Channel, Message, unpacked
 
 LONGEST_ARRAY, LONGEST_LIST = 64, 16  # of numbers and of messages; longer ones are left out
-_MOST_FIELDS = 1024
+_MOST_FIELDS, _MOST_FRAMES = 1024, 16
 
 
 class _Rows:
@@ -25,25 +26,28 @@ class _Rows:
 
     def __init__(self, kind: str) -> None:
         self.kind, self.count = kind, 0
+        self.frames: dict[tuple[str, str], int] = {}  # numbered as they come
         self.blocks: dict[tuple[int, ...], tuple[list[str], array[float]]] = {}
 
     def add(self, message: Any, received: int) -> None:
         stamp: Any = getattr(getattr(message, "header", message), "stamp", None)
         sent = stamp.sec + stamp.nanosec / 1e9 if hasattr(stamp, "nanosec") else 0.0
-        values = [self.count, sent, received / 10**9]
+        frame = self.frames.setdefault(frame_ids(message), len(self.frames))
+        values = [self.count, frame, sent, received / 10**9]
         lengths: list[int] = []
         _flatten(message, values, lengths, None, "", False)
         if (shape := tuple(lengths)) not in self.blocks:
             names: list[str] = []
             _flatten(message, [], [], names, "", False)
-            self.blocks[shape] = ["#", "#sent", "receive_time", *names], array("d")
+            self.blocks[shape] = ["#", "#frame", "#sent", "receive_time", *names], array("d")
         self.blocks[shape][1].extend(values)
         self.count += 1
         if not self.count % 2**16:
             what, way_out = f"A stream of {self.kind}", "Split the bag, or name fewer streams."
             limits.check_memory(what, self.count * len(values), way_out)
 
-    def frame(self) -> pd.DataFrame:
+    def by_frame(self) -> dict[tuple[str, str], pd.DataFrame]:
+        """The most frequent first. Messages that name no frame go with those."""
         own: dict[str, Any] = {}
         while self.blocks:
             names, values = self.blocks.pop(next(iter(self.blocks)))
@@ -54,13 +58,33 @@ class _Rows:
                     own[name] = np.full(self.count, np.nan)
                 if name in own:
                     own[name][rows] = column
-        sent, received = own.pop("#sent"), own["receive_time"]
-        time = received
-        if (stamped := sent != 0).any():
-            # A stamp of zero was left unset, unless a simulation's clock starts there.
-            guess = np.maximum(received + np.median((sent - received)[stamped]), 0)
-            time = np.where(stamped | (guess < 1), sent, guess)
-        return fields.stream(time, known(self.kind, own), own)
+        numbers = own.pop("#frame").astype(int)
+        counts = np.bincount(numbers)
+        named = [ids for ids in self.frames if any(ids)]
+        # A frame for nearly each message is a label, such as a tag's number, and no sensor.
+        named = named if len(named) <= _MOST_FRAMES else []
+        main, *others = sorted(named, key=lambda ids: -counts[self.frames[ids]]) or [("", "")]
+        parts = {ids: numbers == self.frames[ids] for ids in others}
+        parts = {main: ~np.any([*parts.values(), numbers < 0], axis=0)} | parts
+        return {
+            ids: _stream(self.kind, {k: v[rows] for k, v in own.items()} if others else own, ids)
+            for ids, rows in parts.items()
+        }
+
+
+def frame_ids(message: Any) -> tuple[str, str]:
+    frame = getattr(getattr(message, "header", None), "frame_id", "")
+    return str(frame).lstrip("/"), str(getattr(message, "child_frame_id", "")).lstrip("/")
+
+
+def _stream(kind: str, own: dict[str, Any], ids: tuple[str, str]) -> pd.DataFrame:
+    sent, received = own.pop("#sent"), own["receive_time"]
+    time = received
+    if (stamped := sent != 0).any():
+        # A stamp of zero was left unset, unless a simulation's clock starts there.
+        guess = np.maximum(received + np.median((sent - received)[stamped]), 0)
+        time = np.where(stamped | (guess < 1), sent, guess)
+    return fields.stream(time, known(kind, own, ids), own)
 
 
 @cache
@@ -127,16 +151,27 @@ class Decoder:
         if channel.type.lower().endswith("/tfmessage"):  # a stream for each pair of frames
             parts = {}
             for each in decoded.transforms:
-                frames = each.header.frame_id.lstrip("/"), each.child_frame_id.lstrip("/")
-                parts.setdefault(":".join([channel.topic, *frames]), []).append(each)
+                parts.setdefault(":".join([channel.topic, *frame_ids(each)]), []).append(each)
         for name, held in parts.items():
             if name not in self._rows:
                 self._rows[name], self.topic_of[name] = _Rows(channel.type), channel.topic
             for each in held:
                 self._rows[name].add(each, received)
 
-    def streams(self) -> dict[str, pd.DataFrame]:
-        return {name: self._rows.pop(name).frame() for name in sorted(self._rows)}
+    def streams(self, source: str) -> dict[str, pd.DataFrame]:
+        """Messages of one topic in several frames are of several sensors, and stay apart."""
+        streams = {}
+        for name in sorted(self._rows):
+            (main, streams[name]), *rest = self._rows.pop(name).by_frame().items()
+            others = {":".join(filter(None, [name, *ids])): frame for ids, frame in rest}
+            streams |= others
+            self.topic_of |= dict.fromkeys(others, self.topic_of[name])
+            if others:
+                warn(
+                    f"{source}: {name} has messages in several frames. That stream holds those in "
+                    f"{':'.join(filter(None, main))!r}; the others are in {listing(others)}."
+                )
+        return streams
 
 
 def _parser(channel: Channel) -> Callable[[bytes], Any] | str:

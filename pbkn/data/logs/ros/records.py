@@ -9,11 +9,10 @@ import os
 import struct
 import zlib
 from collections.abc import Iterator
-from contextlib import suppress
-from importlib import import_module
+from contextlib import contextmanager
 from typing import IO, Any, NamedTuple
 
-from pbkn.common.errors import PbknError
+from pbkn.common.errors import PbknError, import_extra
 from pbkn.data.compression import ZSTD_MODULE
 
 CHUNK_BYTES = 2**29  # unpacked; recorders write chunks of about a megabyte
@@ -45,12 +44,23 @@ def unpacked(compression: str, data: bytes) -> bytes:
     if compression == "bz2":
         unpacker: Any = bz2.BZ2Decompressor()
     elif compression == "lz4":
-        unpacker = import_module("lz4.frame").LZ4FrameDecompressor()
+        unpacker = import_extra("lz4.frame", "logs", "Unpacking it").LZ4FrameDecompressor()
     elif compression == "zstd":
-        unpacker = import_module(ZSTD_MODULE).ZstdDecompressor()
+        unpacker = import_extra(ZSTD_MODULE, "logs", "Unpacking it").ZstdDecompressor()
     else:
         raise ValueError(f"the compression {compression!r} is unknown")
     return unpacker.decompress(data, CHUNK_BYTES)
+
+
+@contextmanager
+def _skipping(faults: list[Exception]) -> Iterator[None]:
+    """Each packer has its own errors for a damaged chunk, and the next one may be whole."""
+    try:
+        yield
+    except (PbknError, MemoryError):
+        raise
+    except Exception as error:
+        faults.append(error)
 
 
 def _sized(file: IO[bytes], width: int = 4) -> bytes:
@@ -79,7 +89,7 @@ def _at_end(file: IO[bytes]) -> bool:
 
 
 def scan_ros1(file: IO[bytes]) -> Iterator[Message]:
-    if (version := file.readline(20)) != b"#ROSBAG V2.0\n":
+    if (version := file.read(13)) != b"#ROSBAG V2.0\n":
         raise PbknError(f"it begins with {version!r}, and only version 2.0 of bags is read")
     first = _header(_sized(file))
     if first.get("encryptor"):
@@ -98,7 +108,7 @@ def _ros1_records(file: IO[bytes], channels: dict[bytes, Channel]) -> Iterator[M
             if compression == "none":  # its records follow; one still open has the size 0
                 continue
             data = file.read(min(size or CHUNK_BYTES, CHUNK_BYTES))
-            with suppress(Exception):  # each packer has its own errors; the next chunk may be whole
+            with _skipping([]):
                 yield from _ros1_records(io.BytesIO(unpacked(compression, data)), channels)
             continue
         data = _sized(file)
@@ -125,20 +135,18 @@ def _mcap_records(
     file: IO[bytes], schemas: dict[int, tuple[str, str]], channels: dict[int, Channel]
 ) -> Any:
     """Yields messages, and returns whether the data came to its proper end undamaged."""
-    whole = True
+    faults: list[Exception] = []
     while opcode := file.read(1):
         if opcode[0] == _CHUNK:
             size = int.from_bytes(file.read(8), "little")
             record = io.BytesIO(file.read(min(size, CHUNK_BYTES)))
-            try:
+            with _skipping(faults):
                 *_, length, checksum = struct.unpack("<QQQI", record.read(28))
                 compression = _sized(record).decode()
                 data = unpacked(compression, record.read(int.from_bytes(record.read(8), "little")))
                 if len(data) == length and checksum and zlib.crc32(data) != checksum:
                     raise Damage
                 yield from _mcap_records(io.BytesIO(data), schemas, channels)
-            except Exception:  # each packer has its own errors; the next chunk may be whole
-                whole = False
             continue
         record = io.BytesIO(_sized(file, 8))
         key = int.from_bytes(record.read(2), "little")
@@ -153,5 +161,5 @@ def _mcap_records(
             _, received, _ = struct.unpack("<IQQ", record.read(20))
             yield Message(channels[key], received, record.read())
         elif opcode[0] in (0, _DATA_END):
-            return whole and opcode[0] == _DATA_END
+            return not faults and opcode[0] == _DATA_END
     return False

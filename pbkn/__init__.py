@@ -13,13 +13,13 @@ if TYPE_CHECKING:
     from pbkn.api.filter import Filter, load
     from pbkn.api.fit import fit
     from pbkn.calibration.containers import to_arviz
-    from pbkn.calibration.report import report
     from pbkn.calibration.scores import score
     from pbkn.data.arrays import dataset
     from pbkn.data.logs.reading import read_log
     from pbkn.data.reading import read_batches, read_table
     from pbkn.data.simulation import simulate
     from pbkn.data.splits import split
+    from pbkn.reporting.report import report
     from pbkn.statespace.interpolation import interpolate
     from pbkn.statespace.model import StateSpace
 
@@ -57,7 +57,7 @@ _HOMES = {
     "read_batches": "data.reading",
     "read_log": "data.logs.reading",
     "read_table": "data.reading",
-    "report": "calibration.report",
+    "report": "reporting.report",
     "score": "calibration.scores",
     "simulate": "data.simulation",
     "split": "data.splits",

@@ -28,12 +28,12 @@ from collections.abc import Callable, Sequence
 
 from matplotlib.figure import Figure
 
-from pbkn.calibration import overall_panels, track_panels
-from pbkn.calibration.canvas import Panel, compose
 from pbkn.calibration.checks import check
-from pbkn.calibration.comparison import Filters, each_filter, leading, state_indices
 from pbkn.calibration.matching import Batches
 from pbkn.calibration.rows import Rows, gather_states
+from pbkn.reporting import overall_panels, track_panels
+from pbkn.reporting.canvas import Panel, compose
+from pbkn.reporting.comparison import Filters, each_filter, leading, state_indices
 
 __all__ = ["apec_eec", "errors", "pit", "reliability", "shares", "track"]
 

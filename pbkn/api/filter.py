@@ -16,6 +16,7 @@ from torch import Tensor
 
 from pbkn.api import learned, results
 from pbkn.calibration.conformal import Regions, gaussian_radius
+from pbkn.calibration.faults import warn_of_faults
 from pbkn.common import limits
 from pbkn.common.errors import PbknError, check_count
 from pbkn.common.files import PathLike, replacing
@@ -123,7 +124,7 @@ class Filter:
         if chunked.is_chunked(data):
             return _lazily(self.predict, data, members, seed, level, backend)
         radius, ensemble = self._radius(level), self._ensemble(backend, members, seed)
-        found = self._estimates(data, partial(filtered, ensemble))
+        found = warn_of_faults(self._estimates(data, partial(filtered, ensemble)))
         return found.assign(radius=radius).assign_attrs(level=float(level))
 
     def smooth(
@@ -162,7 +163,7 @@ class Filter:
             radius = saved.radii.smoothed(level)
         if left_out is not None:
             radius = left_out.smoothing.radius(level, self._dimensions)
-        found = self._estimates(data, partial(smoothed, ensemble))
+        found = warn_of_faults(self._estimates(data, partial(smoothed, ensemble)))
         return found.assign(radius=radius).assign_attrs(level=float(level), smoothed=1)
 
     def forecast(

@@ -13,6 +13,7 @@ from pbkn.data.tracks import Tracks
 from pbkn.data.values import Floats
 from pbkn.filters.published.extraction import covariance_note, finished
 from pbkn.inference.ensemble.moments import moment_layout
+from pbkn.statespace.grouping import owners
 from pbkn.statespace.model import system_of
 from pbkn.storage.fitted import Fitted
 
@@ -68,6 +69,8 @@ def _dataset(fitted: Fitted, data: xr.Dataset, variables: dict[str, Any]) -> xr.
         coords["observation_is_angle"] = ("observation", system_of(ss).channels.is_angle.tolist())
     if "fault" in variables:
         coords["sensor"] = np.array(method.sensors)
+        owner = owners(ss, method.sensors)
+        coords["observation_sensor"] = ("observation", [owner[f"obs_{n}"] for n in ss.observations])
     notes = {
         "covariance_note": covariance_note(method, fitted.loss),
         "accuracy_note": accuracy_note(fitted),

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import chdtr
 
+from pbkn.calibration.faults import Episode, episodes
 from pbkn.calibration.gaussian import Distances, distances, wrapped
 from pbkn.calibration.matching import (
     MATRIX,
@@ -53,6 +54,7 @@ class Rows:
     covariance_note: str
     accuracy_note: str
     unchecked: list[str]  # the observed channels that are not among `states`, without truth
+    episodes: list[Episode]
     trajectory: np.ndarray  # (rows,): an index into `trajectories`
     step: np.ndarray
     time: np.ndarray
@@ -156,6 +158,12 @@ def _columns(estimates: xr.Dataset, data: xr.Dataset, first: int) -> dict[str, n
     }
 
 
+def _timed(estimates: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
+    if "fault" not in estimates or "time" not in data.variables:
+        return estimates
+    return estimates.assign_coords(time=(ROW, optional(data, "time", ROW)))
+
+
 def _flattened(pairs: Sequence[Pair], checked: Checked, *, whole_region: bool = False) -> Rows:
     rotations = quaternions(*(dataset for pair in pairs for dataset in pair))
     labels = [part["trajectory"].values for _, part in pairs]
@@ -184,6 +192,7 @@ def _flattened(pairs: Sequence[Pair], checked: Checked, *, whole_region: bool = 
         covariance_note=str(attrs.get("covariance_note", "")),
         accuracy_note=str(attrs.get("accuracy_note", "")),
         unchecked=[name for name in channels if name not in states],
+        episodes=episodes([_timed(*pair) for pair in pairs]),
         **columns,
     )
 

@@ -12,6 +12,7 @@ from pbkn.calibration.averages import Totals, mean, mean_by, totals_by
 from pbkn.calibration.checks import Checks, check
 from pbkn.calibration.counts import count_rows, omissions
 from pbkn.calibration.dependence import independent_blocks
+from pbkn.calibration.faults import as_variables
 from pbkn.calibration.innovations import as_innovation_scores, lag_one_correlation
 from pbkn.calibration.intervals import Bootstrap
 from pbkn.calibration.matching import Batches
@@ -213,6 +214,7 @@ def score(estimates: Batches, data: Batches, *, checks: bool = False) -> xr.Data
         A rotation counts as three states in radians, and also gets `rms_angle`. Without truth
         these scores are NaN, and the verdict is on `innovation_rms`, `innovation_nll`,
         `innovation_anis` and `innovation_coverage`, which also come `_by_observation`.
+        Lasting faults are in `episode_sensor`, `episode_start` and `episode_end`, if there are any.
         `docs/calibration.md` lists every variable.
 
     Warns
@@ -237,4 +239,5 @@ def score(estimates: Batches, data: Batches, *, checks: bool = False) -> xr.Data
     scores = score_rows(rows, check(rows) if checks else None)
     if sentences := omissions(scores):
         warn(" ".join([*sentences, "The variables rows_* hold these counts."]))
-    return scores if rows.checked == "states" else as_innovation_scores(scores)
+    scores = scores if rows.checked == "states" else as_innovation_scores(scores)
+    return scores.assign(as_variables(rows.episodes).data_vars)

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from pbkn.calibration.counts import omissions
+from pbkn.calibration.faults import sentence
 from pbkn.calibration.rows import Rows
 from pbkn.calibration.verdicts import Verdict, three_digits
 from pbkn.common.errors import listing
@@ -77,6 +78,8 @@ def subject(rows: Rows) -> str:
 
 def summary(scores: xr.Dataset, rows: Rows, verdict: Verdict) -> str:
     opening = verdict.word.capitalize() + (f" in its {subject(rows)}" if subject(rows) else "")
-    sentences = [f"{opening}: {verdict.reason}.", *remarks(scores, rows), *omissions(scores)]
+    faults = [sentence(rows.episodes)] if rows.episodes else []
+    sentences = [f"{opening}: {verdict.reason}.", *faults, *remarks(scores, rows)]
+    sentences += omissions(scores)
     limits = ["" if rows.checked == "states" else CANNOT_BE_CHECKED, rows.accuracy_note]
     return " ".join([*sentences, *filter(None, limits)])

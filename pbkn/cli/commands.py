@@ -1,6 +1,7 @@
 """The work of each command. The output path is checked first, and tables go in batches."""
 
 import io
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 import xarray as xr
 
 import pbkn
+from pbkn.calibration.faults import FaultWarning
 from pbkn.cli import inputs, scores
 from pbkn.cli.estimates import write_csv
 from pbkn.cli.inputs import Data
@@ -57,6 +59,7 @@ def _with_forecasts(
     name: str, filt: "pbkn.Filter", table: Table, settings: Settings
 ) -> dict[str, Callable[[xr.Dataset], xr.Dataset]]:
     """Without truth, forecasts of the observations are what shows a filter's worth."""
+    warnings.simplefilter("ignore", FaultWarning)  # scores and reports list the episodes
     estimators = {name: _estimator(filt, settings)}
     if "truth" not in table.by_step:
         ahead = _estimator(filt, settings, ahead=_ROWS_AHEAD)

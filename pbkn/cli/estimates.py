@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from pbkn.calibration.faults import probabilities
 from pbkn.common import limits
 from pbkn.common.files import replacing
 from pbkn.data.geodetic import GEODETIC, LOCAL, Origin
@@ -65,7 +66,7 @@ def _columns(
         level = np.nan if table.heights is None else table.heights[steps, 0]
         fixes = origin.to_geodetic(east, north, up, np.nan_to_num(level, nan=origin.altitude))
         columns += zip(GEODETIC[:2], fixes.T, strict=False)
-    return columns
+    return columns + [(f"fault_{name}", p[real]) for name, p in probabilities(estimates).items()]
 
 
 def _upper_triangle(prefix: str, names: list[str], matrices: Floats) -> list[tuple[str, Floats]]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pbkn.cli.messages import printable
 from pbkn.common.errors import PbknError
 from pbkn.data.logs.formats import format_of
 from pbkn.data.logs.log import Log, with_local
@@ -31,8 +32,8 @@ def inspect(path: Path) -> None:
             lines = [f"{path}: a table", *_wrapped(list(content.header))]
         else:
             raise
-    for line in lines:  # a name in a log could otherwise steer the terminal
-        print("".join(letter if letter.isprintable() else "?" for letter in line))
+    for line in lines:
+        print(printable(line))
 
 
 def _described(log: Log) -> Iterator[str]:

@@ -43,6 +43,11 @@ def place_in_user_code(error: BaseException) -> str | None:
     return places[-1] if places else None
 
 
+def printable(line: str) -> str:
+    """A name in a log or a file could otherwise steer the terminal."""
+    return "".join(letter if letter.isprintable() else "?" for letter in line)
+
+
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 

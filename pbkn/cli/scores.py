@@ -8,6 +8,7 @@ from typing import Any
 import xarray as xr
 
 from pbkn.calibration.summary import has_own_radius
+from pbkn.cli.messages import printable
 
 _OF_STATES = {
     "rmse": ("RMSE", ".4g"),
@@ -23,6 +24,7 @@ _OF_OBSERVATIONS = {
     "innovation_coverage": ("Coverage (ideal 95%)", ".1%"),
     "innovation_correlation": ("Lag-1 correlation (ideal 0)", "z.2f"),
 }
+_OF_EPISODES = ("sensor", "trajectory", "start", "end", "text")
 _LABELS = {"states": "state", "observations": "observation", "rotations": "rotation"}
 
 
@@ -62,7 +64,8 @@ def as_text(scores: Mapping[str, xr.Dataset]) -> str:
         covered = "observations, without ground truth"
     scope = f"Over {int(sample['rows']):,} rows of {covered}."
     verdicts = [f"{name} - {each.attrs['summary']}" for name, each in scores.items()]
-    return "\n".join([*table, "", scope, *verdicts])
+    faults = [*sample["episode_text"].values.tolist(), ""] if "episode" in sample.dims else []
+    return "\n".join(map(printable, [*faults, *table, "", scope, *verdicts]))
 
 
 def as_json(scores: xr.Dataset, others: Mapping[str, xr.Dataset] | None = None) -> str:
@@ -73,11 +76,15 @@ def as_json(scores: xr.Dataset, others: Mapping[str, xr.Dataset] | None = None) 
 
 def _content(scores: xr.Dataset) -> dict[str, Any]:
     """The variables that do not run over steps or trajectories. What is not finite is None."""
-    brief = scores.drop_dims(["step", "trajectory", "state_bis"])
+    brief = scores.drop_dims(["step", "trajectory", "state_bis", "episode"], errors="ignore")
     if "rms_angle" in brief:
         brief = brief.assign(rms_angle_degrees=brief["rms_angle"] * math.degrees(1))
     content = {str(name): _plain(value.to_numpy().tolist()) for name, value in brief.items()}
     content |= {key: scores[dim].values.tolist() for key, dim in _LABELS.items() if dim in scores}
+    if "episode" in scores.dims:
+        parts = {part: scores[f"episode_{part}"].values.tolist() for part in _OF_EPISODES}
+        rows = zip(*parts.values(), strict=True)
+        content["episodes"] = [dict(zip(parts, row, strict=True)) for row in rows]
     notes = ("checked", "accuracy_note", "summary")
     content |= {name: scores.attrs[name] for name in notes if name in scores.attrs}
     return content

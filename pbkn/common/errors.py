@@ -20,13 +20,13 @@ class PbknWarning(UserWarning):
     """A result that needs the user's attention."""
 
 
-def warn(message: str) -> None:
+def warn(message: str, kind: type[PbknWarning] = PbknWarning) -> None:
     """Warn at the line of the user's code that called into pbkn."""
     package = str(Path(__file__).parents[1]) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, PbknWarning, stacklevel=level)
+    warnings.warn(message, kind, stacklevel=level)
 
 
 def suggest(name: object, known: Iterable[str]) -> str:

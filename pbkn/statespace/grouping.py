@@ -68,3 +68,15 @@ def sensor_names(ss: "StateSpace", owner: Sequence[int]) -> tuple[str, ...]:
             name += "_"
         found.append(name)
     return tuple(found)
+
+
+def owners(ss: "StateSpace", sensors: Sequence[str]) -> dict[str, str]:
+    """The sensor of each of the `columns`, given `sensor_names`; "" where they do not tell."""
+    found = {columns(ss)[k]: name for name, own in places(ss, ss.sensors).items() for k in own}
+    unnamed = sorted(sensors[len(ss.sensors) :], key=len)
+    for column, plain in zip(columns(ss), [*ss.observations, *ss.inputs], strict=True):
+        holding = (
+            name for label in (column, plain) for name in unnamed if f"_{label}_" in f"_{name}_"
+        )
+        found.setdefault(column, next(holding, ""))
+    return found

@@ -8,8 +8,8 @@ from scipy import stats
 import pbkn
 from pbkn.calibration.conformal import Regions
 from pbkn.calibration.rows import gather
-from pbkn.calibration.track_panels import select
 from pbkn.cli.scores import as_json, as_text
+from pbkn.reporting.track_panels import select
 from tests.calibration.kalman import ROW, VECTOR, correlated, run, without_truth
 from tests.calibration.test_plots import drawn
 from tests.calibration.test_report import Page

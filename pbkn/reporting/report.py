@@ -8,17 +8,18 @@ import jinja2
 import numpy as np
 import xarray as xr
 
-from pbkn.calibration import overall_panels, track_panels
-from pbkn.calibration.canvas import Panel, image, title_of
 from pbkn.calibration.checks import Checks, check
-from pbkn.calibration.comparison import each_filter, leading, state_indices
 from pbkn.calibration.counts import omissions
-from pbkn.calibration.matching import Batches
+from pbkn.calibration.faults import Episode, sentence
+from pbkn.calibration.matching import Batches, batches
 from pbkn.calibration.rows import Rows
 from pbkn.calibration.scores import score_rows
 from pbkn.calibration.summary import CANNOT_BE_CHECKED, has_own_radius, remarks, subject
 from pbkn.calibration.verdicts import judge, three_digits
 from pbkn.common.files import PathLike, check_writable, replacing
+from pbkn.reporting import overall_panels, overview, track_panels
+from pbkn.reporting.canvas import Panel, image, title_of
+from pbkn.reporting.comparison import each_filter, leading, state_indices
 
 # These bound the size of the file, whatever the size of the data.
 _STATES_PLOTTED = 4
@@ -41,6 +42,8 @@ class _Entry(NamedTuple):
     accuracy_note: str
     resampled: str
     omissions: list[str]
+    episodes: list[Episode]
+    faults: str
     images: dict[str, list[tuple[str, str]]]  # by section: titles and data URLs
 
 
@@ -72,12 +75,23 @@ def _panels(
     }
 
 
-def _entry(name: str, rows: Rows, trajectory: object, states: Sequence[str] | None) -> _Entry:
+def _overview(estimates: Batches, data: Batches, rows: Rows, trajectory: object) -> list[Panel]:
+    """A forecast would only repeat its filter's."""
+    is_forecast = batches(estimates, "estimates")[0].attrs.get("ahead", 0)
+    if is_forecast or (rows.checked == "states" and not rows.episodes):
+        return []
+    return overview.panels(estimates, data, rows.episodes, trajectory)
+
+
+def _entry(
+    name: str, rows: Rows, opening: list[Panel], trajectory: object, states: Sequence[str] | None
+) -> _Entry:
     checks = check(rows)
     scores = score_rows(rows, checks).drop_dims(["step", "trajectory", "state_bis"])
     plotted = [] if rows.checked == "nis" else state_indices(rows, states)
     if states is None:
         plotted = leading(rows, plotted, _STATES_PLOTTED)
+    sections = {"overview": opening} | _panels(rows, checks, plotted, trajectory)
     return _Entry(
         name=name,
         subject=subject(rows),
@@ -92,16 +106,18 @@ def _entry(name: str, rows: Rows, trajectory: object, states: Sequence[str] | No
         accuracy_note=rows.accuracy_note,
         resampled=scores.attrs["resampled"],
         omissions=omissions(scores),
+        episodes=rows.episodes,
+        faults=sentence(rows.episodes) if rows.episodes else "",
         images={
             section: [(title_of(name, panel), image(name, panel)) for panel in panels]
-            for section, panels in _panels(rows, checks, plotted, trajectory).items()
+            for section, panels in sections.items()
         },
     )
 
 
 def _template() -> jinja2.Template:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("pbkn.calibration", "."),
+        loader=jinja2.PackageLoader("pbkn.reporting", "."),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
@@ -162,9 +178,13 @@ def report(
     'report.html'
     """
     check_writable(path)
+    named = isinstance(estimates, Mapping) and not isinstance(estimates, xr.Dataset)
+    each: Any = estimates.values() if named else [estimates]
     entries = [
-        _entry(name or "estimates", rows, trajectory, states)
-        for name, rows in each_filter(estimates, data)
+        _entry(
+            name or "estimates", rows, _overview(own, data, rows, trajectory), trajectory, states
+        )
+        for (name, rows), own in zip(each_filter(estimates, data), each, strict=True)
     ]
     page = _template().render(
         filters=entries, sample_rows=_ROWS_OF_THE_SAMPLE, cannot_be_checked=CANNOT_BE_CHECKED

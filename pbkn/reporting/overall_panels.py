@@ -11,7 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatter, PercentFormatter
 
 from pbkn.calibration.averages import mean, mean_by
-from pbkn.calibration.canvas import (
+from pbkn.calibration.checks import Checks
+from pbkn.calibration.rows import Rows
+from pbkn.calibration.verdicts import three_digits
+from pbkn.reporting.canvas import (
     BLUE,
     GREY,
     INK,
@@ -25,9 +28,6 @@ from pbkn.calibration.canvas import (
     notice,
     plain,
 )
-from pbkn.calibration.checks import Checks
-from pbkn.calibration.rows import Rows
-from pbkn.calibration.verdicts import three_digits
 
 _MOST_BARS = 10  # in a panel, for their labels to stay legible
 _MOST_BINS = 150

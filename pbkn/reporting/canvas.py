@@ -28,6 +28,7 @@ _LETTERS = 32  # in a title
 class Panel(NamedTuple):
     subject: str  # what sets it apart from the same filter's other panels; may be empty
     draw: Callable[[Axes], None]
+    inches: tuple[float, float] = _INCHES  # as an image of its own
 
 
 def plain(name: object, most: int = 22) -> str:
@@ -106,5 +107,6 @@ def image(name: str, panel: Panel) -> str:
     with matplotlib.style.context(["default", settings]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         svg = io.BytesIO()
-        compose([(name, panel)], None).savefig(svg, format="svg", metadata={"Date": None})
+        figure = Figure(panel.inches, layout="constrained")
+        compose([(name, panel)], figure).savefig(svg, format="svg", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()

@@ -11,11 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgba
 
-from pbkn.calibration.canvas import BLUE, GREEN, INK, ORANGE, RED, Panel, label, legend, plain
 from pbkn.calibration.conformal import gaussian_radius
+from pbkn.calibration.faults import runs
 from pbkn.calibration.rows import Rows
 from pbkn.calibration.scores import LEVEL
 from pbkn.common.errors import PbknError, listing
+from pbkn.reporting.canvas import BLUE, GREEN, INK, ORANGE, PINK, RED, Panel, label, legend, plain
 
 _ELLIPSES = 20
 _GAPS_WITH_AN_ELLIPSE = 5
@@ -41,11 +42,11 @@ def _gaps(channels: np.ndarray) -> np.ndarray:
 
     The usual rows between a slow sensor's readings are no gap.
     """
-    runs = np.flatnonzero(np.diff(channels == 0, prepend=False, append=False)).reshape(-1, 2)
+    gaps = runs(channels == 0)
     between = np.diff(np.flatnonzero(channels)) - 1
     usual = np.quantile(between, 0.5, method="lower") if len(between) > 1 else 0
-    runs = runs[runs[:, 1] - runs[:, 0] > 2 * usual]
-    return runs[np.argsort(runs[:, 0] - runs[:, 1], kind="stable")]
+    gaps = gaps[gaps[:, 1] - gaps[:, 0] > 2 * usual]
+    return gaps[np.argsort(gaps[:, 0] - gaps[:, 1], kind="stable")]
 
 
 def select(rows: Rows, trajectory: object, most: int | None = None) -> np.ndarray:
@@ -104,15 +105,32 @@ def _band(axes: Axes, rows: Rows, shown: np.ndarray, state: int, centre: np.ndar
         band = axes.fill_between(time, centre - half, centre + half, color=BLUE, alpha=0.25, lw=0)
         entries.append((band, f"{LEVEL:.0%} band"))
     if len(gaps := _gaps(rows.channels[shown])):
-        edges = np.concatenate([time[:1], (time[1:] + time[:-1]) / 2, time[-1:]])[gaps]
-        shade = PolyCollection(
-            [[(start, 0), (stop, 0), (stop, 1), (start, 1)] for start, stop in edges],
-            transform=axes.get_xaxis_transform(),
-            facecolor=to_rgba(ORANGE, 0.2),
-            zorder=0,
-        )
-        entries.append((axes.add_collection(shade, autolim=False), "gap"))
+        entries.append((_shade(axes, time, gaps, ORANGE), "gap"))
+    if (faulty := _faulty(rows, shown))[0].any():
+        entries.append((_shade(axes, time, runs(faulty[0]), PINK), faulty[1]))
     return entries
+
+
+def _shade(axes: Axes, time: np.ndarray, spans: np.ndarray, colour: str) -> Artist:
+    edges = np.concatenate([time[:1], (time[1:] + time[:-1]) / 2, time[-1:]])[spans]
+    shade = PolyCollection(
+        [[(start, 0), (stop, 0), (stop, 1), (start, 1)] for start, stop in edges],
+        transform=axes.get_xaxis_transform(),
+        facecolor=to_rgba(colour, 0.25),
+        zorder=0,
+    )
+    return axes.add_collection(shade, autolim=False)
+
+
+def _faulty(rows: Rows, shown: np.ndarray) -> tuple[np.ndarray, str]:
+    """Which of the rows lie in an episode, and a legend's words for them."""
+    name, step = str(rows.trajectories[rows.trajectory[shown[0]]]), rows.step[shown]
+    inside = np.zeros(len(shown), bool)
+    sensors: dict[str, None] = {}
+    for episode in (each for each in rows.episodes if str(each.trajectory) == name):
+        if (own := (step >= episode.first_step) & (step <= episode.last_step)).any():
+            inside, sensors[episode.sensor] = inside | own, None
+    return inside, f"{plain(', '.join(sensors))} faulty"
 
 
 def _errors(axes: Axes, rows: Rows, shown: np.ndarray, state: int) -> None:
@@ -173,10 +191,13 @@ def _in_the_plane(axes: Axes, rows: Rows, shown: np.ndarray, states: list[int]) 
         coasting, inside = np.full_like(estimate, np.nan), np.r_[*(slice(*gap) for gap in gaps)]
         coasting[inside] = estimate[inside]
         entries.append((_line(axes, coasting, is_angle, ORANGE), "gap"))
+    if (faulty := _faulty(rows, shown))[0].any():
+        marked = np.where(faulty[0][:, None], estimate, np.nan)
+        entries.append((axes.plot(*marked.T, color=PINK, linewidth=3, alpha=0.7)[0], faulty[1]))
     # A region is at its largest at the end of a gap.
     evenly = np.linspace(0, len(shown) - 1, _ELLIPSES).astype(int)
     marked = np.union1d(evenly, gaps[:_GAPS_WITH_AN_ELLIPSE, 1] - 1)
-    outlines = _ellipses(estimate[marked], rows.covariance[np.ix_(shown[marked], states, states)])
+    outlines = _ellipses(estimate[marked], rows.covariance[shown[marked]][:, states][..., states])
     # Predicted channels come without their correlation, which an ellipse would need.
     if len(outlines) and rows.checked == "states":
         regions = PolyCollection(list(outlines), facecolor="none", edgecolor=GREEN, linewidth=0.6)

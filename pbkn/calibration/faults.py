@@ -1,0 +1,113 @@
+"""Episodes: the spells in which a filter took a sensor to be faulty, without the flicker."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy.ndimage import uniform_filter1d
+
+from pbkn.calibration.matching import ROW, names, optional
+from pbkn.common.errors import PbknWarning, warn
+
+FAULTY = 0.5  # the probability above which a row counts
+# A fault lasts if it holds on most rows for this long. Anything shorter is an outlier or two.
+LASTING_SECONDS, LASTING_ROWS = 5.0, 7
+_CALENDAR = 1e6  # seconds: a clock beyond this tells a date, and says little to a reader
+_MOST_NAMED = 5
+
+
+class FaultWarning(PbknWarning):
+    """Commands that list the episodes themselves silence this one."""
+
+
+class Episode(NamedTuple):
+    sensor: str
+    trajectory: Any
+    start: float  # on the data's clock; in rows, if it has none
+    end: float
+    first_step: int
+    last_step: int
+    text: str  # "wheels: faulty from 203 to 260 s"
+
+
+def probabilities(estimates: xr.Dataset) -> dict[str, np.ndarray]:
+    """Each sensor's `fault` (trajectory, step). Other libraries may use that name otherwise."""
+    if "fault" not in estimates or set(estimates["fault"].dims) != {*ROW, "sensor"}:
+        return {}
+    fault = estimates["fault"].transpose("sensor", *ROW).to_numpy()
+    return dict(zip(names(estimates, "sensor"), fault, strict=True))
+
+
+def clock_zero(time: np.ndarray) -> float:
+    """What is taken off a trajectory's times for a reader."""
+    return float(time[0]) if time[0] > _CALENDAR else 0.0
+
+
+def runs(flags: np.ndarray) -> np.ndarray:
+    """The (start, stop) of each run of True."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
+def episodes(batches: Sequence[xr.Dataset]) -> list[Episode]:
+    """The lasting faults in a filter's results, by trajectory and then by time."""
+    found, several = [], sum(batch.sizes["trajectory"] for batch in batches) > 1
+    for batch in batches:
+        if not (faults := probabilities(batch)):
+            continue
+        times, labels = optional(batch, "time", ROW), batch["trajectory"].values.tolist()
+        suspect = sum((each > FAULTY).sum(axis=1) for each in faults.values()) > LASTING_ROWS / 2
+        for index in np.flatnonzero(suspect):
+            time = times[index][~np.isnan(times[index])]
+            unit, time = ("s", time) if len(time) else ("rows", np.arange(times.shape[1]))
+            own = []
+            for sensor, fault in faults.items():
+                for first, last in _lasting(fault[index, : len(time)] > FAULTY, time):
+                    start, end = float(time[first]), float(time[last])
+                    text = f"{sensor}: faulty {_span(start, end, clock_zero(time), unit)}"
+                    text += f" in track {str(labels[index])!r}" * several
+                    own.append(Episode(sensor, labels[index], start, end, first, last, text))
+            found += sorted(own, key=lambda episode: episode.start)
+    return found
+
+
+def _lasting(flagged: np.ndarray, time: np.ndarray) -> list[tuple[int, int]]:
+    """First and last rows. A running majority drops stray alarms, and bridges short lulls."""
+    step = float(np.ptp(time)) / max(len(time) - 1, 1)
+    width = min(max(LASTING_ROWS, round(LASTING_SECONDS / step) if step else 0), 2 * len(time)) | 1
+    spells: list[tuple[int, int]] = []
+    for start, stop in runs(uniform_filter1d(flagged.astype(float), width, mode="constant") > 0.5):
+        joins = bool(spells) and start - spells[-1][1] <= width
+        spells.append((spells.pop()[0] if joins else int(start), int(stop) - 1))
+    return [(first, last) for first, last in spells if last - first + 2 >= width]
+
+
+def _span(start: float, end: float, zero: float, unit: str) -> str:
+    digits = 0 if end - start >= 10 else 1
+    return f"from {start - zero:.{digits}f} to {end - zero:.{digits}f} {unit}"
+
+
+def sentence(found: Sequence[Episode]) -> str:
+    """It names every sensor, however many episodes there are."""
+    rest = found[_MOST_NAMED:]
+    others = ", ".join(dict.fromkeys(episode.sensor for episode in rest))
+    more = [f"and {len(rest):,} more, of {others}"] if rest else []
+    listed = "; ".join([*(episode.text for episode in found[:_MOST_NAMED]), *more])
+    return (
+        f"The filter found {'lasting faults' if len(found) > 1 else 'a lasting fault'} ({listed})."
+    )
+
+
+def warn_of_faults(estimates: xr.Dataset) -> xr.Dataset:
+    if found := episodes([estimates]):
+        advice = "It relied on the rest meanwhile; the result's 'fault' has each row's probability."
+        warn(f"{sentence(found)} {advice}", FaultWarning)
+    return estimates
+
+
+def as_variables(found: Sequence[Episode]) -> xr.Dataset:
+    """For the scores. Without an episode there is no such dimension."""
+    fields = ("sensor", "trajectory", "start", "end", "text") if found else ()
+    columns = {f"episode_{name}": [getattr(each, name) for each in found] for name in fields}
+    coords = {"episode": np.arange(len(found))} if found else {}
+    return xr.Dataset({name: ("episode", values) for name, values in columns.items()}, coords)

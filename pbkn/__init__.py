@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from pbkn.common.errors import PbknError, PbknWarning
 
 if TYPE_CHECKING:
-    from pbkn import models, plots, rotations
+    from pbkn import models, plots, rotations, sensors
     from pbkn.api.filter import Filter, load
     from pbkn.api.fit import fit
     from pbkn.calibration.containers import to_arviz
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from pbkn.reporting.report import report
     from pbkn.statespace.interpolation import interpolate
     from pbkn.statespace.model import StateSpace
+    from pbkn.statespace.rigs.file import rig
 
 __version__ = "0.2.0"
 __all__ = [
@@ -39,8 +40,10 @@ __all__ = [
     "read_log",
     "read_table",
     "report",
+    "rig",
     "rotations",
     "score",
+    "sensors",
     "simulate",
     "split",
     "to_arviz",
@@ -58,6 +61,7 @@ _HOMES = {
     "read_log": "data.logs.reading",
     "read_table": "data.reading",
     "report": "reporting.report",
+    "rig": "statespace.rigs.file",
     "score": "calibration.scores",
     "simulate": "data.simulation",
     "split": "data.splits",

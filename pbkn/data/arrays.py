@@ -72,6 +72,9 @@ def dataset(
     if controls is not None and not ss.inputs:
         raise PbknError("controls is given, but the model has no inputs. Pass it inputs=[...].")
     single = _depth(observed) < 3
+    system = system_of(ss)
+    optional = dict.fromkeys(("observed", "variance"), system.virtual)
+    optional["truth"] = system.optional_start
     tracks = _tracks("observed", observed, single, ss.observations)
     if not tracks:
         raise PbknError("observed holds no trajectory. Give at least one.")
@@ -97,11 +100,11 @@ def dataset(
     arrays: dict[str, Any] = {}
     for what, (value, labels) in given.items():
         if value is not None:
-            tracks = _tracks(
-                what, value, single, labels, system_of(ss).optional_start * (what == "truth")
-            )
+            tracks = _tracks(what, value, single, labels, optional.get(what, ()))
             if what == "truth":
                 tracks = [layout.with_all_states(ss, t) if t.ndim > 1 else t for t in tracks]
+            elif what in optional:
+                tracks = [layout.with_virtual(ss, t) if t.ndim > 1 else t for t in tracks]
             arrays[what] = _padded(what, tracks, rows, labels)
     data = layout.assemble(
         ss,

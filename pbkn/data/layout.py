@@ -52,8 +52,8 @@ def assemble(
             "Give controls, with a row for every step."
         )
     arrays = {
-        "observed": observed,
-        "variance": None if variance is None else usable_variance(variance),
+        "observed": with_virtual(ss, observed),
+        "variance": None if variance is None else usable_variance(with_virtual(ss, variance)),
         "truth": truth,
         "time": np.tile(default_time(ss, steps), (count, 1)) if time is None else time,
         "controls": controls if ss.inputs else None,
@@ -80,7 +80,8 @@ def assemble(
         coords["quaternion_part"] = ("state", parts)
     data = cleaned(xr.Dataset(variables, coords, attrs), system_of(ss).optional_start)
     if (check_units := system_of(ss).check_units) is not None:
-        check_units(data["observed"].to_numpy(), data["controls"].to_numpy())
+        inputs = data["controls"].to_numpy() if ss.inputs else np.empty((count, steps, 0))
+        check_units(data["observed"].to_numpy(), inputs, data["time"].to_numpy())
     return with_unit_quaternions(data, ss.rotations)
 
 
@@ -90,6 +91,14 @@ def with_all_states(ss: StateSpace, array: Floats) -> Floats:
     if not absent or not set(absent) <= set(system_of(ss).optional_start):
         return array
     return np.concatenate([array, np.full((*array.shape[:-1], len(absent)), np.nan)], axis=-1)
+
+
+def with_virtual(ss: StateSpace, array: Floats) -> Floats:
+    """An array that ends before the observations that no data has gets NaN for them."""
+    count = len(system_of(ss).virtual)
+    if not count or array.shape[-1:] != (len(ss.observations) - count,):
+        return array
+    return np.concatenate([array, np.full((*array.shape[:-1], count), np.nan)], axis=-1)
 
 
 def default_time(ss: StateSpace, steps: int) -> Floats:
@@ -207,6 +216,7 @@ def _in_order(ss: StateSpace, data: xr.Dataset, name: str, wanted: tuple[str, ..
     found = _names(data, dim)
     if found is None:
         array = with_all_states(ss, array) if dim == "state" else array
+        array = with_virtual(ss, array) if dim == "observation" else array
         if array.shape[-1] != len(wanted):
             raise PbknError(
                 f"{name} has {array.shape[-1]} entries along {dim!r}, but {len(wanted)} are "
@@ -225,12 +235,13 @@ def _in_order(ss: StateSpace, data: xr.Dataset, name: str, wanted: tuple[str, ..
             f"{name} has the {dim} {unknown[0]!r}, which the model does not know."
             f"{suggest(unknown[0], wanted)} The model has: {', '.join(wanted)}."
         )
+    optional = {"state": system.optional_start, "observation": system.virtual}
     ordered = np.full((*array.shape[:-1], len(wanted)), np.nan)
     for place, label in enumerate(wanted):
         if label in found:
             ordered[..., place] = array[..., found.index(label)]
         # A state without labels is as good as one labelled NaN.
-        elif name != "truth" and not (dim == "state" and label in system_of(ss).optional_start):
+        elif name != "truth" and label not in optional.get(dim, ()):
             raise PbknError(
                 f"{name} lacks the {dim} {label!r}. It has: {', '.join(found)}; "
                 f"needed are: {', '.join(wanted)}."

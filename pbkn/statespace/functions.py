@@ -52,7 +52,9 @@ class ModelFunction:
         self.name, self.function = name, function
         self.extras = _declared_extras(name, function, ("u", "dt", *parameters))
         self.has_float32 = self.overwrites = self.hides_from_autograd = False
-        self.is_watched = True  # until `check` has seen that it always takes the same path
+        # A rig's functions detach on purpose, where a reading is not to correct a state.
+        self.is_trusted = getattr(function, "means_its_derivatives", False)
+        self.is_watched = not self.is_trusted  # until `check` has seen it always take one path
         self.branches = False
         if "u" in self.extras and not has_inputs:
             raise PbknError(f"{name} takes u, but the model has no inputs. Pass inputs=[...].")
@@ -170,6 +172,8 @@ class ModelFunction:
                 "fit does not train. To learn it, name it in StateSpace(parameters={...}). To keep "
                 "it as it is, call requires_grad_(False) on it."
             )
+        if self.is_trusted:
+            return
         # A backward pass can also be wrong in ways that no call shows, such as a hook.
         # Rounding makes differences rough where values are large, and a jump spoils single ones.
         rough = self._differences(x, given)

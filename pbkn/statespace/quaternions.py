@@ -31,7 +31,7 @@ def inverse(q: Tensor) -> Tensor:
     return torch.cat([q[..., :1], -q[..., 1:]], dim=-1)
 
 
-def _cross(a: Tensor, b: Tensor) -> Tensor:
+def cross(a: Tensor, b: Tensor) -> Tensor:
     (i, j, k), (x, y, z) = a.unbind(-1), b.unbind(-1)
     return torch.stack([j * z - k * y, k * x - i * z, i * y - j * x], dim=-1)
 
@@ -44,8 +44,8 @@ def rotate(q: Tensor, v: Tensor) -> Tensor:
     >>> rotate(torch.tensor([0.5, 0.5, 0.5, 0.5]), torch.tensor([1.0, 0.0, 0.0]))
     tensor([0., 1., 0.])
     """
-    twice = 2 * _cross(q[..., 1:], v)
-    return v + q[..., :1] * twice + _cross(q[..., 1:], twice)
+    twice = 2 * cross(q[..., 1:], v)
+    return v + q[..., :1] * twice + cross(q[..., 1:], twice)
 
 
 def from_vector(v: Tensor) -> Tensor:

@@ -31,7 +31,9 @@ class System:
     """`system_of` gives a model's. Built-in models and rigs set the optional hooks."""
 
     recipe: Recipe | None = None
-    check_units: Callable[[np.ndarray, np.ndarray], None] | None = None  # of y and u
+    check_units: Callable[[np.ndarray, np.ndarray, np.ndarray], None] | None = None  # y, u, time
+    # From the last x, and the row's y and u: x with what a sensor sets at its first reading.
+    seated: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None
     # From the prediction x, y and u: the readings as the filter is to see them.
     conditioned: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None
     # From the training Datasets: the model to train, with the same states and columns.
@@ -39,11 +41,13 @@ class System:
     # From the draws of `parameters`: titles and texts for ``print(filt)``.
     described: Callable[[Any], list[tuple[str, str]]] | None = None
     virtual: tuple[str, ...] = ()  # observations that no data has, and `conditioned` fills
+    driving: tuple[str, ...] = ()  # states whose process noise goes in before f, as an input's
     warned_untraceable = False
 
     def __init__(self, ss: "StateSpace", priors: dict[str, Prior]) -> None:
         self.ss, self.priors = ss, priors
         self.accuracy: dict[str, float] = {}  # usual RMS errors of observations and inputs
+        self.columns: dict[str, str] = {}  # the ``stream:field`` of a log that feeds each column
         self.space = Geometry(ss.states, ss.angles, ss.rotations, ss.bounds)
         self.channels = Geometry(ss.observations, ss.angles, ss.rotations)
         # The last states, such as biases, that a given start may leave to the model.

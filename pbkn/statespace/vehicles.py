@@ -1,8 +1,8 @@
 """Built-in models of ground vehicles. The heading is counted from x towards y."""
 
-import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,27 +10,11 @@ from pbkn.statespace import units
 from pbkn.statespace.builtin import recorded
 from pbkn.statespace.geometry import UNKNOWN_ANGLE
 from pbkn.statespace.model import Bounds, Covariance, ProcessNoise, StateSpace, system_of
+from pbkn.statespace.rigs.motions.planar import SEARCHING_SCALE, along_arc, forwards
 
 
-def _along_arc(distance: Tensor, heading: Tensor, turn: Tensor) -> Tensor:
-    """The chord of an arc that turns by `turn`."""
-    half = turn / 2
-    is_small = half.abs() < 1e-3
-    safe = torch.where(is_small, 1.0, half)
-    chord = distance * torch.where(is_small, 1 - half.square() / 6, safe.sin() / safe)
-    return chord * torch.cat([(heading + half).cos(), (heading + half).sin()], dim=-1)
-
-
-def _forwards(factor: Tensor, heading: Tensor) -> tuple[Tensor, Tensor]:
-    """The same motion with a factor that is not negative.
-
-    A linearised filter cannot turn a heading round, but it can take a factor through zero. So this
-    lets it start facing the wrong way.
-    """
-    is_reversed = factor < 0
-    return torch.where(is_reversed, -factor, factor), torch.where(
-        is_reversed, heading + math.pi, heading
-    )
+def _check_turn_rate(y: np.ndarray, u: np.ndarray, time: np.ndarray) -> None:
+    units.check_rates(u[..., 1:], "turn_rate", units.VEHICLE_RATE)
 
 
 def odometry(
@@ -54,9 +38,9 @@ def odometry(
     def f(x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
         position, heading, scale, bias = x.split([2, 1, 1, 1], dim=-1)
         speed, turn_rate = u.split(1, dim=-1)
-        factor, heading = _forwards(1 + scale, heading)
-        turn = (turn_rate - bias) * dt
-        position = position + _along_arc(factor * speed * dt, heading, turn)
+        factor, reversal = forwards(1 + scale)
+        heading, turn = heading + reversal, (turn_rate - bias) * dt
+        position = position + along_arc(factor * speed * dt, heading, turn)
         return torch.cat([position, heading + turn, factor - 1, bias], dim=-1)
 
     def start(x: Tensor, y: Tensor, u: Tensor) -> Tensor:
@@ -74,14 +58,13 @@ def odometry(
         start=start,
         deviations={
             "heading": (UNKNOWN_ANGLE, 0.01),
-            "speed_scale": (0.7, 0.003),
+            "speed_scale": (SEARCHING_SCALE, 0.003),
             "turn_rate_bias": (0.01, 1e-4),
         },
+        sensors={"gps": ["x", "y"], "wheels": ["speed"], "gyro": ["turn_rate"]},
         **given,
     )
-    system_of(model).check_units = lambda y, u: units.check_rates(
-        u[..., 1:], "turn_rate", units.VEHICLE_RATE
-    )
+    system_of(model).check_units = _check_turn_rate
     return recorded(model, odometry)
 
 
@@ -105,8 +88,9 @@ def constant_turn(
 
     def f(x: Tensor, dt: Tensor) -> Tensor:
         position, speed, heading, turn_rate = x.split([2, 1, 1, 1], dim=-1)
-        speed, heading = _forwards(speed, heading)
-        position = position + _along_arc(speed * dt, heading, turn_rate * dt)
+        speed, reversal = forwards(speed)
+        heading = heading + reversal
+        position = position + along_arc(speed * dt, heading, turn_rate * dt)
         return torch.cat([position, speed, heading + turn_rate * dt, turn_rate], dim=-1)
 
     given: dict[str, Any] = {"dt": dt, "Q": Q, "R": R, "initial_covariance": initial_covariance}

@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 
 import pbkn
 from pbkn.statespace.model import system_of
+from pbkn.statespace.system import System
 from tests.systems import quick_fit
 
 UP, FIELD = np.array([0, 0, 9.81]), np.array([0, 20.0, -40.0])
@@ -135,7 +136,7 @@ def test_a_magnet_hardly_turns_the_heading(monkeypatch):
         return np.degrees(2 * np.arcsin(abs(found.estimate.values[:, -1, 3])))
 
     assert heading().max() < 4.5
-    monkeypatch.setattr(pbkn.StateSpace, "_noise_factors", lambda *_: (1.0, 1.0))
+    monkeypatch.setattr(System, "noise_factors", lambda *_: (1.0, 1.0))
     assert heading().min() > 20
 
 

@@ -24,7 +24,8 @@ class Request:
     def names(self) -> dict[str, list[str]]:
         """For each variable of the Dataset, the columns along its last axis."""
         ss = self.ss
-        axes = {"observed": ss.observations, "variance": ss.observations, "controls": ss.inputs}
+        read = [name for name in ss.observations if name not in system_of(ss).virtual]
+        axes = {"observed": read, "variance": read, "controls": ss.inputs}
         names = {
             what: [prefix + name for name in axes.get(what, ss.states)]
             for what, prefix in PREFIXES.items()

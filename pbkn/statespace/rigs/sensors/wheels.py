@@ -1,0 +1,83 @@
+"""Wheel encoders."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from pbkn.statespace import units
+from pbkn.statespace.rigs import settings
+from pbkn.statespace.rigs.body import Body, Values
+from pbkn.statespace.rigs.sensor import Place, Sensor
+from pbkn.statespace.rigs.survey import Floats, Survey
+
+STILL = 1e-3  # m/s; wheels that read less stand still
+
+
+class Wheels(Sensor):
+    """The forward speed, and optionally the rate of turn, each with a scale error.
+
+    Wheels that stand still say that the body does.
+
+    Examples
+    --------
+    >>> import pbkn
+    >>> pbkn.rig("planar", {"wheels": pbkn.sensors.wheels(turn_rate=True)}).observations
+    ('wheels_speed', 'wheels_turn_rate')
+    """
+
+    main = ("speed",)
+    options = ("source", "fields", "accuracy", "lever_arm", "turn_rate")
+
+    def __init__(self, turn_rate: bool = False, **given: Any) -> None:
+        super().__init__(**given)
+        self.turn_rate = settings.flag("turn_rate", turn_rate)
+        self.shows = ("speed", "forward", "turn") if turn_rate else ("speed", "forward")
+
+    def prepare(self, place: Place) -> None:
+        channels, states = {"speed": 0.05}, {}
+        self.log_fields = {"speed": "vx", "turn_rate": "gz"}
+        # In a plane, the scale of the first wheels is a state of the motion.
+        if place.motion != "planar" or not place.is_first:
+            states["scale"] = (0.03, 3e-4)
+        if self.turn_rate:
+            channels["turn_rate"] = 0.05
+            states["curvature"] = (0.01, 3e-4)  # rad/m, from wheels of unequal size
+            # A vehicle that steers by skidding turns far less than its wheels say.
+            self.parameters = {"turn_scale": dist.LogNormal(torch.zeros(1).double(), 0.3)}
+        if place.motion != "planar":
+            self.virtual = ("side", "lift")
+            channels |= dict.fromkeys(self.virtual, 0.02)
+        self.channels, self.states = channels, states
+
+    def read(self, body: Body, own: Values) -> Tensor:
+        swing = body.swing_of(self.arm)
+        found = [(1 + own.get("scale", 0.0)) * (body.speed + swing[..., :1])]
+        if self.turn_rate:
+            bend = own["curvature"] * body.speed.detach()
+            found.append(own["turn_scale"] * body.rate[..., 2:] + bend)
+        if self.virtual:
+            found.append((body.to_body(body.velocity) + swing)[..., 1:])
+        return torch.cat(found, dim=-1)
+
+    def condition(self, body: Body, own: Values, y: Tensor) -> Tensor:
+        if not self.virtual:
+            return y
+        zero = torch.where(y[..., :1].abs() < STILL, torch.zeros_like(y[..., :1]), torch.nan)
+        return torch.cat([y[..., :-2], zero, zero], dim=-1)
+
+    def start(self, y: Tensor) -> Values:
+        return {"speed": y[..., :1]}
+
+    def check(self, names: Sequence[str], y: Floats, time: Floats) -> None:
+        if self.turn_rate:
+            units.check_rates(y[..., 1:2], names[1], units.VEHICLE_RATE)
+
+    def tell(self, survey: Survey, y: Floats) -> None:
+        if not np.isfinite(survey.wheel_speed).any():
+            series = survey.series(y)
+            survey.wheel_speed = series[:, 0]
+            survey.wheel_turn = series[:, 1] if self.turn_rate else survey.wheel_turn

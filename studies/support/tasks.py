@@ -138,6 +138,12 @@ def sideslip_parameters(folder: Path) -> Task:
     return sideslip(folder, learned=True)
 
 
+def rtk(folder: Path) -> Task:
+    ss = pbkn.models.inertial(dt=0.025)
+    table = pd.read_csv(folder / "rtk_drive.csv").filter(regex="^(?!var_|obs_v|true_v)")
+    return Task(ss, *pbkn.split(pbkn.read_table(table, ss), test=["drive_test"]))
+
+
 def inertial(folder: Path) -> Task:
     ss = pbkn.models.inertial()
     return Task(ss, *pbkn.split(pbkn.read_table(simulated_fixes(folder), ss), test=BROAD_TEST))
@@ -147,7 +153,7 @@ def inertial(folder: Path) -> Task:
 COMMON = ("nclt_gps", "nclt_odometry", "mot17", "labyrinth", "sideslip")
 VARIED = ("sideslip_parameters", "nclt_wheels", "nclt_constant_turn")
 TASKS: dict[str, Callable[[Path], Task]] = {
-    name: globals()[name] for name in (*COMMON, *VARIED, "broad", "inertial")
+    name: globals()[name] for name in (*COMMON, *VARIED, "broad", "inertial", "rtk")
 }
 
 

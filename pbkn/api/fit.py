@@ -14,7 +14,7 @@ from torch import Tensor
 from pbkn.api import progress as reporting
 from pbkn.api.filter import Filter
 from pbkn.common import limits
-from pbkn.common.errors import PbknError, check_choice, check_count, suggest, warn
+from pbkn.common.errors import PbknError, check_choice, check_count, check_flag, suggest, warn
 from pbkn.compiler.lanes import LANES
 from pbkn.data import layout
 from pbkn.data.tracks import Integers, Tracks
@@ -55,6 +55,7 @@ def fit(
     progress: bool = True,
     folds: int | None = None,
     accuracy: Mapping[str, float] | None = None,
+    faults: bool = True,
     **options: Any,
 ) -> Filter:
     """Train a filter on data with ground truth, or with a stated `accuracy`.
@@ -84,6 +85,9 @@ def fit(
         chooses, and 1 is a quick fit.
     accuracy
         For ``bkn`` and ``ekf_tuned``: the RMS error of observations, by name, in their own units.
+    faults
+        For ``bkn``: whether training lays random faults over the data, so that the filter
+        survives a failing sensor and names it.
     **options
         Settings of one method, such as ``recenter`` for ``bkn_published``.
 
@@ -104,16 +108,23 @@ def fit(
     stated = _accuracy(ss, method, accuracy)
     _check_suits(ss, method, folds, validation)
 
-    tracks, recording, context = _read(ss, data, None if kind.reads_context else ())
-    given = None if validation is None else _read(ss, validation, context).tracks
+    check_flag("faults", faults)
+    if (adapted := system_of(ss).adapted) is not None:
+        ss = adapted([layout.checked(ss, part) for part in layout.batches(data)])
+
+    has_variance = issubclass(kind, AugmentedFilter) and any(
+        map(_has_variance, layout.batches(data))
+    )
+    tracks, recording, context = _read(ss, data, None if kind.reads_context else (), has_variance)
+    given = None if validation is None else _read(ss, validation, context, has_variance).tracks
     with isolated(seed):
-        scales = measure(ss, tracks, stated)
+        scales = measure(ss, tracks, stated, has_variance)
         if loss is None:
             fixed = kind(ss, scales, guide, settings)
             return Filter(Fitted(method, fixed, loss, context, reporting.history(None)))
-        _check_has_targets(ss, method, tracks, given, stated)
+        _check_has_targets(ss, method, tracks, given, scales.structure.accuracy)
         if (screened := without_wild_rows(ss, tracks, scales)) is not tracks:
-            tracks, scales = screened, measure(ss, screened, stated)
+            tracks, scales = screened, measure(ss, screened, stated, has_variance)
 
     n = len(ss.observations)
     tracks = with_targets(tracks.cut(LONGEST_TRACK, n) if scales.placeable else tracks, n)
@@ -127,7 +138,7 @@ def fit(
     if isinstance(untrained, Extracted):
         untrained.check_loss(loss)
     bar = partial(reporting.progress_bar, shown=progress)
-    trainer = Trainer(steps, seed, len(tracks.rows), BestScans, bar)
+    trainer = Trainer(steps, seed, len(tracks.rows), BestScans, bar, faults)
     outcome = stages.trained(trainer, method, untrained, loss, tracks, recording, given)
     reporting.summarise(method, loss, outcome, progress)
 
@@ -214,14 +225,14 @@ def _check_suits(ss: StateSpace, method: str, folds: int | None, validation: obj
 
 
 def _check_has_targets(
-    ss: StateSpace, method: str, tracks: Tracks, validation: Tracks | None, accuracy: Tensor | None
+    ss: StateSpace, method: str, tracks: Tracks, validation: Tracks | None, accuracy: Tensor
 ) -> None:
     if tracks.labelled.any():
         if validation is not None and not validation.labelled.any():
             raise PbknError(
                 "The validation data has no ground truth. Give it some, or leave it out."
             )
-    elif accuracy is None:
+    elif accuracy.isnan().all() or not issubclass(METHODS[method], AugmentedFilter):
         stated = ", ".join(f"{name!r}: ..." for name in ss.observations[:3])
         raise PbknError(
             "The data has no ground truth on any row that has an estimate, so there is nothing to "
@@ -231,13 +242,21 @@ def _check_has_targets(
         )
 
 
+def _has_variance(data: xr.Dataset) -> bool:
+    return (
+        "variance" in data
+        and "observed" in data
+        and bool(((data["variance"] > 0) & data["observed"].notnull()).any())
+    )
+
+
 class _Read(NamedTuple):
     tracks: Tracks
     recording: Integers  # of each row: its group, or else its track
     context: tuple[str, ...]
 
 
-def _read(ss: StateSpace, data: Data, context: tuple[str, ...] | None) -> _Read:
+def _read(ss: StateSpace, data: Data, context: tuple[str, ...] | None, has_variance: bool) -> _Read:
     """The context features are those given, or else the first part's."""
     parts, is_open = [], context is None
     recordings: dict[object, int] = {}
@@ -248,7 +267,7 @@ def _read(ss: StateSpace, data: Data, context: tuple[str, ...] | None) -> _Read:
         if context is not None and found != context:
             raise PbknError("Only some of the Datasets have context. Give it in all or in none.")
         context = found
-        parts.append(Tracks.of(ss, checked))
+        parts.append(Tracks.of(ss, checked, has_variance))
         own = range(len(numbers), len(numbers) + checked.sizes["trajectory"])
         names = map(str, checked["group"].values.tolist()) if "group" in checked else own
         numbers += [recordings.setdefault(name, len(recordings)) for name in names]

@@ -46,6 +46,7 @@ def described(fitted: Fitted) -> str:
     rows = [
         *(_parts(method) if isinstance(method, AugmentedFilter) else ()),
         *_parameters(fitted),
+        *(described(parameters(fitted)) if (described := method.system.described) else ()),
         *_scores(fitted),
     ]
     lines = [
@@ -73,12 +74,21 @@ def _listed(names: Sequence[str], values: Tensor, seconds: Tensor | None = None)
 def _parts(method: AugmentedFilter) -> Iterator[tuple[str, str]]:
     """Standard deviations at the usual level, as the median over the folds."""
     each_fold = AugmentedFilter.member(method, {"fold": torch.arange(method.folds)})
-    own = {name: value.quantile(0.5, dim=0) for name, value in each_fold.items()}
+    own = {name: value.quantile(0.5, dim=0) for name, value in each_fold.items() if value.numel()}
     states, channels = method.system.space.tangent_names, method.system.channels.tangent_names
     dt, (pushes, drifts) = float(method.scales.dt), method.hidden_sizes
+    yield "sensors", ", ".join(method.sensors)
     yield "sensor noise", _listed(channels, own["r"])
+    if method.ss.inputs:
+        yield "input noise", _listed(method.ss.inputs, own["u"])
     if drifts:
-        yield "sensor drift", _listed(channels, own["drift"], dt / own["drift_rate"])
+        drifting = method.drift.onto.argmax(0).tolist()
+        yield (
+            "sensor drift",
+            _listed(
+                [channels[i] for i in drifting], own["drift"][drifting], dt / own["drift_rate"]
+            ),
+        )
     if "delay" in method.parts:
         yield "sensor delay", f"{_listed(channels, own['delay'] * dt)} (seconds)"
     yield "process noise", f"{_listed(states, own['q'])} (in a step of {dt:.3g} s)"
@@ -86,11 +96,10 @@ def _parts(method: AugmentedFilter) -> Iterator[tuple[str, str]]:
         pushed = [states[i] for i in method.push.onto.argmax(0).tolist()]
         yield "push", f"{_listed(pushed, own['push'] / dt, dt / own['push_rate'])} (per second)"
     others = {
-        "tails": "less weight for outliers",
-        "damping": "damping in outages",
+        "reversion": "reversion in outages",
         "correction": "a correction to f and h",
         "level": "a running noise level",
-        "network": "a network that scales the noise at each row",
+        "network": "a network that judges each sensor at each row",
     }
     if kept := [text for part, text in others.items() if part in method.parts]:
         yield "also", ", ".join(kept)

@@ -1,7 +1,7 @@
 """What a method provides: `build`, `start` and `step`."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
@@ -16,25 +16,10 @@ from pbkn.filters.packing import Layout
 from pbkn.filters.scales import Scales
 from pbkn.networks.gain import GainNetwork
 from pbkn.networks.layers import Draw
+from pbkn.statespace.grouping import sensor_names
 from pbkn.statespace.model import StateSpace, system_of
 
 Member = dict[str, Tensor]  # all that sets one member of an ensemble apart, for a whole track
-
-
-class Linearisation(NamedTuple):
-    """What the smoother needs of a Kalman step. P may go on past the model's own states."""
-
-    x: Tensor
-    P: Tensor
-    F: Tensor
-    H: Tensor
-    K: Tensor
-    HtSinv: Tensor  # Hᵀ S⁻¹
-    innovation: Tensor
-    # (x, P, note, straightness) to the x and P that the user gets, and a new note. A note
-    # is `note_size` values that go backwards, from each row to the one before; zeros at the end.
-    report: Callable[[Tensor, Tensor, Tensor, float], tuple[Tensor, Tensor, Tensor]]
-    note_size: int = 0
 
 
 class Estimate(NamedTuple):
@@ -45,7 +30,7 @@ class Estimate(NamedTuple):
     nis: Tensor | None = None  # (..., 1)
     y: Tensor | None = None  # the observation that was expected, before the row was seen
     S: Tensor | None = None  # and its covariance
-    linearisation: Linearisation | None = None
+    linearisation: Any = None  # what the method's own `step_back` needs
     fault: Tensor | None = None  # (..., sensor): the probability that it is faulty
 
 
@@ -89,6 +74,8 @@ class Method(nn.Module):
         self.system = system_of(ss)
         self.m, self.n = len(ss.states), len(ss.observations)
         self.context_size = len(scales.side_centre) - len(ss.inputs)
+        if hasattr(scales.structure, "owner"):  # filters of older formats have none
+            self.sensors = sensor_names(ss, scales.structure.owner.tolist())
         self.build()
 
     def build(self) -> None:

@@ -8,8 +8,8 @@ from torch import Tensor
 from pbkn.common.errors import PbknError
 from pbkn.data.tracks import Row
 from pbkn.filters import kalman, start
-from pbkn.filters.base import Estimate, Linearisation, Member
-from pbkn.filters.smoother import Smoothing
+from pbkn.filters.base import Estimate, Member
+from pbkn.filters.smoother import Smoothing, Transition
 from pbkn.statespace.model import system_of
 
 
@@ -49,15 +49,13 @@ class EKF(Smoothing):
             Q = row.context.unflatten(-1, (system_of(ss).space.dimension, -1))
         else:
             Q = system_of(ss).process_noise(row.dt)
-        prior = kalman.predict(ss, state.x, row)
-        P = kalman.sandwich(prior.F, state.P) + Q * (1 - row.starts_here[..., None])
-        R = torch.tensor(ss.R)
-        y, H = system_of(ss).observation(prior.x, row.u, row.dt)  # with the missing channels, for S
-        correction, new, nis, K, HtSinv = kalman.update(
-            P, prior.H, R, prior.innovation, prior.present
-        )
-        x = system_of(ss).space.add(prior.x, correction, near=state.x)
-        kept = Linearisation(
-            x, new, prior.F, prior.H, K, HtSinv, prior.innovation, lambda *own: own[:3]
-        )
-        return Gaussian(x, new), Estimate(x, new, nis, y, kalman.sandwich(H, P) + R, kept)
+        Q, system = Q * (1 - row.starts_here[..., None]), self.system
+        x, F = kalman.transition(ss, system.seated_at(state.x, row.y, row.u), row)
+        x = system.space.normalised(x) if ss.bounds else x
+        prior = kalman.observe(ss, x, row._replace(y=system.shown(x, row.y, row.u)))
+        P, R = kalman.sandwich(F, state.P) + Q, torch.tensor(ss.R)
+        y, H = system.observation(prior.x, row.u, row.dt)  # with the missing channels, for S
+        correction, new, nis, *_ = kalman.update(P, prior.H, R, prior.innovation, prior.present)
+        x = system.space.add(prior.x, correction, near=state.x)
+        moved = Transition(state.P, F, Q, prior.x, x, x[..., :0], new, lambda x, P: (x, P))
+        return Gaussian(x, new), Estimate(x, new, nis, y, kalman.sandwich(H, P) + R, moved)

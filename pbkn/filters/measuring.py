@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pbkn.data.tracks import Row, Tracks
 from pbkn.filters.scales import Scales, Structure
+from pbkn.filters.sensor_sizes import input_sizes, owners, reported_variance, usual_errors
 from pbkn.statespace.geometry import Geometry
 from pbkn.statespace.model import StateSpace, system_of
 
@@ -98,10 +99,16 @@ def _is_continuous(ss: StateSpace, x: Tensor, u: Tensor, dt: Tensor, unit: Tenso
 
 
 @torch.no_grad()
-def measure(ss: StateSpace, tracks: Tracks, accuracy: Tensor | None = None) -> Scales:
+def measure(
+    ss: StateSpace, tracks: Tracks, accuracy: Tensor | None = None, has_variance: bool = False
+) -> Scales:
     """Rough sizes are enough: they set the units of parameters that are then learned."""
-    space, channels = system_of(ss).space, system_of(ss).channels
-    everything, labels = Row.unpack(ss, torch.from_numpy(tracks.rows)), torch.tensor(tracks.truth)
+    system = system_of(ss)
+    space, channels = system.space, system.channels
+    everything, labels = (
+        Row.unpack(ss, torch.from_numpy(tracks.rows), has_variance),
+        torch.tensor(tracks.truth),
+    )
     track, rng = torch.from_numpy(tracks.track_of_row), np.random.default_rng(0)
     # Labelled rows first, since labels may be rare.
     chosen = torch.from_numpy(np.argsort(rng.random(len(track)) - tracks.labelled)[:SAMPLE])
@@ -118,8 +125,8 @@ def measure(ss: StateSpace, tracks: Tracks, accuracy: Tensor | None = None) -> S
     centre = _first_known(centre, given_centre, _centre_and_spread(started, space)[0], 0.0)
     channel_centre, channel_spread = _centre_and_spread(row.y, channels)
     change = _first_known(_changes(everything.y, track, channels), channel_spread, torch.nan)
-    stated = [ss.deviations.get(name, (torch.nan,) * 2) for name in space.tangent_names]
-    stated_spread, stated_wander = torch.tensor(stated, dtype=torch.float64).T
+    given = [ss.deviations.get(name, (torch.nan,) * 2) for name in space.tangent_names]
+    stated_spread, stated_wander = torch.tensor(given, dtype=torch.float64).T
 
     def filled(states: Tensor) -> Tensor:
         if ss.start is not None:
@@ -127,9 +134,7 @@ def measure(ss: StateSpace, tracks: Tracks, accuracy: Tensor | None = None) -> S
         return torch.where(states.isnan(), centre, states)
 
     # An unlabelled state is taken at the centre, so its effect counts towards these residuals.
-    moved = _difference(
-        space, truth + 0 * before, system_of(ss).move(filled(before), row.u, row.dt)
-    )
+    moved = _difference(space, truth + 0 * before, system.move(filled(before), row.u, row.dt))
     disturbance = _first_known(_size(moved), 0.01 * _changes(labels, track, space))
 
     # A state without labels gets its size from the states that it moves, or the channels.
@@ -140,7 +145,7 @@ def measure(ss: StateSpace, tracks: Tracks, accuracy: Tensor | None = None) -> S
     for _ in ss.states:
         x = space.add(filled(truth), jitter * _first_known(step_size, 0.0))[:JACOBIANS]
         u = row.u[:JACOBIANS]
-        F, H = system_of(ss).transition(x, u, dt)[1], system_of(ss).observation(x, u, dt)[1]
+        F, H = system.transition(x, u, dt)[1], system.observation(x, u, dt)[1]
         F_size, H_size = (_size(_without_rounding(J).flatten(1)).view(J.shape[1:]) for J in (F, H))
         through = (
             _seen_through(_first_known(turn, step_size), F_size),
@@ -154,13 +159,20 @@ def measure(ss: StateSpace, tracks: Tracks, accuracy: Tensor | None = None) -> S
     step_size = torch.where(space.is_circular, step_size.clamp(max=1.0), step_size)
 
     lacks_label = space.missing(truth).double() @ H_size.isfinite().double().T > 0
-    error = _difference(channels, row.y, system_of(ss).observe(filled(truth), row.u, row.dt))
+    error = _difference(channels, row.y, system.observe(filled(truth), row.u, row.dt))
     error = torch.where(lacks_label, torch.nan, error)
     # A channel that agrees exactly with the truth has a small noise, not an unknown one.
     has_truth = error.isfinite().any(0)
     noise = _first_known(_size(error), change * torch.where(has_truth, 1e-4, 1.0), 1.0)
-    accuracy = torch.full_like(noise, torch.nan) if accuracy is None else accuracy
+    variance = reported_variance(ss, everything)
+    stated = torch.full_like(noise, torch.nan) if accuracy is None else accuracy
+    accuracy = _first_known(
+        stated, variance.sqrt(), usual_errors(ss, channels.tangent_names), torch.nan
+    )
     noise = torch.where(has_truth, noise, noise.fmin(accuracy))
+    # With labels, the data shows what a data sheet or a sensor's report could only suggest.
+    is_real = torch.tensor([name not in system.virtual for name in channels.tangent_names])
+    accuracy = stated if labelled.any() else accuracy.where(is_real, torch.nan)
 
     resolution = _first_known(_seen_through(noise, H_size), 0.0)
     present = ~channels.missing(row.y[:JACOBIANS])
@@ -174,20 +186,20 @@ def measure(ss: StateSpace, tracks: Tracks, accuracy: Tensor | None = None) -> S
     starts = max(1, np.isfinite(tracks.initial_state).any(axis=1).sum())
     start_error = torch.where(labelled, resolution.maximum(step_size), spread) / starts**2
     # A given start may leave these states out, so many starts do not make them better known.
-    is_optional = torch.tensor(
-        [name in system_of(ss).optional_start for name in space.tangent_names]
-    )
+    is_optional = torch.tensor([name in system.optional_start for name in space.tangent_names])
     start_error = torch.where(
         is_optional, torch.where(resolution > 0, 1.0, 0.1) * spread, start_error
     )
     measured = torch.where(labelled, step_size, 0.2 * step_size)
     disturbance = _first_known(stated_wander * dt.sqrt(), measured)
 
-    linear = (H[:1] == H).all() & (
-        system_of(ss).observation(*system_of(ss).trial_points(3))[1] == H[0]
-    ).all()
+    linear = (H[:1] == H).all() & (system.observation(*system.trial_points(3))[1] == H[0]).all()
     drives = F_size.isfinite() & ~torch.eye(space.dimension, dtype=torch.bool)
-    is_position = linear & ~drives.any(0) & ((F_size.diagonal() - 1).abs() < 1e-9)
+    is_position = (
+        ((H - H[:1]).abs() <= 1e-9 * H[:1].abs()).all(0).all(0)
+        & ~drives.any(0)
+        & ((F_size.diagonal() - 1).abs() < 1e-9)
+    )
     is_continuous = _is_continuous(ss, x, u, dt, step_size)
     structure = Structure(
         drives=drives,
@@ -196,6 +208,10 @@ def measure(ss: StateSpace, tracks: Tracks, accuracy: Tensor | None = None) -> S
         longest_step=steps.quantile(0.9) if is_continuous else dt[0] * torch.inf,
         accuracy=accuracy,
         has_truth=labelled.any(),
+        shows=H_size.isfinite(),
+        variance=variance,
+        owner=owners(ss, everything.y),
+        **input_sizes(ss, everything.u, track, system.input_jacobian("f", x, u, dt)),
     )
     if not labelled.any():  # a stated accuracy speaks for the states that the sensors read
         read = (resolution > 0) & ~is_optional & accuracy.isfinite().any()

@@ -15,6 +15,12 @@ class Structure(NamedTuple):
     longest_step: Tensor  # () seconds; infinite unless two steps of f make one of twice the length
     accuracy: Tensor  # (n,) as the user stated it, or NaN
     has_truth: Tensor  # () bool
+    shows: Tensor  # (n, m) bool: H is not zero there
+    variance: Tensor  # (n,) what a channel usually reports, or NaN
+    owner: Tensor  # (observations + inputs,): the number of each one's sensor
+    input_noise: Tensor  # (inputs,) a first guess
+    input_change: Tensor  # (inputs,) the size of u_t − u_{t−1}
+    input_moves: Tensor  # (inputs,) bool: f reads it
 
 
 class Scales(NamedTuple):

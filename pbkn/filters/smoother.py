@@ -1,10 +1,15 @@
-"""The backward pass of the Rauch-Tung-Striebel smoother, in Bierman's form, which inverts no P.
+"""The backward pass of the Rauch-Tung-Striebel smoother, as a sum of covariances.
 
-With C = I − K H, and λ, Λ what the later rows say of this row's posterior:
+With x and P those before a step, and x̂′ and P̂′ the smoothed ones after it:
 
-    x̂ = x + P λ                     P̂ = P − P Λ P
-    λ ← Fᵀ (Hᵀ S⁻¹ e + Cᵀ λ)         Λ ← Fᵀ (Hᵀ S⁻¹ H + Cᵀ Λ C) F
+    G = P Fᵀ (F P Fᵀ + Q)⁻¹        x̂ = x + G (x̂′ − x⁻)
+    P̂ = (I − G F) P (I − G F)ᵀ + G (Q + P̂′) Gᵀ
+
+Nothing is subtracted, so P̂ stays positive semi-definite whatever the rounding.
 """
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,29 +17,43 @@ from torch import Tensor
 from pbkn.filters import kalman
 from pbkn.filters.base import Estimate, KalmanMethod, Member
 
+JITTER = 1e-13  # of each variance, so that a singular prior has a Cholesky factor
+
+
+class Transition(NamedTuple):
+    """What the smoother needs of a Kalman step. P may go on past the model's own states."""
+
+    before: Tensor  # P
+    F: Tensor
+    Q: Tensor
+    predicted: Tensor  # x⁻
+    x: Tensor
+    hidden_change: Tensor  # what the update did to the further states
+    P: Tensor
+    report: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # to the x and P that users get
+
 
 class Smoothing(KalmanMethod):
     def nothing_later(self, estimate: Estimate) -> Tensor:
-        """λ, Λ's upper triangle, and the note."""
-        kept = estimate.linearisation
-        assert kept is not None
-        size = kept.P.shape[-1]
-        return kept.P.new_zeros(*kept.P.shape[:-2], size * (size + 3) // 2 + kept.note_size)
+        """Whether there is a later row; x̂ − x; and P̂'s upper triangle."""
+        P = estimate.linearisation.P
+        return P.new_zeros(*P.shape[:-2], 1 + P.shape[-1] * (P.shape[-1] + 3) // 2)
 
     def step_back(
         self, member: Member, estimate: Estimate, later: Tensor
     ) -> tuple[Estimate, Tensor]:
-        assert estimate.linearisation is not None
-        x, P, F, H, K, HtSinv, innovation, report, note_size = estimate.linearisation
+        before, F, Q, predicted, x, hidden_change, P, report = estimate.linearisation
         space, size, d = self.system.space, P.shape[-1], self.system.space.dimension
-        vector, matrix, note = later.split([size, size * (size + 1) // 2, note_size], dim=-1)
-        matrix, own = kalman.from_upper(matrix), P[..., :d, :]
-        x = space.add(x, kalman.times(own, vector))
-        x, P, note = report(x, own[..., :d] - kalman.sandwich(own, matrix), note, 0.0)
-        found = estimate._replace(x=space.normalised(x, near=estimate.x), covariance=P)
+        is_known, change, smoothed = later.split([1, size, size * (size + 1) // 2], dim=-1)
+        x = space.add(x, change[..., :d], near=x)
+        P = torch.where(is_known[..., None] > 0, kalman.from_upper(smoothed), P)
+        reported = report(x, P[..., :d, :d])
 
-        vector = vector - kalman.times(H.mT, kalman.times(K.mT, vector))
-        vector = kalman.times(F.mT, vector + kalman.times(HtSinv, innovation))
-        half = matrix - H.mT @ (K.mT @ matrix)
-        matrix = kalman.sandwich(F.mT, half + (HtSinv - half @ K) @ H)
-        return found, torch.cat([vector, kalman.upper(matrix), note], dim=-1)
+        prior = kalman.sandwich(F, before) + Q
+        variances = kalman.diagonal(prior)
+        prior = prior + torch.diag_embed(torch.where(variances > 0, JITTER * variances, 1.0))
+        G = kalman.solve(kalman.cholesky(prior), F @ before).mT
+        change = torch.cat([space.difference(x, predicted), change[..., d:] + hidden_change], -1)
+        P = kalman.sandwich(kalman.identity(F) - G @ F, before) + kalman.sandwich(G, Q + P)
+        earlier = [torch.ones_like(is_known), kalman.times(G, change), kalman.upper(P)]
+        return estimate._replace(x=reported[0], covariance=reported[1]), torch.cat(earlier, dim=-1)

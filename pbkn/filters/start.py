@@ -15,8 +15,9 @@ def is_described(ss: StateSpace) -> Tensor:
 
 
 def has_own_errors(ss: StateSpace, scales: Scales) -> Tensor:
-    """Whether h reads such states: the model then has its own account of the sensors' errors."""
-    return (is_described(ss) & (scales.resolution > 0) & ~system_of(ss).space.is_circular).any()
+    """The channels that read such states, which are the model's own account of their errors."""
+    is_error = is_described(ss) & ~system_of(ss).space.is_circular
+    return (scales.structure.shows & is_error).any(1)
 
 
 def vague(ss: StateSpace, scales: Scales) -> Tensor:

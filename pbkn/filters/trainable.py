@@ -1,9 +1,10 @@
 """What training needs of a method, beside its step."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
-import torch
+import pyro.distributions as dist
 from torch import Tensor, nn
 
 from pbkn.filters.base import Method
@@ -29,17 +30,33 @@ class Residuals(NamedTuple):
     nis: float  # the mean for one channel, without the wildest rows
     independent: float  # how many independent labels the data is worth
     covariance: Tensor  # on a usual row
+    innovation: Tensor  # each channel's usual deviation; NaN for a rotation's
+
+
+class Constants(Protocol):
+    constants: nn.Parameter  # (fold, entry)
+
+    def prior(self) -> dist.TorchDistribution: ...
 
 
 class Trainable(Method):
     schedule: ClassVar[Schedule]
+    has_weight_decay: ClassVar[bool] = False  # on the network's weights that belong to no site
 
     def initialise_from(self, tuned: Any, residuals: Residuals) -> None:
         """Take starting values from a fitted `ekf_tuned`."""
 
-    def regulariser(self, labels: int) -> Tensor:
-        """The KL term, against a data term that is a mean over `labels` values."""
-        return torch.zeros((), dtype=torch.float64)
+    def constants(self) -> Mapping[str, Constants]:
+        """Sites that the guide gives a point. `member` reads them from its draw, if it has them."""
+        return {}
+
+    def user_parameters(self) -> Sequence[Any]:
+        """The sites of the model's `parameters`, if the method learns them."""
+        return []
+
+    def kl_weight(self, labels: int) -> float:
+        """Of the network's sites, against a data term that is a mean over `labels` values."""
+        return 0.0
 
     def beta(self, progress: float) -> float:
         first, last = self.schedule.beta

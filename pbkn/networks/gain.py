@@ -1,5 +1,7 @@
 """The gain network: KalmanNet's first architecture, deterministic or Bayesian."""
 
+from collections.abc import Callable
+
 import pyro
 import torch
 from pyro.nn import PyroModule
@@ -8,6 +10,7 @@ from torch import Tensor
 from pbkn.networks.layers import GRU, Dense, Draw, Dropout, Folds, GaussianDense, Penalty
 
 GUIDES = ("mc_dropout", "gaussian")
+UNIT_NORMAL = Penalty(0.5, 1.0)
 
 
 class GainNetwork(PyroModule):
@@ -28,15 +31,20 @@ class GainNetwork(PyroModule):
         spread: tuple[float, float] = (0.01, 0.1),
         output_gain: float = 0.0,
         folds: Folds = (),
+        penalty: Penalty = UNIT_NORMAL,
+        skips: bool = False,
+        activation: Callable[[Tensor], Tensor] = torch.relu,
     ) -> None:
+        """With `skips`, the first layer also goes round the GRU, which can then be slow."""
         super().__init__()
 
         def dense(site: str, inputs: int, outputs: int, gain: float = 1.0) -> Dense:
             if guide == "gaussian":
-                return GaussianDense(site, inputs, outputs, gain, spread, folds)
+                return GaussianDense(site, inputs, outputs, gain, spread, folds, penalty.precision)
             return Dense(inputs, outputs, gain, folds)
 
-        self.width = width
+        self.width, self.penalty, self.skips = width, penalty, skips
+        self.activation = activation
         self.first = dense("weights_first", inputs, width)
         self.gru = GRU(width, width, folds)
         self.hidden = dense("weights_hidden", width, width)
@@ -44,14 +52,17 @@ class GainNetwork(PyroModule):
         self.dropout = torch.nn.ModuleList()
         if guide == "mc_dropout":
             assert rates is not None
-            self.dropout.append(Dropout("mask_first", width, rates[0]))
-            self.dropout.append(Dropout("mask_hidden", width, rates[1]))
+            self.dropout.append(Dropout("mask_first", width, rates[0], self.gru, penalty.precision))
+            self.dropout.append(
+                Dropout("mask_hidden", width, rates[1], self.last, penalty.precision)
+            )
 
     def step(self, draw: Draw, features: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         """The outputs, and the GRU's new state."""
-        x = torch.relu(self.first(features, draw))
-        state = self.gru(self.dropout[0](x, draw) if self.dropout else x, state, draw)
-        x = torch.relu(self.hidden(state, draw))
+        x = self.activation(self.first(features, draw))
+        x = self.dropout[0](x, draw) if self.dropout else x
+        state = self.gru(x, state, draw)
+        x = self.activation(self.hidden(state + x if self.skips else state, draw))
         return self.last(self.dropout[1](x, draw) if self.dropout else x, draw), state
 
     def applied(self, draw: Draw) -> Draw:
@@ -65,32 +76,12 @@ class GainNetwork(PyroModule):
     def latents(self) -> list[Dropout | GaussianDense]:
         return [layer for layer in self.modules() if isinstance(layer, Dropout | GaussianDense)]
 
-    def forward(self, shape: tuple[int, ...] = ()) -> Draw:
-        """Sample every site, `shape` times over. `regulariser` stands in for their densities."""
-        return {
-            layer.site: pyro.sample(
-                layer.site, layer.prior().expand(shape).to_event(len(shape)).mask(False)
-            )
-            for layer in self.latents()
-        }
+    def forward(self) -> Draw:
+        return {layer.site: pyro.sample(layer.site, layer.prior()) for layer in self.latents()}
 
-    def squares_outside_latents(self) -> Tensor:
-        """The sum of the squared weights that `regulariser` leaves free."""
+    def other_weights(self) -> Tensor:
+        """Those that belong to no latent site, in one vector."""
         gru = self.gru
         free = [gru.from_state.weight, gru.gates.weight[..., self.width : -1]]
-        if self.dropout:
-            free += [self.first.weight, self.hidden.weight]
-        else:
-            free += [gru.input_weights()]
-        return torch.stack([weights.square().sum() for weights in free]).sum()
-
-    def regulariser(self, penalty: Penalty) -> Tensor:
-        """The KL term of the BKN loss."""
-        after_dropout = (self.gru.input_weights(), self.last.weight[..., :-1])
-        terms = [
-            layer.regulariser(after_dropout[i], penalty)
-            if isinstance(layer, Dropout)
-            else layer.regulariser(penalty)
-            for i, layer in enumerate(self.latents())
-        ]
-        return sum(terms, torch.zeros((), dtype=torch.float64))
+        free += [self.first.weight, self.hidden.weight] if self.dropout else [gru.input_weights()]
+        return torch.cat([weights.flatten() for weights in free])

@@ -7,16 +7,16 @@ A cross-fitted layer has a first axis of folds on its parameters, and the draw p
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
+from pbkn.networks.concrete import Concrete
+
 Draw = dict[str, Tensor]  # by site; leading axes broadcast against the batch
 Folds = tuple[int, ...]  # their number; empty for a layer that is not cross-fitted
-TEMPERATURE = 0.1
 
 
 class Penalty(NamedTuple):
@@ -24,6 +24,11 @@ class Penalty(NamedTuple):
 
     c1: float
     c2: float
+
+    @property
+    def precision(self) -> float:
+        """Of the weights' normal prior, if the regulariser is c₂ times a KL divergence."""
+        return 2 * self.c1 / self.c2
 
 
 def parameter(*shape: int, fill: float = 0.0) -> nn.Parameter:
@@ -56,6 +61,9 @@ class Dense(nn.Module):
     def forward(self, x: Tensor, draw: Draw | None = None) -> Tensor:
         return _applied(of_fold(self.weight, draw), x)
 
+    def input_weights(self) -> Tensor:
+        return self.weight[..., :-1]
+
 
 class GRU(nn.Module):
     """The cell of `torch.nn.GRUCell`, from dense layers that the compiler can see."""
@@ -79,33 +87,16 @@ class GRU(nn.Module):
         )
 
 
-class Concrete(dist.TorchDistribution):
-    """Relaxed keep-masks. Sampled in logits, so nothing is clamped; the KL term is analytic."""
-
-    arg_constraints = {}  # noqa: RUF012
-    support = dist.constraints.unit_interval
-    has_rsample = True
-
-    def __init__(self, logits: Tensor) -> None:
-        self.logits = logits
-        super().__init__(logits.shape, validate_args=False)
-
-    def expand(self, batch_shape: Sequence[int], _instance: None = None) -> "Concrete":
-        return Concrete(self.logits.expand(batch_shape))
-
-    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        noise = torch.rand(
-            self._extended_shape(tuple(sample_shape)), dtype=self.logits.dtype
-        ).logit()
-        return torch.sigmoid((self.logits + noise) / TEMPERATURE)
-
-
 class Dropout(nn.Module):
     """Concrete dropout with learned rates p: one for each unit, or one for all."""
 
-    def __init__(self, site: str, units: int, rates: Tensor) -> None:
+    def __init__(
+        self, site: str, units: int, rates: Tensor, feeds: Dense | GRU, precision: float
+    ) -> None:
+        """It `feeds` a layer whose weights have a normal prior of that `precision`."""
         super().__init__()
-        self.site, self.units = site, units
+        self.site, self.units, self.precision = site, units, precision
+        self._weights = feeds.input_weights
         self.rate_logit = nn.Parameter(rates.double().logit())
 
     def forward(self, x: Tensor, draw: Draw) -> Tensor:
@@ -121,18 +112,13 @@ class Dropout(nn.Module):
         return (draw[self.site] - (1 - rate)) * (rate * (1 - rate)).rsqrt()
 
     def prior(self) -> dist.TorchDistribution:
-        return dist.Bernoulli(logits=torch.zeros(self.units, dtype=torch.float64)).to_event(1)
+        logits = torch.zeros(self.units, dtype=torch.float64)
+        return Concrete(logits, precision=self.precision).to_event(1)
 
     def posterior(self, draw: Draw) -> dist.TorchDistribution:
-        logit = of_fold(self.rate_logit, draw)
-        return Concrete(-logit.expand(*logit.shape[:-1], self.units)).to_event(1)
-
-    def regulariser(self, weights: Tensor, penalty: Penalty) -> Tensor:
-        """c₁‖θ‖²/(1−p) − c₂·n·H(p), unit by unit; `weights` has a column for each unit."""
-        logit = self.rate_logit
-        entropy = nn.functional.softplus(logit) - torch.sigmoid(logit) * logit
-        squares = weights.square().sum(-2) * (1 + logit.exp())
-        return (penalty.c1 * squares - penalty.c2 * entropy).sum()
+        logit, squares = of_fold(self.rate_logit, draw), self._weights().square().sum(-2)
+        logits = -logit.expand(*logit.shape[:-1], self.units)
+        return Concrete(logits, squares=of_fold(squares, draw)).to_event(1)
 
 
 class GaussianDense(Dense):
@@ -145,7 +131,8 @@ class GaussianDense(Dense):
         outputs: int,
         gain: float,
         spread: tuple[float, float],
-        folds: Folds = (),
+        folds: Folds,
+        precision: float,
     ) -> None:
         """`spread` is the standard deviation at the start, and the largest that can be learned.
 
@@ -154,7 +141,7 @@ class GaussianDense(Dense):
         """
         super().__init__(inputs, outputs, gain, folds)
         first, self.ceiling = spread
-        self.site = site
+        self.site, self.precision = site, precision
         self.spread_logit = parameter(*folds, outputs, inputs + 1)
         self.set_spread(first)
 
@@ -176,14 +163,9 @@ class GaussianDense(Dense):
         return ((draw[self.site] - posterior.loc) / posterior.scale)[..., -1]
 
     def prior(self) -> dist.TorchDistribution:
-        return dist.Normal(self.weight.new_zeros(self.weight.shape[-2:]), 1.0).to_event(2)
+        zeros = self.weight.new_zeros(self.weight.shape[-2:])
+        return dist.Normal(zeros, max(self.precision, 1e-30) ** -0.5).to_event(2)
 
     def posterior(self, draw: Draw) -> dist.Independent:
         spread = self.ceiling * self.spread_logit.sigmoid()
         return dist.Normal(of_fold(self.weight, draw), of_fold(spread, draw)).to_event(2)
-
-    def regulariser(self, penalty: Penalty) -> Tensor:
-        """c₂ times the KL divergence from N(0, c₂ / 2c₁), less a constant."""
-        spread = self.ceiling * self.spread_logit.sigmoid()
-        squares = self.weight.square() + spread.square()
-        return (penalty.c1 * squares - penalty.c2 * (spread / self.ceiling).log()).sum()

@@ -157,6 +157,18 @@ class System:
         q, r = (torch.where(k.isnan(), 1.0, k) for k in self.ss.noise_factors(x.detach(), y, u))
         return self.space.tangent(q), self.channels.tangent(r)
 
+    def seated_at(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        """x with the states that this row's sensors start."""
+        if self.seated is None:
+            return x
+        return self.seated(x, *(each.expand(*x.shape[:-1], -1) for each in (y, u)))
+
+    def shown(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        """The readings as the filter is to see them, at the prediction x."""
+        if self.conditioned is None:
+            return y
+        return self.conditioned(x.detach(), *(each.expand(*x.shape[:-1], -1) for each in (y, u)))
+
     def process_noise(self, dt: Tensor) -> Tensor:
         """The given Q (..., m, m) for steps dt (..., 1)."""
         assert self.ss.Q is not None

@@ -45,7 +45,9 @@ def frozen(values: np.ndarray, *_: object) -> np.ndarray:
 
 
 def swinging(size: float, rows: float) -> Change:
-    return lambda v, way, rng: v + size * way * np.sin(np.arange(len(v)) * 2 * np.pi / rows)[:, None]
+    return lambda v, way, rng: (
+        v + size * way * np.sin(np.arange(len(v)) * 2 * np.pi / rows)[:, None]
+    )
 
 
 def rounded(size: float) -> Change:
@@ -60,9 +62,7 @@ def saturated(limit: float) -> Change:
     return lambda values, way, rng: values.clip(-limit, limit)
 
 
-def laid_over(
-    data: xr.Dataset, failure: Failure, during: np.ndarray, seed: int = 0
-) -> xr.Dataset:
+def laid_over(data: xr.Dataset, failure: Failure, during: np.ndarray, seed: int = 0) -> xr.Dataset:
     """`during` flags steps. Each stretch of them is a fault of its own, in each trajectory."""
     is_input = "input" in data.dims and failure.channels[0] in data.input
     name, axis = ("controls", "input") if is_input else ("observed", "observation")

@@ -64,7 +64,10 @@ class Timing(NamedTuple):
 CASES = {
     "rover": (WHEELED, Timing(200, 60, 30)),
     "nclt_wheels": (WHEELED, Timing(200, 60, 30, period=400)),
-    "broad": (_of_observations("magnetometer", MAGNETOMETER, 15) | _of_gyro(GYRO), Timing(45, 30, 15)),
+    "broad": (
+        _of_observations("magnetometer", MAGNETOMETER, 15) | _of_gyro(GYRO),
+        Timing(45, 30, 15),
+    ),
     "rtk": (_of_observations("gps", XYZ, 15) | _of_gyro(GYRO), Timing(70, 20, 10, period=90)),
 }
 

@@ -22,6 +22,7 @@ BROAD_TEST = ["t03", "t07", "t11", "t16", "t25", "t29", "t35"]
 HORIZONS = (1, 10, 30)
 ONE_SEED = ("ekf_tuned", "bkn+gaussian", "bkn_published")
 MOT17_TEST = ["MOT17-05", "MOT17-11"]
+UWB_TEST = ["los2", "los4", "nlos2", "nlos4"]
 
 
 class Task(NamedTuple):
@@ -144,6 +145,28 @@ def rtk(folder: Path) -> Task:
     return Task(ss, *pbkn.split(pbkn.read_table(table, ss), test=["drive_test"]))
 
 
+def uwb(folder: Path) -> Task:
+    """The tag is 1 m above the ground, and each row has a range to one anchor."""
+
+    def f(x: Tensor, dt: Tensor) -> Tensor:
+        return torch.cat([x[..., :2] + dt * x[..., 2:], x[..., 2:]], dim=-1)
+
+    def h(x: Tensor, u: Tensor) -> Tensor:
+        return torch.cat([x[..., :2] - u[..., :2], 1 - u[..., 2:]], -1).norm(dim=-1, keepdim=True)
+
+    anchor = [f"anchor_{axis}" for axis in "xyz"]
+    names = {"states": ["x", "y", "vx", "vy"], "observations": ["range"], "inputs": anchor}
+    ss = pbkn.StateSpace(f, h, **names, dt=0.025)
+    table = pd.read_csv(folder / "hanyang_uwb.csv").drop(columns="true_z")
+    table = table.rename(columns={name: f"u_{name}" for name in anchor})
+    start = table.groupby("track", sort=False)[["true_x", "true_y"]].first().assign(vx=0, vy=0)
+    table.loc[table.label_scored == 0, ["true_x", "true_y"]] = np.nan
+    data = pbkn.read_table(table, ss, context=["rssi", "rssi_first_path"])
+    start = start.loc[data.trajectory.values].to_numpy(float)
+    data = data.assign(initial_state=(("trajectory", "state"), start))
+    return Task(ss, *pbkn.split(data, test=UWB_TEST))
+
+
 def inertial(folder: Path) -> Task:
     ss = pbkn.models.inertial()
     return Task(ss, *pbkn.split(pbkn.read_table(simulated_fixes(folder), ss), test=BROAD_TEST))
@@ -153,7 +176,7 @@ def inertial(folder: Path) -> Task:
 COMMON = ("nclt_gps", "nclt_odometry", "mot17", "labyrinth", "sideslip")
 VARIED = ("sideslip_parameters", "nclt_wheels", "nclt_constant_turn")
 TASKS: dict[str, Callable[[Path], Task]] = {
-    name: globals()[name] for name in (*COMMON, *VARIED, "broad", "inertial", "rtk")
+    name: globals()[name] for name in (*COMMON, *VARIED, "broad", "inertial", "rtk", "uwb")
 }
 
 

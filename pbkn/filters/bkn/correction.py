@@ -7,7 +7,7 @@ from torch import Tensor
 
 from pbkn.filters import kalman, start
 from pbkn.filters.base import Member
-from pbkn.filters.bkn.part import Part
+from pbkn.filters.bkn.part import Constants, Part
 from pbkn.filters.features import squash
 
 UNITS = 8
@@ -21,20 +21,23 @@ class Correction(Part):
         # A map position or a heading has an arbitrary origin, so nothing may depend on its value.
         seen = free & ~scales.structure.has_arbitrary_origin
         self.reads = (torch.eye(len(free), dtype=torch.float64) / scales.spread)[seen]
-        self.units = {"f": OF_PROCESS_NOISE * scales.disturbance * free, "h": scales.noise}
+        self.units = {
+            "f": OF_PROCESS_NOISE * scales.disturbance * free,
+            "h": scales.noise * self.sensors.is_real,
+        }
         inputs = len(self.reads) + len(scales.side_centre) + 1
         for name, unit in self.units.items():
-            first = self.learned(f"{name}_first", UNITS, inputs)
-            torch.nn.init.normal_(first, std=1 / math.sqrt(inputs))
-            setattr(self, f"{name}_first", first)
-            setattr(
-                self,
-                f"{name}_last",
-                self.learned(f"{name}_last", len(unit), inputs + UNITS, width=1.3),
-            )
+            self.learn(f"{name}_first", UNITS, inputs)
+            self.learn(f"{name}_last", len(unit), inputs + UNITS, width=1.3)
 
-    def member(self, fold: Tensor) -> Member:
-        return {f"delta_{name}": getattr(self, name)[fold] for name in self.priors}
+    def randomise(self) -> None:
+        """Each fold's hidden units start at values of their own."""
+        for name in self.units:
+            first = self.values(f"{name}_first")
+            first.normal_(std=1 / math.sqrt(first.shape[-1]))
+
+    def member(self, own: Constants) -> Member:
+        return {f"delta_{name}": value for name, value in own.items()}
 
     def forward(self, member: Member, name: str, x: Tensor, side: Tensor) -> tuple[Tensor, Tensor]:
         """δ_f or δ_h, and its Jacobian. `side` holds the inputs and the context."""

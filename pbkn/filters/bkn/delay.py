@@ -5,7 +5,7 @@ from torch import Tensor
 
 from pbkn.filters import kalman, start
 from pbkn.filters.base import Member
-from pbkn.filters.bkn.part import Part
+from pbkn.filters.bkn.part import Constants, Part
 
 SHORTEST_STEP = 1e-3  # in usual steps; the motion over a shorter one is mostly rounding
 
@@ -14,12 +14,13 @@ class Delay(Part):
     sizes = ("delay",)
 
     def build(self) -> None:
-        self.readings = self.learned("readings", len(self.scales.noise))
+        self.learn("readings", self.sensors.count)
         # A state with `deviations` wanders by chance: its last step says nothing of its past.
         self.moves = ~start.is_described(self.ss) | self.system.space.is_circular
 
-    def member(self, fold: Tensor) -> Member:
-        return {"delay": self.readings[fold] * self.scales.structure.spacing}
+    def member(self, own: Constants) -> Member:
+        steps = self.sensors.to_channels(own["readings"] * self.sensors.spacing)
+        return {"delay": steps * self.sensors.is_real}
 
     def effect(
         self, member: Member, H: Tensor, F: Tensor, motion: Tensor, elapsed: Tensor

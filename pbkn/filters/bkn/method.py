@@ -1,21 +1,26 @@
 """`bkn`: the augmented filter with its gain network, latent sites and folds."""
 
 import math
-from typing import Any
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from pbkn.data.tracks import Row
 from pbkn.filters.base import Latent, Member
-from pbkn.filters.bkn.step import AugmentedFilter
-from pbkn.filters.scales import Scales
+from pbkn.filters.bkn.cues import USUAL_CUES, Reading
+from pbkn.filters.bkn.level import Levels
+from pbkn.filters.bkn.step import AugmentedFilter, State
+from pbkn.filters.bkn.verdict import Verdict
 from pbkn.filters.trainable import Residuals, Schedule
+from pbkn.networks.gain import GainNetwork
 from pbkn.networks.layers import Draw, Penalty
-from pbkn.statespace.model import StateSpace
 
+WIDTH = 16
+FIRST_RATE = 0.02  # of dropout
+LONGEST_MEMORY = 4.0  # at first, the log-odds with which the GRU's slowest unit keeps its value
 # The regulariser's c₁ and c₂, times the number of labels. The Gaussian guide's c₂ is its own KL's.
-SQUARES, ENTROPY = 25.0, {"mc_dropout": 30.0, "gaussian": 1.0}
+SQUARES, ENTROPY = 2.5, {"mc_dropout": 3.0, "gaussian": 1.0}
 
 
 class FoldSite:
@@ -34,20 +39,35 @@ class FoldSite:
 
 
 class BKN(AugmentedFilter):
-    schedule = Schedule(steps=400, rate=0.01, batch_rows=3000, window=300)
-    is_bayesian = True
+    """All sensors share one network, and each has a memory of its own in it."""
 
-    def __init__(
-        self, ss: StateSpace, scales: Scales, guide: str, options: Any, folds: int = 1
-    ) -> None:
-        self.folds = folds
-        super().__init__(ss, scales, guide, options)
+    schedule = Schedule(steps=400, rate=0.01, batch_rows=3000, window=300)
+    is_bayesian = names_faults = has_weight_decay = True
 
     def build(self) -> None:
         super().build()
-        self.network = self.noise_network.gain_network(
-            self.guide, self.push.count, self.drift.count
+        rates = torch.full((self.folds, WIDTH), FIRST_RATE)
+        self.network = GainNetwork(
+            self.cues.count,
+            len(Verdict._fields),
+            WIDTH,
+            guide=self.guide,
+            rates=(rates, rates),
+            output_gain=0.01,
+            folds=(self.folds,),
+            penalty=Penalty(SQUARES, ENTROPY[self.guide]),
+            skips=True,
+            activation=lambda x: x * x.sigmoid(),
         )
+        with torch.no_grad():  # so that it is blind to what its training never showed
+            self.network.first.weight[..., USUAL_CUES : -1 - self.rig.count] = 0
+            self.network.gru.gates.weight[..., WIDTH:, -1] = torch.linspace(
+                0, LONGEST_MEMORY, WIDTH
+            )
+
+    @property
+    def memory_size(self) -> int:  # type: ignore[override]
+        return WIDTH * ("network" in self.parts)
 
     def latents(self) -> list[Latent]:
         return [FoldSite(self.folds), *self.network.latents(), *self.user_parameters()]
@@ -56,44 +76,48 @@ class BKN(AugmentedFilter):
         found = super().member(draw)
         if "network" in self.parts:
             found |= self.network.applied(draw) | {"fold": draw["fold"]}
-        # The standard error of a fitted log deviation. So members differ even with an idle network.
-        error = (2 * self.independent + 50).rsqrt()
-        d, n = found["q"].shape[-1], found["r"].shape[-1]
-        for_q, for_r = (error * self.network.deviates(draw, d + n).detach()).exp().split([d, n], -1)
-        return found | {"q": found["q"] * for_q, "r": found["r"] * for_r}
+        return found
+
+    def judge(
+        self,
+        member: Member,
+        state: State,
+        reading: Reading,
+        row: Row,
+        levels: Levels,
+        gap: Tensor,
+        is_judged: Tensor,
+    ) -> tuple[Verdict, Tensor]:
+        if "network" not in self.parts:
+            return super().judge(member, state, reading, row, levels, gap, is_judged)
+        cues = self.cues.of(state.past, reading, row, levels, gap, state.fault.sigmoid())
+        pairs = zip(cues.unbind(-2), state.memory.unbind(-2), strict=True)
+        each = zip(*(self.network.step(member, *pair) for pair in pairs), strict=True)
+        outputs, memory = (torch.stack(parts, dim=-2) for parts in each)
+        is_judged = is_judged[..., None]
+        verdict = Verdict.of(torch.where(is_judged, outputs, 0.0))
+        return verdict, torch.where(is_judged, memory, state.memory)
+
+    def kl_weight(self, labels: int) -> float:
+        return ENTROPY[self.guide] / labels * ("network" in self.parts)
 
     def initialise_from(self, tuned: AugmentedFilter, residuals: Residuals) -> None:
         for name, value in tuned.named_parameters():
-            if not name.startswith("correction."):  # each fold has its own random start
+            if name.startswith(("noise.", "drift.", "user.")):
                 self.get_parameter(name).copy_(value)
-        self.independent.fill_(residuals.independent)
         if self.scales.structure.has_truth and self.drift.count:
             # `ekf_tuned` makes up for errors that last by noise that is too large for its
             # innovations. Here the innovations set the noise, and the report makes up for it.
             excess = -math.log(residuals.nis) / 2
-            self.noise.log_q.sub_(excess)
-            self.noise.log_r.sub_(excess)
-            self.report.log_scale.add_(excess)
+            for name in ("log_q", "log_r", "log_u"):
+                self.noise.values(name).sub_(excess)
+            self.report.values("log_scale").add_(excess)
 
     @torch.no_grad()
     def hand_report_to_drift(self) -> None:
         """Start the drift at that part of the sensors' error which the report made up for."""
         scales = self.scales
-        if (
-            self.drift.count
-            and scales.structure.has_truth
-            and scales.labelled[scales.resolution > 0].all()
-        ):
-            self.drift.initialise_from(self.noise.member(torch.arange(self.folds))["r"])
-            self.report.log_scale.zero_()
-
-    def regulariser(self, labels: int) -> Tensor:
-        total = super().regulariser(labels)
-        if "network" not in self.parts:
-            return total
-        penalty = Penalty(SQUARES / labels, ENTROPY[self.guide] / labels)
-        return (
-            total
-            + self.network.regulariser(penalty)
-            + penalty.c1 * self.network.squares_outside_latents()
-        )
+        is_measured = scales.structure.has_truth and scales.labelled[scales.resolution > 0].all()
+        if self.drift.count and is_measured:
+            self.drift.initialise_from(scales.noise * self.noise.values("log_r").exp())
+            self.report.values("log_scale").zero_()

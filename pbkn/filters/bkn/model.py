@@ -1,15 +1,15 @@
 """The model on the user's state x and two kinds of hidden state.
 
-    push    a ← ρ_a a + noise                                         ρ = exp(−dt / τ)
+    push    a ← ρ_a a + noise                                             ρ = exp(−dt / τ)
     drift   b ← ρ_b b + noise
-            x ← D f(x, u; φ) + G a + δ_f(x, u) + w                    w ~ N(0, Q dt)
-            y = h(x, u; φ) + δ_h(x, u) − τ_delay H ẋ + B b + v        v ~ N(0, R)
+            x ← c + D (f(x, u + n; φ) − c) + G a + δ_f(x, u) + w          w ~ N(0, Q dt)
+            y = h(x, u + n; φ) + δ_h(x, u) − τ_delay H ẋ + B b + v        v ~ N(0, R)
 
-Every part but f, h, Q and R is optional.
+n is the inputs' noise, and D the reversion to the anchor c.
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -18,50 +18,87 @@ from pbkn.data.tracks import Row
 from pbkn.filters import kalman
 from pbkn.filters.base import Member
 from pbkn.filters.bkn.correction import Correction
-from pbkn.filters.bkn.damping import Damping
 from pbkn.filters.bkn.delay import Delay
-from pbkn.filters.bkn.gate import Gate
 from pbkn.filters.bkn.hidden import Drift, Push
-from pbkn.filters.bkn.level import Level
-from pbkn.filters.bkn.network import Factors, NoiseNetwork
 from pbkn.filters.bkn.noise import Noise
 from pbkn.filters.bkn.parameters import ModelParameter
 from pbkn.filters.bkn.part import Part
-from pbkn.filters.bkn.report import Report
-from pbkn.filters.bkn.tails import Tails
+from pbkn.filters.bkn.reversion import Reversion
+from pbkn.filters.bkn.sensors import Sensors
+from pbkn.filters.scales import Scales
 from pbkn.filters.smoother import Smoothing
 from pbkn.filters.trainable import Trainable
 from pbkn.networks.layers import Draw
+from pbkn.statespace.model import StateSpace
 
 
-class Prior(NamedTuple):
+class Predicted(NamedTuple):
+    """x⁻, and the step that led to it."""
+
     x: Tensor
     hidden: Tensor
-    F: Tensor
+    F: Tensor  # of x and the hidden states
+    by_input: Tensor  # ∂f/∂u
     decay: Tensor  # ρ
     motion: Tensor
 
 
-class AugmentedModel(Smoothing, Trainable):
-    """`parts` names those that are in use. The others keep their weights, and cost nothing."""
+class Expected(NamedTuple):
+    y: Tensor
+    H: Tensor  # by x and the hidden states
+    by_state: Tensor  # ∂h/∂x alone
+    by_input: Tensor  # ∂h/∂u
 
-    parts: frozenset[str] = frozenset()
+
+class Factors(NamedTuple):
+    """On the standard deviations of one row's noise."""
+
+    q: Tensor | float = 1.0
+    r: Tensor | float = 1.0
+    u: Tensor | float = 1.0
+    push: Tensor | float = 1.0
+    drift: Tensor | float = 1.0  # for each channel
+
+    def times(self, other: "Factors") -> "Factors":
+        return Factors(*(a * b for a, b in zip(self, other, strict=True)))
+
+
+class AugmentedModel(Smoothing, Trainable):
+    """`parts` names the terms that are in use. The others keep their weights, and cost nothing."""
+
     muted: frozenset[str] = frozenset()  # left idle in the same step, to see what they earn
-    independent: Tensor  # labels that the training data was worth
+
+    def __init__(
+        self,
+        ss: StateSpace,
+        scales: Scales,
+        guide: str,
+        options: Any,
+        folds: int = 1,
+        parts: Iterable[str] = (),
+    ) -> None:
+        self.folds, self.parts = folds, frozenset(parts)
+        super().__init__(ss, scales, guide, options)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"folds": self.folds, "parts": sorted(self.parts)}
 
     def build(self) -> None:
-        given = self.ss, self.scales, self.folds
-        self.noise, self.report = Noise(*given), Report(*given)
-        self.push, self.drift, self.level = Push(*given), Drift(*given), Level(*given)
-        self.damping, self.delay = Damping(*given), Delay(*given)
-        self.correction, self.noise_network = Correction(*given), NoiseNetwork(*given)
-        self.tails = Tails(*given)
-        self.gate = Gate(self.scales.structure.spacing)
+        self.rig = Sensors(self.ss, self.scales)
+        given = self.ss, self.scales, self.rig, self.folds
+        self.noise, self.push, self.drift = Noise(*given), Push(*given), Drift(*given)
+        self.reversion, self.delay = Reversion(*given), Delay(*given)
+        self.correction = Correction(*given)
+        self.correction.randomise()
         self.user = nn.ModuleList(
             ModelParameter(*item, self.folds) for item in self.system.priors.items()
         )
-        self.register_buffer("independent", torch.ones(1, dtype=torch.float64))
+        self.is_driving = torch.tensor(
+            [name in self.system.driving for name in self.system.space.tangent_names]
+        )
         self.longest_step = float(self.scales.structure.longest_step)
+        self.reads_variance = bool(self.scales.structure.variance.isfinite().any())
 
     def with_parts(self, parts: Iterable[str]) -> Self:
         """The same weights in another step."""
@@ -69,31 +106,26 @@ class AugmentedModel(Smoothing, Trainable):
         other.parts = frozenset(parts)
         return other
 
-    def in_use(self) -> list[Part]:
-        names = {"noise", *self.parts} - {"gate"}
-        return [getattr(self, "noise_network" if n == "network" else n) for n in sorted(names)]
+    def constants(self) -> dict[str, Part]:
+        parts = {name: getattr(self, name) for name in sorted({"noise", "trust", *self.parts})}
+        parts |= {"adaptation": self.adaptation} if "network" in self.parts else {}
+        return {f"constants.{name}": part for name, part in parts.items() if isinstance(part, Part)}
 
     def user_parameters(self) -> list[ModelParameter]:
         return [each for each in self.user if isinstance(each, ModelParameter)]
 
     def member(self, draw: Draw) -> Member:
         fold, found = draw.get("fold", torch.tensor(0)), Member()
-        for part in self.in_use():
-            found |= part.member(fold)
+        for site, part in self.constants().items():
+            found |= part.member(part.layout.unpack(draw.get(site, part.constants)[fold]))
         if "drift" in self.parts:
-            found["drift"] = self.drift.from_accuracy(found)
+            found["drift"] = self.drift.with_accuracy(found)
         for name in self.muted:
             found |= {size: 0 * found[size] for size in getattr(self, name).sizes}
         for each in self.user_parameters():  # under a prefix, since the user chooses their names
             value = draw[each.site] if each.site in draw else each.point(fold)
             found[f"user.{each.site}"] = each.as_argument(value)
         return found
-
-    def regulariser(self, labels: int) -> Tensor:
-        return (
-            torch.stack([part.negative_log_prior() for part in self.in_use()]).sum()
-            / self.independent[0]
-        )
 
     @property
     def hidden_sizes(self) -> tuple[int, int]:
@@ -103,14 +135,23 @@ class AugmentedModel(Smoothing, Trainable):
         return {name: member[f"user.{name}"] for name in self.system.priors}
 
     def predict(
-        self, member: Member, last: Tensor, hidden: Tensor, row: Row, elapsed: Tensor, gap: Tensor
-    ) -> Prior:
-        """From the `last` x. The row's context must be known."""
-        space, (pushes, drifts) = self.system.space, self.hidden_sizes
-        x, F = kalman.transition(self.ss, last, row, self._values(member))
-        change, G = torch.zeros_like(F[..., 0]), F[..., :0]
-        if "damping" in self.parts:
-            change, F = self.damping.apply_to(member, x, F, elapsed, gap)
+        self,
+        member: Member,
+        last: Tensor,
+        hidden: Tensor,
+        P: Tensor,
+        anchor: Tensor,
+        row: Row,
+        elapsed: Tensor,
+    ) -> Predicted:
+        """From the `last` x, after `elapsed` usual steps."""
+        space, (pushes, drifts), values = self.system.space, self.hidden_sizes, self._values(member)
+        x, F = kalman.transition(self.ss, last, row, values)
+        by_input = self.system.input_jacobian("f", last, row.u, row.dt, values)
+        change, G, d = torch.zeros_like(F[..., 0]), F[..., :0], space.dimension
+        if "reversion" in self.parts:
+            change, D = self.reversion(member, x, anchor, kalman.diagonal(P)[..., :d], elapsed)
+            F = D[..., None] * F
         if "correction" in self.parts:
             delta, slope = self.correction(member, "f", last, torch.cat([row.u, row.context], -1))
             change, F = change + elapsed * delta, F + elapsed[..., None] * slope
@@ -123,33 +164,51 @@ class AugmentedModel(Smoothing, Trainable):
             rates.append(member["drift_rate"] * elapsed)
         decay = (-torch.cat(rates, dim=-1)).exp()
         whole = kalman.block_diagonal(F, decay)
-        whole[..., : space.dimension, space.dimension : space.dimension + pushes] = G
-        x = space.add(x, change)
-        return Prior(x, decay * hidden, whole, decay, space.difference(x, last))
+        whole[..., :d, d : d + pushes] = G
+        x, by_input = space.add(x, change), by_input * (1 - row.starts_here[..., None])
+        return Predicted(x, decay * hidden, whole, by_input, decay, space.difference(x, last))
 
     def process_noise(
-        self, member: Member, prior: Prior, elapsed: Tensor, factors: Factors
+        self, member: Member, prior: Predicted, elapsed: Tensor, factors: Factors
     ) -> Tensor:
-        Q = self.noise.Q(member, factors.q) * elapsed[..., None]
-        return kalman.block_diagonal(Q, (1 - prior.decay.square()) * factors.hidden**2)
+        (pushes, drifts), renewed = self.hidden_sizes, 1 - prior.decay.square()
+        through = prior.by_input * (member["u"] * factors.u)[..., None, :]
+        Q, d = self.noise.Q(member, factors.q) * elapsed[..., None], self.system.space.dimension
+        if self.system.driving:  # the noise of these states comes before f, as an input's does
+            Q = kalman.sandwich(
+                torch.where(self.is_driving, prior.F[..., :d, :d], kalman.identity(Q)), Q
+            )
+        Q = Q + kalman.squared(through)
+        of_drift = (torch.ones_like(member["r"]) * factors.drift) @ self.drift.onto[:, :drifts]
+        hidden = renewed[..., :pushes] * factors.push**2, renewed[..., pushes:] * of_drift**2
+        return kalman.block_diagonal(Q, torch.cat(hidden, dim=-1))
 
     def observe(
-        self, member: Member, prior: Prior, row: Row, elapsed: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The expected observation, and its Jacobian by the whole state."""
+        self, member: Member, prior: Predicted, row: Row, elapsed: Tensor, loudness: Tensor
+    ) -> Expected:
         (pushes, drifts), d = self.hidden_sizes, self.system.space.dimension
-        y, own = self.system.observation(prior.x, row.u, row.dt, self._values(member))
-        change = torch.zeros_like(own[..., 0])
+        at = prior.x, row.u, row.dt, self._values(member)
+        y, by_state = self.system.observation(*at)
+        change, own = torch.zeros_like(by_state[..., 0]), by_state
         if "correction" in self.parts:
-            change, slope = self.correction(
-                member, "h", prior.x, torch.cat([row.u, row.context], -1)
-            )
+            side = torch.cat([row.u, row.context], -1)
+            change, slope = self.correction(member, "h", prior.x, side)
             own = own + slope
         H = nn.functional.pad(own, (0, pushes + drifts))
         if "delay" in self.parts:
             late, slope = self.delay.effect(member, own, prior.F[..., :d, :], prior.motion, elapsed)
             change, H = change + late, H + slope
         if drifts:
-            change = change + member["drift"] * prior.hidden[..., pushes:]
-            H = H + nn.functional.pad(torch.diag_embed(member["drift"]), (d + pushes, 0))
-        return self.system.channels.add(y, change), H
+            B = self.drift.onto * (member["drift"] * loudness.clamp(max=1).sqrt())[..., None]
+            change = change + kalman.times(B, prior.hidden[..., pushes:])
+            H = H + nn.functional.pad(B, (d + pushes, 0))
+        y = self.system.channels.add(y, change)
+        return Expected(y, H, by_state, self.system.input_jacobian("h", *at))
+
+    def sensor_noise(
+        self, member: Member, expected: Expected, loudness: Tensor, factors: Factors
+    ) -> Tensor:
+        """R. What a loud reading adds to its drift is white: earlier readings say nothing of it."""
+        through = expected.by_input * (member["u"] * factors.u)[..., None, :]
+        added = through.square().sum(-1) + member.get("drift", 0) ** 2 * (loudness - 1).clamp(min=0)
+        return self.noise.R(member, factors.r * loudness.sqrt()) + torch.diag_embed(added)

@@ -1,77 +1,98 @@
-"""The white noise: Q for a usual step, R, and the covariance of the start."""
+"""The white noise of the process, the observations and the inputs; and that of the start."""
 
 import torch
 from torch import Tensor
 
 from pbkn.filters import kalman, start
 from pbkn.filters.base import Member
-from pbkn.filters.bkn.part import Part
+from pbkn.filters.bkn.part import Constants, Part
 from pbkn.filters.features import squash
 
 GIVEN_START = 0.3  # the first guess at a labelled start's error, in steps of process noise
 # How far training may take stated `deviations`, as a logarithm. Such states settle more slowly than
 # a window lasts, and a few rows on which the filter is lost would teach it to trust nothing.
 MOST_REFINED, MOST_REFINED_WITH_OWN_ERRORS = 3.0, 1.0
+LEAST_BELIEF = 0.1  # in a reported variance, so that it acts even if training shows no use for it
+EXACT_INPUT = 0.05  # of the first guess at an input's noise
 
 
 def _correlation(mixing: Tensor, free: Tensor) -> Tensor:
-    """A correlation matrix. Only the `free` entries are correlated."""
-    root = kalman.identity(free.double()) + (mixing * kalman.outer(free)).tril(-1).sinh()
+    """The entries of a correlation matrix where `free`, which is made of diagonal blocks."""
+    root = kalman.identity(mixing) + (mixing * free).tril(-1).sinh()
     return kalman.squared(root * root.square().sum(-1, keepdim=True).rsqrt())
+
+
+def _covariance(deviation: Tensor, correlations: Tensor, free: Tensor) -> Tensor:
+    """The known zeros and ones are written out, so that the compiler can drop them."""
+    places = free.triu(1).long().flatten().cumsum(0).view(free.shape) + 1
+    places = kalman.symmetric(torch.where(free.triu(1), places, kalman.identity(free).long()))
+    known = correlations.new_tensor([0.0, 1.0]).expand(*correlations.shape[:-1], 2)
+    return kalman.outer(deviation) * torch.cat([known, correlations], dim=-1)[..., places]
 
 
 class Noise(Part):
     def build(self) -> None:
-        d, n = len(self.scales.disturbance), len(self.scales.noise)
+        d, n, of_channel = self.d, self.n, self.sensors.of_channel
         self.is_described = start.is_described(self.ss)
         self.has_own_errors = start.has_own_errors(self.ss, self.scales)
-        self.is_correlated = torch.full((n,), n <= kalman.MOST_CORRELATED_CHANNELS)
+        self.q_free = kalman.outer(~self.is_described)
+        is_small = of_channel.sum(0) <= kalman.MOST_CORRELATED_CHANNELS
+        self.r_free = (of_channel * is_small) @ of_channel.T > 0
         # The data always shows the sizes of Q and R, wherever they lie.
-        self.log_q = self.learned("log_q", d, width=30.0)
-        self.log_r = self.learned("log_r", n, width=30.0)
-        self.log_unseen = self.learned("log_unseen", d)
+        self.learn("log_q", d, width=30.0)
+        self.learn("log_r", n, width=30.0)
+        self.learn("log_u", len(self.ss.inputs), first=-1.0)
+        self.learn("log_unseen", d)
+        self.learn("belief", n, first=2.0)
         # These are what a few trajectories pin down least.
-        self.log_given = self.learned("log_given", d, width=1.0)
-        self.q_mixing = self.learned("q_mixing", d, d, width=1.0)
-        self.r_mixing = self.learned(
-            "r_mixing", *[n if self.is_correlated.all() else 1] * 2, width=1.0
-        )
+        self.learn("log_given", d, width=1.0)
+        self.learn("q_mixing", int(self.q_free.triu(1).sum()), width=1.0)
+        self.learn("r_mixing", int(self.r_free.triu(1).sum()), width=1.0)
 
-    def member(self, fold: Tensor) -> Member:
+    def member(self, own: Constants) -> Member:
         scales, is_circular = self.scales, self.system.space.is_circular
         # What the first row shows needs no prior. Nor may training on one heading teach a start.
         is_fixed = torch.where(self.is_described, is_circular, scales.resolution > 0)
-        unseen = start.vague(self.ss, scales) * self._refined(
-            self.log_unseen * ~is_fixed, self.is_described
-        )
+        most = MOST_REFINED_WITH_OWN_ERRORS if self.has_own_errors.any() else MOST_REFINED
+        unseen = self._refined(own["log_unseen"] * ~is_fixed, self.is_described, most)
         given = torch.where(scales.labelled, GIVEN_START, 1.0) * scales.disturbance
         found = {
-            "q": scales.disturbance * self._refined(self.log_q, self.is_described),
-            "r": scales.noise * self._refined(self.log_r, self.has_own_errors),
-            "q_correlation": kalman.upper(_correlation(self.q_mixing, ~self.is_described)),
-            "unseen_variance": unseen.square(),
-            "given_variance": (given * self.log_given.exp()).square() + scales.doubt.square(),
+            "q": scales.disturbance * self._refined(own["log_q"], self.is_described, most),
+            "r": scales.noise * self._refined(own["log_r"], self.has_own_errors, MOST_REFINED),
+            "u": scales.structure.input_noise * own["log_u"].exp(),
+            "belief": LEAST_BELIEF + (1 - LEAST_BELIEF) * own["belief"].sigmoid(),
+            "unseen_variance": (start.vague(self.ss, scales) * unseen).square(),
+            "given_variance": (given * own["log_given"].exp()).square() + scales.doubt.square(),
         }
-        if self.is_correlated.all():
-            found["r_correlation"] = kalman.upper(_correlation(self.r_mixing, self.is_correlated))
-        return {name: value[fold] for name, value in found.items()}
+        for name, free in (("q", self.q_free), ("r", self.r_free)):
+            entries, (first, second) = own[f"{name}_mixing"], free.triu(1).nonzero().T
+            if entries.shape[-1]:
+                mixing = entries.new_zeros(*entries.shape[:-1], *free.shape)
+                mixing[..., second, first] = entries
+                entries = _correlation(mixing, free)[..., first, second]
+            found[f"{name}_correlations"] = entries
+        return found
 
-    def _refined(self, logarithm: Tensor, is_held: Tensor) -> Tensor:
-        most = MOST_REFINED_WITH_OWN_ERRORS if self.has_own_errors else MOST_REFINED
+    def _refined(self, logarithm: Tensor, is_held: Tensor, most: float) -> Tensor:
         return torch.where(is_held, most * squash(logarithm / most), logarithm).exp()
 
     def Q(self, member: Member, factor: Tensor | float = 1.0) -> Tensor:
-        """`factor` scales the deviations."""
-        return _covariance(member["q"] * factor, member["q_correlation"], ~self.is_described)
+        """For a usual step. `factor` scales the deviations."""
+        return _covariance(member["q"] * factor, member["q_correlations"], self.q_free)
 
     def R(self, member: Member, factor: Tensor | float = 1.0) -> Tensor:
-        if "r_correlation" not in member:
-            return torch.diag_embed((member["r"] * factor).square())
-        return _covariance(member["r"] * factor, member["r_correlation"], self.is_correlated)
+        return _covariance(member["r"] * factor, member["r_correlations"], self.r_free)
 
+    def input_error(self, member: Member) -> Tensor:
+        """The inputs' usual error, as a unit for faults. An exact input needs one too."""
+        return member["u"].detach().maximum(EXACT_INPUT * self.scales.structure.input_noise)
 
-def _covariance(deviation: Tensor, correlation: Tensor, free: Tensor) -> Tensor:
-    """The known zeros and ones are written out, so that the compiler can drop them."""
-    eye = kalman.identity(deviation)
-    full = torch.where(kalman.outer(free) & (eye == 0), kalman.from_upper(correlation), eye)
-    return kalman.outer(deviation) * full
+    def loudness(self, member: Member, variance: Tensor) -> Tensor:
+        """The factor on each channel's whole error variance, from the variance that it reports."""
+        if not variance.shape[-1]:
+            return torch.ones(self.n, dtype=torch.float64)
+        reported, usual = self.system.channels.tangent(variance), self.scales.structure.variance
+        # A channel that reported nothing in training is held against its error there.
+        usual = torch.where(usual > 0, usual, self.scales.noise.square())
+        ratio = torch.where(reported > 0, reported.clamp(max=1e30) / usual, 1.0)
+        return 1 + member["belief"] * (ratio - 1)

@@ -3,7 +3,6 @@
 import math
 
 import pyro.distributions as dist
-import torch
 from torch import Tensor, nn
 
 from pbkn.networks.layers import Draw, parameter
@@ -13,8 +12,6 @@ FIRST_SPREAD = 0.1  # of the prior's width
 
 
 class ModelParameter(nn.Module):
-    has_density = True  # the regulariser does not stand in for it
-
     def __init__(self, site: str, prior: Prior, folds: int) -> None:
         super().__init__()
         self.site, self._prior = site, prior
@@ -35,7 +32,3 @@ class ModelParameter(nn.Module):
     def as_argument(self, value: Tensor) -> Tensor:
         """In float64, with a last axis."""
         return value.double() if self._prior.shape else value.double()[..., None]
-
-    def negative_log_prior(self) -> Tensor:
-        """At the point, for a method that fits one."""
-        return -self.prior().log_prob(self.point(torch.arange(len(self.mean)))).sum()

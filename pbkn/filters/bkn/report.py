@@ -5,32 +5,49 @@ import math
 import torch
 from torch import Tensor
 
-from pbkn.filters import kalman
+from pbkn.filters import kalman, start
 from pbkn.filters.base import Member
-from pbkn.filters.bkn.part import Part
+from pbkn.filters.bkn.level import Levels
+from pbkn.filters.bkn.part import Constants, Part
 from pbkn.filters.features import squash
 from pbkn.statespace.geometry import UNKNOWN_ANGLE
 
 LARGEST_LOG_FACTOR = 6.0
+FADING_READINGS = 20.0  # that a silent sensor misses, before what the network said of it has faded
 
 
 class Report(Part):
     def build(self) -> None:
-        self.log_scale = self.learned("log_scale", len(self.scales.disturbance))
+        self.learn("log_scale", self.d)
+        self.learn("log_in_outage", self.sensors.count, width=1.0)
+        self.learn("steady", 1)
+        self.has_own_errors = start.has_own_errors(self.ss, self.scales).double()
 
-    def member(self, fold: Tensor) -> Member:
-        return {"log_scale": self.log_scale[fold]}
+    def member(self, own: Constants) -> Member:
+        return {
+            "log_scale": own["log_scale"],
+            "log_in_outage": own["log_in_outage"],
+            "steady_odds": own["steady"].exp(),
+        }
 
-    def learned_log_factor(self, member: Member, from_network: Tensor | float) -> Tensor:
-        """Only labels can correct a report."""
-        total = (member["log_scale"] + from_network) / LARGEST_LOG_FACTOR
-        checked = self.scales.labelled & self.scales.structure.has_truth
-        return LARGEST_LOG_FACTOR * squash(total) * checked
+    def held(self, member: Member, last: Tensor, elapsed: Tensor) -> Tensor:
+        """Each sensor's logarithm of a factor on the deviations, on a row without its reading."""
+        steps = FADING_READINGS * self.sensors.spacing
+        return last + (member.get("log_in_outage", 0) - last) * elapsed / (elapsed + steps)
 
-    def scaled(self, P: Tensor, log_factor: Tensor | float) -> Tensor:
+    def scaled(self, P: Tensor, member: Member, levels: Levels, by_sensor: Tensor) -> Tensor:
         """An angle whose variance passes 1 rad² is unknown, whatever the factor."""
-        is_circular = self.system.space.is_circular
-        variance = torch.where(is_circular, kalman.diagonal(P), 0.0)
+        log_factor = self._log_factor(member, levels, by_sensor) if "log_scale" in member else 0
+        variance = torch.where(self.system.space.is_circular, kalman.diagonal(P), 0.0)
         known = 1 / (1 + variance**4)
         uniform = math.log(UNKNOWN_ANGLE) - variance.clamp(min=1e-12).log() / 2
         return P * kalman.outer((known * log_factor + (1 - known) * uniform).exp())
+
+    def _log_factor(self, member: Member, levels: Levels, by_sensor: Tensor) -> Tensor:
+        """On the deviations: from the level, and for labelled states also as learned."""
+        # Slow errors do not show in the innovations, so their share does not follow the level.
+        slow = member.get("drift", 0) ** 2 / member["r"].square() + self.has_own_errors
+        odds = member["steady_odds"] * slow.mean(-1, keepdim=True)
+        level = (odds + levels.common * (1 + 1 / levels.evidence)) / (odds + 1)
+        learned = (member["log_scale"] + by_sensor.sum(-1, keepdim=True)) / LARGEST_LOG_FACTOR
+        return level.log() / 2 + LARGEST_LOG_FACTOR * squash(learned) * self.scales.labelled

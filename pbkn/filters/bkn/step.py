@@ -1,10 +1,11 @@
-"""The extended Kalman filter on the model in `model.py`, which adapts its noise at each row.
+"""The extended Kalman filter on the model in `model.py`, which judges each sensor at each row.
 
-predict     x⁻, P⁻ = F P Fᵀ + Q
-gate        wild channels count as missing
-adapt       the network scales Q and R, and the level follows the innovations
-update      K = P⁻ Hᵀ (H P⁻ Hᵀ + R)⁻¹,  x = x⁻ + K e,  P in Joseph's form
-report      P, scaled by the level and the network
+predict   x⁻, and P⁻ = F P Fᵀ + Q
+judge     from the innovation e, each sensor's probability of being faulty, and factors on Q and R
+open      where the filter is lost, P⁻ grows by the square of the move that would explain e
+update    sensor by sensor, the mixture of taking the reading, with trust p, and leaving it:
+          K = P Hᵀ S⁻¹,   x += p K e,   P −= p K S Kᵀ − p (1 − p) K e eᵀ Kᵀ
+report    P at the present noise level, and a share of any disagreement that is left
 """
 
 from functools import partial
@@ -14,14 +15,19 @@ import torch
 from torch import Tensor
 
 from pbkn.data.tracks import Row
-from pbkn.filters import kalman
-from pbkn.filters.base import Estimate, Linearisation, Member
-from pbkn.filters.bkn.level import LEAST_EVIDENCE
-from pbkn.filters.bkn.model import AugmentedModel, Prior
-from pbkn.filters.bkn.network import WIDTH, Cues, Factors
-from pbkn.filters.features import circumstances
+from pbkn.filters import kalman, start
+from pbkn.filters.base import Estimate, Member
+from pbkn.filters.bkn.cues import Cues, Reading
+from pbkn.filters.bkn.level import Level, Levels
+from pbkn.filters.bkn.model import AugmentedModel, Expected, Factors
+from pbkn.filters.bkn.report import Report
+from pbkn.filters.bkn.trust import Belief, Trust
+from pbkn.filters.bkn.verdict import Adaptation, Verdict
+from pbkn.filters.smoother import Transition
 
 FROM_ROW, GIVEN = 1.0, 2.0  # the kinds of start
+UNKNOWN = 1e8  # the deviation of a position that nothing has shown yet, over that of one reading
+LONG_GAP = 10.0  # readings; what is lost in a longer gap was lost along the way, not at its end
 
 
 class State(NamedTuple):
@@ -29,234 +35,225 @@ class State(NamedTuple):
     hidden: Tensor  # the pushes, then the drifts
     P: Tensor  # the upper triangle, at noise level 1
     start: Tensor  # its kind, before the first row; then 0
-    level: Tensor
-    evidence: Tensor  # for the level, in observed values
-    trend: Tensor
-    age: Tensor  # rows with an observation, where past errors keep their size
-    trust: Tensor  # for each channel: how many wild readings it would take to be believed
-    gap: Tensor  # usual steps without an observation
-    last_seen: Tensor  # x at the last observation
-    last_y: Tensor
-    last_innovation: Tensor
+    unseen: Tensor  # 1 for a state that waits for the first reading that shows it
+    anchor: Tensor  # where x was last sure
     context: Tensor  # as it was at the last observation
-    memory: Tensor
-    log_next_innovation: Tensor
+    levels: Tensor
+    past: Tensor  # what the cues need of earlier rows
+    # For each sensor:
+    gap: Tensor  # readings since the last that was believed
+    credit: Tensor
+    fault: Tensor  # the log-odds
+    log_report: Tensor
+    disputed: Tensor  # (sensor, state): the move that it asks for and has not got
+    memory: Tensor  # (sensor, unit): the network's
+    slow: Tensor  # the readout's running means
 
 
 class AugmentedFilter(AugmentedModel):
-    @property
-    def _carries_errors(self) -> bool:
-        """Whether past errors keep their size when the noise drops. A drift has its own rule."""
-        return "level" in self.parts and "drift" not in self.parts
+    """As it stands, it has no network: `judge` gives a verdict of zeros."""
+
+    memory_size = slow_size = 0
+
+    def build(self) -> None:
+        super().build()
+        given = self.ss, self.scales, self.rig, self.folds
+        self.trust, self.level, self.report = Trust(*given), Level(*given), Report(*given)
+        self.adaptation = Adaptation(*given)
+        self.cues = Cues(self.system.channels, self.scales, self.rig)
+        self.awaits_reading = self.scales.structure.shows.any(0) & ~start.is_described(self.ss)
 
     def start(self, x: Tensor, starts_here: Tensor) -> State:
-        def full(size: int, value: float = 0.0, *users: str) -> Tensor:
-            """Empty unless a part that uses it is there."""
-            return x.new_full(
-                (*x.shape[:-1], size if not users or self.parts & {*users} else 0), value
-            )
+        def zeros(*shape: int) -> Tensor:
+            return torch.zeros(shape, dtype=torch.float64)
 
-        hidden, n = sum(self.hidden_sizes), self.system.channels.dimension
-        size = self.system.space.dimension + hidden
-        context = self.scales.side_centre[len(self.ss.inputs) :]
+        d, hidden, sensors = self.system.space.dimension, sum(self.hidden_sizes), self.rig.count
         return State(
             x=x,
-            hidden=full(hidden),
-            P=full(size * (size + 1) // 2),
-            start=full(1, GIVEN) - (GIVEN - FROM_ROW) * starts_here,
-            level=full(1, 1.0),
-            evidence=full(1, LEAST_EVIDENCE),
-            trend=full(1),
-            age=full(int(self._carries_errors)),
-            trust=full(n, 0.0, "gate"),
-            gap=full(1),
-            last_seen=x if "damping" in self.parts else x[..., :0],
-            last_y=full(self.n, torch.nan, "level", "network", "tails"),
-            last_innovation=full(n, 0.0, "network"),
-            context=full(self.context_size) + context,
-            memory=full(WIDTH, 0.0, "network"),
-            log_next_innovation=full(n, 0.0, "network"),
+            hidden=zeros(hidden),
+            P=zeros((d + hidden) * (d + hidden + 1) // 2),
+            start=GIVEN - (GIVEN - FROM_ROW) * starts_here.double(),
+            unseen=starts_here.double() * self.awaits_reading,
+            anchor=x,
+            context=self.scales.side_centre[len(self.ss.inputs) :],
+            levels=Levels.first(sensors),
+            past=self.cues.first(),
+            gap=zeros(sensors),
+            credit=zeros(sensors),
+            fault=zeros(sensors) - 10,
+            log_report=zeros(sensors),
+            disputed=zeros(sensors, d * bool(self.memory_size)),
+            memory=zeros(sensors, self.memory_size),
+            slow=zeros(self.slow_size),
         )
 
     def step(self, member: Member, state: State, row: Row) -> tuple[State, Estimate]:
-        space, d = self.system.space, self.system.space.dimension
+        system, sensors, d = self.system, self.rig, self.system.space.dimension
         elapsed = row.dt / self.scales.dt * (1 - row.starts_here)
-        spread = self._innovation_factor(member, state, row)
-        state = self._with_start_and_context(member, state, row)
-        row = row._replace(context=state.context)
+        before, row = self._covariance(member, state), self._with_context(state, row)
+        levels, gap = self.level.now(member, state.levels), state.gap + elapsed / sensors.spacing
 
-        # Predict. `usual` and `S` are what the filter expects before the network has seen the row.
-        prior = self.predict(member, state.x, state.hidden, row, elapsed, state.gap)
-        F, carried = prior.F, kalman.sandwich(prior.F, kalman.from_upper(state.P))
-        stated = Factors(*self.system.noise_factors(prior.x, row.y, row.u))
-        usual = carried + self.process_noise(member, prior, elapsed, stated)
-        R = self.noise.R(member, stated.r)
-        y, H = self.observe(member, prior, row, elapsed)
-        innovation, missing = self.system.channels.residual(row.y, y)
-        present, plain = (~missing).double(), kalman.sandwich(H, usual) + R
-        S = plain * kalman.outer(spread)
-        nis = kalman.correct(usual, H * present[..., None], R, innovation / spread, present).nis
+        # Predict. `usual` and S are what the filter expects before it has seen the reading.
+        last = system.seated_at(state.x, row.y, row.u)
+        prior = self.predict(member, last, state.hidden, before, state.anchor, row, elapsed)
+        y, loudness = system.shown(prior.x, row.y, row.u), self.noise.loudness(member, row.variance)
+        known = Factors(*system.noise_factors(prior.x, row.y, row.u))
+        known = known.times(self.adaptation.from_context(member, row.context))
+        known = known.times(Factors(r=sensors.to_channels(levels.own).sqrt()))
+        expected = self.observe(member, prior, row, elapsed, loudness)
+        carried, H = kalman.sandwich(prior.F, before), expected.H
+        usual = self.process_noise(member, prior, elapsed, known)
+        R = self.sensor_noise(member, expected, loudness, known)
+        S = kalman.sandwich(H, carried + usual) + R
+        e, missing = system.channels.residual(y, expected.y)
+        present = (~missing).double()
+        nis = kalman.correct(carried + usual, H * present[..., None], R, e, present).nis
+        white = kalman.diagonal(kalman.sandwich(H, usual) + 2 * R)
+        variances = kalman.diagonal(S) * levels.common, white * levels.common
+        reading = Reading(y, present, e, *variances, loudness)
 
-        # Gate. A filter that is lost starts again from this row.
-        lost = torch.tensor([False])
-        if "gate" in self.parts:
-            state, present, lost = self._gated(
-                member, state, innovation, kalman.diagonal(S), present
-            )
-            vague = torch.diag_embed(self._first_variances(member, lost))
-            F = torch.where(lost[..., None], 0.0, F)
-            carried = torch.where(lost[..., None], vague, carried)
-        H, innovation = H * present[..., None], innovation * present
+        # Judge.
+        seen = sensors.total(present).clamp(max=1)
+        is_judged = (seen > 0) | sensors.has_inputs
+        verdict, memory = self.judge(member, state, reading, row, levels, gap, is_judged)
+        fault = verdict.fault + self.trust.log_odds(member, reading, levels)
+        belief = self.trust.belief(fault + verdict.suspicion, verdict.blame, gap, state.credit)
+        factors = known.times(self.adaptation.factors(member, verdict, belief.faulty * is_judged))
 
-        # Adapt.
-        level, observed = state.level, present.sum(-1, keepdim=True) > 0
-        variances = kalman.diagonal(plain) * level, kalman.diagonal(usual) * level
-        state, factors = self._adapted(
-            member, state, prior, row, torch.where(lost, 0.0, innovation), *variances, present
-        )
-        factors = factors._replace(q=factors.q * stated.q, r=factors.r * stated.r)
-        if self._carries_errors:
-            factor = self.level.carried(level, state.level, state.trend, state.age)
-            carried = carried * factor[..., None]
-            state = state._replace(age=torch.where(lost, 0.0, state.age + observed))
+        # Open, and update.
+        moves = self._explaining(expected, e)
+        lost = (seen * belief.lost)[..., None].maximum(state.unseen[..., None, :])
+        opened = lost * moves.square() / levels.common[..., None].detach()
+        Q = self.process_noise(member, prior, elapsed, factors)
+        opening = self._padded(opened.sum(-2))
+        R = self.sensor_noise(member, expected, loudness, factors)
+        change, P, proposed, removed = self._updated(carried + Q + opening, H, R, reading, belief)
+        x = system.space.add(prior.x, change[..., :d], near=state.x)
 
-        # Update.
-        P = carried + self.process_noise(member, prior, elapsed, factors)
-        update = kalman.correct(P, H, self.noise.R(member, factors.r), innovation, present)
-        x = space.add(prior.x, update.correction[..., :d], near=state.x)
-        state = state._replace(
-            x=x,
-            hidden=prior.hidden + update.correction[..., d:],
-            P=kalman.upper(update.P),
-            gap=torch.where(observed, 0.0, state.gap + elapsed),
-            last_seen=torch.where(observed, x[..., : state.last_seen.shape[-1]], state.last_seen),
-        )
-
-        report = partial(self._reported, member, state, factors, elapsed)
-        note_size = (self.m + 1) * ("damping" in self.parts)
-        kept = Linearisation(
-            x, update.P, F, H, update.K, update.HtSinv, innovation, report, note_size
-        )
-        return state, Estimate(*report(x, update.P[..., :d, :d], x[..., :0])[:2], nis, y, S, kept)
-
-    def _innovation_factor(self, member: Member, state: State, row: Row) -> Tensor:
-        """On the innovation's deviation at level 1. It must not depend on the row's observation."""
-        if "network" not in self.parts:
-            return state.level.sqrt().expand(
-                *state.level.shape[:-1], self.system.channels.dimension
-            )
-        context = torch.where(row.context.isnan(), state.context, row.context)
-        own = self.noise_network.innovation_factor(
-            member, state.log_next_innovation, context, state.gap
-        )
-        return state.level.sqrt() * own
-
-    def _with_start_and_context(self, member: Member, state: State, row: Row) -> State:
-        """Context often comes with a detection, so it is read only there, not in a forecast."""
-        is_first, first = state.start > 0, self._first_variances(member, state.start == FROM_ROW)
-        P = state.P + kalman.upper(torch.diag_embed(first * is_first))
-        unread = row.context.isnan() | row.y.isnan().all(-1, keepdim=True)
-        return state._replace(
-            P=P,
-            start=torch.zeros_like(state.start),
-            evidence=torch.where(
-                is_first, member.get("first_evidence", LEAST_EVIDENCE), state.evidence
-            ),
-            context=torch.where(unread, state.context, row.context),
+        # Remember. A reading that reports a far larger variance than usual is hardly heard.
+        heard = present * (4 / loudness).clamp(max=1)
+        trust = heard * sensors.to_channels(1 - belief.faulty)
+        residual = e - kalman.times(H, change)
+        corrections = proposed[..., :d], removed[..., :d], kalman.diagonal(carried + Q)[..., :d]
+        by_input = prior.by_input * self.noise.input_error(member)[..., None, :]
+        held = self.report.held(member, state.log_report, elapsed)
+        disputed = (belief.faulty * verdict.dispute.sigmoid())[..., None] * moves
+        new = State(
+            x,
+            prior.hidden + change[..., d:],
+            kalman.upper(P),
+            0 * state.start,
+            state.unseen * (present @ self.scales.structure.shows.double() == 0),
+            self.reversion.anchored(state.anchor, x, trust),
+            row.context,
+            self.level.step(member, levels, *self._for_level(state, reading, row, belief, heard)),
+            self.cues.after(state.past, reading, residual, row.u, by_input, *corrections),
+            *self.trust.after(belief, sensors.mean(heard, present), gap, state.credit),
+            torch.where(is_judged, fault, state.fault),
+            torch.where(is_judged, verdict.log_report, held),
+            self._disputed(state.disputed, disputed, seen),
+            memory,
+            state.slow,
         )
 
-    def _first_variances(self, member: Member, from_row: Tensor) -> Tensor:
-        own = torch.where(from_row, member["unseen_variance"], member["given_variance"])
-        return torch.cat([own, own.new_ones(*own.shape[:-1], sum(self.hidden_sizes))], dim=-1)
+        # Report.
+        new, shift = self.read_out(member, new, reading, row)
+        report = partial(self._reported, member, new, shift)
+        sudden = self._padded((opened / (1 + (gap[..., None] / LONG_GAP) ** 4)).sum(-2))
+        moved = Transition(before, prior.F, Q + sudden, prior.x, x, change[..., d:], P, report)
+        n, scale = expected.y, levels.common
+        estimate = Estimate(*report(x, P[..., :d, :d]), nis / scale, n, S * scale[..., None], moved)
+        return new, estimate._replace(fault=new.fault.sigmoid() if self.names_faults else None)
 
-    def _gated(
-        self, member: Member, state: State, innovation: Tensor, variances: Tensor, present: Tensor
-    ) -> tuple[State, Tensor, Tensor]:
-        """The state, the channels to use, and whether the filter must start again."""
-        if self.hidden_sizes[1]:  # a drifting error may also jump by its own size
-            variances = variances + member["drift"].square()
-        evidence = state.evidence if "level" in self.parts else None
-        present, lost, trust = self.gate(
-            innovation.square() / variances, present, state.trust, state.gap, evidence
-        )
-        level = torch.where(lost, state.level.clamp(min=1), state.level)
-        evidence = torch.where(lost, LEAST_EVIDENCE, state.evidence)
-        return state._replace(trust=trust, level=level, evidence=evidence), present, lost
-
-    def _adapted(
+    def judge(
         self,
         member: Member,
         state: State,
-        prior: Prior,
+        reading: Reading,
         row: Row,
-        innovation: Tensor,
-        variances: Tensor,
-        state_variances: Tensor,
-        present: Tensor,
-    ) -> tuple[State, Factors]:
-        """The network's factors, and the level after this row."""
-        if not self.parts & {"level", "network", "tails"}:
-            return state, Factors()
-        channels, factors = self.system.channels, Factors()
-        z = innovation * variances.rsqrt()
-        filled = torch.where(row.y.isnan(), 0.5, row.y)  # four of these are a unit quaternion
-        change, unknown = channels.residual(state.last_y, filled)
-        change_squared = torch.where(unknown | (present == 0), 1.0, change.square() / variances)
-        used = channels.spread_out(present) > 0
-        if "network" in self.parts:
-            y = torch.where(used, row.y, torch.nan)
-            setting = circumstances(row._replace(y=y), state.gap, self.scales)
-            motion = prior.motion.square() / state_variances[..., : prior.motion.shape[-1]]
-            cues = Cues(
-                z,
-                state.last_innovation,
-                change_squared,
-                motion,
-                state.level,
-                state.evidence,
-                setting,
-            )
-            features = self.noise_network.features(cues, present, row.u)
-            outputs, memory = self.network.step(member, features, state.memory)
-            factors = self.noise_network.factors(outputs, z.detach(), *self.hidden_sizes)
-            last = torch.where(present > 0, z.detach(), state.last_innovation)
-            state = state._replace(
-                memory=memory, last_innovation=last, log_next_innovation=factors.log_next_innovation
-            )
-        if "tails" in self.parts:
-            factors = factors._replace(r=factors.r * self.tails.factor(member, z))
-        if "level" in self.parts:
-            # A reading that is repeated exactly is stale, and says nothing about the noise.
-            counts = present * (1 - row.starts_here) * (unknown | (change != 0))
-            level, evidence, trend = self.level.step(
-                member, state.level, state.evidence, state.trend, z.square(), counts
-            )
-            state = state._replace(level=level, evidence=evidence, trend=trend)
-        return state._replace(last_y=torch.where(used, row.y, state.last_y)), factors
+        levels: Levels,
+        gap: Tensor,
+        is_judged: Tensor,
+    ) -> tuple[Verdict, Tensor]:
+        """The verdict, which is zero for a sensor that is not judged; and the new memory."""
+        return self.adaptation.idle(gap), state.memory
+
+    def read_out(
+        self, member: Member, state: State, reading: Reading, row: Row
+    ) -> tuple[State, Tensor | None]:
+        """The state with the readout's new means, and its shift of the reported estimate."""
+        return state, None
+
+    def _updated(
+        self, P: Tensor, H: Tensor, R: Tensor, reading: Reading, belief: Belief
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The correction, and P; and with full trust, the correction and its variances."""
+        change = proposed = removed = torch.zeros_like(P[..., 0])
+        for sensor, own in enumerate(self.rig.channels):
+            if own:
+                present, doubt = reading.present[..., own], belief.faulty[..., sensor, None]
+                own_H = H[..., own, :] * present[..., None]
+                e = reading.innovation[..., own] - kalman.times(own_H, change)
+                taken = kalman.correct(P, own_H, R[..., own, :][..., own], e, present)
+                is_read = present.amax(-1, keepdim=True)
+                trust, doubt = is_read * (1 - doubt), 1 - is_read + is_read * doubt
+                change, proposed = change + trust * taken.correction, proposed + taken.correction
+                removed = removed + is_read * kalman.diagonal(P - taken.P)
+                left = P + trust[..., None] * kalman.outer(taken.correction)
+                P = trust[..., None] * taken.P + doubt[..., None] * left
+        return change, P, proposed, removed
+
+    def _explaining(self, expected: Expected, e: Tensor) -> Tensor:
+        """For each sensor, the least move of the state that would explain its innovation."""
+        weighted = expected.by_state.detach() * self.scales.spread.square()
+        size = (weighted * expected.by_state.detach()).sum(-1) + 1e-12 * self.scales.noise.square()
+        return self.rig.of_channel.T @ (weighted * (e.detach() / size)[..., None])
+
+    def _disputed(self, old: Tensor, new: Tensor, seen: Tensor) -> Tensor:
+        return torch.where(seen[..., None] > 0, new, old) * self.rig.shows if old.shape[-1] else old
+
+    def _for_level(
+        self, state: State, reading: Reading, row: Row, belief: Belief, heard: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Squared innovations and their weights.
+
+        A reading that is repeated exactly says nothing of the noise. One that is left out may be
+        offset, so it counts by its scatter, and only where that is large.
+        """
+        change, jump, is_known = self.cues.changes(state.past, reading)
+        squares, scatter = reading.z.square(), jump.square() / (2 * reading.variance)
+        faulty, lost = (self.rig.to_channels(each.detach()) for each in belief)
+        counts = (
+            heard * self.rig.is_real * ((change != 0) | (is_known == 0)) * (1 - row.starts_here)
+        )
+        counts = counts * (1 - (faulty + lost) * (scatter < 1))
+        return squares + (faulty + lost) * (scatter - squares).clamp(max=0), counts
 
     def _reported(
-        self,
-        member: Member,
-        state: State,
-        factors: Factors,
-        elapsed: Tensor,
-        x: Tensor,
-        P: Tensor,
-        note: Tensor,
-        straightness: Tensor | float = 0.0,
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Only the smoother has a `note`."""
-        log_factor: Tensor | float = 0.0
-        if "report" in self.parts:
-            log_factor = self.report.learned_log_factor(member, factors.log_reported)
-        if "level" in self.parts:
-            log_factor = log_factor + self.level.log_factor(member, state.level, state.evidence)
-        P = self.report.scaled(P, log_factor)
-        if "damping" not in self.parts:
-            return x, P, note
-        anchor = state.last_seen
-        if note.shape[-1]:
-            x, anchor, note = self.damping.bridged(
-                x, anchor, state.gap, elapsed, note, straightness
-            )
-        return *self.damping.held_back(member, x, P, anchor), note
+        self, member: Member, state: State, shift: Tensor | None, x: Tensor, P: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        P = self.report.scaled(P, member, Levels.unpacked(state.levels), state.log_report)
+        if state.disputed.shape[-1]:
+            P = P + kalman.squared((state.disputed * self.rig.shows).mT)
+        is_unknown = state.unseen * (
+            self.awaits_reading & self.scales.structure.has_arbitrary_origin
+        )
+        unknown = is_unknown * ~self.system.space.is_circular * UNKNOWN * self.scales.resolution
+        x = x if shift is None else self.system.space.add(x, shift)
+        return x, P + torch.diag_embed(unknown.square())
+
+    def _covariance(self, member: Member, state: State) -> Tensor:
+        """P; before the first row, that of the start."""
+        own = torch.where(
+            state.start == FROM_ROW, member["unseen_variance"], member["given_variance"]
+        )
+        first = torch.cat([own, own.new_ones(*own.shape[:-1], sum(self.hidden_sizes))], dim=-1)
+        return kalman.from_upper(state.P) + torch.diag_embed(first * (state.start > 0))
+
+    def _with_context(self, state: State, row: Row) -> Row:
+        """Context often comes with a detection, so it is read only there, not in a forecast."""
+        unread = row.context.isnan() | row.y.isnan().all(-1, keepdim=True)
+        return row._replace(context=torch.where(unread, state.context, row.context))
+
+    def _padded(self, variances: Tensor) -> Tensor:
+        return torch.diag_embed(torch.nn.functional.pad(variances, (0, sum(self.hidden_sizes))))

@@ -58,6 +58,7 @@ class PublishedBKN(LearnedGain):
             rates=(first, second),
             spread=(0.1, 1.0),
             output_gain=1.0,
+            penalty=Penalty(self.options.c1, max(self.options.c2, 1e-30)),
         )
 
     def start(self, x: Tensor, starts_here: Tensor) -> Past:
@@ -84,8 +85,8 @@ class PublishedBKN(LearnedGain):
         new = self.remembered(state, carried, prior, row, memory)
         return new, Estimate(mean[..., 0, :], covariance)
 
-    def regulariser(self, labels: int) -> Tensor:
-        return self.network.regulariser(Penalty(self.options.c1, self.options.c2))
+    def kl_weight(self, labels: int) -> float:
+        return self.network.penalty.c2
 
     def beta(self, progress: float) -> float:
         first, last = self.options.beta

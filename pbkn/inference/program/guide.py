@@ -51,21 +51,15 @@ def sample_sites(method: Method, shape: tuple[int, ...], fold: Tensor | None = N
     return draw
 
 
-def sample_priors(method: Method, shape: tuple[int, ...], fold: Tensor | None = None) -> Draw:
+def sample_priors(method: Method, shape: tuple[int, ...]) -> Draw:
     """The model's side of `sample_sites`."""
-    draw = {} if fold is None or not has_fold_site(method) else {"fold": fold}
-    draw |= method.network(shape) if method.is_bayesian else {}
-    for latent in method.latents():
-        if latent.site not in draw:
-            draw[latent.site] = _sample(latent, latent.prior(), shape)
-    return draw
+    return {latent.site: _sample(latent, latent.prior(), shape) for latent in method.latents()}
 
 
 def _sample(latent: Latent, distribution: TorchDistribution, shape: tuple[int, ...]) -> Tensor:
-    """For the network's sites, the regulariser stands in for the densities."""
     if shape:
         distribution = distribution.expand(shape).to_event(len(shape))
-    return pyro.sample(latent.site, distribution.mask(getattr(latent, "has_density", False)))
+    return pyro.sample(latent.site, distribution)
 
 
 def has_fold_site(method: Method) -> bool:
@@ -85,7 +79,7 @@ def draw_members(
     Sites that change by step come `steps` at a time.
     """
     if not method.is_bayesian:
-        return {}
+        return {} if fold is None or method.folds == 1 else {"fold": fold.expand(members)}
     with isolated(seed, part), torch.no_grad():
         fold = torch.arange(members) % method.folds if fold is None else fold.expand(members)
         return sample_sites(method, (members, *method.site_shape(steps)), fold)

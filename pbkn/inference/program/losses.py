@@ -1,6 +1,6 @@
 """The data terms of one row. They are a scan's readout, so they are compiled with the step.
 
-A row's targets are its true state and then its observation. NaN adds nothing.
+A target that is NaN adds nothing.
 """
 
 import math
@@ -17,6 +17,7 @@ from pbkn.filters.scan import Readout
 LOSSES = ("nll", "empirical", "l2")
 # The least variance, in a state's own unit: a learned covariance can be singular or indefinite.
 FLOOR = 1e-12
+TRAINED = 4  # so many of the first terms have gradients
 MOST_ELIMINATED = 16  # states; for more, the elimination's gradient takes too much memory
 TEMPERED_BEYOND = 10.0  # squared standard deviations for each state
 # Student's t for the observations, with the scale at which it fits a Gaussian of variance 1 best.
@@ -28,6 +29,8 @@ class Objective(NamedTuple):
     observed: float = 0.0  # the weight of the observations' own likelihood, beside the labels'
     hidden: float = 0.0  # the share of the observations that the filter is not shown
     is_tempered: bool = False  # so that one rare fault does not widen the error bars everywhere
+    has_labels: bool = True  # the truth, or a teacher's
+    has_faults: bool = False  # whether they are injected, and must be named
 
 
 def distance_and_log_det(error: Tensor, known: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
@@ -75,20 +78,37 @@ def student_nll(z: Tensor, missing: Tensor, variances: Tensor) -> Tensor:
     return torch.where(missing, 0.0, tails + variances.log()).sum(-1) / 2
 
 
+def target_layout(method: Method) -> Layout:
+    """The observations and inputs are as they were before any blackout or fault."""
+    sizes = method.m, method.n, len(method.ss.inputs), len(method.sensors)
+    names = "labels", "observations", "inputs", "faults"
+    return Layout({name: [size] for name, size in zip(names, sizes, strict=True)})
+
+
 def term_layout(method: Method) -> Layout:
-    """The first three have gradients. The labels' term is `labels` + β `mismatch`."""
-    sums = ("labels", "mismatch", "observed", "tempered", "nll", "squares", "no_variance", "lost")
+    """The labels' term is `labels` + β `mismatch`."""
+    sums = (
+        "labels",
+        "mismatch",
+        "observations",
+        "faults",
+        "tempered",
+        "nll",
+        "squares",
+        "no_variance",
+        "lost",
+    )
     channels = method.system.channels.dimension if isinstance(method, KalmanMethod) else 0
     return Layout({**dict.fromkeys(sums, ()), "z": [channels]})
 
 
 def terms(method: Method, objective: Objective) -> Readout:
     layout, space, scales = term_layout(method), method.system.space, method.scales
-    labelled = scales.labelled & scales.structure.has_truth
+    labelled = scales.labelled & objective.has_labels
     unit = scales.error[labelled]
 
     def function(parts: dict[str, Tensor], targets: Tensor) -> Tensor:
-        truth, y = targets.split([method.m, method.n], dim=-1)
+        truth, y, u, is_faulty = target_layout(method).unpack(targets).values()
         error, missing = (each[..., labelled] for each in space.residual(truth, parts["x"]))
         covariance = parts["covariance"][..., labelled, :][..., labelled]
         nll, tempered = gaussian_nll(error, missing, covariance, unit)
@@ -98,7 +118,8 @@ def terms(method: Method, objective: Objective) -> Readout:
         found = {
             "labels": own if objective.loss == "nll" else squares.sum(-1),
             "mismatch": zero,
-            "observed": zero,
+            "observations": zero,
+            "faults": zero,
             "tempered": tempered,
             "nll": nll,
             "squares": error.square().sum(-1),
@@ -111,13 +132,21 @@ def terms(method: Method, objective: Objective) -> Readout:
             found["mismatch"] = (apart.abs() - squares).sum(-1)
         if "y" in parts:
             unexpected = parts["y"].isnan()  # on a first row
-            y = y.where(~unexpected, torch.nan)
+            y = method.system.shown(parts["x"].detach(), y, u).where(
+                ~unexpected & ~y.isnan(), torch.nan
+            )
             expected = parts["y"].where(~unexpected, scales.channel_centre)
             innovation, missing = method.system.channels.residual(y, expected)
             z = innovation * parts["y_variance"].rsqrt()
             found["z"] = torch.where(missing, torch.nan, z)
             if objective.observed:
-                found["observed"] = student_nll(z, missing, parts["y_variance"])
+                found["observations"] = student_nll(z, missing, parts["y_variance"])
+        if objective.has_faults:
+            chance = torch.where(is_faulty > 0, parts["fault"], 1 - parts["fault"])
+            surprise = torch.where(is_faulty.isnan(), 0.0, -(chance + 1e-9).log())
+            found["faults"] = (surprise * method.rig.spacing).sum(
+                -1
+            )  # a rare reading counts for more
         return layout.pack(found, nll.shape)
 
-    return Readout(function, columns=method.m + method.n, differentiable=3)
+    return Readout(function, target_layout(method).size, TRAINED)

@@ -10,18 +10,13 @@ import torch
 from torch import Tensor
 
 from pbkn.common.errors import PbknError
-from pbkn.data.tracks import Row, Tracks, spans
+from pbkn.data.tracks import Tracks, spans
 from pbkn.filters import kalman
 from pbkn.filters.base import Method
 from pbkn.filters.published.extraction import finished
 from pbkn.filters.scan import Scan, estimate_layout
-from pbkn.filters.trainable import Trainable
 from pbkn.inference.program import losses
 from pbkn.inference.program.guide import sample_priors, sample_sites
-from pbkn.inference.training.windows import TrainingBatch
-
-# A start in the midst of things is harder than the data's own, and must not decide the noise.
-RESTART_WEIGHT = 0.2
 
 
 @dataclass(frozen=True)
@@ -101,62 +96,3 @@ class PredictiveProgram:
             "member_covariance", method.system.space.embedded(covariance, x), event_dim=4
         )
         return pyro.sample("state_draw", StateGaussian(method, x, covariance).to_event(2))
-
-
-class Lost(Exception):
-    """Some windows' estimates stopped being finite; the argument flags them."""
-
-
-class TrainingProgram:
-    """The model and guide for SVI. Each window has its own member, and its targets are observed.
-
-    A fold's loss is its data term's mean over the targets, plus the KL term. Errors that last
-    make rows say the same thing twice, so the priors are weighed against `independent` targets.
-    """
-
-    def __init__(
-        self,
-        method: Trainable,
-        scan: Scan,
-        objective: losses.Objective,
-        labels: int,
-        independent: float,
-    ) -> None:
-        self.method, self.scan, self.objective = method, scan, objective
-        self.labels, self.independent = labels, independent
-        self.layout = losses.term_layout(method)
-
-    def _sites(
-        self, batch: TrainingBatch
-    ) -> tuple[tuple[int, ...], pyro.poutine.messenger.Messenger]:
-        """Their shape, and the scale of their densities."""
-        inner = self.method.site_shape(batch.rows.shape[1])
-        shape = (1 if inner else len(batch.rows), *inner)  # new draws at every step are plenty
-        return shape, pyro.poutine.scale(scale=self.method.folds / (shape[0] * self.independent))
-
-    def guide(self, batch: TrainingBatch, beta: float) -> None:
-        shape, scaled = self._sites(batch)
-        with scaled:
-            sample_sites(self.method, shape, batch.fold)
-
-    def model(self, batch: TrainingBatch, beta: float) -> None:
-        method, (shape, scaled) = self.method, self._sites(batch)
-        with scaled:
-            member = method.member(sample_priors(method, shape, batch.fold))
-        first, doubt = batch.rows[:, 0], method.scales.doubt
-        is_given = Row.unpack(method.ss, first).starts_here == 0
-        error = is_given * doubt * torch.randn(len(first), len(doubt), dtype=doubt.dtype)
-        state = method.begin(method.system.space.add(batch.origin, error), first)
-        state = torch.where(batch.continues[:, None], batch.carried, state)
-        last, packed = self.scan(member, state, torch.cat([batch.rows, batch.targets], dim=-1))
-        sums = self.layout.unpack(packed.sum(1))
-        each = sums["labels"] + beta * sums["mismatch"] + self.objective.observed * sums["observed"]
-        if (lost := (sums["lost"] > 0) | ~each.isfinite()).any():
-            raise Lost(lost.numpy())
-        batch.carried.copy_(last.detach())
-
-        labels, observed = batch.targets.isfinite().sum((0, 1)).split([method.m, method.n])
-        count = int(labels.sum()) or self.objective.observed * int(observed.sum())
-        each = torch.where(batch.window < 0, RESTART_WEIGHT * each, each)
-        pyro.factor("data_term", -each.sum() * method.folds / max(count, 1))
-        pyro.factor("regulariser", -method.regulariser(self.labels))

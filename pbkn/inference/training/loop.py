@@ -3,22 +3,23 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial, reduce
+from functools import reduce
 
 import numpy as np
 import torch
-from pyro.infer import SVI, Trace_ELBO
+from pyro.infer import SVI, TraceMeanField_ELBO
 from torch import Tensor
 
 from pbkn.filters.scan import Scan
 from pbkn.filters.trainable import Trainable
 from pbkn.inference.program.guide import isolated
 from pbkn.inference.program.losses import Objective
-from pbkn.inference.program.model import Lost, TrainingProgram
+from pbkn.inference.program.training import TrainingProgram
+from pbkn.inference.training.faults import Faults
 from pbkn.inference.training.folds import ByFold
 from pbkn.inference.training.optimiser import ClippedAdam, one_cycle
 from pbkn.inference.training.validation import Validation, Validator
-from pbkn.inference.training.windows import TrainingBatch, Windows
+from pbkn.inference.training.windows import Windows
 
 MOST_FAILURES_IN_A_ROW = 30
 AVERAGED = 0.06  # of a run's steps: validation takes a running mean of the weights over so many
@@ -35,6 +36,7 @@ class Plan:
     slow: tuple[str, ...] = ()  # parameters with these prefixes take `slow_rate`
     slow_rate: float = 0.0
     patience: float = 0.0  # see `_chosen`; a few constants cannot overfit, and can have more
+    faults: Callable[[int], Faults] | None = None  # from a seed
 
 
 @dataclass
@@ -121,53 +123,48 @@ def train(
     return run
 
 
+def program_and_windows(
+    method: Trainable, scan: Scan, plan: Plan, seed: int
+) -> tuple[TrainingProgram, Windows]:
+    data = plan.training if plan.objective.observed else plan.training.labels_only(method.m)
+    tracks, _ = data.tracks.subdivided(method.longest_step, method.n)
+    faults = plan.faults and plan.faults(seed)
+    windows = Windows(method, data._replace(tracks=tracks), plan.objective.hidden, seed, faults)
+    known = np.isfinite(tracks.truth)
+    labels = int(known[:, : method.m].sum() or known.sum()) // method.folds
+    program = TrainingProgram(method, scan, plan.objective, max(labels, 1), plan.independent)
+    # Windows go on from each other's ends, so the later ones need a first pass.
+    with torch.no_grad():
+        for _, batch in zip(range(plan.steps), windows.first_pass(), strict=False):
+            TraceMeanField_ELBO().loss(program.model, program.guide, batch)
+            windows.hand_on(batch)
+    return program, windows
+
+
 class _Learner:
     """One SVI step a call. It gives a fold's mean loss, or NaN if the step had to be skipped."""
 
     def __init__(self, method: Trainable, scan: Scan, plan: Plan, seed: int) -> None:
-        self.method = method
-        data = plan.training if plan.objective.observed else plan.training.labels_only(method.m)
-        tracks, _ = data.tracks.subdivided(method.longest_step, method.n)
-        self.windows = Windows(method, data._replace(tracks=tracks), plan.objective.hidden, seed)
+        self.method, (program, self.windows) = method, program_and_windows(method, scan, plan, seed)
         self.count = self.windows.batch_size(method.schedule.batch_rows)
         rates = {
             parameter: plan.slow_rate if name.startswith(plan.slow) else plan.rate
             for name, parameter in method.named_parameters()
         }
-        self.optimiser, elbo = ClippedAdam(rates, method.folds), Trace_ELBO()
-        known = np.isfinite(tracks.truth)
-        labels = int(known[:, : method.m].sum() or known.sum()) // method.folds
-        program = TrainingProgram(method, scan, plan.objective, max(labels, 1), plan.independent)
+        self.optimiser, elbo = ClippedAdam(rates, method.folds), TraceMeanField_ELBO()
 
         def loss_and_grads(*args: object) -> float:
-            # Trace_ELBO's own would look for parameters in the global store.
+            # The ELBO's own would look for parameters in the global store.
             value = elbo.differentiable_loss(*args)
-            value.backward(inputs=list(rates))
+            if value.requires_grad:
+                value.backward(inputs=list(rates))
             return value.item() / method.folds
 
         self.svi = SVI(program.model, program.guide, self.optimiser, elbo.loss, loss_and_grads)
 
-        # Windows go on from each other's ends, so the later ones need a first pass.
-        with torch.no_grad():
-            for _, batch in zip(range(plan.steps), self.windows.first_pass(), strict=False):
-                self._tried(batch, partial(elbo.loss, program.model, program.guide), 0.0)
-
     def __call__(self, step: int, progress: float) -> float:
-        method = self.method
-        self.optimiser.prepare(one_cycle(progress), method.frozen(step))
-        value = self._tried(self.windows.next(self.count), self.svi.step, method.beta(progress))
-        return value if self.optimiser.stepped else np.nan
-
-    def _tried(
-        self, batch: TrainingBatch, run: Callable[[TrainingBatch, float], float], beta: float
-    ) -> float:
-        while len(batch.rows):
-            try:
-                value = run(batch, beta)
-            except Lost as error:  # one bad track must not spoil the others
-                self.windows.forget(batch.window.numpy()[error.args[0]])
-                batch = batch.without(error.args[0])
-            else:
-                self.windows.hand_on(batch)
-                return value
-        return np.nan
+        self.optimiser.prepare(one_cycle(progress), self.method.frozen(step))
+        batch = self.windows.next(self.count)._replace(beta=self.method.beta(progress))
+        value = self.svi.step(batch)
+        self.windows.hand_on(batch)
+        return value if self.optimiser.stepped and not batch.lost.all() else np.nan

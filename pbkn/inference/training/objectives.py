@@ -14,7 +14,7 @@ from pbkn.inference.program.losses import Objective
 # Beside labels, the observations' likelihood tells white noise from drift, and blackouts show how
 # errors grow. Without labels they are all there is.
 WITH_TRUTH = Objective("nll", observed=0.3, hidden=0.05, is_tempered=True)
-WITHOUT_TRUTH = Objective("nll", observed=1.0, hidden=0.3)
+WITHOUT_TRUTH = Objective("nll", observed=1.0, hidden=0.3, is_tempered=True, has_labels=False)
 # With no drift to tell apart, that likelihood only has to set `nis`, and must not bend the gain.
 OBSERVED_WITHOUT_DRIFT = 0.03
 

@@ -44,6 +44,8 @@ class ClippedAdam(PyroOptim):
             parameter.grad = None
         moved = [each for each in self.parameters if each.grad is not None and each.numel()]
         parts = [each.grad.reshape(self.folds, -1) for each in moved if each.grad is not None]
+        if not parts:
+            return
         whole = torch.cat(parts, dim=1)
         norms = whole.norm(dim=1, keepdim=True)
         if norms.isfinite().any():

@@ -50,6 +50,7 @@ def without_wild_rows(ss: StateSpace, tracks: Tracks, scales: Scales) -> Tracks:
         f"{ss.observations[channel]} = {tracks.rows[row_number, channel]:g}. Training takes those "
         "as missing. If the sensor writes such a value when it has no reading, give NaN there."
     )
-    cleaned = tracks.rows.copy()
+    cleaned, owner = tracks.rows.copy(), scales.structure.owner[: channels.size].numpy()
+    wild = wild @ (owner[:, None] == owner)  # a sensor's channels stay together
     cleaned[:, : channels.size][wild] = np.nan
     return replace(tracks, rows=cleaned)

@@ -1,8 +1,9 @@
-"""Trains `bkn`: it tries its optional parts in turn, and keeps those that gain on new rows."""
+"""Trains `bkn` in stages. It keeps an optional part of the model if that gains on left-out rows."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,9 +11,15 @@ from torch import Tensor
 
 from pbkn.data.tracks import Tracks
 from pbkn.filters.bkn.method import BKN
+from pbkn.filters.scan import estimates
+from pbkn.filters.trainable import Residuals
+from pbkn.inference.ensemble.eager import ScanEnsemble
+from pbkn.inference.program.losses import Objective
+from pbkn.inference.training.faults import Faults
 from pbkn.inference.training.folds import ByFold, Split
 from pbkn.inference.training.loop import Run, set_weights, weights_of
-from pbkn.inference.training.objectives import stated_parts
+from pbkn.inference.training.objectives import WITH_TRUTH, objective_of, stated_parts
+from pbkn.inference.training.teacher import taught
 from pbkn.inference.training.trainer import Outcome, Trainer
 from pbkn.inference.training.validation import Validation, Validator
 
@@ -23,8 +30,7 @@ LEAST_GAINS = {"drift": 0.02, "correction": 0.02}
 # A fold has failed with this many times the median fold's RMSE, or this much more loss.
 FAILED_RMSE, FAILED_LOSS = 2.0, 1.0
 # Without labels, a delay or a correction to h moves the state, and no observation would show it.
-# Nor could anything show that the errors follow the innovations' level.
-NEED_TRUTH = frozenset({"delay", "correction", "level", "report"})
+NEED_TRUTH = frozenset({"delay", "correction"})
 
 
 class Stage(NamedTuple):
@@ -37,83 +43,103 @@ class Stage(NamedTuple):
     checks: int = 1
 
 
-BASE = Stage("level", ("level", "report"), 80, 0.1)
-HIDDEN = Stage("hidden", ("tails", "delay", "damping", "push", "drift"), 180, 0.1)
+BASE = Stage("level", ("level", "report", "reversion"), 80, 0.1)
+HIDDEN = Stage("hidden", ("delay", "push", "drift"), 180, 0.1)
 CORRECTION = Stage("correction", ("correction",), 150, 0.03, 0.02, patience=0.5, checks=3)
-NETWORK = Stage("bkn", ("network",), None, 0.015, BKN.schedule.rate, patience=0.0, checks=10)
+NETWORK = Stage("bkn", ("network",), None, 0.015, 0.03, patience=0.5, checks=5)
 
 
 @dataclass
 class Selection:
     trainer: Trainer
     method: BKN  # the best so far
-    split: Split
+    tracks: Tracks
+    split_of: Callable[[Tracks], Split]
     sample: Tracks  # of all folds
-    independent: float
+    seen: Residuals
     gains: dict[str, float] = field(default_factory=dict)
 
     def train(self, loss: str) -> Outcome:
-        self.method = self.method.with_parts(stated_parts(self.method))
-        self.method = self._with(BASE)
-        first = weights_of(self.method)
-        run, self.validate = self._run(self.method, BASE, "nll")
+        self.split, self.has_truth = (
+            self.split_of(self.tracks),
+            self.method.scales.structure.has_truth,
+        )
+        self.method = self.method.with_parts({*stated_parts(self.method), *BASE.parts})
+        first, self.objective = weights_of(self.method), objective_of(self.method, "nll")
+        run, self.validate = self._run(self.method, BASE, self.split, self.objective)
         self.score = run.checks[run.best_step]
         # What white noise had to do to explain errors that last is no good start for those.
-        self._try(HIDDEN, "nll", first)
-        if self.method.scales.structure.has_truth:
-            self._try(CORRECTION, "nll")
-        run = self._try(NETWORK, loss)
+        self._try(HIDDEN, first)
+        if self.has_truth:
+            self._try(CORRECTION)
+        run = self._train_network(loss)
         left_out = self.split.validation if run.interrupted else self._replace_failed_folds()
-        return Outcome(self.method, run, self.score, left_out=left_out, gains=self.gains)
+        return Outcome(
+            self.method, run, self.score, None, left_out, self.seen.independent, self.gains
+        )
 
-    def _with(self, stage: Stage) -> BKN:
-        barred = () if self.method.scales.structure.has_truth else NEED_TRUTH
-        return self.method.with_parts(self.method.parts | {*stage.parts}.difference(barred))
-
-    def _run(self, method: BKN, stage: Stage, loss: str) -> tuple[Run, Validator]:
+    def _run(
+        self, method: BKN, stage: Stage, split: Split, objective: Objective, **plan: Any
+    ) -> tuple[Run, Validator]:
         trainer, scans = self.trainer, self.trainer.scans(method)
-        steps = (
+        plan |= {name: getattr(stage, name) for name in ("rate", "slow_rate", "patience", "checks")}
+        plan |= {"independent": self.seen.independent, "slow": ("network.", "correction.")}
+        plan["steps"] = (
             trainer.last_steps(method, scans)
             if stage.steps is None
             else trainer.early_steps(stage.steps, scans)
         )
-        plan = {name: getattr(stage, name) for name in ("rate", "slow_rate", "patience", "checks")}
-        plan |= {
-            "steps": steps,
-            "independent": self.independent,
-            "slow": ("network.", "correction."),
-        }
-        run, validate = trainer.run(stage.name, method, scans, self.split, loss, **plan)
+        run, validate = trainer.run(stage.name, method, scans, split, objective, **plan)
         if run.interrupted and (stage is not NETWORK or not run.checks):
             raise KeyboardInterrupt
         return run, validate
 
-    def _try(self, stage: Stage, loss: str, weights: dict[str, Tensor] | None = None) -> Run:
-        before, trial = weights_of(self.method), self._with(stage)
-        new = [part for part in stage.parts if part in trial.parts - self.method.parts]
+    def _train_network(self, loss: str) -> Run:
+        trainer, split, plain = self.trainer, self.split, objective_of(self.method, loss)
+        method, objective = self.method.with_parts({*self.method.parts, "network"}), plain
+        usual = method.scales.noise.fmax(self.seen.innovation).numpy()
+        rows = int(np.median(self.tracks.lengths.repeat(self.tracks.lengths)))
+
+        def faults(seed: int) -> Faults:
+            return Faults(method, usual, rows, np.random.default_rng([seed, 1]))
+
+        if trainer.has_faults:
+            objective = objective._replace(has_faults=True)
+            if not self.has_truth:
+                scan = trainer.scans(self.method)(estimates(self.method))
+                teacher = ScanEnsemble(self.method, scan, method.folds, trainer.seed)
+                split = self.split_of(taught(teacher, self.tracks, trainer.seed))
+                objective = objective._replace(has_labels=True, hidden=WITH_TRUTH.hidden)
+            method.trust.hold_out_longer()
+        run, validate = self._run(
+            method, NETWORK, split, objective, faults=faults if trainer.has_faults else None
+        )
+        self.validate = validate.on(self.split.validation, plain)
+        self.method, before, self.score = method, self.score, self.validate()
+        if loss == "nll":
+            self.gains["network"] = self.score.gain_over(before)[0]
+        return run
+
+    def _try(self, stage: Stage, weights: dict[str, Tensor] | None = None) -> None:
+        barred = self.method.parts | (frozenset() if self.has_truth else NEED_TRUTH)
+        new = [part for part in stage.parts if part not in barred]
+        before, trial = weights_of(self.method), self.method.with_parts({*self.method.parts, *new})
         is_kept = False
         try:
             set_weights(trial, weights or before)
             if "drift" in new:
                 trial.hand_report_to_drift()
-            run, validate = self._run(trial, stage, loss)
+            run, validate = self._run(trial, stage, self.split, self.objective)
             found = run.checks[run.best_step]
             if len(new) > 1:
                 found = self._muted_where_idle(trial, new, validate, found)
-            # Another loss has no score so far to beat.
-            is_kept = loss != "nll" or self._earns(
-                stage.parts[0] if len(stage.parts) == 1 else stage.name, found, self.score
-            )
+            is_kept = self._earns(new[0] if len(new) == 1 else stage.name, found, self.score)
         finally:
             if not is_kept:
                 set_weights(self.method, before)
         if is_kept:
-            self.method = trial.with_parts(trial.parts - trial.muted)
-            self.score, self.validate = found, validate
+            self.method, self.score = trial.with_parts(trial.parts - trial.muted), found
             self.method.muted = frozenset()
-        else:
-            run.best_step = 0
-        return run
 
     def _earns(self, name: str, new: Validation, old: Validation) -> bool:
         self.gains[name], standard_error = new.gain_over(old)

@@ -6,7 +6,6 @@ import torch
 from pbkn.data.tracks import Integers, Tracks
 from pbkn.filters.base import Options
 from pbkn.filters.bkn.method import BKN
-from pbkn.filters.bkn.step import AugmentedFilter
 from pbkn.filters.ekf_tuned import TunedEKF
 from pbkn.filters.scan import estimates
 from pbkn.filters.trainable import Trainable
@@ -15,7 +14,7 @@ from pbkn.inference.program.guide import isolated
 from pbkn.inference.training import folds
 from pbkn.inference.training.folds import Split
 from pbkn.inference.training.loop import Run
-from pbkn.inference.training.objectives import judged_rows, stated_parts
+from pbkn.inference.training.objectives import judged_rows, objective_of, stated_parts
 from pbkn.inference.training.selection import Selection
 from pbkn.inference.training.survey import survey
 from pbkn.inference.training.trainer import Outcome, Trainer
@@ -33,69 +32,72 @@ def trained(
     """The tracks have the targets for truth, and `recording` numbers each row's."""
     judged = judged_rows(method.scales, tracks)
     sample = folds.sample(tracks, judged, trainer.seed)
-    if validation is None:
-        # `ekf_tuned` has too few parameters to overfit, so nothing is held out from it.
-        whole = Split.of(tracks, sample)
-        split = folds.cross_fitted(tracks, judged, recording, method.folds, trainer.seed)
-    else:
-        whole = split = Split.of(tracks, validation.only_at(judged_rows(method.scales, validation)))
+    if validation is not None:
+        validation = validation.only_at(judged_rows(method.scales, validation))
+
+    def split_of(tracks: Tracks) -> Split:
+        if validation is not None:
+            return Split.of(tracks, validation)
+        if isinstance(method, TunedEKF):  # it has too few parameters to overfit
+            return Split.of(tracks, sample)
+        return folds.cross_fitted(tracks, judged, recording, method.folds, trainer.seed)
+
+    split, parts = split_of(tracks), stated_parts(method)
     if isinstance(method, TunedEKF):
-        method = method.with_parts(stated_parts(method))
-        return _with_gate(_in_one_stage(trainer, name, method, loss, whole))
+        outcome = _in_one_stage(trainer, name, tuned := method.with_parts(parts), loss, split)
+        if outcome.score is not None:
+            tuned.set_gate(torch.from_numpy(outcome.score.z))
+        return outcome
 
     with isolated(trainer.seed):
-        tuned = TunedEKF(method.ss, method.scales, method.guide, Options())
-    tuned = tuned.with_parts(stated_parts(tuned))
-    scans, schedule = trainer.scans(tuned), tuned.schedule
+        tuned = TunedEKF(method.ss, method.scales, method.guide, Options(), method.folds, parts)
+    scans, schedule, objective = trainer.scans(tuned), tuned.schedule, objective_of(tuned, "nll")
     steps = trainer.early_steps(schedule.steps, scans)
     first, validate = trainer.run(
-        "ekf_tuned", tuned, scans, whole, "nll", steps=steps, rate=schedule.rate
+        "ekf_tuned",
+        tuned,
+        scans,
+        split,
+        objective,
+        steps=steps,
+        rate=schedule.rate,
+        independent=_count(tracks, method),
     )
-    known = np.isfinite(tracks.truth)
-    labels = int(known[:, : method.m].sum() or known.sum())
-    seen = survey(ScanEnsemble(tuned, scans(estimates(tuned)), 1, trainer.seed), sample, labels)
+    seen = survey(
+        ScanEnsemble(tuned, scans(estimates(tuned)), 1, trainer.seed),
+        sample,
+        _count(tracks, method),
+    )
     with isolated(trainer.seed), torch.no_grad():
         method.initialise_from(tuned, seen)
-    selection = (
-        Selection(trainer, method, split, sample, seen.independent)
-        if isinstance(method, BKN)
-        else None
-    )
+    selection = None
+    if isinstance(method, BKN):
+        selection = Selection(trainer, method, tracks, split_of, sample, seen)
     try:
         if first.interrupted:
             raise KeyboardInterrupt
-        rival = validate.on(split.validation._replace(fold=0 * split.validation.fold))()
+        tuned.set_gate(torch.from_numpy(first.checks[first.best_step].z))
+        rival = validate()
         if selection is not None:
-            outcome = selection.train(loss)
-        else:
-            outcome = _in_one_stage(trainer, name, method, loss, split, seen.independent)
-    except KeyboardInterrupt:  # the loop itself handles one within its steps
-        return _with_gate(
-            Outcome(method if selection is None else selection.method, Run(interrupted=True))
+            return selection.train(loss)._replace(rival=rival)
+        return _in_one_stage(trainer, name, method, loss, split, seen.independent)._replace(
+            rival=rival
         )
-    return _with_gate(outcome._replace(rival=rival))
+    except KeyboardInterrupt:  # the loop itself handles one within its steps
+        return Outcome(method if selection is None else selection.method, Run(interrupted=True))
+
+
+def _count(tracks: Tracks, method: Trainable) -> int:
+    """Of the labels; without any, of the observations."""
+    known = np.isfinite(tracks.truth)
+    return int(known[:, : method.m].sum() or known.sum())
 
 
 def _in_one_stage(
-    trainer: Trainer,
-    name: str,
-    method: Trainable,
-    loss: str,
-    split: Split,
-    independent: float = 1.0,
+    trainer: Trainer, name: str, method: Trainable, loss: str, split: Split, independent: float = 0
 ) -> Outcome:
-    scans, rate = trainer.scans(method), method.schedule.rate
-    steps = trainer.last_steps(method, scans)
-    run, _ = trainer.run(
-        name, method, scans, split, loss, steps=steps, rate=rate, independent=independent
-    )
-    return Outcome(method, run, run.checks.get(run.best_step), left_out=split.validation)
-
-
-def _with_gate(outcome: Outcome) -> Outcome:
-    """The gate has no gradient, and is there for what training never showed. So it comes last."""
-    if not isinstance(method := outcome.method, AugmentedFilter):
-        return outcome
-    if outcome.score is not None:
-        method.gate.set_from(torch.from_numpy(outcome.score.z), "level" in method.parts)
-    return outcome._replace(method=method.with_parts({*method.parts, "gate"}))
+    scans, objective = trainer.scans(method), objective_of(method, loss)
+    independent = independent or _count(split.training.tracks, method)
+    plan = {"steps": trainer.last_steps(method, scans), "rate": method.schedule.rate}
+    run, _ = trainer.run(name, method, scans, split, objective, **plan, independent=independent)
+    return Outcome(method, run, run.checks.get(run.best_step), None, split.validation, independent)

@@ -38,4 +38,8 @@ def survey(ensemble: Ensemble, tracks: Tracks, labels: int) -> Residuals:
     covariances = covariances[covariances.isfinite().all(-1).all(-1)]
     order = (kalman.diagonal(covariances) @ method.scales.error**-2).argsort()
     usual = covariances[order[len(order) // 4 : len(order) - len(order) // 4]].mean(0)
-    return Residuals(float(typical), independent, usual)
+    variances = torch.from_numpy(found["innovation_variance"]).where(
+        torch.from_numpy(y).isfinite(), torch.nan
+    )
+    innovation = method.system.channels.tangent(variances.nanmedian(0).values).sqrt()
+    return Residuals(float(typical), independent, usual, innovation)

@@ -15,7 +15,6 @@ from pbkn.filters.trainable import Trainable
 from pbkn.inference.program import losses
 from pbkn.inference.training.folds import ByFold, Split
 from pbkn.inference.training.loop import Plan, Run, train
-from pbkn.inference.training.objectives import objective_of
 from pbkn.inference.training.validation import Validation, Validator
 
 USUAL_ROWS = 30_000  # with more, a network takes up to twice its usual steps
@@ -36,6 +35,7 @@ class Outcome(NamedTuple):
     score: Validation | None = None  # of `method`, on the left-out rows
     rival: Validation | None = None  # of `ekf_tuned`, on the same
     left_out: ByFold | None = None  # rows whose errors are like those on new data
+    independent: float = 1.0  # targets that the training data is worth
     gains: Mapping[str, float] = MappingProxyType({})  # of each part that was tried, in the loss
 
 
@@ -46,6 +46,7 @@ class Trainer:
     rows: int
     scans: Callable[[Method], Scans]
     progress: Callable[[str, int], AbstractContextManager[Callable[[Run], None]]]
+    has_faults: bool = True  # whether `bkn` is trained on injected faults
 
     def early_steps(self, usual: int, scans: Scans) -> int:
         """A user who asks for few steps gets short early stages too."""
@@ -60,12 +61,18 @@ class Trainer:
         return round(longer * (schedule.steps if scans.is_compiled else schedule.steps_in_torch))
 
     def run(
-        self, name: str, method: Trainable, scans: Scans, split: Split, loss: str, **plan: Any
+        self,
+        name: str,
+        method: Trainable,
+        scans: Scans,
+        split: Split,
+        objective: losses.Objective,
+        **plan: Any,
     ) -> tuple[Run, Validator]:
         """`plan` holds the rest of a `Plan`."""
-        objective = objective_of(method, loss)
         scan = scans(losses.terms(method, objective))
-        validate = Validator(method, scan, objective, split.validation, self.seed)
+        faults = plan["faults"](self.seed + 1) if plan.get("faults") else None
+        validate = Validator(method, scan, objective, split.validation, self.seed, faults)
         with self.progress(name, plan["steps"]) as show:
             run = train(
                 method, scan, validate, Plan(split.training, objective, **plan), self.seed, show

@@ -17,7 +17,9 @@ from pbkn.inference.ensemble.eager import STEPS_AT_ONCE, in_pieces
 from pbkn.inference.ensemble.runs import prepared
 from pbkn.inference.program import losses
 from pbkn.inference.program.guide import draw_members
+from pbkn.inference.program.training import FAULT_WEIGHT
 from pbkn.inference.training.blackouts import blackouts
+from pbkn.inference.training.faults import Faults
 from pbkn.inference.training.folds import ByFold
 
 MOST_MEMBERS = 5  # for each track; they are free while the tracks leave lanes empty
@@ -54,19 +56,30 @@ class Validator:
     """Runs each track with members of the fold that left it out."""
 
     def __init__(
-        self, method: Trainable, scan: Scan, objective: losses.Objective, data: ByFold, seed: int
+        self,
+        method: Trainable,
+        scan: Scan,
+        objective: losses.Objective,
+        data: ByFold,
+        seed: int,
+        faults: Faults | None = None,
     ) -> None:
         self.method, self.scan, self.objective, self.seed = method, scan, objective, seed
-        self.has_truth, self.fold = bool(method.scales.structure.has_truth), data.fold
+        self.has_truth, self.fold = objective.has_labels, data.fold
         tracks, _ = data.tracks.subdivided(method.longest_step, method.n)
+        tracks = replace(tracks, rows=tracks.rows.copy())
         if not self.has_truth:
             rng, spacing = np.random.default_rng(seed), float(method.scales.structure.spacing.max())
             (hidden,), _ = blackouts(
                 np.zeros(1, np.int64), len(tracks.rows), objective.hidden, spacing, rng
             )
             hidden[tracks.offsets[:-1]] = False
-            tracks = replace(tracks, rows=tracks.rows.copy())
             tracks.rows[hidden, : method.n] = np.nan
+        inputs = tracks.rows[:, method.n + 2 :][:, : len(method.ss.inputs)].copy()
+        is_faulty = np.full((len(inputs), len(method.sensors)), np.nan)
+        for own in map(slice, tracks.offsets, tracks.offsets[1:]) if faults else ():
+            is_faulty[own], _ = faults.lay_over(tracks.rows[own], None, is_start=True)
+        self.targets = np.hstack([tracks.truth, inputs, is_faulty])
         self.tracks, self.layout = tracks, losses.term_layout(method)
         self.row_fold = data.fold[tracks.track_of_row]
         truth, y = torch.from_numpy(tracks.truth).split([method.m, method.n], dim=-1)
@@ -78,15 +91,16 @@ class Validator:
         is_single = self.is_by_step or not method.is_bayesian
         self.members = 1 if is_single else int(np.clip(LANES // len(data.fold), 1, MOST_MEMBERS))
 
-    def on(self, data: ByFold) -> "Validator":
-        return Validator(self.method, self.scan, self.objective, data, self.seed)
+    def on(self, data: ByFold, objective: losses.Objective | None = None) -> "Validator":
+        """On rows as they are, without faults. The `objective` must need no other terms."""
+        return Validator(self.method, self.scan, objective or self.objective, data, self.seed)
 
     @torch.no_grad()
     def _terms(self) -> dict[str, Floats]:
         """The members' mean at each row."""
         method, members, count = self.method, self.members, len(self.fold)
         given = prepared(method, self.tracks)
-        given = given._replace(rows=np.hstack([given.rows, self.tracks.truth]))
+        given = given._replace(rows=np.hstack([given.rows, self.targets]))
         fold = torch.from_numpy(np.tile(self.fold, members))
         draw = {} if self.is_by_step else draw_members(method, len(fold), self.seed, fold=fold)
 
@@ -110,7 +124,12 @@ class Validator:
     def __call__(self) -> Validation:
         method, found, loss = self.method, self._terms(), self.objective.loss
         own = found["labels"] + method.beta(1.0) * found["mismatch"]
-        own = (found["tempered"] if loss == "nll" else own) if self.has_truth else found["observed"]
+        own = (
+            (found["tempered"] if loss == "nll" else own)
+            if self.has_truth
+            else found["observations"]
+        )
+        own = own + FAULT_WEIGHT * found["faults"] * self.counts
         lost = (self.counts > 0) & ((found["lost"] > 0) | ~np.isfinite(own))
         counts, folds = np.where(lost, 0, self.counts), method.folds
         own = np.where(lost, LOST * self.counts, np.where(counts > 0, own, 0.0))

@@ -6,44 +6,37 @@ run sees, such as the far end of an outage, and never needs the truth to start f
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
-from torch import Tensor
 
 from pbkn.compiler.lanes import LANES
 from pbkn.data.tracks import Integers, mark_start, spans
 from pbkn.data.values import Floats
 from pbkn.filters.trainable import Trainable
+from pbkn.inference.program.training import TrainingBatch
 from pbkn.inference.training.blackouts import blackouts
+from pbkn.inference.training.faults import Fault, Faults
 from pbkn.inference.training.folds import ByFold
 
 RESTART_ROWS = 3000  # random rows at which windows start afresh, like new tracks
 RESTART_SHARE = 0.2  # of a batch: long recordings have few starts of their own
-
-
-class TrainingBatch(NamedTuple):
-    """One batch of windows."""
-
-    window: Tensor  # its number, or −1 for a restart
-    fold: Tensor
-    rows: Tensor  # (window, step, packed Row)
-    targets: Tensor  # (window, step, target); NaN past a window's end
-    origin: Tensor  # the state x at its start, unless it continues
-    continues: Tensor  # whether it starts from `carried`
-    carried: Tensor  # (window, packed state); the model overwrites it with the state at the end
-    still_hidden: Tensor  # the rows of a blackout that are left at its end
-
-    def without(self, lost: NDArray[np.bool_]) -> "TrainingBatch":
-        return TrainingBatch(*(part[torch.from_numpy(~lost)] for part in self))
+# A start in the midst of things is harder than the data's own, and must not decide the noise.
+RESTART_WEIGHT = 0.2
 
 
 class Windows:
     """`hidden` is the share of the observations that blackouts take."""
 
-    def __init__(self, method: Trainable, data: ByFold, hidden: float, seed: int) -> None:
+    def __init__(
+        self,
+        method: Trainable,
+        data: ByFold,
+        hidden: float,
+        seed: int,
+        faults: Faults | None = None,
+    ) -> None:
+        self.method, self.faults = method, faults
         tracks, most_rows, self.channels = data.tracks, method.schedule.window, method.n
         self.tracks, self.fold, self.folds = tracks, data.fold, method.folds
         self.hidden, self.spacing = hidden, float(method.scales.structure.spacing.max())
@@ -58,6 +51,8 @@ class Windows:
         self.ready = ~self.continues
         self.carried = np.zeros((len(place), method.state_layout.size))
         self.still_hidden = np.zeros(len(place), np.int64)
+        self.unfinished: list[Fault | None] = [None] * len(place)
+        self._left: tuple[Integers, list[Fault | None]] = self.still_hidden, []  # by the last batch
         self.due = np.full(len(place), -1.0) - self.rng.random(len(place))
         self.clock = 0.0
 
@@ -114,35 +109,55 @@ class Windows:
         index, real = spans(first, left, min(self.length, int(left.max())))
         rows, continues = tracks.rows[index], self.continues[window] & (window >= 0)
         mark_start(rows[:, 0], window < 0, self.channels)
-        still_hidden = self.still_hidden[window] * continues
+        inputs = rows[..., self.channels + 2 :][..., : len(self.method.ss.inputs)].copy()
+        carried, still_hidden = self.carried[window], self.still_hidden[window] * continues
         if self.hidden:
             hidden, still_hidden = blackouts(
                 still_hidden, index.shape[1], self.hidden, self.spacing, self.rng
             )
             hidden[:, 0] &= continues
             rows[hidden, : self.channels] = np.nan
-        targets = np.where(real[..., None], tracks.truth[index], np.nan)
+        is_faulty = np.full((*real.shape, len(self.method.sensors)), np.nan)
+        unfinished = [
+            self.unfinished[w] if on else None for w, on in zip(window, continues, strict=True)
+        ]
+        if self.faults is not None:
+            self.faults.kick(carried, continues)
+            for i, own in enumerate(rows):
+                is_faulty[i], unfinished[i] = self.faults.lay_over(
+                    own, unfinished[i], not continues[i]
+                )
+        self._left = still_hidden, unfinished
+        targets = np.concatenate([tracks.truth[index], inputs, is_faulty], axis=-1)
         parts = (
             window,
             self.fold[track],
             rows,
-            targets,
+            np.where(real[..., None], targets, np.nan),
+            np.where(window < 0, RESTART_WEIGHT, 1.0),
             origin,
             continues,
-            self.carried[window],
-            still_hidden,
+            carried,
+            np.zeros(len(window), bool),
         )
         return TrainingBatch(*map(torch.from_numpy, parts))
 
     def hand_on(self, batch: TrainingBatch) -> None:
-        """Keep the state at each window's end as the start of the next."""
-        after = batch.window.numpy() + 1
-        known = (after > 0) & self.continues[after % len(self.track)]
-        self.carried[after[known]] = batch.carried.numpy()[known]
-        self.still_hidden[after[known]] = batch.still_hidden.numpy()[known]
-        self.ready[after[known]] = True
+        """Keep the state at each window's end as the start of the next. `batch` was the last one.
 
-    def forget(self, window: Integers) -> None:
-        """These windows went wrong: they wait for a new start from the one before."""
-        window = window[window >= 0]
-        self.ready[window] = ~self.continues[window]
+        A window that was lost waits for a new start from the one before.
+        """
+        window, lost, (still_hidden, unfinished) = (
+            batch.window.numpy(),
+            batch.lost.numpy(),
+            self._left,
+        )
+        after = window + 1
+        (known,) = ((after > 0) & self.continues[after % len(self.track)] & ~lost).nonzero()
+        failed = window[lost & (window >= 0)]
+        self.ready[failed] = ~self.continues[failed]
+        self.carried[after[known]] = batch.carried.numpy()[known]
+        self.still_hidden[after[known]] = still_hidden[known]
+        self.ready[after[known]] = True
+        for i in known:
+            self.unfinished[after[i]] = unfinished[i]

@@ -1,0 +1,42 @@
+"""Which channels make up each sensor. A value for each sensor lies on the last axis."""
+
+import torch
+from torch import Tensor
+
+from pbkn.filters.scales import Scales
+from pbkn.statespace.model import StateSpace, system_of
+
+
+class Sensors:
+    def __init__(self, ss: StateSpace, scales: Scales) -> None:
+        system, structure = system_of(ss), scales.structure
+        channels, owner = system.channels, structure.owner
+        self.count = int(owner.max()) + 1
+        of_y, of_u = torch.eye(self.count).double()[owner].split([channels.size, len(ss.inputs)])
+        self.of_channel, self.of_input = of_y[channels.kept], of_u  # one-hot rows
+        self.channels = [own.nonzero()[:, 0].tolist() for own in self.of_channel.T]
+        self.has_inputs = self.of_input.any(0)
+        self.is_real = torch.tensor([name not in system.virtual for name in channels.tangent_names])
+        self.observes = self.of_channel[self.is_real].any(0)
+        self.shows = (self.of_channel.T @ structure.shows.double() > 0).double()  # (sensor, state)
+        apart = torch.where(self.of_channel > 0, structure.spacing[:, None], torch.inf)
+        self.spacing = apart.amin(0).nan_to_num(posinf=1.0)  # usual steps between its readings
+        # A sensor can be checked if the filter has another one to go by.
+        informs = self.observes | self.of_input[structure.input_moves].any(0)
+        self.is_checked = informs.sum() > informs.long()
+
+    def total(self, by_channel: Tensor) -> Tensor:
+        return by_channel @ self.of_channel
+
+    def mean(self, by_channel: Tensor, present: Tensor) -> Tensor:
+        """Over the channels that a row has; zero without any."""
+        return self.total(by_channel * present) / self.total(present).clamp(min=1)
+
+    def mean_of_inputs(self, by_input: Tensor) -> Tensor:
+        return by_input @ (self.of_input / self.of_input.sum(0).clamp(min=1))
+
+    def to_channels(self, by_sensor: Tensor) -> Tensor:
+        return by_sensor @ self.of_channel.T
+
+    def to_inputs(self, by_sensor: Tensor) -> Tensor:
+        return by_sensor @ self.of_input.T

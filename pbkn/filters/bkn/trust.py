@@ -1,0 +1,81 @@
+"""How far a reading is believed. When it disagrees with the filter, either may be wrong.
+
+A surprising reading is suspect, and is left out. But a sensor earns credit with each reading that
+is believed, and once it has gone unheard for longer than that, it is the filter that is lost.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pbkn.filters.base import Member
+from pbkn.filters.bkn.cues import Reading
+from pbkn.filters.bkn.level import Levels
+from pbkn.filters.bkn.part import Constants, Part
+
+# The log-odds of a fault rise with the logarithm of the NIS, and pass zero at a learned threshold.
+STEEPNESS, FIRST_THRESHOLD, USUAL_NIS = 3.0, 40.0, 4.0  # the last two for each channel
+# While the level rests on less evidence than this, the threshold widens, as Student's t does.
+DOUBTFUL_EVIDENCE = 14.0
+LOST_STEEPNESS = 8.0  # of the log-odds of being lost, by the logarithm of the gap over the credit
+# The most credit, in readings. A sensor that others can check is held off for longer, by a filter
+# that has been trained on faults: for so many readings, or so many seconds.
+PATIENCE, CHECKED_PATIENCE, CHECKED_SECONDS = 5.0, 400.0, 150.0
+CERTAIN = 0.05  # a probability this near to 0 or 1 counts as that, since P may be huge beside R
+
+
+class Belief(NamedTuple):
+    """For each sensor. With the probability that is left, both it and the filter are sound."""
+
+    faulty: Tensor
+    lost: Tensor
+
+
+def probability(log_odds: Tensor) -> Tensor:
+    return ((log_odds.sigmoid() - CERTAIN) / (1 - 2 * CERTAIN)).clamp(0, 1)
+
+
+class Trust(Part):
+    patience: Tensor
+
+    def build(self) -> None:
+        self.learn("log_threshold", self.sensors.count, first=math.log(FIRST_THRESHOLD))
+        self.register_buffer("patience", torch.full_like(self.sensors.spacing, PATIENCE))
+
+    def member(self, own: Constants) -> Member:
+        return {"log_threshold": own["log_threshold"]}
+
+    def hold_out_longer(self) -> None:
+        readings = CHECKED_SECONDS / (self.sensors.spacing * self.scales.dt)
+        longer = readings.clamp(min=CHECKED_PATIENCE)
+        self.patience.copy_(torch.where(self.sensors.is_checked, longer, PATIENCE))
+
+    def log_odds(self, member: Member, reading: Reading, levels: Levels) -> Tensor:
+        """Of a fault, from each sensor's mean squared innovation alone."""
+        surprise = self.sensors.mean(reading.z.square(), reading.present)
+        surprise = surprise / (1 + DOUBTFUL_EVIDENCE / levels.evidence)
+        return STEEPNESS * ((USUAL_NIS + surprise.detach()).log() - member["log_threshold"])
+
+    def belief(
+        self, suspicion: Tensor, blame: Tensor | float, gap: Tensor, credit: Tensor
+    ) -> Belief:
+        """From the log-odds of a disagreement, and the network's of its being the filter's fault.
+
+        `gap` counts the readings since the last that was believed.
+        """
+        suspect = probability(suspicion)
+        lost = probability(
+            LOST_STEEPNESS * ((gap.clamp(min=1) - 0.7) / (credit + 0.01)).log() + blame
+        )
+        lost = lost * self.sensors.of_channel.any(0)  # an input cannot show where the state is
+        return Belief(suspect * (1 - lost), suspect * lost)
+
+    def after(
+        self, belief: Belief, heard: Tensor, gap: Tensor, credit: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The gap and the credit after a row, on which each sensor was `heard` so far."""
+        believed = heard * (1 - belief.faulty)
+        credit = (credit * (1 - heard * belief.lost) + believed).minimum(self.patience)
+        return (gap * (1 - believed)).detach(), credit.detach()

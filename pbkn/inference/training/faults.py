@@ -1,0 +1,178 @@
+"""Random faults to lay over training windows, on one sensor at a time.
+
+They need no knowledge of a sensor but the usual size of its error.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from pbkn.data.values import Floats
+from pbkn.filters import kalman
+from pbkn.filters.bkn.step import AugmentedFilter
+
+OF_ANY = ("spikes", "offset", "ramp", "wander", "noise", "stuck")
+OF_OBSERVATIONS, OF_INPUTS = (
+    (*OF_ANY, "offset", "silence"),
+    (*OF_ANY, "offset", "zero", "gain", "gain"),
+)
+# With nothing to check it against, a sensor that moves away must be followed.
+OF_UNCHECKED = ("spikes", "spikes", "stuck")
+# A fault lasts from SHORTEST rows up to a minute, or up to a number of rows in LONGEST.
+SHORTEST, SECONDS, LONGEST = 10, 60.0, (300, 3000)
+CALM = 1.5  # the mean time between two faults, over the mean length of one
+CALM_IF_UNCHECKED = 8.0
+SETTLING = 20  # readings after a start; before those, nothing could tell that a sensor is off
+ONE_CHANNEL, SPIKY_ROWS = 0.25, 0.1  # shares of the faults, and of the rows of one with spikes
+KICKED, KICK = 0.06, (3.0, 30.0)  # the share of the windows, and the size in deviations
+
+
+@dataclass(frozen=True)
+class Fault:
+    sensor: int
+    kind: str
+    length: int  # in rows
+    size: Floats  # for each of the sensor's channels; zero for one that is spared
+    gain: float
+    fade: float  # its length over that of its end
+    age: int = 0
+    held: Floats | None = None  # a stuck sensor's value, or how far one has wandered
+
+
+class Faults:
+    """`usual` is the size of each channel's error, and `rows` the usual length of a track."""
+
+    def __init__(
+        self, method: AugmentedFilter, usual: Floats, rows: int, rng: np.random.Generator
+    ) -> None:
+        self.method, self.rng, scales, rig = method, rng, method.scales, method.rig
+        channels, inputs = method.system.channels, len(method.ss.inputs)
+        self.columns = np.r_[: method.n, method.n + 2 + np.arange(inputs)]  # of a packed row
+        self.owner = scales.structure.owner.numpy()
+        noise = (
+            method.noise.input_error(
+                AugmentedFilter.member(method, {"fold": torch.arange(method.folds)})
+            )
+            .mean(0)
+            .numpy()
+        )
+        usual, spread = (
+            channels.spread_out(torch.as_tensor(v)).numpy() for v in (usual, scales.channel_spread)
+        )
+        # From just beyond a sensor's error to far beyond it, or to the whole range of an input.
+        self.least = np.r_[usual, 2 * noise]
+        self.most = np.r_[
+            np.clip(spread / 10, 50 * usual, 1000 * usual),
+            np.maximum(2 * scales.side_spread[:inputs].numpy(), 30 * noise),
+        ]
+        moves = rig.of_input[scales.structure.input_moves].any(0)
+        odds = (2.0 * rig.observes + torch.where(moves, 1.0, 0.3) * rig.has_inputs).double().numpy()
+        self.odds = odds / odds.sum()
+        self.longest = max(min(np.clip(SECONDS / float(scales.dt), *LONGEST), rows), 2 * SHORTEST)
+        calm = CALM if rig.is_checked[rig.observes].any() else CALM_IF_UNCHECKED
+        self.calm = calm * (self.longest - SHORTEST) / math.log(self.longest / SHORTEST)
+        self.settling = int(min(SETTLING * float(rig.spacing.max()), rows / 3))
+
+    def lay_over(
+        self, rows: Floats, fault: Fault | None, is_start: bool
+    ) -> tuple[Floats, Fault | None]:
+        """Change a window's rows. `fault` is one that goes on from the window before.
+
+        It gives whether each sensor is faulty (row, sensor), and the fault that is left at the end.
+        """
+        labels = np.zeros((len(rows), len(self.odds)))
+        at = self.settling * is_start
+        while True:
+            if fault is None:
+                at += int(self.rng.exponential(self.calm))
+                if at >= len(rows):
+                    break
+                fault = self._drawn()
+            during = slice(at, min(at + fault.length - fault.age, len(rows)))
+            labels[during, fault.sensor], fault = self._applied(fault, rows[during])
+            if (at := during.stop) == len(rows):
+                break
+            fault = None
+        is_read = np.isfinite(rows[:, self.columns]) @ np.eye(len(self.odds))[self.owner] > 0
+        unfinished = fault if fault is not None and fault.age < fault.length else None
+        return np.where(is_read, labels, np.nan), unfinished
+
+    def _drawn(self) -> Fault:
+        rng, rig = self.rng, self.method.rig
+        sensor = int(rng.choice(len(self.odds), p=self.odds))
+        kinds = (
+            OF_INPUTS
+            if rig.has_inputs[sensor]
+            else OF_OBSERVATIONS
+            if rig.is_checked[sensor]
+            else OF_UNCHECKED
+        )
+        own = self.owner == sensor
+        least, most, share = 2 * self.least[own], self.most[own], rng.random()
+        way = rng.normal(size=len(least))
+        if rng.random() < ONE_CHANNEL and not self.method.system.channels.rotations:
+            way *= np.arange(len(way)) == rng.integers(len(way))
+        size = least * (most / least) ** share * way / np.abs(way).max()
+        length = round(SHORTEST * (self.longest / SHORTEST) ** rng.random())
+        return Fault(
+            sensor,
+            str(rng.choice(kinds)),
+            length,
+            size,
+            rng.uniform(-1.2, 2.2),
+            3.0 if rng.random() < 0.85 else 1e9,
+        )
+
+    def _applied(self, fault: Fault, rows: Floats) -> tuple[Floats, Fault]:
+        rng, own, size, held = self.rng, self.owner == fault.sensor, fault.size, fault.held
+        sound = rows[:, self.columns[own]]
+        shocks, age = rng.normal(size=sound.shape), fault.age + np.arange(len(rows))[:, None]
+        # What comes slowly mostly goes slowly. Or a leap would as often end a fault as begin one.
+        fading = np.minimum(1, fault.fade * (1 - age / fault.length))
+        match fault.kind:
+            case "spikes":
+                error = 2 * size * shocks * (rng.random((len(rows), 1)) < SPIKY_ROWS)
+            case "ramp":
+                error = size * age / fault.length * fading
+            case "wander":
+                error = (0 if held is None else held) + size * shocks.cumsum(0) / math.sqrt(
+                    fault.length
+                )
+                held, error = error[-1], error * fading
+            case "noise":
+                error = size * shocks / 2
+            case "stuck":
+                first = sound[np.isfinite(sound).argmax(0), np.arange(sound.shape[1])]
+                held = first if held is None else np.where(np.isnan(held), first, held)
+                error = held - sound
+            case "zero":
+                error = -sound
+            case "gain":
+                error = (fault.gain - 1) * sound
+            case "silence":
+                error = np.nan * sound
+            case _:
+                error = size + 0 * sound
+        error = np.where(size != 0, error, 0.0)
+        faulty = sound + error
+        if fault.kind == "stuck":  # exactly, as a real sensor is
+            faulty = np.where((size != 0) & np.isfinite(sound), held, sound)
+        rows[:, self.columns[own]] = faulty
+        if (channels := self.method.system.channels).rotations:
+            y = rows[:, : channels.size]
+            y[:] = channels.normalised(torch.from_numpy(y)).numpy()
+        is_off = (np.abs(size / 2 if fault.kind == "noise" else error) > self.least[own]).any(-1)
+        return is_off, replace(fault, age=fault.age + len(rows), held=held)
+
+    def kick(self, states: Floats, continues: np.ndarray) -> None:
+        """Throw some packed states off. Sometimes it is the filter that is wrong."""
+        layout, space, rng = self.method.state_layout, self.method.system.space, self.rng
+        (chosen,) = (continues & (rng.random(len(states)) < KICKED)).nonzero()
+        x, P = (torch.from_numpy(layout.part(states[chosen], name)) for name in ("x", "P"))
+        deviations = kalman.diagonal(kalman.from_upper(P))[:, : space.dimension].clamp(min=0).sqrt()
+        sizes = np.exp(rng.uniform(*np.log(KICK), (len(x), 1))) * rng.normal(size=deviations.shape)
+        is_moved = self.method.awaits_reading | space.is_circular
+        change = torch.from_numpy(sizes * (rng.random(sizes.shape) < 0.5)) * deviations * is_moved
+        states[chosen, layout.slices["x"]] = space.add(x, change).numpy()

@@ -9,7 +9,7 @@ import torch
 import pbkn
 
 RESULTS = ("estimate", "covariance", "epistemic", "nis")
-PARTS = ("level", "report", "delay", "damping", "push", "drift", "correction", "network", "gate")
+PARTS = ("level", "report", "reversion", "delay", "push", "drift", "correction", "network")
 
 
 def _move(x, u, dt):
@@ -89,7 +89,8 @@ def rows_of(data, index):
     rows = []
     for step, time in enumerate(times):
         row = {"y": one.observed.values[step], "dt": time - times[step - 1] if step else None}
-        rows.append(row | {k: one[k].values[step] for k in ("controls", "context") if k in one})
+        others = ("controls", "context", "variance")
+        rows.append(row | {k: one[k].values[step] for k in others if k in one})
     known = "initial_state" in one and np.isfinite(one.initial_state).all()
     return rows, {"initial_state": one.initial_state.values if known else None}
 

@@ -21,6 +21,7 @@ from pbkn.common import limits
 from pbkn.common.errors import PbknError, check_count
 from pbkn.common.files import PathLike, replacing
 from pbkn.data import layout
+from pbkn.data.geodetic import Origin
 from pbkn.data.tracks import Tracks
 from pbkn.data.values import Floats
 from pbkn.export.c.files import write_c
@@ -80,6 +81,11 @@ class Filter:
     def sensors(self) -> tuple[str, ...]:
         """The sensors' names, in the order of a result's ``fault``."""
         return self._fitted.method.sensors
+
+    @property
+    def origin(self) -> tuple[float, float, float] | None:
+        """Latitude, longitude and altitude of the training data's origin, if it had one."""
+        return Origin.in_attrs(self._fitted.origin)
 
     @property
     def history(self) -> xr.Dataset:

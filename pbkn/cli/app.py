@@ -37,9 +37,17 @@ AlignTruth = Annotated[
         "--align-truth", help="Move the truth into the observations' frame and onto their clock."
     ),
 ]
+Origin = Annotated[
+    str | None,
+    Option(
+        metavar="LAT,LON,ALT",
+        help="Where east, north and up start, in degrees and metres; or 'saved' for the origin "
+        "of the filter's training data. By default, the first fix.",
+    ),
+]
 OwnModel = Annotated[
     str | None,
-    Option(metavar="FILE.py:NAME", help="Your own model, if the filter was fitted with one."),
+    Option(metavar="FILE.py:NAME", help="Your own model, for a file that does not hold it."),
 ]
 Steps = Annotated[
     int | None, Option(metavar="N", help="Optimiser steps. By default, the method's own number.")
@@ -83,28 +91,36 @@ def demo(
 @app.command()
 def inspect(
     log: Annotated[Path, Argument(metavar="LOG", help="A log, or a ROS 2 bag's folder.")],
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", metavar="FILE.yaml", help="Write the sensors as a rig, to edit."),
+    ] = None,
 ) -> None:
-    """List a log's streams and their fields."""
-    from pbkn.cli import inspection
+    """List a log's streams and their fields, or write the rig that they suggest."""
+    from pbkn.cli import guessing, inspection
 
-    inspection.inspect(log)
+    if output is None:
+        inspection.inspect(log)
+    else:
+        guessing.write_rig(log, output)
 
 
 @app.command()
 def fit(
     tables: Tables,
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="FILE", help="Where to save the filter.")
+    ],
     model: Annotated[
-        str,
+        str | None,
         Option(
             metavar="NAME",
             help="constant_velocity or constant_acceleration, on the axes that the obs_ columns "
             "name; odometry, constant_turn, attitude or inertial; pendulum, canonical or lorenz; "
-            "or your own StateSpace, as robot.py:ss.",
+            "a rig, as robot.yaml; or your own StateSpace, as robot.py:ss. By default, the rig "
+            "that a log's streams suggest.",
         ),
-    ],
-    output: Annotated[
-        Path, Option("--output", "-o", metavar="FILE", help="Where to save the filter.")
-    ],
+    ] = None,
     context: Annotated[
         list[str] | None,
         Option(metavar="COLUMN", help="Side information for the network. May be repeated."),
@@ -127,6 +143,7 @@ def fit(
         ),
     ] = None,
     align_truth: AlignTruth = False,
+    origin: Origin = None,
     folds: Annotated[
         int | None, Option(metavar="N", help="Cross-fitted parts; 1 is a quick fit.")
     ] = None,
@@ -147,10 +164,10 @@ def fit(
     from pbkn.cli import commands, inputs
     from pbkn.cli.models import ModelChoice
 
-    choice = ModelChoice(model, angle or [], dt)
+    choice = ModelChoice(model or "", angle or [], dt)
     settings = {"method": method, "guide": guide, "loss": loss, "steps": steps, "seed": seed}
     given = _given(folds=folds, accuracy=inputs.accuracies(accuracy or []) or None)
-    data = inputs.Data(tables, column or [], align_truth)
+    data = inputs.Data(tables, column or [], align_truth, origin)
     commands.fit(data, choice, context or [], settings | given, output)
 
 
@@ -159,7 +176,7 @@ def predict(
     file: Saved,
     tables: Tables,
     output: Annotated[
-        Path, Option("--output", "-o", metavar="FILE", help="Where to write: a .csv or .nc file.")
+        Path, Option("--output", "-o", metavar="FILE", help="A .csv, .nc, .tum or .gpx file.")
     ],
     model: OwnModel = None,
     column: Columns = None,
@@ -175,12 +192,13 @@ def predict(
         int | None,
         Option(metavar="ROWS", help="Forecast each row from the observations this far before it."),
     ] = None,
+    origin: Origin = None,
 ) -> None:
     """Write the estimate and its covariance for every row of a table."""
     from pbkn.cli import commands, inputs
 
     settings = {"members": members, "seed": seed, "level": level}
-    data = inputs.Data(tables, column or [])
+    data = inputs.Data(tables, column or [], origin=origin)
     commands.predict(file, model, data, settings, output, smooth=smooth, ahead=ahead)
 
 
@@ -222,6 +240,40 @@ def report(
 
     data = inputs.Data(tables, column or [], align_truth)
     commands.report(files, model, data, {"members": members, "seed": seed}, output)
+
+
+@app.command()
+def clean(
+    log: Annotated[Path, Argument(metavar="LOG", help="A GPX or NMEA file, or any log of fixes.")],
+    output: Annotated[
+        Path,
+        Option("--output", "-o", metavar="FILE", help="A .gpx or .csv file; for NMEA also .nmea."),
+    ],
+    accuracy: Annotated[
+        float, Option(metavar="METRES", help="The receiver's RMS error along each axis.")
+    ] = 3.0,
+) -> None:
+    """Smooth a track of satellite fixes, and take out its spikes."""
+    from pbkn.cli import cleaning
+
+    cleaning.clean(log, output, accuracy)
+
+
+@app.command()
+def ros(
+    context: typer.Context,
+    file: Saved,
+    origin: Origin = None,
+    model: OwnModel = None,
+    column: Columns = None,
+    members: Members = 20,
+    seed: Seed = 0,
+) -> None:
+    """Run a filter as a ROS 2 node. What follows --ros-args is for ROS."""
+    from pbkn.cli import commands, inputs
+
+    data = inputs.Data([], column or [], origin=origin)
+    commands.ros(file, model, data, {"members": members, "seed": seed}, context.obj or [])
 
 
 @app.command()

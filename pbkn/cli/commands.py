@@ -1,6 +1,5 @@
 """The work of each command. The output path is checked first, and tables go in batches."""
 
-import io
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -11,17 +10,20 @@ import xarray as xr
 
 import pbkn
 from pbkn.calibration.faults import FaultWarning
-from pbkn.cli import inputs, scores
-from pbkn.cli.estimates import write_csv
+from pbkn.cli import guessing, inputs, scores
+from pbkn.cli.estimates import write_csv, write_netcdf
 from pbkn.cli.inputs import Data
 from pbkn.cli.models import ModelChoice
+from pbkn.cli.paths import write_gpx, write_tum
 from pbkn.common.errors import PbknError, check_count
-from pbkn.common.files import replacing
 from pbkn.data.sources import open_all, read_all
 from pbkn.data.tables.request import Request
 from pbkn.data.tables.table import Table
+from pbkn.ros.localizer import Localizer
+from pbkn.statespace.model import system_of
 
 Settings = dict[str, Any]  # keyword arguments of `pbkn.fit`, or of a method of `Filter`
+_WRITERS = {".csv": write_csv, ".nc": write_netcdf, ".tum": write_tum, ".gpx": write_gpx}
 _ROWS_AHEAD = 10  # of the forecasts that are scored where there is no truth
 
 
@@ -29,12 +31,19 @@ def fit(
     data: Data, model: ModelChoice, context: Sequence[str], settings: Settings, output: Path
 ) -> None:
     inputs.check_output(output, model.name, *data.paths)
-    make_model, naming = model.maker(), data.naming(context)
+    columns: dict[str, str] = {}
+    ss = model.declared() if model.name else None
+    if not model.name:
+        ss, columns, accuracy = guessing.model_for(data, model)
+        settings = ({"accuracy": accuracy} if accuracy else {}) | settings
+    naming = data.naming(context, columns | (system_of(ss).columns if ss else {}))
     opened = open_all(data.source, naming)
-    ss = make_model(opened[0].content, naming)
-    table = read_all(opened, Request(ss, naming, align_truth=data.align_truth))
+    ss = ss or model.built_in(opened[0].content, naming)
+    origin = inputs.origin_of(data.origin)
+    table = read_all(opened, Request(ss, naming, align_truth=data.align_truth, origin=origin))
     del opened  # its cells take more memory than the training
-    if settings["method"] != "ekf" and "accuracy" not in settings and "truth" not in table.by_step:
+    has_scale = {"truth", "variance"} & set(table.by_step) or system_of(ss).accuracy
+    if settings["method"] != "ekf" and "accuracy" not in settings and not has_scale:
         names = [f"true_{state}" for state in ss.states]
         stated = " ".join(f"--accuracy {name}=VALUE" for name in ss.observations)
         raise PbknError(
@@ -42,7 +51,7 @@ def fit(
             f"--column {names[0]}=NAME. Or state each observation's RMS error: {stated}."
         )
     filt = pbkn.fit(ss, table.datasets(), **settings)
-    filt._with(columns=dict(naming.columns)).save(output)
+    filt._with(columns=dict(naming.columns), origin=table.attrs).save(output)
     print(filt)
     print(f"Wrote {output}")
 
@@ -81,21 +90,15 @@ def predict(
         raise PbknError("--smooth looks back and --ahead forward. Give one of them.")
     if ahead is not None:
         check_count("--ahead", ahead, least=0)
-    if output.suffix.lower() not in (".csv", ".nc"):
-        raise PbknError(f"Cannot tell the format of {output}. End its name in .csv or .nc.")
+    if (write := _WRITERS.get(output.suffix.lower())) is None:
+        raise PbknError(
+            f"Cannot tell the format of {output}. End its name in .csv or .nc, or for the path "
+            "alone in .tum or .gpx."
+        )
     inputs.check_output(output, model, file, *data.paths)
     (filt,) = inputs.load_filters([file], model)
     (table,) = inputs.read_for([filt], data, truth=False)
-    estimate = _estimator(filt, settings, smooth, ahead)
-    if output.suffix.lower() == ".csv":
-        write_csv(table, estimate, output)
-    else:
-        estimates = estimate(table.whole("Write a .csv file instead, which needs no padding."))
-        # HDF5 handles a failed write badly, so it writes to memory and Python to the disk.
-        content = io.BytesIO()
-        estimates.to_netcdf(content, engine="h5netcdf")
-        with replacing(output) as scratch:
-            scratch.write_bytes(content.getbuffer())
+    write(table, _estimator(filt, settings, smooth, ahead), output)
     print(f"Wrote {output}")
 
 
@@ -128,6 +131,24 @@ def report(
     }
     pbkn.report(estimates, [tables[0].dataset(part).sel(state=shared) for part in batches], output)
     print(f"Wrote {output}")
+
+
+def ros(
+    file: Path, model: str | None, data: Data, settings: Settings, arguments: Sequence[str]
+) -> None:
+    (filt,) = inputs.load_filters([file], model)
+    naming = data.naming(filt.context, inputs.columns_of(filt))
+    origin, variance = inputs.origin_of(data.origin, filt), filt._fitted.method.reads_variance
+    request = Request(filt.ss, naming, truth=False, origin=origin, variance=variance)
+    localizer = Localizer(filt, request, settings)
+    try:
+        from pbkn.ros import node
+    except ImportError as error:
+        raise PbknError(
+            f"The node needs ROS 2, with rclpy and the standard messages: {error}. Source your "
+            "ROS installation's setup.bash, and install pbkn for the Python that it uses."
+        ) from error
+    node.run(localizer, arguments)
 
 
 def export(file: Path, model: str | None, settings: Settings, output: Path) -> None:

@@ -1,6 +1,7 @@
-"""Estimates as a CSV file, with a row for each row of the table that they came from."""
+"""Estimates as netCDF, or as CSV with a row for each row of the table that they came from."""
 
 import csv
+import io
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 from pbkn.calibration.faults import probabilities
 from pbkn.common import limits
 from pbkn.common.files import replacing
-from pbkn.data.geodetic import GEODETIC, LOCAL, Origin
+from pbkn.data.geodetic import GEODETIC
 from pbkn.data.tables.table import Table
 from pbkn.data.values import Floats
 
@@ -49,23 +50,28 @@ def write_csv(table: Table, predict: Callable[[xr.Dataset], xr.Dataset], path: P
             )
 
 
+def write_netcdf(table: Table, predict: Callable[[xr.Dataset], xr.Dataset], path: Path) -> None:
+    estimates = predict(table.whole("Write a .csv file instead, which needs no padding."))
+    # HDF5 handles a failed write badly, so it writes to memory and Python to the disk.
+    content = io.BytesIO()
+    estimates.to_netcdf(content, engine="h5netcdf")
+    with replacing(path) as scratch:
+        scratch.write_bytes(content.getbuffer())
+
+
 def _columns(
     estimates: xr.Dataset, real: NDArray[np.bool_], table: Table, steps: Any
 ) -> list[tuple[str, Floats]]:
     states = estimates["state"].to_numpy().tolist()
-    x = dict(zip(states, estimates["estimate"].to_numpy()[real].T, strict=True))
-    columns = [(f"est_{state}", values) for state, values in x.items()]
+    x = estimates["estimate"].to_numpy()[real]
+    columns = [(f"est_{state}", values) for state, values in zip(states, x.T, strict=True)]
     columns += _upper_triangle("cov", states, estimates["covariance"].to_numpy()[real])
     if "rotation_covariance" in estimates:
         for name in estimates["rotation"].to_numpy().tolist():
             turn = estimates["rotation_covariance"].sel(rotation=name).to_numpy()[real]
             columns += _upper_triangle(f"rotation_cov_{name}", ["x", "y", "z"], turn)
-    attrs = table.attrs
-    east, north, up = (x.get(attrs.get(f"{axis}_state")) for axis in LOCAL)
-    if (origin := Origin.in_attrs(attrs)) and east is not None and north is not None:
-        level = np.nan if table.heights is None else table.heights[steps, 0]
-        fixes = origin.to_geodetic(east, north, up, np.nan_to_num(level, nan=origin.altitude))
-        columns += zip(GEODETIC[:2], fixes.T, strict=False)
+    if table.is_on_map:
+        columns += zip(GEODETIC[:2], table.on_map(x, steps).T, strict=False)
     return columns + [(f"fault_{name}", p[real]) for name, p in probabilities(estimates).items()]
 
 

@@ -3,27 +3,30 @@
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pbkn
 from pbkn.cli.models import load_model, model_file
 from pbkn.common.errors import PbknError
 from pbkn.common.files import check_writable
+from pbkn.data.geodetic import Origin
 from pbkn.data.layout import feature_names
 from pbkn.data.sources import Opened, Source, open_all, read_all
 from pbkn.data.tables.naming import Naming
 from pbkn.data.tables.request import Request
 from pbkn.data.tables.table import Table
+from pbkn.statespace.model import system_of
 
 
 @dataclass(frozen=True)
 class Data:
-    """The TABLE arguments, with ``--column`` and ``--align-truth``."""
+    """The TABLE arguments, with ``--column``, ``--align-truth`` and ``--origin``."""
 
     files: Sequence[str]
     columns: Sequence[str]
     align_truth: bool = False
+    origin: str | None = None
 
     def __str__(self) -> str:
         return ", ".join(self.files)
@@ -80,6 +83,26 @@ def accuracies(given: Sequence[str]) -> dict[str, float]:
     return numbers
 
 
+def origin_of(given: str | None, filt: "pbkn.Filter | None" = None) -> Origin | None:
+    """What ``--origin`` says."""
+    if given is None:
+        return None
+    if given.strip().lower() == "saved":
+        if filt is None or filt.origin is None:
+            raise PbknError(
+                "--origin saved needs a filter that was fitted on latitudes and longitudes, by "
+                "release 3 or later. Give LATITUDE,LONGITUDE,ALTITUDE instead."
+            )
+        return Origin(*filt.origin)
+    try:
+        return Origin.given(given.split(","))
+    except PbknError:
+        raise PbknError(
+            f"--origin {given} is neither 'saved' nor LATITUDE,LONGITUDE,ALTITUDE in degrees and "
+            "metres, as in 47.37,8.54,410."
+        ) from None
+
+
 def check_output(output: Path, model: str | None, *inputs: Path) -> None:
     check_writable(output)
     target, given = output.expanduser(), [path.expanduser() for path in inputs]
@@ -103,11 +126,16 @@ def load_filters(files: Sequence[Path], model: str | None) -> list["pbkn.Filter"
     return [load(file) for file in files]
 
 
+def columns_of(filt: "pbkn.Filter") -> dict[str, str]:
+    """Where the filter was last told to find its data."""
+    return system_of(filt.ss).columns | filt._fitted.columns
+
+
 def read_for(filters: Sequence["pbkn.Filter"], data: Data, *, truth: bool) -> list[Table]:
     """The data as each filter's model sees it, on the same rows, with the context of them all."""
     context = list(dict.fromkeys(name for filt in filters for name in filt.context))
     step = min(filt.ss.dt for filt in filters)
-    remembered = [filt._fitted.columns for filt in filters]
+    remembered = [columns_of(filt) for filt in filters]
     of_any = {name: column for each in remembered for name, column in each.items()}
     # What only another filter maps, its context and the truth are needed for the comparison.
     shared = {k: v for k, v in of_any.items() if k in context or k.lower().startswith("true_")}
@@ -117,8 +145,12 @@ def read_for(filters: Sequence["pbkn.Filter"], data: Data, *, truth: bool) -> li
         naming = data.naming(context, shared | own)
         if (key := frozenset(naming.columns.items())) not in opened:
             opened[key] = open_all(data.source, naming, truth=truth)
-        request = Request(filt.ss, naming, truth, data.align_truth, step=step)
-        tables.append(read_all(opened[key], request))
+        origin, variance = origin_of(data.origin, filt), filt._fitted.method.reads_variance
+        request = Request(filt.ss, naming, truth, data.align_truth, origin, step, variance)
+        table = read_all(opened[key], request)
+        # Positions in metres are taken to be from the origin that is given.
+        attrs = origin.as_attrs() if origin and not table.attrs else table.attrs
+        tables.append(replace(table, attrs=attrs))
     if len({table.by_step["time"].tobytes() for table in tables}) > 1:
         raise PbknError(
             f"The filters read {data} at different times, so their rows cannot be compared. "

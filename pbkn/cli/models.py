@@ -1,7 +1,7 @@
-"""What ``--model`` names: a built-in model, or a StateSpace in the user's own file."""
+"""What ``--model`` names: a built-in model, a rig, or a StateSpace in the user's own file."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
@@ -16,9 +16,9 @@ from pbkn.data.logs.recording import Recording
 from pbkn.data.tables.naming import Naming, listing
 from pbkn.data.tables.sheet import Sheet
 from pbkn.statespace.model import StateSpace
+from pbkn.statespace.rigs.file import rig
 
 _WITH_AXES = ("constant_velocity", "constant_acceleration")
-Maker = Callable[[Sheet | xr.Dataset | Recording, Naming], StateSpace]
 
 
 @dataclass(frozen=True)
@@ -27,26 +27,26 @@ class ModelChoice:
     angles: Sequence[str]
     dt: float | None
 
-    def maker(self) -> Maker:
-        """Check the choice before the table is read; its axes come later, from the table."""
-        if self.name not in models.__all__ and ".py" not in self.name:
+    def declared(self) -> StateSpace | None:
+        """A model from a file. A built-in one is only checked: its axes come from the table."""
+        is_file = ".py" in self.name or is_rig(self.name)
+        if self.name not in models.__all__ and not is_file:
             raise PbknError(
                 f"Unknown model {self.name!r}.{suggest(self.name, models.__all__)} Choose one of: "
-                f"{', '.join(models.__all__)}; or give your own, as in --model robot.py:ss."
+                f"{', '.join(models.__all__)}; or give your own, as robot.yaml or robot.py:ss."
             )
         if self.angles and self.name not in _WITH_AXES:
             raise PbknError(
                 f"--angle is for {' and '.join(_WITH_AXES)}. Other models name their own angles, "
                 "with StateSpace(..., angles=[...])."
             )
-        if self.name not in models.__all__:
-            if self.dt is not None:
-                raise PbknError("--dt is for built-in models. Give yours StateSpace(..., dt=...).")
-            own = load_model(self.name)
-            return lambda source, naming: own
-        return self._built_in
+        if is_rig(self.name):
+            return rig(Path(self.name), dt=self.dt)
+        if is_file and self.dt is not None:
+            raise PbknError("--dt is for built-in models. Give yours StateSpace(..., dt=...).")
+        return load_model(self.name) if is_file else None
 
-    def _built_in(self, source: Sheet | xr.Dataset | Recording, naming: Naming) -> StateSpace:
+    def built_in(self, source: Sheet | xr.Dataset | Recording, naming: Naming) -> StateSpace:
         arguments: dict[str, Any] = {} if self.dt is None else {"dt": self.dt}
         if self.name in _WITH_AXES:
             axes = _axes(source, naming)
@@ -73,12 +73,18 @@ def _axes(source: Sheet | xr.Dataset | Recording, naming: Naming) -> list[str]:
     )
 
 
+def is_rig(spec: str) -> bool:
+    return spec.lower().endswith((".yaml", ".yml"))
+
+
 def model_file(spec: str) -> Path:
-    return Path(spec.rpartition(":")[0]).expanduser()
+    return Path(spec if is_rig(spec) else spec.rpartition(":")[0]).expanduser()
 
 
 def load_model(spec: str) -> StateSpace:
     """Run the user's file, as ``python`` would but not as ``__main__``, and take one name."""
+    if is_rig(spec):
+        return rig(Path(spec))
     path, name = model_file(spec), spec.rpartition(":")[2]
     if path.suffix != ".py" or not name.isidentifier():
         raise PbknError(

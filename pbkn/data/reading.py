@@ -11,7 +11,7 @@ from pbkn.data.sources import Source, open_all, read_all
 from pbkn.data.tables.naming import Naming
 from pbkn.data.tables.request import Request
 from pbkn.data.tables.table import Table
-from pbkn.statespace.model import StateSpace, check_is_model
+from pbkn.statespace.model import StateSpace, check_is_model, system_of
 
 
 def read_table(
@@ -45,7 +45,8 @@ def read_table(
         Columns to give the network as side information, such as a detector's score.
     columns
         The table's own name for any column, as in ``{"obs_x": "gps_east"}``; in a log or a dict,
-        ``stream:field``. Latitude and longitude can be read as ``east`` and ``north``.
+        ``stream:field``. Latitude and longitude can be read as ``east`` and ``north``. A rig's
+        sensors need none if they have a `source`.
     align_truth
         Move the truth into the frame, and onto the clock, of the observed positions.
     origin
@@ -123,6 +124,6 @@ def _read(
     check_is_model(ss)
     assert ss is not None
     check_flag("align_truth", align_truth)
-    naming = Naming(feature_names(context, 0), columns)
+    naming = Naming(feature_names(context, 0), columns, system_of(ss).columns)
     request = Request(ss, naming, align_truth=align_truth, origin=Origin.given(origin))
     return read_all(open_all(given[0], naming), request)

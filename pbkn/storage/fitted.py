@@ -40,3 +40,4 @@ class Fitted:
     left_out: LeftOut | None = None
     columns: dict[str, str] = field(default_factory=dict)  # `--column`, as given to `pbkn fit`
     saved: Saved | None = None
+    origin: dict[str, Any] = field(default_factory=dict)  # `origin_attrs` of the training data

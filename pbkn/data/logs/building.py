@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from pbkn.common import limits
 from pbkn.common.errors import PbknError, warn
 from pbkn.data.geodetic import Origin, heights_at, map_attrs, on_ellipsoid
 from pbkn.data.logs import fields, rows
@@ -19,6 +18,7 @@ from pbkn.data.tables.request import Request
 from pbkn.data.tables.sheet import TEXT, Column
 from pbkn.data.tables.table import Table
 from pbkn.data.values import Floats
+from pbkn.statespace.model import system_of
 
 # An input may be silent for this many seconds, or for this many of its steps, unremarked.
 _LATE_START, _SILENCE = (1.0, 2), (5.0, 50)
@@ -52,22 +52,12 @@ def _track(recording: Recording, request: Request, found: dict[str, tuple[str, s
     channels = [series[name] for name in wanted["observed"]]
     _check_overlap(request, series)
     inputs = [_as_input(recording, series[name]) for name in wanted["controls"]]
-    time, taken = rows.observation_rows(channels, request.step or ss.dt)
-    observed = rows.at_samples([each.values for each in channels], taken)
+    reported = _reported(recording, request, found)
+    variances = [reported.get(name) for name in wanted["variance"]]
+    context = [series[name] for name in wanted["context"]]
+    by_step = rows.in_rows(channels, variances, inputs, context, request.step or ss.dt, ss.dt)
+    time, observed = by_step["time"], by_step["observed"]
     _check_inputs(inputs, time)
-    width = sum(map(len, wanted.values()))
-    limits.check_memory("The recording's rows", len(time) * width, "Cut it, or use a longer dt.")
-
-    by_step = {"time": time, "observed": observed}
-    if reported := _reported(recording, request, found):
-        pairs = zip(wanted["variance"], channels, strict=True)
-        variances = [rows.beside(reported.get(name), channel) for name, channel in pairs]
-        by_step["variance"] = rows.at_samples(variances, taken)
-    if inputs:
-        by_step["controls"] = np.column_stack([rows.step_means(u, time, ss.dt) for u in inputs])
-    if wanted["context"]:
-        context = [rows.latest(series[name], time) for name in wanted["context"]]
-        by_step["context"] = np.column_stack(context)
     states = zip(ss.states, wanted["truth"], strict=True)
     if labels := {state: series[name] for state, name in states if name in series}:
         by_step["truth"] = truth_at(ss, labels, time, observed, request.align_truth)
@@ -142,18 +132,22 @@ def _located(recording: Recording, request: Request) -> dict[str, tuple[str, str
 def _reported(
     recording: Recording, request: Request, found: dict[str, tuple[str, str]]
 ) -> dict[str, Series]:
-    """The variances that are mapped, or that stand beside their observation in a table."""
+    """The variances that are mapped, a rig's, and those beside their observation in a table."""
     given, remembered = mapping(request.naming, ["time", *request.mappable])
     reported = {}
     for name in request.variances:
-        stream, _ = found[f"obs_{name.removeprefix('var_')}"]
+        stream, field = found[channel := f"obs_{name.removeprefix('var_')}"]
         column = given.get(name) or remembered.get(name)
-        if column is None and not recording.has_column(stream, name):
-            continue
-        if place := recording.find(column or f"{stream}:{name}"):
+        if column is None and recording.has_column(stream, name):
+            column = f"{stream}:{name}"
+        if place := column and recording.find(column):
             reported[name] = recording.series(*place, None)
         elif name in given:
             raise recording.missing(name, given[name])
+        elif channel in system_of(request.ss).columns and recording.has_value(
+            stream, f"var_{field}"
+        ):
+            reported[name] = recording.series(stream, f"var_{field}", None)
     return reported
 
 

@@ -15,6 +15,7 @@ ACCELERATION, TURN_RATE, MAGNETIC = ("ax", "ay", "az"), ("gx", "gy", "gz"), ("mx
 QUATERNION = ("qw", "qx", "qy", "qz")
 WORLD_VELOCITY = ("world_vx", "world_vy", "world_vz")  # of a stream whose own is the body's
 TRACK = "track_number"  # tells the trajectories of one stream apart
+MOST_FRAMES = 16  # of one topic; more are labels, such as the numbers of tags
 MEAN_OVER = "mean_over"  # the seconds before its stamp, of which a sample is the mean
 # A receiver's error in metres at a dilution of 1, by NMEA's kinds of fix: differential,
 # RTK fixed, RTK float. These are typical of data sheets, and a filter learns the factor.
@@ -75,10 +76,10 @@ def with_rotation_variance(found: Fields) -> Fields:
     return found | {f"var_{part}": angles.mean(axis=1) for part in QUATERNION}
 
 
-def barometer(pascals: Floats, variance: Floats | None = None) -> Fields:
-    """The height in the International Standard Atmosphere."""
-    pressure = np.where(pascals > 0, pascals, np.nan)
-    scale = 44_330.77 * (pressure / 101_325) ** 0.190263
+def barometer(reading: Floats, variance: Floats | None = None) -> Fields:
+    """The height in the International Standard Atmosphere, from pascals or hectopascals."""
+    pressure = np.where(reading > 0, reading, np.nan)
+    scale = 44_330.77 * (pressure / np.where(pressure < 1200, 1013.25, 101_325)) ** 0.190263
     found = {"height": 44_330.77 - scale}
     if variance is not None:
         found |= variances(["height"], (variance * (0.190263 * scale / pressure) ** 2)[:, None])

@@ -1,6 +1,7 @@
 """NMEA 0183: a row for each fix, with what the other sentences say about the same instant."""
 
 import datetime
+import io
 import re
 from collections.abc import Iterator
 from functools import reduce
@@ -26,7 +27,7 @@ _NEAR_STEPS = 5  # another kind of sentence fills in only where the main one is 
 
 def read_nmea(source: str, text: str) -> Log:
     frame = _epochs(timed_sentences(source, text))
-    frame = frame.drop(columns=["kind", "midnight", "line"]).astype(float)
+    frame = frame.drop(columns=["kind", "midnight", "line", "body"]).astype(float)
     valid = frame.pop("valid").to_numpy() > 0
     own = {str(name): column.to_numpy() for name, column in frame.items()}
     known = fields.fix(
@@ -50,10 +51,10 @@ def _variances(frame: pd.DataFrame) -> fields.Fields:
 
 
 def timed_sentences(source: str, text: str) -> pd.DataFrame:
-    """The whole sentences that tell a time, with their `kind`, `line` and whether `valid`."""
+    """The sentences that tell a time, with their `kind`, `line`, `body` and whether `valid`."""
     pynmeagps = import_extra("pynmeagps", "logs", f"Reading the NMEA file {source}")
     damaged: list[int] = []
-    rows, lines = [], text.splitlines()
+    rows, lines = [], lines_of(text)
     for number, sentence in _sentences(lines, damaged):
         if sentence.count(",") + 1 < _LEAST_CELLS.get(sentence[2:5], np.inf):
             damaged += [number] * (sentence[2:5] in _LEAST_CELLS)
@@ -64,7 +65,7 @@ def timed_sentences(source: str, text: str) -> pd.DataFrame:
             damaged.append(number)
         else:
             if isinstance(getattr(message, "time", None), datetime.time):
-                rows.append(_row(message) | {"line": number})
+                rows.append(_row(message) | {"line": number, "body": sentence})
     warn_of_damage(source, sorted(set(damaged)), sum(map(_is_content, lines)))
     if not any(row["valid"] for row in rows):
         raise PbknError(
@@ -88,6 +89,11 @@ def _undisputed(source: str, sentences: pd.DataFrame) -> pd.Series:
         kinds = " and ".join(sentences["kind"][denies].unique())
         warn(f"{source}: {kinds} never reports a fix, but other sentences do. Those are read.")
     return agreed if agreed.any() else valid
+
+
+def lines_of(text: str) -> list[str]:
+    """With their ends. `str.splitlines` would also split at bytes that damage leaves."""
+    return io.StringIO(text, newline="").readlines()
 
 
 def _is_content(line: str) -> bool:

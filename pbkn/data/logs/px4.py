@@ -144,7 +144,7 @@ def _barometer(topic: str, own: Mapping[str, Floats]) -> Fields:
     if "baro_pressure_pa" in own:
         return fields.barometer(own["baro_pressure_pa"])
     if topic == "sensor_baro" and "pressure" in own:  # in hectopascals before PX4 1.13
-        return fields.barometer(own["pressure"] * np.where(own["pressure"] < 2000, 100, 1))
+        return fields.barometer(own["pressure"])
     return {"height": own["baro_alt_meter"]} if "baro_alt_meter" in own else {}
 
 

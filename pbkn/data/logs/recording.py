@@ -80,7 +80,7 @@ class Recording:
     def find(self, column: str) -> tuple[str, str] | None:
         """The stream and the field. A field that only one stream has needs no stream."""
         stream, colon, name = (part.strip() for part in column.rpartition(":"))
-        candidates = [stream] if colon else self._streams()
+        candidates = [stream] if colon else self.streams()
         found = [
             (candidate, match)
             for candidate in candidates
@@ -95,14 +95,14 @@ class Recording:
         """Why `find` does not find the column for the model's `name`."""
         stream, colon, part = (part.strip() for part in column.rpartition(":"))
         if colon and stream not in self.places:
-            return no_such_stream(stream, self.logs, self._streams())
+            return no_such_stream(stream, self.logs, self.streams())
         if colon:
             known = self._fields(stream)
             return PbknError(
                 f"The stream {stream!r} has no field {part!r}.{nearest(part, known)} Its fields "
                 f"are: {listing(known)}."
             )
-        streams = dict.fromkeys([*self._streams(), *(n for log in self.logs for n in log.kinds)])
+        streams = dict.fromkeys([*self.streams(), *(n for log in self.logs for n in log.kinds)])
         return PbknError(
             f"No stream has a field {part!r}. Say where {name} is, with "
             f"{how_to_map(name, 'STREAM:FIELD')}. The streams are: {listing(streams)}. "
@@ -145,8 +145,8 @@ class Recording:
         return frame[clock if is_own and clock in frame else "time"].to_numpy()
 
     def has_value(self, stream: str, name: str) -> bool:
-        frame = self.frame(stream)
-        return bool(frame["latitude" if self.is_local(stream, name) else name].notna().any())
+        frame, name = self.frame(stream), "latitude" if self.is_local(stream, name) else name
+        return name in frame and bool(frame[name].notna().any())
 
     def series(self, stream: str, name: str, origin: Origin | None) -> Series:
         log, own = self.places[stream]
@@ -166,9 +166,9 @@ class Recording:
     @property
     def header(self) -> list[str]:
         """The fields of all streams."""
-        return [name for stream in self._streams() for name in self._fields(stream)]
+        return [name for stream in self.streams() for name in self._fields(stream)]
 
-    def _streams(self) -> list[str]:
+    def streams(self) -> list[str]:
         """One name for each stream: the file's key, or else its own."""
         names: dict[tuple[int, str], str] = {}
         for name, (log, own) in self.places.items():

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pbkn.common import limits
 from pbkn.common.errors import PbknError
 from pbkn.data.values import Floats
 
@@ -21,7 +22,7 @@ class Series(NamedTuple):
     values: Floats  # (sample,), or (sample, 4) for a rotation
 
     def known(self) -> "Series":
-        finite = np.isfinite(self.values).reshape(len(self.time), -1).all(axis=1)
+        finite = np.isfinite(self.values).all(axis=tuple(range(1, self.values.ndim)))
         return Series(self.stream, self.time[finite], self.values[finite])
 
     @property
@@ -31,7 +32,30 @@ class Series(NamedTuple):
         return float(np.quantile(steps, 0.75, method="lower")) if len(steps) else 0.0
 
 
-def observation_rows(channels: list[Series], longest: float) -> tuple[Floats, Indices]:
+def in_rows(
+    channels: list[Series],
+    variances: list[Series | None],
+    inputs: list[Series],
+    context: list[Series],
+    longest: float,
+    first_step: float,
+) -> dict[str, Floats]:
+    """The Dataset's variables by row. Logs and live messages both come this way."""
+    time, taken = _observation_rows(channels, longest)
+    width = 2 * len(channels) + len(inputs) + len(context)
+    limits.check_memory("The recording's rows", len(time) * width, "Cut it, or use a longer dt.")
+    found = {"time": time, "observed": _at_samples([each.values for each in channels], taken)}
+    if any(variances):
+        reported = [_beside(*pair) for pair in zip(variances, channels, strict=True)]
+        found["variance"] = _at_samples(reported, taken)
+    if inputs:
+        found["controls"] = np.column_stack([_step_means(u, time, first_step) for u in inputs])
+    if context:
+        found["context"] = np.column_stack([latest(each, time) for each in context])
+    return found
+
+
+def _observation_rows(channels: list[Series], longest: float) -> tuple[Floats, Indices]:
     """The rows' times, with no step above `longest`; and each channel's sample there, or −1.
 
     Different values at one time get a row each. A value that is merely repeated gets none.
@@ -48,8 +72,8 @@ def observation_rows(channels: list[Series], longest: float) -> tuple[Floats, In
     return time, taken
 
 
-def at_samples(values: list[Floats], taken: Indices) -> Floats:
-    """(row, channel): the samples that `observation_rows` chose, and NaN elsewhere."""
+def _at_samples(values: list[Floats], taken: Indices) -> Floats:
+    """(row, channel): the samples that `_observation_rows` chose, and NaN elsewhere."""
     pairs = zip(values, taken.T, strict=True)
     return np.column_stack([np.append(each, np.nan)[samples] for each, samples in pairs])
 
@@ -95,7 +119,7 @@ def latest(series: Series, time: Floats) -> Floats:
     return np.r_[np.nan, known.values][np.searchsorted(known.time, time, side="right")]
 
 
-def beside(variance: Series | None, channel: Series) -> Floats:
+def _beside(variance: Series | None, channel: Series) -> Floats:
     """The variance of each sample: from its own message, or the latest of another stream."""
     if variance is None:
         return np.full(len(channel.time), np.nan)
@@ -109,7 +133,7 @@ def from_period_start(series: Series, period: Series) -> Series:
     return series._replace(time=np.maximum(series.time - seconds, previous))
 
 
-def step_means(series: Series, time: Floats, first_step: float) -> Floats:
+def _step_means(series: Series, time: Floats, first_step: float) -> Floats:
     """The mean over the step that ends at each row, of samples held until the next.
 
     The first sample also stands for the moments before it.

@@ -74,6 +74,8 @@ def read_sensor(name: str, table: PathLike | pd.DataFrame, clock: str | None) ->
     else:
         time = times.from_text(column)
     known = trajectories.standard_fields(own)
+    if "pressure" in own and "height" not in own:
+        known |= fields.barometer(own["pressure"])
     if east := geographic.derived_columns(sheet.header).get("east"):
         try:
             known = fields.fix(geographic.read_fixes(sheet, east.places, rows))

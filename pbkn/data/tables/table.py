@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from pbkn.common import limits
 from pbkn.common.errors import PbknError
 from pbkn.data import layout
+from pbkn.data.geodetic import Origin
+from pbkn.data.poses import Pose
 from pbkn.data.tables.sheet import TEXT
 from pbkn.data.values import Floats
 from pbkn.statespace.model import StateSpace
@@ -100,6 +102,21 @@ class Table:
             arrays[name] = np.full((*real.shape, *values.shape[1:]), np.nan)
             arrays[name][real] = values[steps]
         return layout.assemble(self.ss, **arrays, features=self.features, attrs=self.attrs)
+
+    @property
+    def is_on_map(self) -> bool:
+        return bool(Origin.in_attrs(self.attrs) and Pose.of(self.ss, self.attrs).position)
+
+    def on_map(self, x: Floats, steps: Indices) -> Floats:
+        """(row, GEODETIC) of the estimates at these steps. The altitude is as the fixes gave it."""
+        origin, position = Origin.in_attrs(self.attrs), Pose.of(self.ss, self.attrs).position
+        assert origin is not None
+        heights = np.full((len(x), 2), np.nan) if self.heights is None else self.heights[steps]
+        east, north, *up = x[:, position].T
+        level = np.nan_to_num(heights[:, 0], nan=origin.altitude)
+        fixes = origin.to_geodetic(east, north, up[0] if up else None, level)
+        fixes[:, 2] -= np.nan_to_num(heights[:, 1]) if up or level.any() else np.nan
+        return fixes
 
     def datasets(self) -> list[xr.Dataset]:
         return [self.dataset(tracks) for tracks in self.batches()]

@@ -18,7 +18,7 @@ from pbkn.data.logs.ros.known import known
 from pbkn.data.logs.ros.records import Channel, Message, unpacked
 
 LONGEST_ARRAY, LONGEST_LIST = 64, 16  # of numbers and of messages; longer ones are left out
-_MOST_FIELDS, _MOST_FRAMES = 1024, 16
+_MOST_FIELDS = 1024
 
 
 class _Rows:
@@ -30,10 +30,8 @@ class _Rows:
         self.blocks: dict[tuple[int, ...], tuple[list[str], array[float]]] = {}
 
     def add(self, message: Any, received: int) -> None:
-        stamp: Any = getattr(getattr(message, "header", message), "stamp", None)
-        sent = stamp.sec + stamp.nanosec / 1e9 if hasattr(stamp, "nanosec") else 0.0
         frame = self.frames.setdefault(frame_ids(message), len(self.frames))
-        values = [self.count, frame, sent, received / 10**9]
+        values = [self.count, frame, stamp_of(message), received / 10**9]
         lengths: list[int] = []
         _flatten(message, values, lengths, None, "", False)
         if (shape := tuple(lengths)) not in self.blocks:
@@ -61,8 +59,7 @@ class _Rows:
         numbers = own.pop("#frame").astype(int)
         counts = np.bincount(numbers)
         named = [ids for ids in self.frames if any(ids)]
-        # A frame for nearly each message is a label, such as a tag's number, and no sensor.
-        named = named if len(named) <= _MOST_FRAMES else []
+        named = named if len(named) <= fields.MOST_FRAMES else []
         main, *others = sorted(named, key=lambda ids: -counts[self.frames[ids]]) or [("", "")]
         parts = {ids: numbers == self.frames[ids] for ids in others}
         parts = {main: ~np.any([*parts.values(), numbers < 0], axis=0)} | parts
@@ -70,6 +67,32 @@ class _Rows:
             ids: _stream(self.kind, {k: v[rows] for k, v in own.items()} if others else own, ids)
             for ids, rows in parts.items()
         }
+
+
+def stamp_of(message: Any) -> float:
+    """Zero if it has none."""
+    stamp: Any = getattr(getattr(message, "header", message), "stamp", None)
+    return stamp.sec + stamp.nanosec / 1e9 if hasattr(stamp, "nanosec") else 0.0
+
+
+def parts_of(topic: str, kind: str, message: Any) -> list[tuple[str, Any]]:
+    """With their streams. Transforms have one for each pair of frames."""
+    if not kind.lower().endswith("/tfmessage"):
+        return [(topic, message)]
+    return [(":".join([topic, *frame_ids(each)]), each) for each in message.transforms]
+
+
+def fields_of(kind: str, message: Any) -> dict[str, float]:
+    """One live message's row, as its stream would have it."""
+    names: list[str] = []
+    _flatten(message, values := list[Any](), [], names, "", False)
+    own = dict(zip(names, np.array(values, float)[:, None], strict=True))
+    with np.errstate(all="ignore"):
+        standard = known(kind, own, frame_ids(message))
+    raw = {f"raw.{name}": own[name] for name in standard if name in own}
+    return dict(zip(names, map(float, values), strict=True)) | {
+        name: float(value[0]) for name, value in (raw | standard).items()
+    }
 
 
 def frame_ids(message: Any) -> tuple[str, str]:
@@ -90,6 +113,8 @@ def _stream(kind: str, own: dict[str, Any], ids: tuple[str, str]) -> pd.DataFram
 @cache
 def _members(kind: Any) -> list[str]:
     """Without the type's constants."""
+    if hasattr(kind, "get_fields_and_field_types"):  # rclpy's classes
+        return list(kind.get_fields_and_field_types())
     declared = kind.__dataclass_fields__.values()
     names = [each.name for each in declared if "ClassVar" not in str(each.type)]
     return [name for name in names if not name.startswith(("__", "structure_needs"))]
@@ -108,17 +133,19 @@ def _flatten(
     for member in _members(kind):
         value = getattr(message, member)
         name = "" if names is None else prefix + member
+        value = value[0] if isinstance(value, bytes) else value  # rclpy's form of an octet
         if isinstance(value, int | float):
             values.append(value)
             if names is not None:
                 names.append(name)
-        elif isinstance(value, np.ndarray):
+        elif isinstance(value, np.ndarray | array):
             lengths.append(len(value) if len(value) <= LONGEST_ARRAY else 0)
             values += value[: lengths[-1]].tolist()
             if names is not None:
                 names += [f"{name}[{index}]" for index in range(lengths[-1])]
         elif isinstance(value, list):
-            fits = not in_list and 0 < len(value) <= LONGEST_LIST and not isinstance(value[0], str)
+            fits = not in_list and 0 < len(value) <= LONGEST_LIST
+            fits = fits and not isinstance(value[0], str | bytes | bool)
             lengths.append(len(value) if fits else 0)
             for index in range(lengths[-1]):
                 _flatten(value[index], values, lengths, names, f"{name}[{index}].", True)
@@ -147,16 +174,10 @@ class Decoder:
             reason = parser if isinstance(parser, str) else f"damaged, {type(error).__name__}"
             self.failures[channel.topic] = self.failures.get(channel.topic, (0,))[0] + 1, reason
             return
-        parts = {channel.topic: [decoded]}
-        if channel.type.lower().endswith("/tfmessage"):  # a stream for each pair of frames
-            parts = {}
-            for each in decoded.transforms:
-                parts.setdefault(":".join([channel.topic, *frame_ids(each)]), []).append(each)
-        for name, held in parts.items():
+        for name, part in parts_of(channel.topic, channel.type, decoded):
             if name not in self._rows:
                 self._rows[name], self.topic_of[name] = _Rows(channel.type), channel.topic
-            for each in held:
-                self._rows[name].add(each, received)
+            self._rows[name].add(part, received)
 
     def streams(self, source: str) -> dict[str, pd.DataFrame]:
         """Messages of one topic in several frames are of several sensors, and stay apart."""

@@ -1,0 +1,116 @@
+"""``pbkn clean``: a log's own points, with better positions."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import pbkn
+from pbkn.cli import inputs
+from pbkn.cli.paths import Track, save_gpx
+from pbkn.common.errors import PbknError, PbknWarning
+from pbkn.common.files import replacing
+from pbkn.data.geodetic import GEODETIC, Origin
+from pbkn.data.logs import rewriting
+from pbkn.data.logs.fields import TRACK
+from pbkn.data.logs.formats import text_of
+from pbkn.data.logs.log import Log, has_fixes
+from pbkn.data.logs.reading import any_log
+from pbkn.data.spikes import spikes
+from pbkn.data.tables.decoding import declared_encoding
+from pbkn.data.values import Floats
+
+_LEAST_POINTS, _LEAST_IN_A_RUN = 10, 4
+
+
+def clean(source: Path, output: Path, accuracy: float) -> None:
+    inputs.check_output(output, None, source)
+    log, ending = any_log(source, None), output.suffix.lower()
+    if ending not in (".gpx", ".csv") and log.format != "NMEA":
+        raise PbknError(f"Cannot tell the format of {output}. End its name in .gpx or .csv.")
+    frame = _fixes(log)
+    degrees, leaps = _cleaned(frame, accuracy)
+    moved = frame.assign(latitude=degrees[:, 0], longitude=degrees[:, 1])
+    moved = moved.fillna(frame[list(GEODETIC)]).dropna(subset="latitude")
+    if ending == ".csv":
+        with replacing(output) as scratch:
+            moved.filter([TRACK, "segment", "time", *GEODETIC]).to_csv(scratch, index=False)
+    elif ending == ".gpx" and log.format != "GPX":
+        save_gpx([Track(source.stem, moved["time"], moved[list(GEODETIC)].to_numpy())], output)
+    else:
+        _rewrite(log, source, output, frame["time"].to_numpy(), degrees)
+    print(f"Smoothed {len(moved):,} points, of which {leaps:,} were spikes.\nWrote {output}")
+
+
+def _fixes(log: Log) -> pd.DataFrame:
+    log.warn_of_losses()
+    frames = (log.streams[name] for name in (*log.receivers, *log.streams) if name in log.streams)
+    frame = next((f for f in frames if has_fixes(f) and f["latitude"].notna().any()), None)
+    if frame is None:
+        raise PbknError(f"{log.source} has no latitude and longitude, so no track to clean.")
+    return frame.reset_index(drop=True)
+
+
+def _cleaned(frame: pd.DataFrame, accuracy: float) -> tuple[Floats, int]:
+    """Latitude and longitude by row, or NaN where they stay; and the number of spikes."""
+    fixes = frame.dropna(subset=["latitude", "time"]).assign(altitude=0.0)
+    # A clock that goes far back starts another run, as a new segment does.
+    starts = (fixes["time"].diff() < -60) | (fixes.filter([TRACK, "segment"]).diff() > 0).any(
+        axis=1
+    )
+    runs = [run.sort_values("time", kind="stable") for _, run in fixes.groupby(starts.cumsum())]
+    runs = [run for run in runs if len(run) >= _LEAST_IN_A_RUN]
+    times = [run["time"].to_numpy() for run in runs]
+    steps = np.concatenate([[], *(np.diff(np.unique(time)) for time in times)])
+    if len(steps) < _LEAST_POINTS:
+        raise PbknError(
+            f"The log has {len(fixes):,} fixes, too few to tell the motion from the noise. That "
+            f"needs more than {_LEAST_POINTS} at different times."
+        )
+    origins = [
+        Origin(*run[list(GEODETIC)].sort_values("longitude").iloc[len(run) // 2]) for run in runs
+    ]
+    observed, count = [], 0
+    for run, time, origin in zip(runs, times, origins, strict=True):
+        points = origin.to_local(run[list(GEODETIC)].to_numpy())[:, :2]
+        leaps = spikes(time, points)
+        observed.append(np.where(leaps[:, None], np.nan, points))
+        count += int(leaps.sum())
+    degrees = np.full((len(frame), 2), np.nan)
+    paths = _smoothed(times, observed, float(np.median(steps)), accuracy)
+    for run, origin, path in zip(runs, origins, paths, strict=True):
+        degrees[run.index] = origin.to_geodetic(path[:, 0], path[:, 1], None, 0.0)[:, :2]
+    return degrees, count
+
+
+def _smoothed(
+    times: list[Floats], observed: list[Floats], step: float, accuracy: float
+) -> list[Floats]:
+    ss = pbkn.models.constant_velocity(["x", "y"], dt=step)
+    runs = [pbkn.dataset(ss, observed=y, time=t) for y, t in zip(observed, times, strict=True)]
+    stated = dict.fromkeys(ss.observations, accuracy)
+    with warnings.catch_warnings(action="ignore", category=PbknWarning):  # of a filter never seen
+        filt = pbkn.fit(ss, runs, method="ekf_tuned", accuracy=stated, progress=False)
+        estimates = [filt.smooth(run)["estimate"].to_numpy()[0] for run in runs]
+    paths = []
+    for time, x in zip(times, estimates, strict=True):
+        # Spikes before a run's first sound fix have no estimate, and follow its velocity back.
+        first = int(np.isfinite(x[:, 0]).argmax())
+        x[:first, :2] = x[first, :2] + (time[:first] - time[first])[:, None] * x[first, 2:]
+        paths.append(x[:, :2])
+    return paths
+
+
+def _rewrite(log: Log, source: Path, output: Path, time: Floats, degrees: Floats) -> None:
+    content = text_of(source.expanduser())
+    # Latin-1 carries the bytes of any other encoding with ASCII in it through unchanged.
+    encoding = (declared_encoding(content) or "utf-8-sig").replace("utf-8-sig", "latin-1")
+    text = content.decode(encoding, "replace")
+    with warnings.catch_warnings(action="ignore", category=PbknWarning):  # as on first reading
+        if log.format == "GPX":
+            text = rewriting.moved_gpx(log.source, text, degrees)
+        else:
+            text = rewriting.moved_nmea(log.source, text, time, degrees)
+    with replacing(output) as scratch:
+        scratch.write_bytes(text.encode(encoding))

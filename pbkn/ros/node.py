@@ -1,0 +1,215 @@
+"""The node: subscriptions, publishers and parameters around a `Localizer`."""
+
+import importlib
+import math
+import time
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+import rclpy
+from builtin_interfaces.msg import Time
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from nav_msgs.msg import Odometry
+from rcl_interfaces.msg import ParameterDescriptor
+from rclpy.executors import ExternalShutdownException, SingleThreadedExecutor
+from rclpy.node import Node
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+from sensor_msgs.msg import NavSatFix
+
+from pbkn.common.errors import PbknError
+from pbkn.ros.localizer import Localizer
+from pbkn.ros.motion import Motion, motion_of
+from pbkn.ros.readings import Reading
+from pbkn.ros.replay import Checkpoint
+from pbkn.ros.transform import Transform, fill
+
+_QUEUE = 5000  # messages of a topic: 25 s of a fast IMU
+_PATIENCE = 0.05  # seconds without a message, after which the node sees to its other work
+_LEVELS = {
+    "sound": DiagnosticStatus.OK,
+    "faulty": DiagnosticStatus.ERROR,
+    "silent": DiagnosticStatus.STALE,
+}
+
+
+class LocalizationNode(Node):
+    def __init__(self, localizer: Localizer, arguments: Sequence[str]) -> None:
+        super().__init__("pbkn", cli_args=list(arguments))
+        self._period = 1 / self._setting("frequency", 50.0)
+        own = self._localizer = localizer
+        own.clock.history = self._setting("history_length", own.clock.history)
+        map_frame, odom = self._setting("map_frame", "map"), self._setting("odom_frame", "odom")
+        # Fixes and poses make the estimate jump, which REP 105 allows only in the map's frame.
+        is_absolute = {"east", "x"} & {place[-1] for place in own.streams.places.values()}
+        self._world = self._setting("world_frame", map_frame if is_absolute else odom)
+        self._base = self._setting("base_link_frame", "base_link")
+        self._transform = None
+        if self._setting("publish_tf", True):
+            try:
+                tf2 = importlib.import_module("tf2_ros")
+                self._transform = Transform(tf2, self, self._world, odom, self._base)
+            except ImportError:
+                self.get_logger().warning("tf2_ros is not installed, so no transform is sent.")
+        self._odometry = self.create_publisher(Odometry, "odometry/filtered", 100)
+        self._fix = self.create_publisher(NavSatFix, "gps/filtered", 100)
+        self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._inbox: dict[str, list[Reading]] = {}
+        self._waiting, self._problems = own.streams.topics, dict.fromkeys(own.streams.topics, "")
+        self._count = self._restarts = 0
+        self._searched = self._told = self._told_at = -math.inf
+
+    def _setting(self, name: str, default: Any) -> Any:
+        about = ParameterDescriptor(read_only=True, dynamic_typing=True)
+        value = self.declare_parameter(name, default, about).value
+        if isinstance(default, float) and type(value) in (int, float) and 0 < value < math.inf:
+            return float(value)
+        if isinstance(default, float) or type(value) is not type(default):
+            kind = {float: "a positive number", str: "a name", bool: "true or false"}[type(default)]
+            raise PbknError(f"The parameter {name} must be {kind}, not {value!r}.")
+        return value
+
+    def _now(self) -> float:
+        return self.get_clock().now().nanoseconds / 1e9
+
+    def _subscribe(self) -> None:
+        """A topic's type is its publisher's, so a subscription waits for one."""
+        for topic in self._waiting.copy():
+            found = self.get_publishers_info_by_topic(self.resolve_topic_name(topic))
+            if not found:
+                continue
+            self._waiting.remove(topic)
+            package, _, name = (kind := found[0].topic_type).split("/")
+            try:
+                form = getattr(importlib.import_module(f"{package}.msg"), name)
+            except (ImportError, AttributeError):
+                self._complain(topic, f"its type {kind} is not installed")
+                continue
+            # Only a best-effort subscription hears every kind of publisher.
+            quality = QoSProfile(depth=_QUEUE, reliability=ReliabilityPolicy.BEST_EFFORT)
+            self.create_subscription(form, topic, partial(self._receive, topic, kind), quality)
+            self.get_logger().info(f"Reading {self.resolve_topic_name(topic)} ({kind}).")
+
+    def _receive(self, topic: str, kind: str, message: Any) -> None:
+        self._count += 1
+        try:
+            readings = self._localizer.streams.read(topic, kind, message, self._now())
+        except Exception as error:  # a robot is better off without one message than the node
+            self._complain(topic, str(error))
+        else:
+            self._inbox.setdefault(topic, []).extend(readings)
+
+    def _complain(self, topic: str, problem: str) -> None:
+        if self._problems[topic] != problem:
+            self.get_logger().error(f"{topic} cannot be used: {problem}.", throttle_duration_sec=1)
+        self._problems[topic] = problem
+
+    def work(self, executor: Any) -> None:
+        """Take all messages that wait, so that a backlog is filtered in the order of its stamps."""
+        self._count, before = 0, -1
+        while before < self._count < _QUEUE:
+            timeout, before = 0.0 if self._count else min(_PATIENCE, self._period), self._count
+            executor.spin_once(timeout)
+        own, clock, wall = self._localizer, self._now(), time.monotonic()
+        if queues := list(self._inbox.values()):
+            self._inbox = {}
+            self._publish(own.take(queues, clock, self._period))
+        elif not self._count:
+            self._publish(own.idle(clock, self._period))
+        if self._waiting and wall > self._searched + _PATIENCE:
+            self._searched = wall
+            self._subscribe()
+        if wall > self._told + 1:
+            self._tell()
+
+    def _publish(self, states: Iterable[Checkpoint]) -> None:
+        own = self._localizer
+        for state in states:
+            if own.restarts > self._restarts:
+                self._restarts = own.restarts
+                self.get_logger().warning("The clock jumped or the estimate was lost: restarted.")
+            motion, stamp = motion_of(own.ss, own.pose, state), _stamp(state.time)
+            self._odometry.publish(self._as_odometry(stamp, motion))
+            if own.streams.origin and own.pose.position:
+                self._fix.publish(self._as_fix(stamp, motion))
+            if self._transform:
+                self._transform.send(stamp, motion)
+            if not 0 <= state.time - self._told_at < 1:  # a replay may outrun the wall's clock
+                self._told_at = state.time
+                self._tell()
+
+    def _as_odometry(self, stamp: Time, motion: Motion) -> Odometry:
+        message = Odometry(child_frame_id=self._base)
+        message.header.stamp, message.header.frame_id = stamp, self._world
+        fill(message.pose.pose.position, "xyz", motion.position)
+        fill(message.pose.pose.orientation, "wxyz", motion.quaternion)
+        fill(message.twist.twist.linear, "xyz", motion.twist[:3])
+        fill(message.twist.twist.angular, "xyz", motion.twist[3:])
+        message.pose.covariance[:] = motion.pose_covariance.ravel()
+        message.twist.covariance[:] = motion.twist_covariance.ravel()
+        return message
+
+    def _as_fix(self, stamp: Time, motion: Motion) -> NavSatFix:
+        streams, has_height = self._localizer.streams, len(self._localizer.pose.position) == 3
+        assert streams.origin is not None
+        east, north, up = motion.position[:, None]
+        level = streams.origin.altitude if streams.level is None else streams.level
+        (fix,) = streams.origin.to_geodetic(east, north, up if has_height else None, level)
+        message = NavSatFix(position_covariance_type=NavSatFix.COVARIANCE_TYPE_KNOWN)
+        message.header.stamp, message.header.frame_id = stamp, self._base
+        message.latitude, message.longitude, message.altitude = fix.tolist()
+        message.status.status = message.status.STATUS_FIX
+        message.position_covariance[:] = motion.pose_covariance[:3, :3].ravel()
+        return message
+
+    def _tell(self) -> None:
+        own, self._told = self._localizer, time.monotonic()
+        message = DiagnosticArray()
+        message.header.stamp = self.get_clock().now().to_msg()
+        for sensor, health in own.health.items():
+            word, detail = health.state(own.clock.estimated(self._now()))
+            detail = self._problems[health.topic] or detail if word == "silent" else detail
+            values: dict[str, float] = {"dropped messages": own.clock.dropped[health.topic]}
+            if not np.isnan(health.probability):
+                values["fault probability"] = round(health.probability, 3)
+            status = DiagnosticStatus(
+                level=_LEVELS[word],
+                name=f"{self.get_name()}: {sensor}",
+                message=f"{word}: {detail}",
+                hardware_id=self.resolve_topic_name(health.topic),
+                values=[KeyValue(key=key, value=str(value)) for key, value in values.items()],
+            )
+            message.status.append(status)
+        self._diagnostics.publish(message)
+
+
+def _stamp(seconds: float) -> Time:
+    whole, nanoseconds = divmod(int(seconds) * 10**9 + round(seconds % 1 * 1e9), 10**9)
+    return Time(sec=whole, nanosec=nanoseconds)
+
+
+def run(localizer: Localizer, arguments: Sequence[str]) -> None:
+    """Until ROS shuts down. A process that has started ROS itself keeps its context."""
+    is_own = not rclpy.ok()
+    try:
+        try:
+            if is_own:
+                rclpy.init(args=[])
+            node = LocalizationNode(localizer, arguments)
+        except RuntimeError as error:
+            raise PbknError(f"ROS cannot start the node: {error}") from error
+        executor = SingleThreadedExecutor()
+        executor.add_node(node)
+        with suppress(KeyboardInterrupt, ExternalShutdownException):
+            try:
+                while rclpy.ok():
+                    node.work(executor)
+            except Exception:
+                if rclpy.ok():  # a shutdown makes whatever call is under way fail
+                    raise
+        node.destroy_node()
+    finally:
+        if is_own:
+            rclpy.try_shutdown()

@@ -1,0 +1,95 @@
+"""A live message as a filter's columns, by the code that reads the same message from a bag."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pbkn.common.errors import PbknError, listing
+from pbkn.data.geodetic import GEODETIC, LOCAL, SEPARATION, Origin
+from pbkn.data.logs import fields
+from pbkn.data.logs.ros.messages import fields_of, frame_ids, parts_of, stamp_of
+
+_LARGEST = 1e9  # a larger reading is a damaged one, in any unit that ROS allows
+
+
+class Reading(NamedTuple):
+    stream: str
+    time: float
+    values: dict[str, float]  # by column
+    mean_over: float = 0.0  # seconds
+
+
+class Streams:
+    """`columns` maps the filter's columns to ``stream:field``."""
+
+    def __init__(
+        self, columns: Mapping[str, str], required: Sequence[str], origin: Origin | None
+    ) -> None:
+        self.places = {
+            name: tuple(at.rsplit(":", 1)) for name, at in columns.items() if at[:1] == "/"
+        }
+        self.required, self.origin = set(required), origin
+        if lost := [name for name in required if not re.match("/.+:", columns.get(name, ""))]:
+            raise PbknError(
+                f"The filter remembers no topic for {listing(lost)}. Fit it on a ROS bag, or say "
+                f"where each is, as in --column {lost[0]}=/TOPIC:FIELD."
+            )
+        self.level: float | None = None  # the altitude of the last fix
+        self._frames: dict[str, Counter[tuple[str, str]]] = {}
+        self._lead = 0.0  # of the stamps over the node's clock
+
+    def topic_of(self, column: str) -> str:
+        return self.places[column][0].partition(":")[0]
+
+    @property
+    def topics(self) -> list[str]:
+        return list(dict.fromkeys(map(self.topic_of, self.places)))
+
+    def read(self, topic: str, kind: str, message: Any, received: float) -> list[Reading]:
+        """`received` is on the node's clock. It times a message that has no stamp."""
+        readings = []
+        for stream, part in parts_of(topic, kind, message):
+            stream = self._in_frame(stream, frame_ids(part))
+            wanted = {name: at[-1] for name, at in self.places.items() if at[0] == stream}
+            if not wanted:
+                continue
+            found = fields_of(kind, part)
+            if "latitude" in found:
+                found |= self._local(found)
+            if absent := [f for n, f in wanted.items() if n in self.required and f not in found]:
+                raise PbknError(f"a message of the type {kind} has no field {absent[0]!r}")
+            if stamp := stamp_of(part):
+                self._lead = stamp - received
+            values = {name: found.get(field, np.nan) for name, field in wanted.items()}
+            values = {
+                name: value if abs(value) < _LARGEST or name not in self.required else np.nan
+                for name, value in values.items()
+            }
+            period = found.get(fields.MEAN_OVER, 0.0)
+            time = stamp or max(received + self._lead, 0.0)
+            readings.append(Reading(stream, time, values, period if period > 0 else 0.0))
+        return readings
+
+    def _in_frame(self, stream: str, ids: tuple[str, str]) -> str:
+        """As in a bag, a topic's own name stands for its most frequent frame."""
+        counts = self._frames.setdefault(stream, Counter())
+        if not any(ids):
+            return stream
+        counts[ids] += 1
+        if len(counts) > fields.MOST_FRAMES:
+            del counts[counts.most_common()[-1][0]]
+        apart = ":".join(filter(None, [stream, *ids]))
+        is_named = any(at[0] == apart for at in self.places.values())
+        return apart if is_named or counts[ids] < max(counts.values()) else stream
+
+    def _local(self, found: dict[str, float]) -> dict[str, float]:
+        fix = np.array([[found[name] for name in GEODETIC]])
+        fix[0, 2] += np.nan_to_num(found.get(SEPARATION, 0.0))
+        self.origin = self.origin or Origin.first_of(fix)
+        if self.origin is None or np.isnan(fix[0, 0]):
+            return dict.fromkeys(LOCAL, np.nan)
+        self.level = fix[0, 2] if abs(fix[0, 2]) < _LARGEST else self.origin.altitude
+        return dict(zip(LOCAL, self.origin.to_local(fix)[0].tolist(), strict=True))

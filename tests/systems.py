@@ -70,7 +70,7 @@ def stirred(filt, size=0.03):
     generator = torch.Generator().manual_seed(0)
     for parameter in filt._fitted.method.parameters():
         parameter += size * torch.randn(parameter.shape, generator=generator, dtype=torch.float64)
-    return filt
+    return pbkn.Filter(filt._fitted)  # the old one's programs hold the old weights
 
 
 def with_parts(filt, parts):

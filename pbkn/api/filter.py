@@ -1,47 +1,36 @@
-"""The fitted filter that users hold."""
+"""The fitted filter that users hold.
+
+torch, Pyro and xarray take seconds to import, and a saved filter streams without them. So the
+methods that need them import them.
+"""
+
+from __future__ import annotations
 
 import os
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import torch
-import xarray as xr
-from numpy.typing import ArrayLike
-from pyro.infer import Predictive
-from torch import Tensor
-
-from pbkn.api import learned, results
-from pbkn.calibration.conformal import Regions, gaussian_radius
-from pbkn.calibration.faults import warn_of_faults
 from pbkn.common import limits
 from pbkn.common.errors import PbknError, check_count
 from pbkn.common.files import PathLike, replacing
-from pbkn.data import layout
-from pbkn.data.geodetic import Origin
-from pbkn.data.tracks import Tracks
-from pbkn.data.values import Floats
-from pbkn.export.c.files import write_c
-from pbkn.export.step import ExportedStep, exported_step
-from pbkn.filters.base import KalmanMethod
-from pbkn.filters.scan import estimates
-from pbkn.inference.ensemble.moments import moment_layout
-from pbkn.inference.ensemble.runs import Ensemble, filtered, forecasts, smoothed
-from pbkn.inference.program.guide import draw_members, isolated
-from pbkn.inference.program.model import Batch, PredictiveProgram
-from pbkn.runtime import chunked
-from pbkn.runtime.backends import Backends, BestScans
-from pbkn.runtime.familiar import warn_if_unfamiliar
+from pbkn.runtime.bank import Bank
+from pbkn.runtime.following import Following
 from pbkn.runtime.stream import Tracker
-from pbkn.statespace.model import StateSpace
-from pbkn.storage.contents import from_bytes, to_bytes
-from pbkn.storage.fitted import Fitted
+from pbkn.storage.contents import from_bytes, needs_model, to_bytes
+from pbkn.storage.fitted import Fitted, Saved, Standalone
 
-_SITES = ("member_estimate", "member_covariance", "state_draw")
-_VALUES_AT_ONCE = 2_000_000  # of those sites, in one call of `Predictive`
+if TYPE_CHECKING:
+    import xarray as xr
+    from numpy.typing import ArrayLike
+    from torch import Tensor
+
+    from pbkn.export.step import ExportedStep
+    from pbkn.inference.ensemble.runs import Ensemble
+    from pbkn.inference.program.model import Batch, PredictiveProgram
+    from pbkn.statespace.model import StateSpace
 
 
 class Filter:
@@ -59,8 +48,9 @@ class Filter:
     array([ 0.3, -0.1])
     """
 
-    def __init__(self, fitted: Fitted, backends: Backends | None = None) -> None:
-        self._fitted, self._backends = fitted, backends or Backends(fitted.method)
+    def __init__(self, fitted: Fitted | Standalone, backends: Any = None) -> None:
+        self._fitted = fitted
+        self._backends: Any = backends or fitted.backends()
 
     @property
     def ss(self) -> StateSpace:
@@ -80,23 +70,33 @@ class Filter:
     @property
     def sensors(self) -> tuple[str, ...]:
         """The sensors' names, in the order of a result's ``fault``."""
-        return self._fitted.method.sensors
+        return self._fitted.outline.sensors
 
     @property
     def origin(self) -> tuple[float, float, float] | None:
         """Latitude, longitude and altitude of the training data's origin, if it had one."""
+        from pbkn.data.geodetic import Origin
+
         return Origin.in_attrs(self._fitted.origin)
 
     @property
     def history(self) -> xr.Dataset:
         """The loss at each training step, and the validation scores where they were taken."""
+        from pbkn.storage.weights import history_of
+
+        if isinstance(self._fitted, Standalone):
+            return history_of(self._fitted.saved.description, self._fitted.saved.arrays)
         return self._fitted.history.copy(deep=True)
 
     @property
     def parameters(self) -> xr.Dataset:
         """Draws of the model's `parameters`, for ``arviz.summary``. Each fold is a chain."""
-        saved = self._fitted.saved
-        return saved.parameters.copy(deep=True) if saved else learned.parameters(self._fitted)
+        from pbkn.api import learned, results
+
+        if (saved := self._fitted.saved) is not None:
+            return results.parameters(saved.said)
+        assert isinstance(self._fitted, Fitted)
+        return learned.parameters(self._fitted)
 
     def predict(
         self,
@@ -126,12 +126,7 @@ class Filter:
             ``estimate``, ``covariance``, its part ``epistemic``, ``nis`` and ``radius``. They are
             NaN before a trajectory's start and after its end.
         """
-        layout.check_is_dataset(data)
-        if chunked.is_chunked(data):
-            return _lazily(self.predict, data, members, seed, level, backend)
-        radius, ensemble = self._radius(level), self._ensemble(backend, members, seed)
-        found = warn_of_faults(self._estimates(data, partial(filtered, ensemble)))
-        return found.assign(radius=radius).assign_attrs(level=float(level))
+        return self._estimates(data, members, seed, level, backend)
 
     def smooth(
         self,
@@ -154,23 +149,13 @@ class Filter:
         >>> bool(pbkn.score(smoothed, data).rmse < pbkn.score(filtered, data).rmse)
         True
         """
-        if not isinstance(self._fitted.method, KalmanMethod):
+        if not self._fitted.outline.is_kalman:
             old = " as release 1 saved it" if self.method in ("bkn", "ekf_tuned") else ""
             raise PbknError(
                 f"The method {self.method!r}{old} keeps no Kalman filter's matrices, so it cannot "
                 "smooth. Fit bkn, ekf_tuned or ekf with this release."
             )
-        layout.check_is_dataset(data)
-        if chunked.is_chunked(data):
-            return _lazily(self.smooth, data, members, seed, level, backend)
-        left_out, ensemble = self._fitted.left_out, self._ensemble(backend, members, seed)
-        radius, saved = gaussian_radius(level, self._dimensions), self._fitted.saved
-        if saved and saved.radii:
-            radius = saved.radii.smoothed(level)
-        if left_out is not None:
-            radius = left_out.smoothing.radius(level, self._dimensions)
-        found = warn_of_faults(self._estimates(data, partial(smoothed, ensemble)))
-        return found.assign(radius=radius).assign_attrs(level=float(level), smoothed=1)
+        return self._estimates(data, members, seed, level, backend, smooths=True)
 
     def forecast(
         self,
@@ -188,12 +173,7 @@ class Filter:
         it has an initial state.
         """
         ahead = check_count("ahead", ahead, least=0)
-        layout.check_is_dataset(data)
-        if chunked.is_chunked(data):
-            return _lazily(partial(self.forecast, ahead=ahead), data, members, seed, level, backend)
-        radius, ensemble = self._radius(level, ahead), self._ensemble(backend, members, seed)
-        found = self._estimates(data, partial(forecasts, ensemble, ahead=ahead), ahead)
-        return found.assign(radius=radius).assign_attrs(level=float(level), ahead=ahead)
+        return self._estimates(data, members, seed, level, backend, ahead=ahead)
 
     def sample(self, data: xr.Dataset, *, draws: int = 200, seed: int = 0) -> xr.Dataset:
         """Draw from the posterior predictive distribution, with Pyro's ``Predictive``.
@@ -204,31 +184,10 @@ class Filter:
             ``member_estimate``, ``member_covariance`` and ``state_draw`` (a draw from that
             member's Gaussian), with the leading dimensions chain and draw.
         """
+        from pbkn.api.sampling import sampled
+
         draws, seed = check_count("draws", draws, most=limits.MEMBERS), check_count("seed", seed, 0)
-        method, (data, tracks) = self._fitted.method, self._tracks(data)
-        batch, m = Batch.of(method, tracks, data.sizes["step"]), method.m
-        shapes = dict(zip(_SITES, ((m,), (m, m), (m,)), strict=True))
-        values = data["time"].size * m * (m + 2)
-        limits.check_memory("The ensemble", draws * values, "Take fewer draws or trajectories.")
-        sites = {name: np.empty((draws, *data["time"].shape, *shapes[name])) for name in _SITES}
-        by_step = bool(method.site_shape(1))
-        networks = {} if by_step else draw_members(method, draws, seed)  # those of `predict`
-        # With sites by step, one draw is a whole ensemble with its masks.
-        at_once = max(1, _VALUES_AT_ONCE // (values * (100 if by_step else 1)))
-        with isolated(seed, 1), torch.no_grad():
-            for first in range(0, draws, at_once):
-                part = slice(first, min(first + at_once, draws))
-                found = Predictive(
-                    self.model,
-                    {site: value[part] for site, value in networks.items()} or None,
-                    self.guide if by_step else None,
-                    num_samples=part.stop - first,
-                    return_sites=_SITES,
-                    parallel=True,
-                )(batch)
-                for name in _SITES:
-                    sites[name][part] = found[name].numpy()
-        return results.ensemble(self._fitted, data, sites)
+        return sampled(self._fitted, self._program, data, draws, seed)
 
     def stream(
         self,
@@ -244,30 +203,42 @@ class Filter:
 
         It keeps `memory` seconds of rows, so that ``revise`` can take in a late observation.
         """
-        ensemble, fitted = self._ensemble(backend, members, seed), self._fitted
-        radius = lru_cache(maxsize=16)(partial(self._radius, level))
-        return Tracker(ensemble, fitted.context, fitted.loss, radius, initial_state, memory)
+        return Tracker(self._following(backend, members, seed, level, False), initial_state, memory)
 
-    def calibrate(self, held_out: xr.Dataset | list[xr.Dataset]) -> "Filter":
+    def tracks(
+        self, members: int = 20, seed: int = 0, level: float = 0.95, *, backend: str = "auto"
+    ) -> Bank:
+        """An empty bank of tracks. Each gets the numbers that a tracker of its own would give.
+
+        Examples
+        --------
+        >>> import pbkn
+        >>> ss = pbkn.models.constant_velocity(["x"], Q=0.1, R=1.0)
+        >>> bank = pbkn.fit(ss, pbkn.simulate(ss, trajectories=3, steps=5), method="ekf").tracks()
+        >>> bank.add([[0.0], [50.0]])
+        array([0, 1])
+        >>> bank.distances([[49.0], [1.0], [200.0]]).argmin(axis=1)
+        array([1, 0])
+        >>> bank.step([[1.0], [float("nan")]]).estimate.shape
+        (2, 2)
+        """
+        return Bank(self._following(backend, members, seed, level, True))
+
+    def calibrate(self, held_out: xr.Dataset | list[xr.Dataset]) -> Filter:
         """A new filter whose ``radius`` comes from its errors on labelled data it has not seen.
 
         The regions are conformal, with the trajectory as the unit. They are measured with the
         default `members` and `seed` of `predict`, and are guaranteed for those.
         """
-        parts = list(layout.batches(held_out))
-        plain = self._with(regions=None)
-        found = [plain.predict(part).compute() for part in parts]
-        parts = [layout.checked(self.ss, part, context=self.context) for part in parts]
-        is_labelled = self._fitted.method.system.space.spread_out(
-            self._fitted.method.scales.labelled
-        )
-        labelled = np.array(self.ss.states)[is_labelled.numpy()]
-        return self._with(regions=Regions.from_estimates(found, parts, labelled.tolist()))
+        from pbkn.api import results
+
+        predict = self._with(regions=None).predict
+        return self._with(regions=results.regions(self._fitted, predict, held_out))
 
     def save(self, path: PathLike) -> None:
         """Write one safetensors file, whole or not at all. `pbkn.load` reads it."""
         with replacing(path) as scratch:
-            scratch.write_bytes(to_bytes(self._fitted))
+            scratch.write_bytes(to_bytes(self._fitted, self._saved))
 
     def export_onnx(
         self, path: PathLike, *, members: int = 20, seed: int = 0, level: float = 0.95
@@ -296,29 +267,42 @@ class Filter:
             ``"double"``, or ``"single"`` for processors without fast doubles. That is refused if
             a trial run strays from double by more than 0.05 standard deviations.
         """
+        from pbkn.export.c.files import write_c
+
         write_c(partial(self._exported, "C", members, seed, level), path, precision)
 
     def _exported(self, language: str, members: int, seed: int, level: float) -> ExportedStep:
+        from pbkn.export.step import exported_step
+
         compiled = partial(self._ensemble, "compiled", members, seed)
-        method, radius = self._fitted.method, self._radius(level)
-        return exported_step(language, self.method, method, self.context, radius, compiled)
+        fitted, radius = self._fitted, self._radius(level)
+        return exported_step(language, self.method, fitted.outline, radius, compiled)
 
     def batch(self, data: xr.Dataset) -> Batch:
         """The argument of `model` and `guide`. It never carries the truth."""
-        data, tracks = self._tracks(data)
-        return Batch.of(self._fitted.method, tracks, data.sizes["step"])
+        from pbkn.api.sampling import batch_of
+
+        return batch_of(self._fitted, data)
 
     def model(self, batch: Batch) -> Tensor:
         """The Pyro model. It has the network's latent sites, and the three that `sample` gives."""
-        return self._program.model(_checked_batch(batch))
+        from pbkn.api.sampling import checked_batch
+
+        return self._program.model(checked_batch(batch))
 
     def guide(self, batch: Batch) -> None:
         """The Pyro guide: the learned distribution of the network's latent sites."""
-        self._program.guide(_checked_batch(batch))
+        from pbkn.api.sampling import checked_batch
+
+        self._program.guide(checked_batch(batch))
 
     def __str__(self) -> str:
-        saved = self._fitted.saved
-        return saved.printed if saved else learned.described(self._fitted)
+        if self._fitted.saved is not None:
+            return self._fitted.saved.said.printed
+        from pbkn.api.learned import described
+
+        assert isinstance(self._fitted, Fitted)
+        return described(self._fitted)
 
     def __repr__(self) -> str:
         method = self._fitted.method
@@ -327,66 +311,72 @@ class Filter:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Other processes, such as Dask's workers, get the saved form."""
-        needs_code = self._fitted.method.system.recipe is None or callable(self.ss.Q)
-        return _restored, (to_bytes(self._fitted), self.ss if needs_code else None)
+        ss = self.ss if needs_model(self._saved) else None
+        return _restored, (to_bytes(self._fitted, self._saved), ss)
+
+    @cached_property
+    def _saved(self) -> Saved:
+        if self._fitted.saved is not None:
+            return self._fitted.saved
+        from pbkn.api import results
+        from pbkn.storage.writing import saved_form
+
+        assert isinstance(self._fitted, Fitted)
+        return saved_form(
+            self._fitted, self._backends, results.said(self._fitted, str(self), self.parameters)
+        )
 
     @cached_property
     def _program(self) -> PredictiveProgram:
-        method = self._fitted.method
-        return PredictiveProgram(method, BestScans(method)(estimates(method)), self._fitted.loss)
+        from pbkn.inference.program.model import PredictiveProgram
 
-    def _with(self, **changes: Any) -> "Filter":
+        return PredictiveProgram(self._fitted.method, self._backends.scan(), self._fitted.loss)
+
+    def _with(self, **changes: Any) -> Filter:
         return Filter(replace(self._fitted, **changes), self._backends)
 
     def _estimates(
-        self, data: xr.Dataset, run: Callable[[Tracks], Floats], ahead: int = 0
+        self,
+        data: xr.Dataset,
+        members: int,
+        seed: int,
+        level: float,
+        backend: str,
+        *,
+        ahead: int | None = None,
+        smooths: bool = False,
     ) -> xr.Dataset:
-        fitted, (data, tracks) = self._fitted, self._tracks(data)
-        values = data["time"].size * moment_layout(fitted.method).size
-        limits.check_memory("The estimates", values, "Predict in batches, or chunk with Dask.")
-        warn_if_unfamiliar(fitted.method, tracks.rows, tracks.track_of_row, fitted.loss is not None)
-        return results.estimates(fitted, data, tracks, run(tracks), ahead)
+        from pbkn.api import results
+        from pbkn.data.layout import check_is_dataset
+        from pbkn.runtime import chunked
 
-    def _tracks(self, data: xr.Dataset) -> tuple[xr.Dataset, Tracks]:
-        data = layout.checked(self.ss, data, context=self.context, truth=False)
-        return data, Tracks.of(self.ss, data, self._fitted.method.reads_variance)
+        check_is_dataset(data)
+        if chunked.is_chunked(data):
+            settings: Any = {"members": members, "seed": seed, "level": level, "backend": backend}
+            return chunked.lazily(
+                partial(self._estimates, **settings, ahead=ahead, smooths=smooths), data
+            )
+        radius = self._fitted.radii.smoothed(level) if smooths else self._radius(level, ahead or 0)
+        found = results.estimates(
+            self._fitted, self._ensemble(backend, members, seed), data, ahead, smooths
+        )
+        return found.assign(radius=radius).assign_attrs(level=float(level))
 
     def _ensemble(self, backend: str, members: int, seed: int) -> Ensemble:
         members = check_count("members", members, most=limits.MEMBERS)
         return self._backends.ensemble(backend, members, check_count("seed", seed, least=0))
 
-    @cached_property
-    def _dimensions(self) -> int:
-        """Of a region: the labelled states, with three for a rotation."""
-        return int(self._fitted.method.scales.labelled.sum())
+    def _following(
+        self, backend: str, members: int, seed: int, level: float, many: bool
+    ) -> Following:
+        fitted, ensemble = self._fitted, self._ensemble(backend, members, seed)
+        radius: Callable[[float], float] = lru_cache(maxsize=16)(partial(self._radius, level))
+        return Following(fitted.outline, ensemble, fitted.loss, radius, many)
 
     def _radius(self, level: float, ahead: float = 0) -> float:
-        regions, left_out = self._fitted.regions, self._fitted.left_out
-        if regions is not None and not ahead:
+        if (regions := self._fitted.regions) is not None and not ahead:
             return regions.radius(level)
-        if (saved := self._fitted.saved) and saved.radii:
-            return saved.radii.filtered(level, ahead)
-        if left_out is not None and self.method == "bkn":
-            return left_out.forecast_radius(level, self._dimensions, ahead)
-        return gaussian_radius(level, self._dimensions)
-
-
-def _lazily(
-    run: Callable[..., xr.Dataset],
-    data: xr.Dataset,
-    members: int,
-    seed: int,
-    level: float,
-    backend: str,
-) -> xr.Dataset:
-    each = partial(run, members=members, seed=seed, level=level, backend=backend)
-    return chunked.lazily(each, data)
-
-
-def _checked_batch(batch: object) -> Batch:
-    if not isinstance(batch, Batch):
-        raise PbknError(f"Pass filt.batch(data) to the model, not a {type(batch).__name__}.")
-    return batch
+        return self._fitted.radii.filtered(level, ahead)
 
 
 @lru_cache(maxsize=4)
@@ -400,7 +390,8 @@ def load(path: PathLike, ss: StateSpace | None = None) -> Filter:
     Parameters
     ----------
     ss
-        Needed if f and h are your own. It must be the model that the filter was fitted with.
+        Needed only if your own f and h cannot be compiled, or the file is from release 1 or 2. It
+        must be the model that the filter was fitted with.
     """
     if not isinstance(path, str | os.PathLike):
         raise PbknError(f"load takes the file's path first, not a {type(path).__name__}.")

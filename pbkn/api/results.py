@@ -1,21 +1,27 @@
 """A filter's results as xarray Datasets."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 import xarray as xr
 
+from pbkn.calibration.conformal import Regions
+from pbkn.calibration.faults import warn_of_faults
+from pbkn.common import limits
 from pbkn.common.errors import warn
+from pbkn.data import layout
 from pbkn.data.geodetic import origin_attrs
 from pbkn.data.quaternions import quaternion_parts
 from pbkn.data.tracks import Tracks
 from pbkn.data.values import Floats
 from pbkn.filters.published.extraction import covariance_note, finished
 from pbkn.inference.ensemble.moments import moment_layout
+from pbkn.inference.ensemble.runs import Ensemble, filtered, forecasts, smoothed
+from pbkn.runtime.familiar import warn_if_unfamiliar
 from pbkn.statespace.grouping import owners
-from pbkn.statespace.model import system_of
-from pbkn.storage.fitted import Fitted
+from pbkn.storage.fitted import Fitted, Said, Standalone
 
 _ROW = ("trajectory", "step")
 _VECTOR, _MATRIX = (*_ROW, "state"), (*_ROW, "state", "state_bis")
@@ -33,8 +39,6 @@ _DIMENSIONS = {
 
 def accuracy_note(fitted: Fitted) -> str | None:
     method = fitted.method
-    if fitted.saved is not None:
-        return fitted.saved.accuracy_note
     if fitted.loss is None or method.scales.structure is None or method.scales.structure.has_truth:
         return None
     stated = zip(
@@ -47,7 +51,51 @@ def accuracy_note(fitted: Fitted) -> str | None:
     )
 
 
-def _dataset(fitted: Fitted, data: xr.Dataset, variables: dict[str, Any]) -> xr.Dataset:
+def _notes(fitted: Fitted | Standalone) -> dict[str, str]:
+    if fitted.saved is not None:
+        return fitted.saved.said.notes
+    assert isinstance(fitted, Fitted)
+    notes = {
+        "covariance_note": covariance_note(fitted.method, fitted.loss),
+        "accuracy_note": accuracy_note(fitted),
+    }
+    return {name: note for name, note in notes.items() if note}
+
+
+def parameters(said: Said) -> xr.Dataset:
+    found = xr.Dataset(
+        {
+            name: (("chain", "draw", f"{name}_entry")[: value.ndim], value.copy())
+            for name, value in said.parameters.items()
+        }
+    )
+    return found.assign_coords({dim: np.arange(size) for dim, size in found.sizes.items()})
+
+
+def said(fitted: Fitted, printed: str, parameters: xr.Dataset) -> Said:
+    draws = {str(name): own.to_numpy() for name, own in parameters.items()}
+    return Said(printed, draws, _notes(fitted))
+
+
+def tracks_of(fitted: Fitted | Standalone, data: xr.Dataset) -> tuple[xr.Dataset, Tracks]:
+    method = fitted.method
+    data = layout.checked(method.ss, data, context=fitted.context, truth=False)
+    return data, Tracks.of(method.ss, data, method.reads_variance)
+
+
+def regions(
+    fitted: Fitted | Standalone, predict: Callable[[xr.Dataset], xr.Dataset], held_out: Any
+) -> Regions:
+    method, parts = fitted.method, list(layout.batches(held_out))
+    found = [predict(part).compute() for part in parts]
+    parts = [layout.checked(method.ss, part, context=fitted.context) for part in parts]
+    is_labelled = method.system.space.spread_out(method.scales.labelled).numpy()
+    return Regions.from_estimates(found, parts, np.array(method.ss.states)[is_labelled].tolist())
+
+
+def _dataset(
+    fitted: Fitted | Standalone, data: xr.Dataset, variables: dict[str, Any]
+) -> xr.Dataset:
     method, ss = fitted.method, fitted.method.ss
     states = np.array(ss.states)
     coords = {
@@ -56,31 +104,48 @@ def _dataset(fitted: Fitted, data: xr.Dataset, variables: dict[str, Any]) -> xr.
         "state": states,
         "state_bis": states,
         "time": (_ROW, data["time"].to_numpy().copy()),
-        "is_angle": ("state", system_of(ss).space.is_angle.tolist()),
-        "is_labelled": ("state", system_of(ss).space.spread_out(method.scales.labelled).tolist()),
+        "is_angle": ("state", method.system.space.is_angle.tolist()),
+        "is_labelled": ("state", method.system.space.spread_out(method.scales.labelled).tolist()),
     }
-    if system_of(ss).space.rotations:
+    if method.system.space.rotations:
         coords["quaternion_part"] = ("state", quaternion_parts(ss))
     if "rotation_covariance" in variables:
-        coords["rotation"] = states[[parts[0] for parts in system_of(ss).space.rotations]]
+        coords["rotation"] = states[[parts[0] for parts in method.system.space.rotations]]
         coords["axis"] = coords["axis_bis"] = np.array(["x", "y", "z"])
     if "predicted_observation" in variables:
         coords["observation"] = np.array(ss.observations)
-        coords["observation_is_angle"] = ("observation", system_of(ss).channels.is_angle.tolist())
+        coords["observation_is_angle"] = ("observation", method.system.channels.is_angle.tolist())
     if "fault" in variables:
         coords["sensor"] = np.array(method.sensors)
         owner = owners(ss, method.sensors)
         coords["observation_sensor"] = ("observation", [owner[f"obs_{n}"] for n in ss.observations])
-    notes = {
-        "covariance_note": covariance_note(method, fitted.loss),
-        "accuracy_note": accuracy_note(fitted),
-    }
-    attrs = {"method": fitted.name, **{name: note for name, note in notes.items() if note}}
-    return xr.Dataset(variables, coords, attrs | origin_attrs(data))
+    return xr.Dataset(
+        variables, coords, {"method": fitted.name} | _notes(fitted) | origin_attrs(data)
+    )
 
 
 def estimates(
-    fitted: Fitted, data: xr.Dataset, tracks: Tracks, packed: Floats, ahead: int = 0
+    fitted: Fitted | Standalone,
+    ensemble: Ensemble,
+    data: xr.Dataset,
+    ahead: int | None,
+    smooths: bool,
+) -> xr.Dataset:
+    """Of the filter, of the smoother, or of forecasts `ahead`."""
+    data, tracks = tracks_of(fitted, data)
+    values = data["time"].size * fitted.outline.moments.size
+    limits.check_memory("The estimates", values, "Predict in batches, or chunk with Dask.")
+    warn_if_unfamiliar(fitted.outline, tracks.rows, tracks.track_of_row)
+    if ahead is not None:
+        packed = forecasts(ensemble, tracks, ahead)
+        return _estimates(fitted, data, tracks, packed, ahead).assign_attrs(ahead=ahead)
+    packed = (smoothed if smooths else filtered)(ensemble, tracks)
+    found = warn_of_faults(_estimates(fitted, data, tracks, packed, 0))
+    return found.assign_attrs(smoothed=1) if smooths else found
+
+
+def _estimates(
+    fitted: Fitted | Standalone, data: xr.Dataset, tracks: Tracks, packed: Floats, ahead: int
 ) -> xr.Dataset:
     """From the packed moments at each row of `tracks`. The first `ahead` may have none."""
     method, steps = fitted.method, data.sizes["step"]
@@ -104,7 +169,7 @@ def estimates(
     return _dataset(fitted, data, variables)
 
 
-def ensemble(fitted: Fitted, data: xr.Dataset, sites: dict[str, Floats]) -> xr.Dataset:
+def ensemble(fitted: Fitted | Standalone, data: xr.Dataset, sites: dict[str, Floats]) -> xr.Dataset:
     """From the sites that `Predictive` gives, each with a first axis of draws."""
     variables = {
         name: (("chain", "draw", *(_MATRIX if value.ndim == 5 else _VECTOR)), value[None])

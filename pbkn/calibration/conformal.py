@@ -3,12 +3,11 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
 
 import numpy as np
-from scipy.special import chdtri
 
 from pbkn.calibration.matching import Batches
+from pbkn.calibration.radius import checked_level, gaussian_radius  # noqa: F401
 from pbkn.calibration.rotations import as_axes
 from pbkn.calibration.rows import gather
 from pbkn.common.errors import PbknError, listing
@@ -16,17 +15,6 @@ from pbkn.common.errors import PbknError, listing
 # The shares at which the distribution is kept: every 0.05%, and closer towards the far tail.
 _KEPT = np.concatenate([np.linspace(0, 1, 2001), 1 - np.geomspace(1e-7, 0.05, 600)])
 _ROUNDING = 1e-10
-
-
-def _checked(level: float) -> float:
-    if isinstance(level, bool) or not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise PbknError(f"level must lie between 0 and 1, such as 0.95 for 95%, not {level!r}.")
-    return float(level)
-
-
-def gaussian_radius(level: float, dimensions: int) -> float:
-    """The Mahalanobis radius that holds a Gaussian of these dimensions with probability `level`."""
-    return math.sqrt(chdtri(dimensions, 1 - _checked(level)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +67,7 @@ class Regions:
 
     def radius(self, level: float) -> float:
         """The Mahalanobis radius that holds the truth with probability at least `level`."""
-        level, count = _checked(level), self.trajectories
+        level, count = checked_level(level), self.trajectories
         share = level * (count + 1) / count - _ROUNDING
         if share > 1:
             needed = math.ceil(level / (1 + _ROUNDING - level))

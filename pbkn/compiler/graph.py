@@ -1,7 +1,7 @@
 """A graph of scalar operations that shares equal expressions and folds constants."""
 
 import gc
-from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -127,36 +127,26 @@ class Graph:
         whole = self.intern(Node("dense", tuple(args), (matrix, transposed, size)))
         return [self.intern(Node("pick", (whole,), row)) for row in range(size)]
 
-    def depending_on(self, sources: Iterable[int]) -> set[int]:
-        found = set(sources)
-        for index in range(min(found, default=0), len(self.nodes)):
-            if not found.isdisjoint(self.nodes[index].args):
-                found.add(index)
-        return found
-
-    def needed_for(self, results: Iterable[int], given: Container[int] = ()) -> list[int]:
-        """The nodes on which `results` depend, in order, not looking behind those `given`."""
+    def needed_for(self, results: Iterable[int]) -> list[int]:
+        """The nodes on which `results` depend, in order."""
         needed = set(results)
         for index in range(max(needed, default=-1), -1, -1):
-            if index in needed and index not in given:
+            if index in needed:
                 needed.update(self.nodes[index].args)
         return sorted(needed)
 
     def pruned(
-        self, results: Iterable[int], given: Container[int] = ()
+        self, results: Iterable[int], keeps_detach: bool = False
     ) -> tuple["Graph", dict[int, int]]:
-        """A copy with only what `results` need and no ``detach``; and each node's new place.
-
-        The nodes that are `given` become inputs.
-        """
+        """A copy with only what `results` need and no ``detach``; and each node's new place."""
         graph, place = Graph(), dict[int, int]()
-        for index in self.needed_for(results, given):
+        for index in self.needed_for(results):
             op, args, detail = self.nodes[index]
-            if op == "input" or index in given:  # all numbered anew, or two could share a number
+            if op == "input":
                 place[index] = graph.input()
                 continue
             args = tuple(map(place.__getitem__, args))
-            if op == "detach":
+            if op == "detach" and not keeps_detach:
                 place[index] = args[0]
             elif op == "const":
                 place[index] = graph.const(detail)

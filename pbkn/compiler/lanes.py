@@ -93,6 +93,13 @@ def _exponent(builder: Any, x: Any) -> Any:
     return builder.fsub(builder.bitcast(large, _FLOATS), _FLOATS([_2_52 + 1023] * WIDTH))
 
 
+def _summed(builder: Any, x: Any) -> Any:
+    for order in ([1, 0, 3, 2], [2, 3, 0, 1]):
+        x = builder.fadd(x, builder.shuffle_vector(x, x, ir.VectorType(ir.IntType(32), 4)(order)))
+    return x
+
+
+within_parts = _lanewise(_summed)  # each lane gets the sum of its part
 splat = _lanewise(lambda b, x: x)
 fma = _lanewise(_llvm("fmuladd"))
 fms = _lanewise(lambda b, x, y, z: _llvm("fmuladd")(b, b.fneg(x), y, z))  # z − x y
@@ -157,6 +164,17 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
         places = _address(context, builder, signature, args, PARTS)
         for place, part in zip(places, _parts(builder, args[2]), strict=True):
             builder.store(part, place, align=8)
+
+    return types.void(array, index, value), generate
+
+
+@intrinsic
+def store_part(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """The first `WIDTH` lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        (place,) = _address(context, builder, signature, args, 1)
+        builder.store(_parts(builder, args[2])[0], place, align=8)
 
     return types.void(array, index, value), generate
 

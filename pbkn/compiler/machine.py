@@ -2,6 +2,8 @@
 
 Code is a list of groups: an operation, a length, then its instructions. An instruction is
 four offsets into the registers: the result and three operands. Grouping keeps dispatch cheap.
+A layer is a group by itself: where its rows begin, and then an offset into the weights and a
+register for each column and each row.
 
 Registers come in blocks of `LANES`. A block has `WIDTH` sets of dense weights, side by side, and
 lane i uses set i % WIDTH. So the lanes of one block can belong to different folds.
@@ -19,7 +21,6 @@ from pbkn.compiler import lanes
 from pbkn.compiler.jit import OPTIONS, kernel
 from pbkn.compiler.lanes import (
     LANES,
-    WIDTH,
     at,
     fma,
     if_equal,
@@ -82,34 +83,29 @@ def _trigonometry(op: int, code: Code, start: int, end: int, registers: Floats) 
 
 
 @kernel
-def _dense(code: Code, start: int, registers: Floats, weights: Floats) -> None:
+def _dense(code: Code, start: int, end: int, registers: Floats, weights: Floats) -> None:
     """Two rows at a time, so that each operand is loaded once for both."""
-    first, rows, columns = code[start], code[start + 1], code[start + 2]
-    row_stride, column_stride = code[start + 3], code[start + 4]
-    operands = start + 5
-    for row in range(0, rows, 2):
-        other = min(row + 1, rows - 1)
+    rows = start + at(code, start)
+    for row in range(rows, end, 4):
+        other = min(row + 2, end - 2)
         total = other_total = lanes.splat(0.0)
-        for column in range(columns):
-            x = load(registers, at(code, operands + column))
-            entry = first + column * column_stride
-            total = fma(load_columns(weights, WIDTH * (entry + row * row_stride)), x, total)
-            other_total = fma(
-                load_columns(weights, WIDTH * (entry + other * row_stride)), x, other_total
-            )
-        store(registers, at(code, operands + columns + row), total)
-        store(registers, at(code, operands + columns + other), other_total)
+        own, others = at(code, row), at(code, other)
+        for column in range(start + 1, rows, 2):
+            entry, x = at(code, column), load(registers, at(code, column + 1))
+            total = fma(load_columns(weights, own + entry), x, total)
+            other_total = fma(load_columns(weights, others + entry), x, other_total)
+        store(registers, at(code, row + 1), total)
+        store(registers, at(code, other + 1), other_total)
 
 
 @kernel
-def _outer(code: Code, start: int, registers: Floats, sums: Floats) -> None:
-    first, rows, columns = code[start], code[start + 1], code[start + 2]
-    operands = start + 5
-    for row in range(rows):
-        g = load(registers, at(code, operands + columns + row))
-        for column in range(columns):
-            x = load(registers, at(code, operands + column))
-            lanes.add_product(sums, WIDTH * (first + row * columns + column), g, x)
+def _outer(code: Code, start: int, end: int, registers: Floats, sums: Floats) -> None:
+    rows = start + at(code, start)
+    for row in range(rows, end, 2):
+        own, g = at(code, row), load(registers, at(code, row + 1))
+        for column in range(start + 1, rows, 2):
+            x = load(registers, at(code, column + 1))
+            lanes.add_product(sums, own + at(code, column), g, x)
 
 
 @kernel
@@ -154,9 +150,9 @@ def execute(code: Code, end: int, registers: Floats, weights: Floats, sums: Floa
         elif op == TANH:
             _tanh(code, start, end, registers)
         elif op == DENSE:
-            _dense(code, start, registers, weights)
+            _dense(code, start, end, registers, weights)
         elif op == OUTER:
-            _outer(code, start, registers, sums)
+            _outer(code, start, end, registers, sums)
         elif op == TOTAL:
             return start - 2
         else:
@@ -165,8 +161,11 @@ def execute(code: Code, end: int, registers: Floats, weights: Floats, sums: Floa
 
 
 @kernel
-def execute_together(code: Code, blocks: Floats, weights: Floats) -> None:
-    """Run a program on all blocks. They meet at its totals, which sum over all of their lanes."""
+def execute_together(code: Code, blocks: Floats, weights: Floats, by_part: bool) -> None:
+    """Run a program on all blocks. They meet at its totals, which sum over all of their lanes.
+
+    With `by_part`, each part of `WIDTH` lanes has totals of its own.
+    """
     start = 0
     while start < len(code):
         stop = start
@@ -179,7 +178,7 @@ def execute_together(code: Code, blocks: Floats, weights: Floats) -> None:
             values = load(blocks, at(code, i + 1))
             for block in range(1, len(blocks)):
                 values = values + load(blocks[block], at(code, i + 1))
-            total = lanes.dot(values, 1.0)
+            total = lanes.within_parts(values) if by_part else lanes.splat(lanes.dot(values, 1.0))
             for block in range(len(blocks)):
                 store(blocks[block], at(code, i), total)
 

@@ -1,34 +1,40 @@
-"""From a graph to code for the machine: fusing, scheduling and register allocation."""
+"""From a graph to code for the machine: fusing, folding, scheduling and register allocation."""
 
-from collections import Counter, defaultdict
-from collections.abc import Container, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pbkn.common import limits
+from pbkn.compiler import machine, passes
 from pbkn.compiler.graph import Graph, Node, without_garbage_collection
 from pbkn.compiler.lanes import LANES
-from pbkn.compiler.machine import OPERATIONS, Code, Floats
+from pbkn.compiler.listing import KINDS, Listing, Shapes
+from pbkn.compiler.machine import Code, Floats
 
-_NO_INSTRUCTION = ("const", "input", "pick")
+_NAMES = (*machine.OPERATIONS, "pick", "const", "input")
+_OPS = np.array([_NAMES.index("copy" if kind == "detach" else kind) for kind in KINDS], np.int32)
 
 
 @dataclass(frozen=True)
 class Program:
-    """Code, and where in the registers its values lie. Inputs that it ignores share a register."""
+    """Code, and where in the registers its values lie. Inputs that it lacks share register 0."""
 
     code: Code
     size: int
     constants: dict[int, float]
-    inputs: dict[int, int]  # by node of the traced graph
+    inputs: dict[int, int]  # by node
     outputs: Code
+    late: int = 0  # where the code begins that depends on the late inputs
 
     def places(self, nodes: Iterable[int]) -> Code:
         return np.array([self.inputs.get(node, 0) for node in nodes], dtype=np.int32)
 
     def registers(self, blocks: int, spare: int = 0) -> Floats:
         """Registers (block, register, lane) with the constants in place, aligned to 64 bytes."""
-        memory = np.zeros(blocks * (self.size + spare) * LANES + 8)
+        count = blocks * (self.size + spare) * LANES
+        limits.check_memory("The ensemble", count, "Take fewer members.")
+        memory = np.zeros(count + 8)
         start = -memory.ctypes.data % 64 // 8
         registers = memory[start : start - 8].reshape(blocks, -1, LANES)
         places = np.array(list(self.constants), dtype=np.int64) // LANES
@@ -36,112 +42,141 @@ class Program:
         return registers
 
 
+class Assembler:
+    """Makes programs of one listing. All have its constants and inputs in the same registers.
+
+    Products are fused here, once, so that all of them round alike.
+    """
+
+    def __init__(self, listing: Listing, shapes: Shapes) -> None:
+        self.listing, zero = listing, len(listing.kinds)
+        ops = self._ops = np.append(_OPS[listing.kinds], np.full(3, passes.CONST, np.int32))
+        counts, details = (
+            np.append(listing.counts, [0] * 3),
+            np.append(listing.details, [0, 1, np.nan]),
+        )
+        is_layer = (ops == machine.DENSE) | (ops == machine.OUTER)
+        room = np.where(is_layer | (ops >= passes.PICK), counts, 3)
+        self._first = np.append(0, room.cumsum()).astype(np.int32)
+        self._operands = np.full(self._first[-1], zero, np.int32)
+        shift = np.repeat(self._first[:-1] - (counts.cumsum() - counts), counts)
+        self._operands[shift + np.arange(len(shift))] = listing.operands
+        self._fuse()
+
+        self._values = np.where(ops == passes.CONST, details, np.nan)
+        self._details = np.where(is_layer | (ops == passes.PICK), details, 0).astype(np.int32)
+        self._same = np.arange(len(ops), dtype=np.int32)
+        for node, is_it in enumerate((details == 0, details == 1, np.isnan(details)), start=zero):
+            self._same[(ops == passes.CONST) & is_it] = node
+        starts = np.cumsum([0, *(rows * columns for rows, columns in shapes)])
+        layers = [
+            [start, columns, columns, 1, start, rows, 1, columns]  # as it is, and transposed
+            for start, (rows, columns) in zip(starts, shapes, strict=False)
+        ]
+        self._layers = np.array(layers, np.int32).reshape(-1, 4)
+        is_fixed = ops >= passes.CONST
+        self._register = (LANES * is_fixed.cumsum() * is_fixed).astype(np.int32)
+        self._fixed = int(is_fixed.sum()) + 1
+        constants, inputs = ((ops == op).nonzero()[0] for op in (passes.CONST, passes.INPUT))
+        self._constants = dict(
+            zip(self._register[constants].tolist(), details[constants].tolist(), strict=True)
+        )
+        self._inputs = dict(zip(inputs.tolist(), self._register[inputs].tolist(), strict=True))
+
+    def _fuse(self) -> None:
+        """Merge each product that is used once into the sum or difference that uses it."""
+        ops, first, operands = self._ops, self._first, self._operands
+        read = np.concatenate([operands, *self.listing.outputs.values()])
+        is_single = (ops == machine.MUL) & (np.bincount(read, minlength=len(ops)) == 1)
+        for op, side in ((machine.ADD, 1), (machine.ADD, 0), (machine.SUB, 1)):
+            (nodes,) = (ops == op).nonzero()
+            at = first[nodes := nodes[is_single[operands[first[nodes] + side]]]]
+            product, operands[at + 2] = first[operands[at + side]], operands[at + 1 - side]
+            operands[at], operands[at + 1] = operands[product], operands[product + 1]
+            ops[nodes] = machine.FMA if op == machine.ADD else machine.FMS
+
+    def program(
+        self,
+        outputs: Code,
+        known: Mapping[int, float] | None = None,
+        numbers: Sequence[int] = (),
+        late: Sequence[int] = (),
+    ) -> Program:
+        """A program for `outputs`, where some inputs are `known` to be 0, 1 or NaN.
+
+        `numbers` are inputs that are not NaN. What depends on the `late` inputs comes last, and
+        can be run again by itself.
+        """
+        ops, first, operands, count = (
+            self._ops.copy(),
+            self._first,
+            self._operands.copy(),
+            len(self._ops),
+        )
+        is_number, is_late = np.zeros((2, count), bool)
+        if known or len(late):
+            same = self._same.copy()
+            is_number[list(numbers)] = is_late[list(late)] = True
+            for node, value in (known or {}).items():
+                same[node] = count - (3 if value == 0 else 2 if value == 1 else 1)
+            passes.fold(ops, first, operands, self._values.copy(), is_number, is_late, same)
+            outputs = same[outputs]
+        uses, height, picks = np.zeros((3, count), np.int32)
+        uses[outputs] = 1
+        passes.count_uses(ops, first, operands, is_late, uses, height, picks)
+
+        # Like operations that do not depend on each other form a group, as late as it can be:
+        # a value that is made just before its use is still in the cache.
+        (order,) = ((uses > 0) & (ops < passes.PICK)).nonzero()
+        order = order[np.argsort(ops[order] - 32 * height[order], kind="stable")].astype(np.int32)
+        register, free, parts = self._register.copy(), np.zeros(count + 2, np.int32), []
+        free[0] = self._fixed
+        for own in (order[~is_late[order]], order[is_late[order]]):
+            code = np.empty(6 * count + 2 * len(operands), np.int32)
+            given = ops, first, operands, self._details, self._layers, picks, uses, register, free
+            parts.append(code[: passes.emit(own, *given, code)])
+        size, places = int(free[0]), register[outputs]
+        return Program(
+            np.concatenate(parts), size, self._constants, self._inputs, places, len(parts[0])
+        )
+
+
 @without_garbage_collection()
 def assemble(
     traced: Graph,
     outputs: Sequence[int],
     updates: dict[int, int],
-    matrix_shapes: Sequence[tuple[int, ...]],
+    matrix_shapes: Shapes,
     effects: Sequence[int] = (),
-    given: Container[int] = (),
 ) -> Program:
-    """A program that computes `outputs`, runs `effects`, and overwrites the inputs in `updates`.
-
-    It takes the nodes that are `given` as inputs.
-    """
-    graph, place = traced.pruned([*outputs, *updates, *updates.values(), *effects], given)
+    """A program that computes `outputs`, runs `effects`, and overwrites the inputs in `updates`."""
+    graph, place = traced.pruned([*outputs, *updates, *updates.values(), *effects])
     carried = {place[node] for node in updates}
 
     def settled(node: int) -> int:
         """The node; or a copy of it, if its register is about to be overwritten."""
         return graph.intern(Node("copy", (place[node],))) if place[node] in carried else place[node]
 
-    results = [settled(node) for node in outputs]
     moves = {place[old]: settled(new) for old, new in updates.items() if place[old] != place[new]}
-    kept = {*results, *moves.values(), *carried, *(place[node] for node in effects)}
-    _fuse(graph, kept)
-    needed = graph.needed_for(kept)
-    groups = schedule(graph, needed)
-    register, size = _allocate(graph, needed, groups, kept)
-
-    starts = np.cumsum([0, *(rows * columns for rows, columns in matrix_shapes)])
-    code: list[int] = []
-    for op, group in groups:
-        body: list[int] = []
-        for index in group:
-            _, args, detail = graph.nodes[index]
-            operands = [register[arg] for arg in args]
-            if op in ("dense", "outer"):
-                matrix, transposed, rows = detail
-                if op == "dense":
-                    operands += [register.get(pick, 0) for pick in _picks(graph, index)]
-                strides = (matrix_shapes[matrix][1], 1)[:: -1 if transposed else 1]
-                body += [starts[matrix], rows, len(operands) - rows, *strides, *operands]
-            else:
-                body += [register[index], *operands, 0, 0][:4]
-        code += [OPERATIONS.index(op), len(body), *body]
-    code += [OPERATIONS.index("copy"), 4 * len(moves)]
-    for old, new in moves.items():
-        code += [register[old], register[new], 0, 0]
-
-    is_input = (node for node in place if traced.nodes[node].op == "input" or node in given)
-    return Program(
-        code=np.array(code, dtype=np.int32),
-        size=size,
-        constants={register[i]: value for i, value in graph.constants.items() if i in register},
-        inputs={node: register[place[node]] for node in is_input if place[node] in register},
-        outputs=np.array([register[node] for node in results], dtype=np.int32),
+    wanted = [*map(settled, outputs), *moves.values(), *(place[node] for node in effects)]
+    kept = np.array(wanted, np.int32)
+    program = Assembler(Listing.whole(graph)._replace(outputs={"": kept}), matrix_shapes).program(
+        kept
     )
-
-
-def _picks(graph: Graph, index: int) -> list[int]:
-    return [graph.intern(Node("pick", (index,), row)) for row in range(graph.nodes[index][2][2])]
-
-
-def _fuse(graph: Graph, kept: set[int]) -> None:
-    """Merge each product that is used once into the sum or difference that uses it."""
-    uses = Counter(arg for node in graph.nodes for arg in node.args)
-    for index, (op, args, _) in enumerate(graph.nodes):
-        for side in {"add": (1, 0), "sub": (1,)}.get(op, ()):
-            product = graph.nodes[args[side]]
-            if product.op == "mul" and uses[args[side]] == 1 and args[side] not in kept:
-                fused = "fma" if op == "add" else "fms"
-                graph.nodes[index] = Node(fused, (*product.args, args[1 - side]))
-                break
-
-
-def schedule(graph: Graph, needed: Sequence[int]) -> list[tuple[str, list[int]]]:
-    """Groups of like operations that do not depend on each other, each as late as it can be.
-
-    Late, because a value that is made just before its use is still in the cache.
-    """
-    height = dict.fromkeys(needed, 0)
-    groups = defaultdict(list)
-    for index in reversed(needed):
-        op, args, _ = graph.nodes[index]
-        for arg in args:
-            height[arg] = max(height[arg], height[index] + (op != "pick"))
-        if op not in _NO_INSTRUCTION:
-            alone = index if op in ("dense", "outer") else 0
-            groups[-height[index], op, alone].append(index)
-    return [(key[1], groups[key][::-1]) for key in sorted(groups)]
-
-
-def _allocate(
-    graph: Graph, needed: Sequence[int], groups: list[tuple[str, list[int]]], kept: set[int]
-) -> tuple[dict[int, int], int]:
-    """Each value's offset in the registers, and their number. Register 0 takes what is unused."""
-    fixed = [index for index in needed if graph.nodes[index].op in ("const", "input")]
-    register = {index: LANES * number for number, index in enumerate(fixed, start=1)}
-    size, free, lasting, wanted = len(fixed) + 1, list[int](), {*fixed, *kept}, set(needed)
-    uses = Counter(arg for index in needed for arg in graph.nodes[index].args)
-    for op, group in groups:
-        for index in group:
-            for made in _picks(graph, index) if op == "dense" else [index]:
-                if made in wanted:
-                    register[made], size = (free.pop(), size) if free else (LANES * size, size + 1)
-            for arg in graph.nodes[index].args:
-                uses[arg] -= 1
-                if not uses[arg] and arg not in lasting:
-                    free.append(register[arg])
-    return register, size
+    copies = np.zeros((len(moves), 4), np.int32)
+    copies[:, 0], copies[:, 1] = (
+        program.places(moves),
+        program.outputs[len(outputs) :][: len(moves)],
+    )
+    return replace(
+        program,
+        code=np.concatenate(
+            [program.code, [machine.COPY, copies.size], copies.ravel()], dtype=np.int32
+        ),
+        inputs={
+            old: program.inputs[new]
+            for old, new in place.items()
+            if traced.nodes[old].op == "input"
+        },
+        outputs=program.outputs[: len(outputs)],
+    )

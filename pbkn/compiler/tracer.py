@@ -70,6 +70,11 @@ class Tracer(TorchDispatchMode):
             self._write(result, np.array(sums, np.int64))
         return result
 
+    def standing_for(self, nodes: list[int], *shape: int) -> Tensor:
+        """A tensor whose entries are these nodes. Its values mean nothing."""
+        self._write(tensor := torch.ones(shape, dtype=torch.float64), np.array(nodes, np.int64))
+        return tensor
+
     def nodes(self, tensor: Tensor) -> Nodes:
         if self.varies(tensor):
             return self._shadow(tensor).copy()

@@ -5,12 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from pbkn.common.errors import PbknError, warn
+from pbkn.common.errors import warn
+from pbkn.common.readings import LENGTH_TOLERANCE, not_unit
 from pbkn.data.values import Floats, place
-from pbkn.statespace.geometry import Geometry
 from pbkn.statespace.model import StateSpace
 
-LENGTH_TOLERANCE = 0.1  # rounding to two digits, or a mean of neighbours, stays far within this
 _LEVEL, _TIPPED = np.radians(40), np.radians(15)  # tilts
 
 
@@ -31,7 +30,7 @@ def with_unit_quaternions(data: xr.Dataset, rotations: Sequence[Sequence[str]]) 
             bad[..., columns[:1]] = np.abs(length - 1) > LENGTH_TOLERANCE
             if bad.any():
                 where = f"{variable} at {place(data, variable, bad)}"
-                raise _not_unit(where, names, length[bad.any(-1)][0])
+                raise not_unit(where, names, length[bad.any(-1)][0])
             # What is a unit already keeps every bit, however often it is checked.
             array[..., columns] /= np.where(np.abs(length - 1) < 1e-14, 1, length)
             data[variable] = (data[variable].dims, array)
@@ -42,29 +41,6 @@ def with_unit_quaternions(data: xr.Dataset, rotations: Sequence[Sequence[str]]) 
                     "scalar first. If the body does tip over, all is well."
                 )
     return data
-
-
-def unit_quaternions(what: str, values: Floats, geometry: Geometry) -> Floats:
-    """`with_unit_quaternions` for a tracker's arrays, whose last axis has the geometry's names."""
-    values = values.copy()
-    for parts in geometry.rotations:
-        length = np.linalg.norm(values[..., parts], axis=-1, keepdims=True)
-        if (bad := np.abs(length - 1) > LENGTH_TOLERANCE).any():
-            raise _not_unit(what, [geometry.names[i] for i in parts], length[bad][0])
-        values[..., parts] /= length
-    return values
-
-
-def _not_unit(where: str, names: Sequence[str], length: Floats) -> PbknError:
-    way_out = (
-        "Check that these four are a quaternion's parts, and not angles or scaled numbers."
-        if length.item()
-        else "Where the rotation is unknown, leave it empty (NaN) instead of zero."
-    )
-    return PbknError(
-        f"{where}: the quaternion {', '.join(names)} has length "
-        f"{length.item():.3g}, but a rotation has length 1. {way_out}"
-    )
 
 
 def _seems_scalar_last(quaternions: Floats) -> bool:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from pbkn.common import limits
+from pbkn.common.readings import substeps
 from pbkn.data import layout
 from pbkn.data.values import Floats
 from pbkn.statespace.model import StateSpace
@@ -37,11 +38,6 @@ class Row(NamedTuple):
 def mark_start(rows: Floats, which: Any, channels: int) -> None:
     """Make `rows[which]` the first rows of trajectories whose start is not known."""
     rows[which, channels + 1] = 1.0
-
-
-def substeps(dt: Any, longest: float) -> Any:
-    """Into how many equal parts a step is divided, so that none is much longer than `longest`."""
-    return np.clip(np.floor(dt / longest + 0.5), 1, limits.SUBSTEPS)
 
 
 def _steps_since(skipped: Integers, lengths: Integers, steps: int) -> Integers:

@@ -11,11 +11,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pbkn.common.errors import PbknError, warn
+from pbkn.common.readings import known_variance
 
 Floats = NDArray[np.float64]
 
 NETCDF_FILL = 9.969209968386869e36  # a float that a netCDF file never had written to it
-MOST_VARIANCE = 1e30  # stands for an infinite one, and can be squared in double precision
 MOST_RADIANS = 1.25 * math.tau  # room for noise on a heading from 0 to 2π
 LIKE_DEGREES = (
     "looks like degrees, but angles are read as radians. Multiply degrees by π/180; radians "
@@ -42,9 +42,7 @@ def as_floats(what: str, value: Any) -> Floats:
 
 
 def usable_variance(reported: Any) -> Floats:
-    """Finite and positive, or else NaN: sensors write 0 or −1 for a variance they do not know."""
-    variance = as_floats("variance", reported)
-    return np.where(variance > 0, np.minimum(variance, MOST_VARIANCE), np.nan)
+    return known_variance(as_floats("variance", reported))
 
 
 def _unmasked(value: Any) -> Any:

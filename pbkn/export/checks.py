@@ -6,13 +6,11 @@ from enum import IntEnum
 from functools import reduce
 
 from pbkn.common import limits
+from pbkn.common.outline import Outline
+from pbkn.common.readings import LENGTH_TOLERANCE, MOST_VARIANCE
 from pbkn.compiler import formulas
 from pbkn.compiler.graph import Graph, Scalar
-from pbkn.data.quaternions import LENGTH_TOLERANCE
 from pbkn.export.function import Function
-from pbkn.filters.base import Method
-from pbkn.statespace.geometry import Geometry
-from pbkn.statespace.model import system_of
 
 
 class Status(IntEnum):
@@ -44,11 +42,11 @@ def every(graph: Graph, flags: Iterable[Scalar]) -> Scalar:
     return reduce(lambda both, flag: both.select(flag, 0.0), flags, Scalar(graph, graph.one))
 
 
-def _normalised(values: list[Scalar], geometry: Geometry) -> tuple[list[Scalar], Scalar]:
+def _normalised(values: list[Scalar], rotations: list[list[int]]) -> tuple[list[Scalar], Scalar]:
     """As `unit_quaternions` gives them; and whether it would accept them."""
     graph, found = values[0].graph, list(values)
     is_valid = every(graph, map(_is_not_infinite, values))
-    for parts in geometry.rotations:
+    for parts in rotations:
         length = reduce(Scalar.__add__, (values[i] * values[i] for i in parts)).apply("sqrt")
         is_valid = (formulas.absolute(length - 1.0) > LENGTH_TOLERANCE).select(0.0, is_valid)
         for index in parts:
@@ -56,22 +54,21 @@ def _normalised(values: list[Scalar], geometry: Geometry) -> tuple[list[Scalar],
     return found, is_valid
 
 
-def admission(method: Method) -> Function:
+def admission(outline: Outline) -> Function:
     """From a step's arguments to a `status`, the `start`, and the `row` of each of its `parts`."""
-    ss, graph = method.ss, Graph()
-    sizes = {"is_new": 1, "initial_state": method.m, "y": method.n, "dt": 1}
-    sizes |= {"controls": len(ss.inputs), "context": method.context_size}
+    graph, n = Graph(), len(outline.observations)
+    sizes = {"is_new": 1, "initial_state": len(outline.states), "y": n, "dt": 1}
+    sizes |= {"controls": len(outline.inputs), "context": len(outline.context)}
+    sizes["variance"] = n * outline.reads_variance
     inputs = {name: [graph.input() for _ in range(size)] for name, size in sizes.items()}
-    (is_new,), start, y, (dt,), controls, context = (
+    (is_new,), start, y, (dt,), controls, context, variance = (
         [Scalar(graph, node) for node in nodes] for nodes in inputs.values()
     )
 
     is_unknown = every(graph, map(is_nan, start))
-    start, is_valid_start = _normalised(start, system_of(ss).space)
-    y, is_valid_y = _normalised(y, system_of(ss).channels)
-    is_known = (
-        every(graph, map(is_finite, start[: len(system_of(ss).required_start)])) * is_valid_start
-    )
+    start, is_valid_start = _normalised(start, outline.rotations_among(outline.states))
+    y, is_valid_y = _normalised(y, outline.rotations_among(outline.observations))
+    is_known = every(graph, map(is_finite, start[: outline.required])) * is_valid_start
     starts_here = is_new * is_unknown
     passes = {
         Status.BAD_START: is_new.select(is_unknown + is_known, 1.0),
@@ -86,11 +83,13 @@ def admission(method: Method) -> Function:
         status = is_passed.select(status, failure)
 
     parts = dt.lift(1.0)
-    if math.isfinite(method.longest_step):  # as `substeps` has it
-        nearest = (dt / method.longest_step + 0.5).apply("floor")
+    if math.isfinite(outline.longest_step):  # as `substeps` has it
+        nearest = (dt / outline.longest_step + 0.5).apply("floor")
         divided = formulas.clamp(nearest, parts, dt.lift(limits.SUBSTEPS))
         parts = (starts_here + formulas.truth(status)).select(1.0, divided)
-    row = [*y, starts_here.select(ss.dt, dt / parts), starts_here, *controls, *context]
+    row = [*y, starts_here.select(outline.dt, dt / parts), starts_here, *controls, *context]
+    most = dt.lift(MOST_VARIANCE)  # as `known_variance` has it
+    row += [(each > 0.0).select(formulas.minimum(each, most), math.nan) for each in variance]
     outputs = {"status": [status], "start": start, "parts": [parts], "row": row}
     return Function.of(graph, inputs, {k: [v.index for v in own] for k, own in outputs.items()})
 

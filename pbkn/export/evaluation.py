@@ -6,9 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pbkn.compiler.graph import PRIMITIVES
-from pbkn.compiler.program import schedule
 from pbkn.data.values import Floats
-from pbkn.export.function import Function
+from pbkn.export.function import Function, schedule
 
 
 class Evaluation:

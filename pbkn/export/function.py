@@ -1,5 +1,6 @@
 """A part of a graph with named inputs and outputs: what the exports write out."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -30,3 +31,17 @@ class Function(NamedTuple):
 
 def joined(named: Named) -> list[int]:
     return [node for nodes in named.values() for node in nodes]
+
+
+def schedule(graph: Graph, needed: Sequence[int]) -> list[tuple[str, list[int]]]:
+    """Groups of like operations that do not depend on each other, each as late as it can be."""
+    height = dict.fromkeys(needed, 0)
+    groups = defaultdict(list)
+    for index in reversed(needed):
+        op, args, _ = graph.nodes[index]
+        for arg in args:
+            height[arg] = max(height[arg], height[index] + (op != "pick"))
+        if op not in ("const", "input", "pick"):
+            alone = index if op == "dense" else 0
+            groups[-height[index], op, alone].append(index)
+    return [(key[1], groups[key][::-1]) for key in sorted(groups)]

@@ -6,15 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from pbkn.common.errors import PbknError
+from pbkn.common.outline import Outline, roles
+from pbkn.compiler.graph import Graph, Untraceable
+from pbkn.compiler.listing import Listing
 from pbkn.data.tracks import Integers
 from pbkn.data.values import Floats
-from pbkn.export.beginning import beginning
 from pbkn.export.checks import admission
 from pbkn.export.function import Function
 from pbkn.filters.base import Method
-from pbkn.inference.ensemble.moments import moment_layout, roles
 from pbkn.inference.ensemble.runs import Ensemble
 from pbkn.runtime.ensemble import CompiledEnsemble
+from pbkn.runtime.kernel import Listings
 
 # The others repair their covariance outside of the step, or run in torch only.
 EXPORTABLE = ("bkn", "ekf", "ekf_tuned")
@@ -30,7 +32,7 @@ class ExportedStep:
 
     name: str
     method: Method
-    context: tuple[str, ...]
+    outline: Outline
     radius: float
     admit: Function
     begin: Function
@@ -47,8 +49,7 @@ class ExportedStep:
 def exported_step(
     language: str,
     name: str,
-    method: Method,
-    context: tuple[str, ...],
+    outline: Outline,
     radius: float,
     compiled: Callable[[], Ensemble],
 ) -> ExportedStep:
@@ -58,27 +59,56 @@ def exported_step(
             f"{language} export is for the methods {', '.join(EXPORTABLE)}. This filter is "
             f"{name!r}. Fit one of those, or use stream."
         )
-    if name == "ekf" and callable(method.ss.Q):
+    if outline.extends:
         raise PbknError(
             f"{language} export is for an ekf whose Q is a matrix, but this model's is a function. "
             "Give Q as a matrix, fit ekf_tuned, or use stream."
         )
     ensemble = compiled()
     assert isinstance(ensemble, CompiledEnsemble)
-    kernel, step = ensemble.kernel, ensemble.kernel.step
-    inputs = {"constants": step.member + kernel.role, "state": step.state, "row": step.row}
-    moments = {part: kernel.moments[own] for part, own in moment_layout(method).slices.items()}
+    listings = ensemble.kernel.listings
     folds, fold = np.unique(ensemble.fold, return_inverse=True)
-    matrices = [W.detach().numpy().reshape(-1, *W.shape[-2:])[folds] for W in step.matrices]
     return ExportedStep(
         name,
-        method,
-        context,
+        ensemble.method,
+        outline,
         float(radius),
-        admission(method),
-        beginning(method),
-        Function.of(step.graph, inputs, {"next_state": step.new_state, **moments}),
+        admission(outline),
+        _beginning(listings),
+        _advancing(listings),
         np.hstack([ensemble.constants, roles(ensemble.members)]),
         fold,
-        matrices,
+        [W[folds] for W in listings.matrices],
+    )
+
+
+def _inputs(graph: Graph, listing: Listing) -> dict[str, list[int]]:
+    return {name: [graph.input() for _ in nodes] for name, nodes in listing.inputs.items()}
+
+
+def _beginning(listings: Listings) -> Function:
+    """From the admitted `start` and `row` to `state`."""
+    try:
+        graph, origin = Graph(), listings.listing("origin")
+    except Untraceable as error:
+        raise PbknError(
+            f"The filter's start cannot be exported: {error}. Write the model's start, f and h "
+            "in torch's own operations, or use stream."
+        ) from error
+    given = _inputs(graph, origin)
+    found = listings.listing("begin").added_to(graph, given | origin.added_to(graph, given))
+    return Function.of(graph, given, found)
+
+
+def _advancing(listings: Listings) -> Function:
+    graph, step = Graph(), listings.listing("step")
+    given = _inputs(graph, step)
+    found = step.added_to(graph, given, [W.shape[1:] for W in listings.matrices])
+    inputs = {
+        "constants": given["member"] + given["role"],
+        "state": given["state"],
+        "row": given["row"],
+    }
+    return Function.of(
+        graph, inputs, {k: found[k] for k in ("next_state", *listings.moments.shapes)}
     )

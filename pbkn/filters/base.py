@@ -10,9 +10,9 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
+from pbkn.common.packing import Layout
 from pbkn.data.tracks import Row
 from pbkn.filters import start
-from pbkn.filters.packing import Layout
 from pbkn.filters.scales import Scales
 from pbkn.networks.gain import GainNetwork
 from pbkn.networks.layers import Draw
@@ -91,6 +91,11 @@ class Method(nn.Module):
 
     # The rest suits most methods as it is.
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The constructor's keyword arguments, as JSON holds them."""
+        return {}
+
     def latents(self) -> Sequence[Latent]:
         return self.network.latents() if self.is_bayesian else []
 
@@ -113,8 +118,6 @@ class Method(nn.Module):
     def origin(self, initial_state: Tensor, first_row: Tensor) -> Tensor:
         """Where a trajectory starts: `initial_state`, completed from its first row."""
         row = Row.unpack(self.ss, first_row)
-        if not ((row.starts_here > 0) | initial_state.isnan()).any():
-            return initial_state  # which spares the search
         return start.completed(self.ss, self.scales, initial_state, row)
 
     def begin(self, origin: Tensor, first_row: Tensor) -> Tensor:

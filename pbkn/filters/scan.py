@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pbkn.common.packing import Layout
 from pbkn.filters import kalman
 from pbkn.filters.base import Estimate, KalmanMethod, Member, Method
-from pbkn.filters.packing import Layout
 
 # (member, state (..., trajectory, packed), rows (trajectory, step, packed)) to the last state and
 # the readout (..., trajectory, step, packed).

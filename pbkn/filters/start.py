@@ -54,11 +54,14 @@ def solve(ss: StateSpace, scales: Scales, row: Row) -> Tensor:
         view = kalman.observe(ss, x, row)
         J = view.H * unit / scales.noise[:, None]
         normal = J.mT @ J
-        damping = 1e-10 * kalman.diagonal(normal) + 1e-6
+        # With less, rounding would decide what a row leaves open.
+        damping = 1e-7 * kalman.diagonal(normal) + 1e-6
         root = kalman.cholesky(normal + torch.diag_embed(damping))
         step = unit * kalman.solve(root, J.mT @ (view.innovation / scales.noise)[..., None])[..., 0]
         origin = x
         for length in (1.0,) if scales.linear else (1.0, 0.3, 0.03):
+            # The whole step wins a tie, so that rounding does not decide where the search ends.
+            margin = 1e-9 if length == 1 else -1e-9
             trial = system_of(ss).space.add(origin, length * step)
-            x = torch.where(misfit(trial) < misfit(x), trial, x)
+            x = torch.where(misfit(trial) < (1 + margin) * misfit(x) + margin, trial, x)
     return system_of(ss).space.normalised(x)

@@ -7,20 +7,23 @@ from typing import TypeVar
 import torch
 
 from pbkn.common.errors import PbknError, check_choice, warn
+from pbkn.common.outline import Outline
 from pbkn.compiler.graph import Untraceable
 from pbkn.filters.base import KalmanMethod, Method
+from pbkn.filters.published.extraction import finished
 from pbkn.filters.scan import Readout, Scan, estimates, torch_scan
 from pbkn.inference.ensemble.eager import ScanEnsemble
 from pbkn.inference.ensemble.runs import Ensemble
-from pbkn.inference.program.guide import draw_members
-from pbkn.runtime.ensemble import CompiledEnsemble
+from pbkn.runtime.ensemble import BACKENDS, ensembles
 from pbkn.runtime.kernel import Kernel
+from pbkn.runtime.listings import TracedListings
 from pbkn.runtime.scan import CompiledScan
 from pbkn.runtime.tracing import TracedStep
 
 # Scalar code grows with the products in F P Fᵀ. Past these, torch's matrix products are faster.
 MOST_WORK_IN_TRAINING = 16**3
 MOST_WORK_IN_PREDICTION = 24**3
+MOST_WORK_IN_A_FILE = 32**3  # a file with a larger step holds its weights
 
 Compiled = TypeVar("Compiled")
 
@@ -80,20 +83,31 @@ class Backends:
 
     @cached_property
     def kernel(self) -> Kernel | str:
-        return _compiled(self.method, Kernel)
+        return _compiled(self.method, lambda method: Kernel(TracedListings(method)))
+
+    @cached_property
+    def _ensembles(self) -> Callable[[int, int, int | None], Ensemble]:
+        assert isinstance(self.kernel, Kernel)
+        return ensembles(self.kernel)
+
+    def for_saving(self) -> Kernel | None:
+        if _work(self.method) > MOST_WORK_IN_A_FILE or isinstance(self.kernel, str):
+            return None
+        return self.kernel
+
+    def scan(self) -> Scan:
+        return BestScans(self.method)(estimates(self.method))
 
     def ensemble(self, backend: str, members: int, seed: int, fold: int | None = None) -> Ensemble:
         """The members are of all folds, or of one."""
-        check_choice("backend", backend, ("auto", "torch", "compiled"))
+        check_choice("backend", backend, BACKENDS)
         method, own = self.method, None if fold is None else torch.tensor(fold)
         method, members = method.with_members(members)
         if backend == "compiled" or (
             backend == "auto" and _work(method) <= MOST_WORK_IN_PREDICTION
         ):
             if not isinstance(self.kernel, str):
-                return CompiledEnsemble(
-                    self.kernel, draw_members(method, members, seed, fold=own), members
-                )
+                return self._ensembles(members, seed, fold)
             if backend == "compiled":
                 raise PbknError(
                     f"The filter cannot be compiled or exported: {self.kernel}. "
@@ -101,3 +115,30 @@ class Backends:
                 )
             _warn_once(method, self.kernel)
         return ScanEnsemble(method, torch_scan(method, estimates(method)), members, seed, own)
+
+
+def outline_of(method: Method, context: tuple[str, ...], loss: str | None) -> Outline:
+    ss, system, scales = method.ss, method.system, method.scales
+    sizes = scales.channel_change.maximum(scales.noise).tolist()
+    changes = zip(system.channels.tangent_names, sizes, system.channels.is_circular, strict=True)
+    trial, repaired = finished(method, torch.eye(method.m).double(), loss)
+    width = method.n * (1 + method.reads_variance) + 2 + len(scales.side_centre)
+    return Outline(
+        states=ss.states,
+        observations=ss.observations,
+        inputs=ss.inputs,
+        context=context,
+        sensors=method.sensors,
+        rotations=ss.rotations,
+        dt=ss.dt,
+        usual_step=float(scales.dt),
+        longest_step=float(method.longest_step),
+        changes={name: size for name, size, is_circular in changes if loss and not is_circular},
+        required=len(system.required_start),
+        virtual=len(system.virtual),
+        is_kalman=isinstance(method, KalmanMethod),
+        names_faults=method.names_faults,
+        reads_variance=bool(method.reads_variance),
+        finishes=repaired is not None or bool(trial.isnan().any()),
+        extends=method.extended(torch.full((1, width), ss.dt).double()).shape[1] > width,
+    )

@@ -2,146 +2,135 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from contextlib import suppress
+from functools import cached_property, lru_cache, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 
-from pbkn.compiler.lanes import LANES
-from pbkn.compiler.program import Program
-from pbkn.data.tracks import Integers
-from pbkn.data.values import Floats
-from pbkn.inference.ensemble.moments import roles
-from pbkn.inference.ensemble.runs import Follower, Prepared
-from pbkn.networks.layers import Draw
+from pbkn.common.packing import Floats, Integers
+from pbkn.compiler.graph import Untraceable
+from pbkn.compiler.lanes import LANES, PARTS
+from pbkn.compiler.machine import Code
 from pbkn.runtime import loops, threads
 from pbkn.runtime.kernel import Kernel
 from pbkn.runtime.seating import Seating
+from pbkn.runtime.stepper import CompiledStepper
 
+if TYPE_CHECKING:
+    from pbkn.filters.base import Method
+    from pbkn.inference.ensemble.runs import Prepared
+
+BACKENDS = ("auto", "torch", "compiled")
+MOST_KEPT = 100  # members of an ensemble that is kept for the next call
 MEMBER_ROWS_AT_ONCE = 200_000  # a fraction of a second: threads share evenly, and Ctrl-C is heard
-SHORTEST_TAPE = 64  # rows
+TAPE_VALUES = 2**21  # of the states that the smoother keeps at once, if the track is not too long
 
 
 class CompiledEnsemble:
-    @torch.inference_mode(False)
-    @torch.no_grad()
-    def __init__(self, kernel: Kernel, draw: Draw, members: int) -> None:
-        self.kernel, self.method, self.members = kernel, kernel.method, members
-        self.fold = draw.get("fold", torch.zeros(members, dtype=torch.int64)).numpy()
-        self.constants = kernel.step.member_layout.pack(self.method.member(draw), [members]).numpy()
-        self.seating = Seating(self.fold)
-        self.weights = self.seating.weights(kernel.step.weights())
+    def __init__(self, kernel: Kernel, members: int, seed: int, fold: int | None = None) -> None:
+        self.kernel, self.members = kernel, members
+        draws, member = kernel.listings.draws(members, seed, fold), kernel.function("member")
+        self.constants = member(np.empty((members, 0)), *(draws[site] for site in member.inputs))
+        has_folds = "fold" in draws and kernel.listings.matrices
+        self.fold = draws["fold"][:, 0].astype(np.int64) if has_folds else np.zeros(members, int)
+        self._alone = CompiledStepper(kernel, self.constants, Seating(self.fold))
 
-    def _blocks(self, program: Program) -> Floats:
-        """Registers (block, register, lane), with the members in place."""
-        step, seating = self.kernel.step, self.seating
-        blocks = program.registers(seating.blocks, spare=len(step.state))
-        blocks[:, program.places(step.member) // LANES] = seating.to_lanes(self.constants)
-        blocks[:, program.places(self.kernel.role) // LANES] = seating.to_own_lanes(
-            roles(self.members)
-        )
-        return blocks
+    @property
+    def method(self) -> "Method":
+        return self.kernel.listings.method
 
-    def _in_parts(self, given: Prepared, work: Callable[[int, int], None], cost: int = 1) -> None:
+    def stepper(self, many: bool) -> CompiledStepper:
+        return self._together if many else self._alone
+
+    @cached_property
+    def _together(self) -> CompiledStepper:
+        """Tracks share blocks, unless a track fills its own."""
+        seating = Seating(self.fold, depth=1)
+        if seating.blocks >= PARTS * self._alone.seating.blocks:
+            return self._alone
+        return CompiledStepper(self.kernel, self.constants, seating)
+
+    def begin(self, start: Floats, rows: Floats) -> Floats:
+        kernel = self.kernel
+        if not kernel.listings.starts_in_torch:
+            with suppress(Untraceable):  # the model's own `start` may be, although its step is not
+                if (
+                    np.isnan(start).any()
+                    or rows[:, kernel.listings.row.slices["starts_here"]].any()
+                ):
+                    start = kernel.function("origin")(start, rows)
+                return kernel.function("begin")(start, rows)
+        from pbkn.inference.ensemble.runs import begun  # which imports torch
+
+        return begun(self.method, start, rows)
+
+    def _in_parts(self, given: "Prepared", work: Callable[[int, int], None], cost: int = 1) -> None:
         """`work` takes a range of tracks."""
         rows = max(1, MEMBER_ROWS_AT_ONCE // (cost * max(self.members, LANES)))
         marks = np.searchsorted(given.offsets, np.arange(0, len(given.rows), rows))
         edges = np.union1d(marks, [len(given.states)])
         threads.for_each(lambda i: work(edges[i], edges[i + 1]), len(edges) - 1)
 
-    def filter(self, given: Prepared, out: Floats) -> None:
-        self.forecast(given, given.rows, np.empty(0, np.int64), out)
+    def _plans(self, name: str, rows: Floats) -> tuple[Code, Integers]:
+        plans, which = self.kernel.routine(name).plans(rows)
+        longest = max(map(len, plans))
+        return np.array([np.pad(plan, (0, longest - len(plan))) for plan in plans]), which
 
-    def forecast(self, given: Prepared, blind: Floats, targets: Integers, out: Floats) -> None:
-        program, plan = self.kernel.filtering
+    def _states(self, count: int, part: str = "state", routine: str = "filter") -> Floats:
+        size = self.kernel.routine(routine).sizes[part]
+        return np.zeros((count, self._alone.seating.blocks, size, LANES))
+
+    def filter(self, given: "Prepared", out: Floats) -> None:
+        self.forecast(given, given.rows[:0], np.empty(0, np.int64), out)
+
+    def forecast(self, given: "Prepared", blind: Floats, targets: Integers, out: Floats) -> None:
+        plans, which = self._plans("filter", np.concatenate([given.rows, blind]))
 
         def work(first: int, last: int) -> None:
-            tracks = (
-                given.states[first:last],
-                given.offsets[first : last + 1],
-                given.rows,
-                given.slots,
-            )
-            loops.run(
-                plan, _flat(self._blocks(program)), self.weights, *tracks, blind, targets, out
-            )
+            machine = plans, self._alone.blocks("filter"), self._alone.weights, self._states(2)
+            tracks = given.states[first:last], given.offsets[first : last + 1]
+            loops.run(*machine, *tracks, given.rows, blind, which, given.slots, targets, out)
 
-        self._in_parts(
-            given, work, cost=1 + int((targets - np.arange(len(targets))).max(initial=0))
-        )
+        self._in_parts(given, work, 1 + int((targets - np.arange(len(targets))).max(initial=0)))
 
-    def smooth(self, given: Prepared, out: Floats) -> None:
+    def smooth(self, given: "Prepared", out: Floats) -> None:
         """A track is taped a stretch at a time, from states that a first pass has kept."""
-        forward, backward, taped, later = self.kernel.smoothing
-        state = forward.program.places(self.kernel.step.state) // LANES
+        (there, forward), (back, backward) = (
+            self._plans(n, given.rows) for n in ("record", "step_back")
+        )
+        stepper, size = self._alone, self._states(1).size
 
         def work(first: int, last: int) -> None:
-            there, back = self._blocks(forward.program), self._blocks(backward.program)
-            length = max(SHORTEST_TAPE, math.isqrt(int(given.lengths[first:last].max())))
-            tape = np.empty((length, len(there), taped * LANES))
-            record = partial(loops.record, forward.plan, _flat(there), self.weights)
+            longest = int(given.lengths[first:last].max())
+            length = max(1, min(longest, TAPE_VALUES // size), math.isqrt(longest))
+            tape = self._states(length + 1)
+
+            def record(rows: slice) -> None:
+                machine = stepper.blocks("record"), stepper.weights
+                loops.record(there, forward[rows], *machine, given.rows[rows], tape)
+
             for track in range(first, last):
                 begin, end = given.offsets[track : track + 2]
-                stretches = [
-                    slice(row, min(row + length, end)) for row in range(begin, end, length)
-                ]
-                there[:, state] = given.states[track, :, None]
-                kept = [there[:, state]]
+                stretches = [slice(at, min(at + length, end)) for at in range(begin, end, length)]
+                kept, (later,) = (
+                    [given.states[track, :, None]],
+                    self._states(1, "later", "step_back"),
+                )
                 for rows in stretches[:-1]:
-                    record(given.rows[rows], tape[:0])
-                    kept.append(there[:, state])
-                back[:, backward.program.places(later) // LANES] = 0.0
+                    tape[0] = kept[-1]
+                    record(rows)
+                    kept.append(tape[-1].copy())
                 for rows in reversed(stretches):
-                    there[:, state] = kept.pop()
-                    record(given.rows[rows], tape)
-                    loops.replay(
-                        backward.plan, _flat(back), self.weights, tape, given.slots[rows], out
-                    )
+                    tape[0] = kept.pop()
+                    record(rows)
+                    machine = back, backward[rows], stepper.blocks("step_back"), stepper.weights
+                    loops.replay(*machine, given.rows[rows], tape, later, given.slots[rows], out)
 
         self._in_parts(given, work)
 
-    def follow(self, state: Floats) -> Follower:
-        program, plan = self.kernel.filtering
-        blocks, places = self._blocks(program), program.places(self.kernel.step.state) // LANES
-        blocks[:, places] = state[:, None]
-        follower = CompiledFollower(loops.advance_or_undo, plan, _flat(blocks), self.weights)
-        follower.places = places
-        return follower
 
-    def distances(self) -> Callable[..., None]:
-        """It takes a follower's `args`, a row, the candidates, and where to write."""
-        expect, measure, size = self.kernel.gating
-        lanes = _flat(measure.program.registers(1))
-        return partial(
-            loops.distances,
-            expect.plan,
-            _flat(self._blocks(expect.program)),
-            measure.plan,
-            lanes,
-            np.empty(size),
-        )
-
-
-def _flat(blocks: Floats) -> Floats:
-    return blocks.reshape(len(blocks), -1)
-
-
-class CompiledFollower(partial[bool]):
-    """A `partial`, because a method in Python costs more to call."""
-
-    places: np.ndarray  # the state's registers
-
-    def _blocks(self) -> Floats:
-        return self.args[1].reshape(len(self.args[1]), -1, LANES)
-
-    def snapshot(self) -> Floats:
-        return self._blocks()[:, self.places]
-
-    def restore(self, snapshot: Floats) -> None:
-        self._blocks()[:, self.places] = snapshot
-
-    def __copy__(self) -> "CompiledFollower":
-        plan, blocks, weights = self.args
-        other = CompiledFollower(self.func, plan, blocks.copy(), weights)
-        other.places = self.places
-        return other
+def ensembles(kernel: Kernel) -> Callable[[int, int, int | None], CompiledEnsemble]:
+    """From the members, the seed and any one fold. The last few are kept for new tracks."""
+    kept = lru_cache(maxsize=4)(new := partial(CompiledEnsemble, kernel))
+    return lambda members, *rest: (kept if members <= MOST_KEPT else new)(members, *rest)

@@ -3,10 +3,8 @@
 import numpy as np
 
 from pbkn.common.errors import warn
-from pbkn.data.tracks import Integers
-from pbkn.data.values import Floats
-from pbkn.filters.base import Method
-from pbkn.statespace.model import system_of
+from pbkn.common.outline import Outline
+from pbkn.common.packing import Floats, Integers
 
 # Factors on the training data's size. Milliseconds and millimetres give 1,000; noise that is
 # 30 dB louder, which the filter follows, gives 32.
@@ -15,10 +13,10 @@ FEWEST = 2  # values, for a median to mean something
 MOST_ROWS = 20_000
 
 
-def warn_if_unfamiliar(method: Method, rows: Floats, track: Integers, is_trained: bool) -> bool:
+def warn_if_unfamiliar(outline: Outline, rows: Floats, track: Integers) -> bool:
     """Whether it warned."""
-    ss, scales, rows, track = method.ss, method.scales, rows[:MOST_ROWS], track[:MOST_ROWS]
-    steps, usual = rows[1:, method.n][np.diff(track) == 0], float(scales.dt)
+    rows, track = rows[:MOST_ROWS], track[:MOST_ROWS]
+    steps, usual = rows[1:, len(outline.observations)][np.diff(track) == 0], outline.usual_step
     if (
         len(steps := steps[steps > 0]) >= FEWEST
         and not 1 / FAR_STEP < (step := np.median(steps)) / usual < FAR_STEP
@@ -28,20 +26,15 @@ def warn_if_unfamiliar(method: Method, rows: Floats, track: Integers, is_trained
             f"{usual:g} s. Check that the times are in seconds."
         )
         return True
-    if not is_trained:
-        return False
-    channels = system_of(ss).channels
-    sizes = scales.channel_change.maximum(scales.noise).numpy()
-    for i, size, is_circular in zip(
-        channels.kept, sizes, channels.is_circular.tolist(), strict=True
-    ):
+    for name, size in outline.changes.items():
+        i = outline.observations.index(name)
         (known,) = np.isfinite(rows[:, i]).nonzero()
         changes = np.abs(np.diff(rows[known, i]) / np.diff(known))[np.diff(track[known]) == 0]
-        if is_circular or len(changes) <= FEWEST:
+        if len(changes) <= FEWEST:
             continue
         if (change := np.sort(changes)[len(changes) // 3]) > FAR_CHANGE * size / 2:
             warn(
-                f"The observation {ss.observations[i]!r} changes by about {change:.3g} in a step, "
+                f"The observation {name!r} changes by about {change:.3g} in a step, "
                 f"but by {size:.3g} in the data that the filter was fitted on. Check its unit."
             )
             return True

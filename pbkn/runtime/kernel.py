@@ -1,106 +1,166 @@
-"""A fitted method's programs: to filter, to smooth, and to measure candidates' distances."""
+"""A fitted method's programs, whether its listings were traced or come from a file.
+
+| Listing | Inputs | Outputs |
+|---|---|---|
+| member | each latent site | member: the constants that set it apart |
+| origin | start, row | origin: the start, completed from the first row |
+| begin | origin, row | state |
+| step | member, role, state, row | next_state, the moments, own (x and P), expected (y and S) |
+| step_back | the same, and later | the moments, earlier |
+| measure | expected, candidate | distance |
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
-import torch
 
+from pbkn.common.packing import Floats, Integers, Layout
+from pbkn.compiler.listing import Listing
 from pbkn.compiler.machine import Code
-from pbkn.compiler.program import Program
-from pbkn.filters.base import KalmanMethod, Method
-from pbkn.filters.scan import fields
-from pbkn.inference.ensemble.distances import expectation, squared_distances
-from pbkn.inference.ensemble.moments import moments
-from pbkn.runtime.loops import plan_of
-from pbkn.runtime.tracing import TracedStep
+from pbkn.compiler.program import Assembler, Program
+from pbkn.runtime import loops
 
+if TYPE_CHECKING:
+    from pbkn.filters.base import Method
+
+MOST_PATTERNS = 64  # of missing values that get a program of their own
+FEWEST_ROWS = 30  # with one pattern in a batch, for which that is worth its time
 _NONE = np.empty(0, np.int32)
 
 
-class Routine(NamedTuple):
-    program: Program
-    plan: Code
+class Listings(Protocol):
+    moments: Layout
+    row: Layout
+    starts_in_torch: bool
+    matrices: list[Floats]  # (fold, row, column)
+
+    @property
+    def method(self) -> "Method": ...
+
+    def listing(self, name: str) -> Listing: ...
+
+    def draws(self, members: int, seed: int, fold: int | None) -> dict[str, Floats]:
+        """Each latent site's values (member, entry)."""
 
 
-class Smoothing(NamedTuple):
-    forward: Routine  # tapes all that the way back needs of a step
-    backward: Routine
-    taped: int
-    later: list[int]  # input nodes
+class Routine:
+    """Some outputs of a step. A row with missing values gets a program without their work."""
+
+    def __init__(
+        self, assembler: Assembler, row: Layout, outputs: Sequence[str], carried: Sequence[str]
+    ) -> None:
+        listing = assembler.listing
+        self._assembler, self._row, self._flag = (
+            assembler,
+            listing.inputs["row"],
+            row.slices["starts_here"].start,
+        )
+        self._outputs = np.concatenate([listing.outputs[name] for name in (*outputs, *carried)])
+        self.width = sum(len(listing.outputs[name]) for name in outputs)
+        self._checked = len(listing.outputs["estimate"]) * ("estimate" in outputs)
+        # Candidates for one track may differ in their context and their variances.
+        late = self._row[row.slices["context"].start : row.size] if "expected" in outputs else ()
+        self.program = assembler.program(self._outputs, late=list(late))
+        self.spare = self.program.size // 4  # registers, for programs that are scheduled otherwise
+        self.sizes = {name: len(nodes) for name, nodes in listing.inputs.items()}
+        self.general = self._plan(self.program)
+        self._plans: dict[bytes, Code] = {}
+
+    def places(self, name: str) -> Code:
+        return self.program.places(self._assembler.listing.inputs.get(name, _NONE).tolist())
+
+    def _plan(self, program: Program) -> Code:
+        inputs = [self.places(name) for name in ("row", "state", "later")]
+        return loops.plan_of(program, inputs, self.width, self._checked)
+
+    def plan(self, row: Floats) -> Code:
+        """For the rows that lack what this one lacks."""
+        missing = np.isnan(row)
+        if row[self._flag]:
+            return self.general
+        if (plan := self._plans.get(key := missing.tobytes())) is not None:
+            return plan
+        if len(self._plans) >= MOST_PATTERNS:
+            return self.general
+        known = dict.fromkeys(self._row[missing].tolist(), np.nan) | {int(self._row[self._flag]): 0}
+        program = self._assembler.program(self._outputs, known, self._row[~missing].tolist())
+        fits = program.size <= self.program.size + self.spare
+        return self._plans.setdefault(key, self._plan(program) if fits else self.general)
+
+    def plans(self, rows: Floats, fewest: int = FEWEST_ROWS) -> tuple[list[Code], Integers]:
+        """Some plans, and which of them each row takes."""
+        if rows.shape[1] != len(self._row):  # the kernels check no index
+            raise ValueError(f"A row has {rows.shape[1]} values, not {len(self._row)}.")
+        flags = np.isnan(rows)
+        flags[:, self._flag] = rows[:, self._flag]
+        packed = np.packbits(flags, axis=1)
+        keys = packed.view(f"V{packed.shape[1]}")[:, 0]
+        _, first, pattern, counts = np.unique(keys, True, True, True)
+        common = np.argsort(-counts)[: min(MOST_PATTERNS, np.count_nonzero(counts >= fewest))]
+        number = np.full(len(counts), len(common))
+        number[common] = np.arange(len(common))
+        return [*(self.plan(rows[first[own]]) for own in common), self.general], number[pattern]
 
 
-class Gating(NamedTuple):
-    expect: Routine  # the next observation's mean and covariance
-    measure: Routine
-    expected: int  # how many values lie between them
+class Function:
+    """A listing without members. It takes and gives a row for each of any number of cases."""
+
+    def __init__(self, listing: Listing) -> None:
+        (outputs,), self.inputs = listing.outputs.values(), listing.inputs
+        self._program, self._width = Assembler(listing, ()).program(outputs), len(outputs)
+        self._places = self._program.places(np.concatenate([_NONE, *self.inputs.values()]).tolist())
+        self._plan = loops.plan_of(self._program, [self._places, _NONE, _NONE], self._width, 0)
+        self._idle: list[Floats] = []  # registers that no thread is using
+
+    def __call__(self, *given: Floats) -> Floats:
+        values = np.ascontiguousarray(np.concatenate(given, axis=1, dtype=np.float64))
+        if values.shape[1] != len(self._places):  # the kernels check no index
+            raise ValueError(f"A function takes {len(self._places)} values, not {values.shape[1]}.")
+        try:
+            blocks = self._idle.pop()
+        except IndexError:
+            blocks = self._program.registers(1).reshape(1, -1)
+        loops.each(self._plan, blocks, values, out := np.empty((len(values), self._width)))
+        self._idle.append(blocks)
+        return out
 
 
 class Kernel:
-    """Compiled once, for any members. `role` and `moments` are nodes of the step's graph."""
+    """Each program is made when it is first needed, and serves any members."""
 
-    @torch.inference_mode(False)
-    def __init__(self, method: Method) -> None:
-        self.method, self.step = method, TracedStep(method, trainable=False)
-        step, self._role = self.step, torch.ones(1, 4, dtype=torch.float64)
-        self.role = step.inputs(self._role)
-        with step.recording():
-            packed = moments(method, fields(step.estimate), self._role, step.tracer.total)
-        self.moments = step.nodes(packed)
-        program = step.program(self.moments, step.moving_on)
-        self.filtering = Routine(
-            program, plan_of(program, step.row, program.outputs, step.state, _NONE, method.m)
-        )
+    def __init__(self, listings: Listings) -> None:
+        self.listings = listings
+        self._step = self._assembler("step")
+        self._routines: dict[str, Routine] = {}
+        self._functions: dict[str, Function] = {}
 
-    @cached_property
-    @torch.inference_mode(False)
-    def smoothing(self) -> Smoothing:
-        step, graph = self.step, self.step.graph
-        assert isinstance(self.method, KalmanMethod)
-        later = step.inputs(nothing := self.method.nothing_later(step.estimate))
-        with step.recording():
-            estimate, earlier = self.method.step_back(step.drawn, step.estimate, nothing)
-            packed = moments(self.method, fields(estimate), self._role, step.tracer.total)
-        outputs = step.nodes(packed)
-        updates = step.nodes(earlier)
-        taped = self._read_from_step(outputs + updates, graph.depending_on(later))
-        there = step.program(taped, step.moving_on)
-        back = step.program(outputs, dict(zip(later, updates, strict=True)), given=set(taped))
-        return Smoothing(
-            Routine(there, plan_of(there, step.row, _NONE, step.state, there.outputs)),
-            Routine(back, plan_of(back, [], back.outputs, [], back.places(taped))),
-            len(taped),
-            later,
-        )
+    def _assembler(self, name: str) -> Assembler:
+        shapes = [matrix.shape[1:] for matrix in self.listings.matrices]
+        return Assembler(self.listings.listing(name), shapes)
 
-    def _read_from_step(self, results: Sequence[int], backward: set[int]) -> list[int]:
-        """The values of the forward step that the `backward` nodes, or the results, take."""
-        graph = self.step.graph
-        read = {
-            arg
-            for node in graph.needed_for(results)
-            if node in backward
-            for arg in graph.nodes[node].args
-        }
-        return sorted(
-            (read | set(results)) & graph.depending_on(self.step.state + self.step.row) - backward
-        )
+    def routine(self, name: str) -> Routine:
+        if name not in self._routines:
+            moments = list(self.listings.moments.shapes)
+            outputs, carried = {
+                "filter": (moments, ["next_state"]),
+                "forecast": (moments, []),
+                "expect": (["expected"], []),
+                "record": ([], ["next_state"]),
+                "step_back": (moments, ["earlier"]),
+            }[name]
+            assembler = self._assembler(name) if name == "step_back" else self._step
+            self._routines.setdefault(name, Routine(assembler, self.listings.row, outputs, carried))
+        return self._routines[name]
+
+    def function(self, name: str) -> Function:
+        if name not in self._functions:
+            self._functions[name] = Function(self.listings.listing(name))
+        return self._functions[name]
 
     @cached_property
-    @torch.inference_mode(False)
-    def gating(self) -> Gating:
-        method, step = self.method, self.step
-        with step.recording():
-            y, S = expectation(method, step.estimate, self._role, step.tracer.total)
-        expect = step.program(expected := step.nodes(y) + step.nodes(S), {})
-        candidate, y, S = (torch.ones(each.shape).double() for each in (y, y, S))
-        own, given = step.inputs(candidate), step.inputs(y) + step.inputs(S)
-        with step.recording():
-            distance = squared_distances(method, candidate, y, S)
-        measure = step.program(step.nodes(distance), {})
-        return Gating(
-            Routine(expect, plan_of(expect, step.row, expect.outputs, step.state, _NONE)),
-            Routine(measure, plan_of(measure, given, _NONE, own, measure.outputs)),
-            len(expected),
-        )
+    def weights(self) -> Floats:
+        """The dense layers' entries, (fold, entry); without any, one empty row."""
+        flat = [matrix.reshape(len(matrix), -1) for matrix in self.listings.matrices]
+        return np.hstack(flat) if flat else np.empty((1, 0))

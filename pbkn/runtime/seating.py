@@ -2,27 +2,28 @@
 
 import numpy as np
 
+from pbkn.common.packing import Floats, Integers
 from pbkn.compiler.lanes import LANES, PARTS, WIDTH
-from pbkn.data.tracks import Integers
-from pbkn.data.values import Floats
 
 
 class Seating:
     """A block has `WIDTH` columns of `PARTS` lanes, and a column has one fold's dense weights.
 
-    A lane that is left over repeats another, so that it computes nothing odd.
+    A lane that is left over repeats another, so that it computes nothing odd. With a `depth`
+    of 1 the members take only a block's first part, and the other parts repeat them.
     """
 
-    def __init__(self, fold: Integers) -> None:
+    def __init__(self, fold: Integers, depth: int = PARTS) -> None:
+        self.span = depth * WIDTH
         counts = np.bincount(fold)
-        columns = -(-counts // PARTS)
+        columns = -(-counts // depth)
         rank = np.empty_like(fold)
         rank[np.argsort(fold, kind="stable")] = np.arange(len(fold)) - np.repeat(
             counts.cumsum() - counts, counts
         )
-        column = (columns.cumsum() - columns)[fold] + rank // PARTS
+        column = (columns.cumsum() - columns)[fold] + rank // depth
         self.blocks = -(-int(columns.sum()) // WIDTH)
-        self.block, self.lane = column // WIDTH, rank % PARTS * WIDTH + column % WIDTH
+        self.block, self.lane = column // WIDTH, rank % depth * WIDTH + column % WIDTH
         in_column = np.zeros(self.blocks * WIDTH, np.int64)
         in_column[column] = np.arange(len(fold))
         self.fold = fold[in_column].reshape(self.blocks, WIDTH)

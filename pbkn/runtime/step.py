@@ -1,27 +1,29 @@
 """The result of one row of a stream."""
 
+from typing import Any
+
 import numpy as np
 
-from pbkn.data.values import Floats
-from pbkn.filters.packing import Layout
+from pbkn.common.packing import Floats, Layout
 
 
 class Step:
-    """The variables of `Filter.predict` for one row, as NumPy values."""
+    """The variables of `Filter.predict` for one row, as NumPy values. A bank's have a row each."""
 
     __slots__ = ("_layout", "_packed", "radius", "repaired")
 
     def __init__(self, packed: Floats, layout: Layout, radius: np.float64) -> None:
-        self._packed, self._layout, self.radius, self.repaired = packed, layout, radius, False
+        self._packed, self._layout, self.radius = packed, layout, radius
+        self.repaired: Any = False
 
     def _part(self, name: str) -> Floats:
         if name not in self._layout.slices:
             raise AttributeError(f"This filter gives no {name}.")
-        return self._packed[self._layout.slices[name]].reshape(self._layout.shapes[name])
+        return self._layout.part(self._packed, name)
 
     @property
     def estimate(self) -> Floats:
-        return self._packed[self._layout.slices["estimate"]]
+        return self._packed[..., self._layout.slices["estimate"]]
 
     @property
     def covariance(self) -> Floats:
@@ -32,8 +34,8 @@ class Step:
         return self._part("epistemic")
 
     @property
-    def nis(self) -> np.float64:
-        return self._packed[self._layout.slices["nis"].start]
+    def nis(self) -> Floats:
+        return self._packed.T[self._layout.slices["nis"].start]
 
     @property
     def rotation_covariance(self) -> Floats:
@@ -52,4 +54,4 @@ class Step:
         return self._part("fault")
 
     def __repr__(self) -> str:
-        return f"Step(estimate={self.estimate}, nis={self.nis:.3g}, ...)"
+        return f"Step(estimate={self.estimate}, nis={np.round(self.nis, 3)}, ...)"

@@ -2,85 +2,52 @@
 
 import copy
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike
 
-from pbkn.common.errors import PbknError
-from pbkn.data.quaternions import unit_quaternions
-from pbkn.data.tracks import Row, substeps
-from pbkn.data.values import Floats
-from pbkn.filters.base import KalmanMethod
-from pbkn.filters.packing import Layout
-from pbkn.filters.published.extraction import finished
-from pbkn.inference.ensemble.eager import ScanFollower
-from pbkn.inference.ensemble.moments import moment_layout
-from pbkn.inference.ensemble.runs import Ensemble, Follower
-from pbkn.runtime.arguments import seconds, table, vector
-from pbkn.runtime.ensemble import CompiledEnsemble, CompiledFollower
+from pbkn.common.outline import Outline
+from pbkn.common.packing import Floats
+from pbkn.runtime import arguments
+from pbkn.runtime.arguments import seconds, unit_quaternions, vector
 from pbkn.runtime.familiar import warn_if_unfamiliar
+from pbkn.runtime.following import Following, not_finite
 from pbkn.runtime.memory import Memory, Past
 from pbkn.runtime.step import Step
-from pbkn.statespace.model import StateSpace, system_of
 
 CHECKED_ROWS = (3, 10)  # after so many rows, they are compared with the training data
+_ONLY = np.zeros(1, np.int64)  # the slot of its state
 
 
 class Tracker:
     """Follows one trajectory. `Filter.stream` makes it."""
 
     def __init__(
-        self,
-        ensemble: Ensemble,
-        context: tuple[str, ...],
-        loss: str | None,
-        radius: Callable[[float], float],
-        initial_state: ArrayLike | None,
-        memory: float,
+        self, following: Following, initial_state: ArrayLike | None, memory: float
     ) -> None:
-        """`radius` takes the number of usual steps that a result looks ahead."""
-        method = self._method = ensemble.method
-        ss = self._ss = method.ss
-        self._ensemble, self._context, self._loss = ensemble, context, loss
-        self._radius_ahead, self._radius = radius, np.float64(radius(0))
-        self._layout: Layout = moment_layout(method)
-        self._initial_state = _start(ss, initial_state)
+        self._following, outline = following, following.outline
+        self._outline, self._initial_state = outline, _start(outline, initial_state)
         memory = seconds("memory", memory, "the seconds of rows to keep")
-        self._memory = Memory(memory, method.n, ss.dt)
+        self._memory = Memory(memory, outline)
         self._first_rows: list[Floats] | None = []
-        self._advance: Follower | None = None
+        self._state: Floats | None = None
+        # A row with a shorter step than this goes straight to the stepper.
+        self._plain_step = -1.0 if memory or outline.finishes else following.divided_step
+        self._is_y_plain = not (outline.virtual or outline.rotations_among(outline.observations))
         self._allocate()
-        # Decided here, so that the usual step never touches torch.
-        trial, repaired = finished(method, torch.eye(method.m).double(), loss)
-        self._finishes = repaired is not None or bool(trial.isnan().any())
-        self._extends = len(self._extended(np.ones_like(self._row) * ss.dt)) > len(self._row)
-        self._divided_step = 1.5 * method.longest_step  # the shortest that `substeps` divides
-        # A row with a shorter step than this goes straight to the follower.
-        self._plain_step = -1.0 if self._extends or memory else self._divided_step
 
     def _allocate(self) -> None:
-        """A packed row and views of its parts, and the room that `distances` works in."""
-        ss = self._ss
-        self._row = np.zeros(len(ss.observations) + 2 + len(ss.inputs) + len(self._context))
-        if self._method.reads_variance:
-            self._row = np.append(self._row, np.full(self._method.n, math.nan))
-        parts = (
-            part.numpy()
-            for part in Row.unpack(ss, torch.from_numpy(self._row), self._method.reads_variance)
-        )
-        self._y, self._dt, _, self._u, self._side, _ = parts
-        self._distances: Callable[..., None] | None = None
+        """A packed row, and views of its parts."""
+        self._row = np.zeros(self._outline.row.size)
+        parts = self._outline.row.unpack(self._row).values()
+        self._y, self._dt, _, self._u, self._context, self._variance = parts
 
     def __deepcopy__(self, _: object = None) -> "Tracker":
         """A tracker that goes on from here by itself, as for another hypothesis."""
         other = object.__new__(Tracker)
-        own = {
-            name: copy.copy(getattr(self, name)) for name in ("_advance", "_memory", "_first_rows")
-        }
+        own = {name: copy.copy(vars(self)[name]) for name in ("_state", "_memory", "_first_rows")}
         other.__dict__.update(self.__dict__, **own)
         other._allocate()
         return other
@@ -94,41 +61,32 @@ class Tracker:
         dt: float | None = None,
         controls: ArrayLike | None = None,
         context: ArrayLike | None = None,
+        variance: ArrayLike | None = None,
     ) -> Step:
-        """Move on by `dt` (by default the model's) and take in `y`.
+        """Move on by `dt` (by default the model's) and take in `y`, with any reported `variance`.
 
         NaN in `y` is a channel that gave nothing, and None is a row with no observation. Without
         an initial state, the results are NaN until the first observation. If this raises, the
         tracker is as it was.
         """
-        self._y[:] = math.nan if y is None else vector("y", y, self._ss.observations, True)
-        if self._method.system.channels.rotations:
-            self._y[:] = unit_quaternions("y", self._y, self._method.system.channels)
-        is_plain = self._fill(dt, controls, context) < self._plain_step
-        out = np.empty(self._layout.size)
-        if is_plain and self._first_rows is None and self._advance is not None:
-            if not self._advance(self._row, out):
-                raise _not_finite()
-        else:
-            self._check_early_rows()
-            self._take_all([self._row.copy()], out)
-        if self._finishes:
-            return self._result(out, self._radius)
-        return Step(out, self._layout, self._radius)
+        following, outline = self._following, self._outline
+        self._y[:] = math.nan if y is None else self._observation(y)
+        is_plain = self._fill(dt, controls, context, variance) < self._plain_step
+        if is_plain and self._first_rows is None and self._state is not None:
+            out = np.empty(outline.moments.size)
+            if not following.stepper.step(self._state[0], self._row, out):
+                raise not_finite()
+            return Step(out, outline.moments, following.radius)
+        self._check_early_rows()
+        return following.result(self._take_all([self._row.copy()]))
 
     def forecast(
         self, dt: float, *, controls: ArrayLike | None = None, context: ArrayLike | None = None
     ) -> Step:
         """The result of a step of `dt` with no observation. The tracker stays as it is."""
-        self._y[:], out, before = math.nan, np.empty(self._layout.size), self._snapshot()
-        ahead = self._fill(dt, controls, math.nan * self._side if context is None else context)
-        try:
-            self._take(self._row, out)
-        finally:
-            self._restore(before)
-        return self._result(
-            out, np.float64(self._radius_ahead(ahead / float(self._method.scales.dt)))
-        )
+        self._y[:] = math.nan
+        dt = self._fill(dt, controls, math.nan * self._context if context is None else context)
+        return self._following.result(self._take(self._state, self._row)[1], dt)
 
     def distances(
         self,
@@ -137,183 +95,101 @@ class Tracker:
         dt: float | None = None,
         controls: ArrayLike | None = None,
         context: ArrayLike | None = None,
+        variance: ArrayLike | None = None,
     ) -> Floats:
         """The squared Mahalanobis distances of (k, n) possible next observations.
 
         The right one's follows χ² with a degree of freedom for each channel that is not NaN. They
-        are NaN before the tracker has started. The tracker stays as it is.
+        are NaN before the tracker has started. `context` and `variance` may have a row for each
+        candidate. The tracker stays as it is.
         """
-        found = table("candidates", candidates, self._ss.observations)
-        if self._method.system.channels.rotations:
-            found = unit_quaternions("candidates", found, self._method.system.channels)
-        if self._context and context is None:
-            context = math.nan * self._side
-        step, advance = self._fill(dt, controls, context), self._advance
-        start = self._initial_state
-        completes_start = advance is None and start is not None and np.isnan(start).any()
-        if completes_start or not isinstance(self._method, KalmanMethod):
-            return self._distances_by_trial(found)
-        self._y[:], row, out = 0.0, self._row, np.empty(len(found))
-        if advance is None:
-            if self._initial_state is None:
-                return np.full(len(found), math.nan)
-            advance, row = self._begun(row)
-        if step >= self._divided_step or self._extends:
-            advance = copy.copy(advance)
-            row = self._up_to_last_part(advance, row, np.empty(self._layout.size))
-        if isinstance(advance, ScanFollower):
-            return advance.distances(row, found)
-        assert isinstance(advance, CompiledFollower)
-        if self._distances is None:
-            assert isinstance(self._ensemble, CompiledEnsemble)
-            self._distances = self._ensemble.distances()
-        self._distances(*advance.args, row, found, out)
-        return out
+        following, state, start = self._following, self._state, self._initial_state
+        found, tails = arguments.candidates(self._outline, candidates, context, variance)
+        self._fill(dt, controls, math.nan * self._context)
+        self._y[:], rows = 0.0, self._row[None]
+        if not len(found) or (state is None and start is None):
+            return np.full(len(found), math.nan)
+        if state is None and start is not None and np.isnan(start).any():
+            return following.by_trial(lambda own: self._take(None, own[0])[1], rows, tails, found)[
+                0
+            ]
+        if state is None:
+            state, rows = following.begun(start, rows)
+        return following.distances(state, _ONLY, rows, tails, found)[0]
 
-    def revise(self, y: ArrayLike, *, age: float) -> Step:
+    def revise(self, y: ArrayLike, *, age: float, variance: ArrayLike | None = None) -> Step:
         """Take in an observation that was made `age` seconds before the last row.
 
         It gives the latest result as it would have been, had `y` come in time. `stream` must have
         been given a `memory` of at least `age`. If this raises, the tracker is as it was.
         """
-        late = unit_quaternions(
-            "y", vector("y", y, self._ss.observations, True), self._method.system.channels
-        )
+        late, reported = self._observation(y), arguments.variances(self._outline, variance)
         age = seconds("age", age, "the seconds before the last row")
-        rows, count = self._memory.with_late(late, age)
-        self._take_all(rows, out := np.empty(self._layout.size), replacing=count)
-        return self._result(out, self._radius)
+        return self._following.result(self._take_all(*self._memory.with_late(late, reported, age)))
 
-    def _fill(self, dt: Any, controls: Any, context: Any) -> float:
+    def _observation(self, y: ArrayLike) -> Floats:
+        if self._is_y_plain:
+            return vector("y", y, self._outline.observations, True)
+        return arguments.observations(self._outline, "y", y, vector)
+
+    def _fill(self, dt: Any, controls: Any, context: Any, variance: Any = None) -> float:
         """Put all but y into the row, and give the step."""
-        ss = self._ss
-        self._dt[0] = dt = ss.dt if dt is None else seconds("dt", dt)
-        if controls is not None or ss.inputs:
-            self._u[:] = vector("controls", controls, ss.inputs, False)
-        if self._context:
-            self._side[:] = vector("context", context, self._context, True)
+        outline = self._outline
+        self._dt[0] = dt = outline.dt if dt is None else seconds("dt", dt)
+        if controls is not None or outline.inputs:
+            self._u[:] = vector("controls", controls, outline.inputs, False)
+        if outline.context:
+            self._context[:] = vector("context", context, outline.context, True)
+        if outline.reads_variance:
+            self._variance[:] = arguments.variances(outline, variance)
         return dt
-
-    def _result(self, out: Floats, radius: np.float64) -> Step:
-        result = Step(out, self._layout, radius)
-        if self._finishes:
-            covariance, repaired = finished(
-                self._method, torch.from_numpy(result.covariance), self._loss
-            )
-            result.covariance[:], result.repaired = covariance.numpy(), bool(repaired)
-        return result
 
     def _check_early_rows(self) -> None:
         if (rows := self._first_rows) is None:
             return
         rows.append(self._row.copy())
         if len(rows) in CHECKED_ROWS:
-            self._first_rows = None
-            given = np.array(rows), np.zeros(len(rows), np.int64), self._loss is not None
-            if not warn_if_unfamiliar(self._method, *given) and len(rows) < CHECKED_ROWS[-1]:
+            self._first_rows, track = None, np.zeros(len(rows), np.int64)
+            has_warned = warn_if_unfamiliar(self._outline, np.array(rows), track)
+            if not has_warned and len(rows) < CHECKED_ROWS[-1]:
                 self._first_rows = rows
 
-    def _snapshot(self) -> Any:
-        return None if self._advance is None else self._advance.snapshot()
-
-    def _restore(self, snapshot: Any) -> None:
-        if snapshot is None:
-            self._advance = None
-        else:
-            self._advance = self._advance or self._ensemble.follow(
-                np.zeros(self._method.state_layout.size)
-            )
-            self._advance.restore(snapshot)
-
-    def _take_all(self, rows: list[Floats], out: Floats, replacing: int = 0) -> None:
+    def _take_all(self, rows: list[Floats], replacing: int = 0) -> Floats:
         """All of the rows or none, in place of the last few that are remembered."""
-        now, taken = self._snapshot(), []
-        try:
-            if replacing:
-                self._restore(self._memory.past[-replacing].before)
-            for row in rows:
-                taken.append(Past(row, self._snapshot() if replacing else now))
-                self._take(row, out)
-        except BaseException:
-            self._restore(now)
-            raise
+        state, taken = self._memory.past[-replacing].before if replacing else self._state, []
+        for row in rows:
+            taken.append(Past(row, state))
+            state, out = self._take(state, row)
         self._memory.keep(taken, replacing)
+        self._state = state
+        return out
 
-    def _take(self, row: Floats, out: Floats) -> None:
-        if self._advance is None:
-            if self._initial_state is None and np.isnan(row[: self._method.n]).all():
-                out[:] = math.nan
-                return
-            self._advance, row = self._begun(row)
-        if not self._advance(self._up_to_last_part(self._advance, row, out), out):
-            raise _not_finite()
-
-    def _up_to_last_part(self, advance: Follower, row: Floats, out: Floats) -> Floats:
-        """Take all parts of a long step but the last, and give that one."""
-        n, row = self._method.n, row.copy()
-        count = 1 if row[n + 1] else int(substeps(row[n], self._method.longest_step))
-        row[n] /= count
-        row = self._extended(row) if self._extends else row
-        blind = np.concatenate([np.full(n, math.nan), row[n:]])
-        if not all(advance(blind, out) for _ in range(count - 1)):
-            raise _not_finite()
-        return row
-
-    def _extended(self, row: Floats) -> Floats:
-        return self._method.extended(torch.from_numpy(row)[None])[0].numpy()
-
-    @torch.inference_mode(False)
-    @torch.no_grad()
-    def _begun(self, row: Floats) -> tuple[Follower, Floats]:
-        """A follower at the start, and the first row as it must take it."""
-        method, start, row = self._method, self._initial_state, row.copy()
-        if start is None:
-            row[method.n : method.n + 2], start = (self._ss.dt, 1.0), np.zeros(method.m)
-        first = torch.from_numpy(self._extended(row))
-        state = method.begin(method.origin(torch.from_numpy(start), first), first)
-        return self._ensemble.follow(state.numpy()), row
-
-    def _distances_by_trial(self, candidates: Floats) -> Floats:
-        """Each candidate's `nis`: where the method gives no S, or the start depends on the row."""
-        before, out = self._snapshot(), np.empty(self._layout.size)
-        found = np.full(len(candidates), math.nan)
-        if before is None and self._initial_state is None:
-            return found
-        for i, candidate in enumerate(candidates):
-            if np.isinf(candidate).any() or np.isnan(candidate).all():
-                continue
-            self._y[:] = candidate
-            try:
-                self._take(self._row, out)
-            finally:
-                self._restore(before)
-            if math.isnan(nis := self._layout.part(out, "nis")):
-                raise PbknError(
-                    "This method has no covariance of its innovations, so it gives no distances. "
-                    "Fit bkn, ekf or ekf_tuned."
-                )
-            found[i] = nis
-        return found
+    def _take(self, state: Floats | None, row: Floats) -> tuple[Floats | None, Floats]:
+        """The state after the row, and the packed moments."""
+        following, out = self._following, np.full(self._outline.moments.size, math.nan)
+        if state is None:
+            if self._initial_state is None and np.isnan(row[: len(self._y)]).all():
+                return None, out
+            state, (row,) = following.begun(self._initial_state, row[None])
+        if row[len(self._y)] < following.divided_step:
+            following.stepper.step((new := state.copy())[0], row, out)
+        else:
+            (out,) = following.advance(state, _ONLY, row[None], new := np.empty_like(state))
+        if not np.isfinite(out[: len(self._outline.states)]).all():
+            raise not_finite()
+        return new, out
 
 
-def _start(ss: StateSpace, initial_state: ArrayLike | None) -> Floats | None:
+def _start(outline: Outline, initial_state: ArrayLike | None) -> Floats | None:
     """None for a start that is unknown, as one of NaN is in a Dataset."""
     if initial_state is None:
         return None
-    required = system_of(ss).required_start
-    given = np.full(len(ss.states), math.nan)
-    names = ss.states
+    names, required = outline.states, outline.states[: outline.required]
+    given = np.full(len(names), math.nan)
     with suppress(ValueError):  # `vector` refuses a ragged one
         names = required if np.shape(initial_state) == (len(required),) else names
     given[: len(names)] = vector("initial_state", initial_state, names, True)
     if np.isnan(given).all():
         return None
     vector("initial_state", given[: len(required)], required, False)
-    return unit_quaternions("initial_state", given, system_of(ss).space)
-
-
-def _not_finite() -> PbknError:
-    return PbknError(
-        "This row makes the estimate NaN or infinite, so it was not taken in. "
-        "Check it, and that f and h are finite near the last estimate."
-    )
+    return unit_quaternions(outline, "initial_state", given, outline.states)

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
-import torch
-
 
 def for_each(work: Callable[[int], None], count: int) -> None:
     """Call `work` on 0 .. count − 1, in as many threads as torch is allowed."""
+    import torch  # here, so that a saved filter streams without it
+
     threads = min(count, torch.get_num_threads())
     if threads <= 1:
         for index in range(count):

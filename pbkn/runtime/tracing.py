@@ -1,21 +1,21 @@
 """A method's step as a graph, which readouts, moments and the smoother then extend."""
 
 import threading
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pbkn.common.packing import Layout
 from pbkn.compiler import machine
 from pbkn.compiler.graph import Untraceable
 from pbkn.compiler.lanes import LANES, WIDTH
 from pbkn.compiler.program import Program, assemble
 from pbkn.compiler.tracer import Tracer
 from pbkn.data.values import Floats
-from pbkn.filters.base import Member, Method
-from pbkn.filters.packing import Layout
+from pbkn.filters.base import Estimate, Member, Method
 from pbkn.inference.program.guide import draw_members
 from pbkn.networks.layers import Dense, GaussianDense
 from pbkn.runtime.guard import DISAGREES, guarded
@@ -78,7 +78,7 @@ class TracedStep:
         self.drawn = member
         self.state, self.row = self.inputs(state), self.inputs(row)
         with self.recording():
-            new_state, self.estimate = method.advance(member, state, row)
+            new_state, self.estimate = self._advance(member, state, row)
         self.new_state = self.nodes(new_state)
 
         # Most methods read their parameters in `member`, and the step needs none of them.
@@ -89,6 +89,9 @@ class TracedStep:
         if not any(node.op == "dense" for node in self.graph.nodes):
             self.matrices = []
         self._check()
+
+    def _advance(self, member: Member, state: Tensor, row: Tensor) -> tuple[Tensor, Estimate]:
+        return self.method.advance(member, state, row)
 
     def inputs(self, tensor: Tensor) -> list[int]:
         """Make the entries of `tensor` inputs of the graph."""
@@ -115,10 +118,9 @@ class TracedStep:
         outputs: Sequence[int],
         updates: Mapping[int, int],
         effects: Sequence[int] = (),
-        given: Container[int] = (),
     ) -> Program:
         shapes = [matrix.shape[-2:] for matrix in self.matrices]
-        return assemble(self.graph, outputs, dict(updates), shapes, effects, given)
+        return assemble(self.graph, outputs, dict(updates), shapes, effects)
 
     def weights(self) -> Floats:
         """The dense layers' entries, (fold, entry)."""

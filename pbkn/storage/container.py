@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ from numpy.typing import NDArray
 
 from pbkn.common.errors import PbknError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 Arrays = dict[str, NDArray[Any]]
 
 
@@ -66,6 +68,35 @@ def unpack(content: bytes, source: str) -> tuple[dict[str, Any], Arrays]:
 
 def damaged(source: str, sign: str) -> PbknError:
     return PbknError(f"{source} is damaged or was altered: {sign}. Use another copy, or fit again.")
+
+
+def require(is_true: Any, sign: str) -> None:
+    """For use while `refusing`."""
+    if not is_true:
+        raise ValueError(sign)
+
+
+@contextmanager
+def refusing(source: str) -> Iterator[None]:
+    """Whatever goes wrong in making sense of a file's contents is put down to the file."""
+    try:
+        yield
+    except PbknError:
+        raise
+    except Exception as error:
+        raise damaged(source, f"its parts do not fit ({error!r:.200})") from error
+
+
+def texts(value: Any) -> tuple[str, ...]:
+    require(
+        isinstance(value, list) and all(isinstance(each, str) for each in value),
+        "a name is not text",
+    )
+    return tuple(value)
+
+
+def prefixed(prefix: str, values: Mapping[str, Any]) -> Arrays:
+    return {prefix + name: np.asarray(own) for name, own in values.items() if own is not None}
 
 
 def under(prefix: str, arrays: Arrays) -> Arrays:

@@ -1,94 +1,83 @@
-"""A fitted filter to bytes, and back."""
+"""A filter to bytes, and back. One that stands alone is read without torch or xarray."""
 
-from dataclasses import asdict, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import torch
-import xarray as xr
+from pbkn.storage import container
+from pbkn.storage.container import Arrays, prefixed, refusing, require, texts, under
+from pbkn.storage.fitted import Fitted, Said, Saved, Standalone
+from pbkn.storage.radii import RadiusTable
+from pbkn.storage.standalone import StoredListings
 
-from pbkn import __version__
-from pbkn.calibration.conformal import Regions
-from pbkn.common.errors import PbknError
-from pbkn.filters.bkn.step import AugmentedFilter
-from pbkn.inference.program.guide import isolated
-from pbkn.statespace.model import StateSpace
-from pbkn.storage import container, model
-from pbkn.storage.container import Arrays, under
-from pbkn.storage.fitted import Fitted, Saved
-from pbkn.storage.format2 import learned, reading
-from pbkn.storage.format2.radius import LeftOutRadii
+if TYPE_CHECKING:
+    from pbkn.statespace.model import StateSpace
 
 
-def to_bytes(fitted: Fitted) -> bytes:
-    if (saved := fitted.saved) is not None:  # an old filter keeps its step, and so its format
-        arrays = {k: v for k, v in saved.arrays.items() if not k.startswith("regions.")}
-        regions = fitted.regions.to_arrays() if fitted.regions else {}
-        arrays |= {f"regions.{name}": value for name, value in regions.items()}
-        return container.pack(saved.description | {"columns": fitted.columns}, arrays)
-    method = fitted.method
-    model_description, model_arrays = model.describe(method)
-    scales = method.scales._asdict()
-    structure = scales.pop("structure")
-    groups: dict[str, Any] = {
-        "model": model_arrays,
-        "scales": scales,
-        "structure": {} if structure is None else structure._asdict(),
-        "left_out": fitted.left_out.to_arrays() if fitted.left_out else {},
-        "weights": method.state_dict(),
-        "history": {name: value.values for name, value in fitted.history.variables.items()},
-        "regions": fitted.regions.to_arrays() if fitted.regions else {},
-    }
-    description = {
-        "format_version": container.FORMAT_VERSION,
-        "pbkn_version": __version__,
-        "method": fitted.name,
-        "guide": method.guide,
-        "loss": fitted.loss,
-        "options": asdict(method.options),
-        "context": fitted.context,
-        "model": model_description,
-        "history": fitted.history.attrs,
-        "columns": fitted.columns,
-    }
-    if isinstance(method, AugmentedFilter):
-        description |= {"parts": sorted(method.parts), "folds": method.folds}
-    arrays = {
-        f"{group}.{name}": value.numpy() if isinstance(value, torch.Tensor) else value
-        for group, values in groups.items()
-        for name, value in values.items()
-    }
-    return container.pack(description, arrays)
+def to_bytes(fitted: Fitted | Standalone, saved: Saved) -> bytes:
+    """A filter that was read from a file keeps that file's format."""
+    arrays = {name: own for name, own in saved.arrays.items() if not name.startswith("regions.")}
+    arrays |= prefixed("regions.", fitted.regions.to_arrays() if fitted.regions else {})
+    own = {"columns": fitted.columns, "origin": fitted.origin}
+    return container.pack(saved.description | own, arrays)
 
 
-def from_bytes(content: bytes, ss: StateSpace | None, source: str) -> Fitted:
+def needs_model(saved: Saved) -> bool:
+    model = saved.description["model"]
+    return model["recipe"] is None and model.get("functions") is None
+
+
+def from_bytes(content: bytes, ss: "StateSpace | None", source: str) -> Fitted | Standalone:
     description, arrays = container.unpack(content, source)
-    try:
-        return _fitted(description, arrays, ss, source)
-    except PbknError:
-        raise
-    except (LookupError, TypeError, ValueError, RuntimeError, AttributeError) as error:
-        raise container.damaged(source, f"its parts do not fit ({error!r:.200})") from error
+    with refusing(source):
+        columns, origin = (dict(description.get(key, {})) for key in ("columns", "origin"))
+        texts([description["method"], *columns.values()])
+        kept: dict[str, Any] = {"columns": columns, "origin": origin}
+        if regions := under("regions.", arrays):
+            from pbkn.calibration.conformal import Regions
+
+            kept["regions"] = Regions.from_arrays(regions)
+        name, loss, context = (
+            description["method"],
+            description["loss"],
+            texts(description["context"]),
+        )
+        if "step" not in description:
+            return _with_weights(description, arrays, ss, source, kept)
+        if ss is not None:
+            from pbkn.storage.model import model_of
+
+            ss = model_of(description, arrays, ss, texts(description["model"]["reads"]), source)
+        listings = StoredListings(description, arrays, ss, source)
+        return Standalone(name, listings, loss, context, _saved(description, arrays), **kept)
 
 
-def _fitted(
-    description: dict[str, Any], arrays: Arrays, ss: StateSpace | None, source: str
+def _saved(description: dict[str, Any], arrays: Arrays) -> Saved:
+    notes = dict(description["notes"])
+    printed, *_ = texts([description["printed"], *notes.values()])
+    printed = "".join(each if each.isprintable() or each == "\n" else " " for each in printed)
+    parameters = {name: arrays[f"parameters.{name}"] for name in description["parameters"]}
+    shapes = {own.shape[:2] if own.ndim in (2, 3) else () for own in parameters.values()}
+    require(len(shapes) <= 1 and () not in shapes, "its parameters do not fit")
+    radii = RadiusTable.from_arrays(under("radii.", arrays))
+    return Saved(description, arrays, radii, Said(printed, parameters, notes))
+
+
+def _with_weights(
+    description: dict[str, Any], arrays: Arrays, ss: "StateSpace | None", source: str, kept: Any
 ) -> Fitted:
+    from dataclasses import replace
+
+    from pbkn.inference.program.guide import isolated
+    from pbkn.storage import weights
+    from pbkn.storage.format2 import reading
+
+    is_old = description["format_version"] < 3
     with isolated(0):
-        method = reading.method_of(description, arrays, ss, source)
-    history = {key: ("step", value) for key, value in under("history.", arrays).items()}
-    regions, name = under("regions.", arrays), description["method"]
-    fitted = Fitted(
-        name,
-        method,
+        method = (reading if is_old else weights).method_of(description, arrays, ss, source)
+    given = (
         description["loss"],
         tuple(description["context"]),
-        xr.Dataset(history, attrs=description["history"]),
-        Regions.from_arrays(regions) if regions else None,
-        columns=dict(description.get("columns", {})),
+        weights.history_of(description, arrays),
     )
-    radii, dimensions = None, int(method.scales.labelled.sum())
-    if "left_out.quantiles" in arrays:
-        radii = LeftOutRadii.of(arrays["left_out.quantiles"], name, dimensions)
-    printed = learned.described(fitted, description["format_version"])
-    said = printed, learned.parameters(fitted), learned.accuracy_note(fitted)
-    return replace(fitted, saved=Saved(description, arrays, radii, *said))
+    fitted = Fitted(description["method"], method, *given, **kept)
+    saved = reading.saved(fitted, description, arrays) if is_old else _saved(description, arrays)
+    return replace(fitted, saved=saved)

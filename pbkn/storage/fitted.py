@@ -1,43 +1,111 @@
-"""All that a fitted filter consists of."""
+"""All that a fitted filter consists of, with its method's code or the listings of its step."""
+
+from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import xarray as xr
-
-from pbkn.calibration.conformal import Regions
-from pbkn.filters.base import Method
-from pbkn.inference.training.left_out import LeftOut
+from pbkn.common.outline import Outline
 from pbkn.storage.container import Arrays
+from pbkn.storage.radii import Radii, RadiusTable
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from pbkn.calibration.conformal import Regions
+    from pbkn.filters.base import Method
+    from pbkn.inference.training.left_out import LeftOut
+    from pbkn.runtime.backends import Backends
+    from pbkn.storage.standalone import StoredListings
 
 
-class Radii(Protocol):
-    def filtered(self, level: float, rows: float) -> float:
-        """Of a result that looks so many usual steps ahead."""
+class Said(NamedTuple):
+    """What a filter says of itself. A later release might word it, or work it out, otherwise."""
 
-    def smoothed(self, level: float) -> float: ...
+    printed: str
+    parameters: Arrays  # (chain, draw) or (chain, draw, entry)
+    notes: dict[str, str]  # attributes of its results
 
 
 class Saved(NamedTuple):
-    """What a file says of its filter. Today's code would word it, or work it out, otherwise."""
+    """The file that a filter came from."""
 
     description: dict[str, Any]
     arrays: Arrays
-    radii: Radii | None
-    printed: str
-    parameters: xr.Dataset
-    accuracy_note: str | None
+    radii: Radii
+    said: Said
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Common:
+    regions: Regions | None = None
+    columns: dict[str, str] = field(default_factory=dict)  # `--column`, as given to `pbkn fit`
+    origin: dict[str, Any] = field(default_factory=dict)  # `origin_attrs` of the training data
 
 
 @dataclass(frozen=True)
-class Fitted:
+class Fitted(_Common):
     name: str  # in `METHODS`
     method: Method
     loss: str | None
     context: tuple[str, ...]
     history: xr.Dataset
-    regions: Regions | None = None
-    left_out: LeftOut | None = None
-    columns: dict[str, str] = field(default_factory=dict)  # `--column`, as given to `pbkn fit`
-    saved: Saved | None = None
-    origin: dict[str, Any] = field(default_factory=dict)  # `origin_attrs` of the training data
+    left_out: LeftOut | None = field(default=None, kw_only=True)
+    saved: Saved | None = field(default=None, kw_only=True)
+
+    def backends(self) -> Backends:
+        from pbkn.runtime.backends import Backends
+
+        return Backends(self.method)
+
+    @cached_property
+    def outline(self) -> Outline:
+        from pbkn.runtime.backends import outline_of
+
+        return outline_of(self.method, self.context, self.loss)
+
+    @cached_property
+    def radii(self) -> Radii:
+        from pbkn.inference.training.left_out import HORIZONS
+
+        if self.saved is not None:
+            return self.saved.radii
+        d, horizons = int(self.method.scales.labelled.sum()), (0, *HORIZONS)
+        if (left_out := self.left_out) is None:
+            return RadiusTable(d)
+
+        def radii(level: float) -> list[float]:
+            ahead = [left_out.forecast_radius(level, d, rows) for rows in horizons]
+            return [*ahead, left_out.smoothing.radius(level, d)]
+
+        table = RadiusTable.of(d, horizons, radii)
+        if self.name != "bkn":  # ekf_tuned stays a plain filter
+            table.factors[:-1] = 1.0
+        return table
+
+
+@dataclass(frozen=True)
+class Standalone(_Common):
+    """It imports torch only when it is asked for its `method`."""
+
+    name: str
+    listings: StoredListings
+    loss: str | None
+    context: tuple[str, ...]
+    saved: Saved
+
+    def backends(self) -> StoredListings:
+        return self.listings
+
+    @property
+    def method(self) -> Method:
+        return self.listings.method
+
+    @property
+    def outline(self) -> Outline:
+        return self.listings.outline
+
+    @property
+    def radii(self) -> Radii:
+        return self.saved.radii

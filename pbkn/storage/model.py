@@ -1,6 +1,8 @@
-"""The state-space model in a saved filter: rebuilt if pbkn made it, else recognised."""
+"""The state-space model in a saved filter: described, recognised and rebuilt."""
 
 import json
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,16 +10,18 @@ import torch
 
 from pbkn import models
 from pbkn.common.errors import PbknError
+from pbkn.compiler.graph import Untraceable
 from pbkn.filters.base import Method
 from pbkn.statespace.model import StateSpace, check_is_model, system_of
-from pbkn.storage.container import Arrays, under
+from pbkn.storage import functions
+from pbkn.storage.container import Arrays, prefixed, under
+from pbkn.storage.functions import NOISE
 
 _NAMES = ("states", "observations", "inputs", "angles")
 BUILDERS = {
     "linear": StateSpace.linear,
     **{name: getattr(models, name) for name in models.__all__},
 }
-NOISE = ("Q", "R", "initial_covariance")
 
 
 @torch.no_grad()
@@ -54,7 +58,8 @@ def _geometry(ss: StateSpace) -> dict[str, Any]:
     }
 
 
-def describe(method: Method) -> tuple[dict[str, Any], Arrays]:
+def described(method: Method, arrays: Arrays) -> dict[str, Any]:
+    """What goes with the description is added to `arrays`."""
     ss, scales, rng = method.ss, method.scales, np.random.default_rng(0)
     inputs = len(ss.inputs)
 
@@ -68,15 +73,71 @@ def describe(method: Method) -> tuple[dict[str, Any], Arrays]:
         "u": near(scales.side_centre[:inputs], scales.side_spread[:inputs]),
         "dt": near(scales.dt, scales.dt / 2),
     }
-    arrays = {
+    own = {
         **{f"point.{name}": value for name, value in points.items()},
         **{f"probe.{name}": v for name, v in _behaviour(ss, points, method.reads_noise).items()},
         **{name: v for name in NOISE if isinstance(v := getattr(ss, name), np.ndarray)},
     }
-    needs_code = callable(ss.Q) and "Q" in method.reads_noise
-    names = {key: getattr(ss, key) for key in _NAMES}
-    recipe = None if needs_code else recipe_of(ss)
-    return {**names, **_geometry(ss), "dt": ss.dt, "recipe": recipe}, arrays
+    arrays |= prefixed("model.", own)
+    reads_function = callable(ss.Q) and "Q" in method.reads_noise
+    found = {key: getattr(ss, key) for key in (*_NAMES, "dt")} | _geometry(ss)
+    found |= {"virtual": method.system.virtual, "reads": method.reads_noise, "functions": None}
+    found["recipe"] = None if reads_function else recipe_of(ss)
+    with suppress(Untraceable):
+        listed = functions.described(ss, more := arrays.copy())
+        if "Q" in listed["sizes"] or not reads_function:
+            found["functions"] = listed
+            arrays |= more
+    return found
+
+
+def model_of(
+    description: dict[str, Any],
+    arrays: Arrays,
+    ss: StateSpace | None,
+    reads: tuple[str, ...],
+    source: str,
+) -> StateSpace:
+    """The given model, or today's built-in one, if it is the file's; else the file's own."""
+    saved, own = description["model"], under("model.", arrays)
+    has_own, recipe = saved["functions"] is not None, saved["recipe"]
+    if ss is not None:
+        check_is_model(ss)
+        # Training adapts a rig to its data, and a built-in model may have changed since.
+        is_rig = system_of(ss).adapted is not None and ss.states == tuple(saved["states"])
+        if not (has_own and (is_rig or (recipe is not None and recipe == recipe_of(ss)))):
+            check_same(ss, saved, own, reads, source)
+            return ss
+        for key in ("observations", "inputs", "dt"):
+            if list(np.ravel(getattr(ss, key))) != list(np.ravel(saved[key])):
+                raise _refusal(
+                    source, f"its {key} are {getattr(ss, key)}, and the file's are {saved[key]}"
+                )
+        if ss.states == tuple(saved["states"]):
+            check_same(ss, saved, own, reads, source, only=reads)
+    elif recipe is not None and recipe["name"] in BUILDERS:
+        given = {"dt": saved["dt"], "bounds": saved["bounds"]} | {k: own.get(k) for k in NOISE}
+        with suppress(PbknError):
+            ss = BUILDERS[recipe["name"]](**recipe["arguments"], **given)
+    if ss is not None and ("step" in description or not has_own):
+        with suppress(PbknError):
+            check_same(ss, saved, own, reads, source)
+            return ss
+    if not has_own:
+        raise needs_code(saved, source)
+    rebuilt = functions.rebuilt(saved, arrays)
+    if ss is not None:
+        system = system_of(rebuilt)
+        system.check_units = system_of(ss).check_units
+        system.columns = system_of(ss).columns or system.columns
+    return rebuilt
+
+
+def _refusal(source: str, difference: str) -> PbknError:
+    return PbknError(
+        f"ss is not the model that {source} was fitted with: {difference}. "
+        "Pass that model, or fit again."
+    )
 
 
 def recipe_of(ss: StateSpace) -> dict[str, Any] | None:
@@ -89,7 +150,7 @@ def recipe_of(ss: StateSpace) -> dict[str, Any] | None:
 def needs_code(description: dict[str, Any], source: str) -> PbknError:
     return PbknError(
         f"{source} was fitted with your own model (states {', '.join(description['states'])}), "
-        "and a file holds no code. Pass it as ss: pbkn.load(path, ss=model), or "
+        "and the file does not hold its f and h. Pass it as ss: pbkn.load(path, ss=model), or "
         "--model FILE.py:ss on the command line."
     )
 
@@ -100,15 +161,10 @@ def check_same(
     arrays: Arrays,
     reads: tuple[str, ...],
     source: str,
+    only: tuple[str, ...] | None = None,
 ) -> None:
-    """`arrays` holds the points, and what the model did there."""
-
-    def refusal(difference: str) -> PbknError:
-        return PbknError(
-            f"ss is not the model that {source} was fitted with: {difference}. "
-            "Pass that model, or fit again."
-        )
-
+    """`arrays` holds the points, and what the model did there. `only` names what to compare."""
+    refusal = partial(_refusal, source)
     check_is_model(ss)
     for key in (*_NAMES, "dt"):
         ours, theirs = getattr(ss, key), description[key]
@@ -120,7 +176,7 @@ def check_same(
             raise refusal(f"its {key} are {ours}, and the file's are {theirs}")
     points, wanted = under("point.", arrays), under("probe.", arrays)
     found = _behaviour(ss, points, reads)
-    for name in {**wanted, **found}:
+    for name in {**wanted, **found} if only is None else {*wanted, *found} & {*only}:
         if name not in found or name not in wanted:
             raise refusal(f"only one of them has {name}")
         values = np.nan_to_num(wanted[name], posinf=0, neginf=0)

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 import pbkn
 from pbkn.filters.scan import estimates, torch_scan
 from pbkn.inference.program.guide import draw_members
-from pbkn.runtime.ensemble import SHORTEST_TAPE
 from pbkn.runtime.scan import CompiledScan
 from pbkn.runtime.tracing import TracedStep
 from tests.systems import ROBOT, assert_same, quick_fit, robot_logs
@@ -37,8 +36,9 @@ def test_smoothing_and_forecasts_equal_torchs(robot_filter, which, how, more, me
     assert_same(*(run(data, members=members, backend=b, **more) for b in ("compiled", "torch")))
 
 
-def test_smoothing_a_track_longer_than_the_tape(robot_filter):
-    filt, data = robot_filter(), robot_logs(ROBOT, 3, 2, 2 * SHORTEST_TAPE + 1)
+def test_smoothing_a_track_longer_than_the_tape(robot_filter, monkeypatch):
+    monkeypatch.setattr("pbkn.runtime.ensemble.TAPE_VALUES", 1)
+    filt, data = robot_filter(), robot_logs(ROBOT, 3, 2, 26)
     assert_same(*(filt.smooth(data, members=5, backend=b) for b in ("compiled", "torch")))
 
 
@@ -118,3 +118,14 @@ def test_an_untraceable_model_runs_in_torch_with_one_warning(f):
     assert found.identical(filt.predict(data, backend="torch"))
     with pytest.raises(pbkn.PbknError, match="cannot be compiled"):
         filt.predict(data, backend="compiled")
+
+
+def test_a_row_costs_only_its_readings_and_keeps_every_digit(robot_filter, monkeypatch):
+    filt, data = robot_filter(), robot_logs(ROBOT, 4, 12, 40)
+    routine = filt._backends.kernel.routine("filter")
+    blank = np.array([np.nan] * 3 + [0.5, 0, 1, 1, np.nan])
+    assert len(routine.plan(blank)) < 0.7 * len(routine.general)
+    specialised = filt.predict(data), filt.smooth(data)
+    monkeypatch.setattr("pbkn.runtime.kernel.MOST_PATTERNS", 0)
+    assert specialised[0].identical(filt.predict(data))
+    assert specialised[1].identical(filt.smooth(data))

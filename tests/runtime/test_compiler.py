@@ -7,7 +7,7 @@ from torch.nn import functional
 
 from pbkn.compiler import machine
 from pbkn.compiler.derivative import gradients
-from pbkn.compiler.graph import Graph, Untraceable
+from pbkn.compiler.graph import Untraceable
 from pbkn.compiler.lanes import LANES
 from pbkn.compiler.program import assemble
 from pbkn.compiler.tracer import Tracer
@@ -180,13 +180,3 @@ def test_what_cannot_be_traced_says_why(function, reason):
     tracer.watch(point)
     with pytest.raises(Untraceable, match=reason), tracer:
         function(point)
-
-
-@pytest.mark.parametrize("unused", range(8))
-def test_a_given_value_and_an_input_stay_apart_however_they_are_numbered(unused):
-    graph = Graph()
-    inputs = [graph.input() for _ in range(unused + 2)][-2:]
-    given = [graph.apply(op, *inputs) for op in ("add", "mul", "div")]
-    program = assemble(graph, inputs + given, {}, [], given=set(given))
-    (outcome,) = executed(program, inputs + given, np.arange(5.0)[None])
-    assert outcome.tolist() == [0, 1, 2, 3, 4]

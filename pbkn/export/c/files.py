@@ -50,7 +50,7 @@ def write_c(exported: Callable[[], ExportedStep], path: PathLike, precision: str
 def _described(step: ExportedStep) -> dict[str, Any]:
     ss = step.method.ss
     kinds = {"STATE": ss.states, "OBSERVATION": ss.observations}
-    kinds |= {"CONTROL": ss.inputs, "CONTEXT": step.context}
+    kinds |= {"CONTROL": ss.inputs, "CONTEXT": step.outline.context}
     kinds |= {"SENSOR": step.method.sensors} if step.method.names_faults else {}
     return {
         "step": step,

@@ -59,7 +59,7 @@ def _track(step: ExportedStep) -> tuple[Floats, Floats]:
         return size * torch.from_numpy(rng.normal(size=(1, len(size))))
 
     start = x = system_of(ss).space.add(scales.centre, noise(0.3 * scales.spread))
-    dt, rows = scales.dt.reshape(1, 1), []
+    dt, rows, reported = scales.dt.reshape(1, 1), [], step.method.n * step.method.reads_variance
     for index in range(ROWS):
         side = scales.side_centre + noise(0.1 * scales.side_spread)
         u = side[:, : len(ss.inputs)]
@@ -67,7 +67,7 @@ def _track(step: ExportedStep) -> tuple[Floats, Floats]:
         y = system_of(ss).channels.add(system_of(ss).observe(x, u, dt), noise(scales.noise))
         y = y * torch.nan if index in OUTAGE else y
         starts_here = torch.full_like(dt, index == 0 and bool(scales.placeable))
-        rows.append(torch.cat([y, dt, starts_here, side], dim=-1))
+        rows.append(torch.cat([y, dt, starts_here, side, (y * torch.nan)[:, :reported]], dim=-1))
     return start.numpy().T, torch.cat(rows).numpy()[..., None]
 
 

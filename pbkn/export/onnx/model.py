@@ -51,7 +51,7 @@ def write_onnx(step: ExportedStep, path: PathLike) -> None:
         producer_name="pbkn",
     )
     names = {"states": ss.states, "observations": ss.observations, "inputs": ss.inputs}
-    described = {**names, "context": step.context, "angles": ss.angles, "dt": ss.dt}
+    described = {**names, "context": step.outline.context, "angles": ss.angles, "dt": ss.dt}
     described |= {"rotations": ss.rotations, "sensors": step.method.sensors}
     onnx.helper.set_model_props(model, {key: json.dumps(value) for key, value in described.items()})
     with replacing(path) as scratch:

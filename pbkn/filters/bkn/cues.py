@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pbkn.common.packing import Layout
 from pbkn.data.tracks import Row
 from pbkn.filters.bkn.level import Levels
 from pbkn.filters.bkn.sensors import Sensors
 from pbkn.filters.features import squash
-from pbkn.filters.packing import Layout
 from pbkn.filters.scales import Scales
 from pbkn.statespace.geometry import Geometry
 

@@ -6,9 +6,9 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
+from pbkn.common.packing import Layout
 from pbkn.filters.base import Member
 from pbkn.filters.bkn.sensors import Sensors
-from pbkn.filters.packing import Layout
 from pbkn.filters.scales import Scales
 from pbkn.statespace.model import StateSpace, system_of
 

@@ -1,7 +1,6 @@
 """An `Ensemble` on any `Scan`. It works in pieces of bounded size, however large the task."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -9,13 +8,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from pbkn.common.outline import roles
 from pbkn.data.tracks import Integers, spans
 from pbkn.data.values import Floats
 from pbkn.filters.base import KalmanMethod, Member, Method
 from pbkn.filters.scan import Scan, estimate_layout, fields
 from pbkn.inference.ensemble.distances import expectation, squared_distances
-from pbkn.inference.ensemble.moments import moments, roles
-from pbkn.inference.ensemble.runs import Follower, Prepared
+from pbkn.inference.ensemble.moments import moment_layout, moments
+from pbkn.inference.ensemble.runs import Prepared, begun
 from pbkn.inference.program.guide import draw_members
 
 STEPS_AT_ONCE = 128
@@ -157,36 +157,56 @@ class ScanEnsemble:
             states, found = self.advance(states[:, torch.tensor(going)], blind[at], int(at[0]))
             out[slots[at[at == targets]]] = found[at == targets]
 
-    def follow(self, state: Floats) -> Follower:
-        return ScanFollower(self, torch.from_numpy(state).expand(self.members, 1, -1))
+    def begin(self, start: Floats, rows: Floats) -> Floats:
+        return begun(self.method, start, rows)
+
+    def stepper(self, many: bool) -> "ScanStepper":
+        return ScanStepper(self)
 
 
-@dataclass
-class ScanFollower:
-    ensemble: ScanEnsemble
-    state: Tensor
-    step: int = 0
+class ScanStepper:
+    """A track's state is (member, packed), followed by the number of rows that it has taken."""
 
-    @torch.inference_mode(False)
-    @torch.no_grad()
-    def __call__(self, row: Floats, out: Floats) -> bool:
-        state, (out[:],) = self.ensemble.advance(self.state, row[None], self.step)
-        if finite := bool(np.isfinite(out[: self.ensemble.method.m]).all()):
-            self.state, self.step = state, self.step + 1
+    def __init__(self, ensemble: ScanEnsemble) -> None:
+        self.ensemble, self.method = ensemble, ensemble.method
+
+    def spread(self, states: Floats) -> Floats:
+        return np.pad(states, [(0, 0), (0, 1)])[:, None].repeat(self.ensemble.members, axis=1)
+
+    def step(self, state: Floats, row: Floats, out: Floats) -> bool:
+        new = np.empty_like(state[None])
+        (out[:],) = self.advance(state[None], np.zeros(1, np.int64), row[None], new)
+        if finite := bool(np.isfinite(out[: self.method.m]).all()):
+            state[:] = new[0]
         return finite
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def distances(self, row: Floats, candidates: Floats) -> Floats:
-        method, members = self.ensemble.method, self.ensemble.members
-        rows, role = torch.tensor(row).expand(members, 1, -1), torch.from_numpy(roles(members))
-        _, estimate = method.advance(self.ensemble.member(), self.state, rows)
-        y, S = expectation(method, estimate, role[:, None], lambda each: each.sum(0, keepdim=True))
-        given = torch.tensor(candidates)
-        return squared_distances(method, given, y[0].expand_as(given), S[0]).numpy()
+    def advance(self, states: Floats, slots: Integers, rows: Floats, into: Floats | None) -> Floats:
+        states, out = states[slots], np.empty((len(rows), moment_layout(self.method).size))
+        ages = states[:, 0, -1].astype(np.int64) * bool(self.method.site_shape(1))
+        for age in np.unique(ages).tolist():  # sites that change by step differ with the age
+            (own,) = (ages == age).nonzero()
+            before = torch.from_numpy(states[own, :, :-1]).transpose(0, 1)
+            after, out[own] = self.ensemble.advance(before, rows[own], age)
+            if into is not None:
+                into[own, :, :-1], into[own, :, -1] = after.transpose(0, 1).numpy(), age + 1
+        return out
 
-    def snapshot(self) -> tuple[Tensor, int]:
-        return self.state, self.step
-
-    def restore(self, snapshot: tuple[Tensor, int]) -> None:
-        self.state, self.step = snapshot
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def distances(
+        self, states: Floats, slots: Integers, rows: Floats, tails: Floats, candidates: Floats
+    ) -> Floats:
+        method, members, found = self.method, self.ensemble.members, []
+        state = torch.from_numpy(states[slots, :, :-1]).transpose(0, 1)
+        role, given = torch.from_numpy(roles(members))[:, None], torch.tensor(rows)
+        for tail, own in zip(tails, np.split(candidates, len(tails)), strict=True):
+            given[:, rows.shape[1] - len(tail) :] = torch.tensor(tail)
+            _, estimate = method.advance(
+                self.ensemble.member(), state, given.expand(members, -1, -1)
+            )
+            y, S = expectation(method, estimate, role, lambda each: each.sum(0, keepdim=True))
+            each, y = torch.broadcast_tensors(torch.tensor(own), y[0, :, None])
+            found.append(squared_distances(method, each, y, S[0, :, None]).numpy())
+        return np.hstack(found)

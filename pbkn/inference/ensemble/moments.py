@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from pbkn.common.outline import layout_of_moments
+from pbkn.common.packing import Layout
 from pbkn.data.values import Floats
 from pbkn.filters import kalman
 from pbkn.filters.base import KalmanMethod, Method
-from pbkn.filters.packing import Layout
 from pbkn.statespace.geometry import Geometry
 
 RUNAWAY = 10.0  # standard deviations from the reference member; a member fades out by twice that
@@ -19,20 +19,13 @@ Total = Callable[[Tensor], Tensor]  # the sum over the members, for each of them
 
 
 def moment_layout(method: Method) -> Layout:
-    """`covariance` is the members' mean covariance plus `epistemic`, that of their estimates."""
-    m, n, rotations = method.m, method.n, len(method.system.space.rotations)
-    shapes = {"estimate": [m], "covariance": [m, m], "epistemic": [m, m], "nis": []}
-    if isinstance(method, KalmanMethod):
-        shapes |= {"predicted_observation": [n], "innovation_variance": [n]}
-    if method.names_faults:
-        shapes["fault"] = [len(method.sensors)]
-    return Layout(shapes | ({"rotation_covariance": [rotations, 3, 3]} if rotations else {}))
-
-
-def roles(members: int) -> Floats:
-    """For each member: 1, and whether it is the first, the second and the third."""
-    leaders = np.arange(members)[:, None] == np.minimum(np.arange(3), members - 1)
-    return np.column_stack([np.ones(members), leaders])
+    rotations, faults = (
+        len(method.system.space.rotations),
+        len(method.sensors) * method.names_faults,
+    )
+    return layout_of_moments(
+        method.m, method.n, rotations, isinstance(method, KalmanMethod), faults
+    )
 
 
 class Mixture(NamedTuple):

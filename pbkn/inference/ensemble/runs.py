@@ -1,6 +1,8 @@
 """An ensemble's moments over whole trajectories, whichever backend runs it."""
 
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -24,21 +26,32 @@ class Prepared(NamedTuple):
         return np.diff(self.offsets)
 
 
-class Follower(Protocol):
-    """Goes row by row. `copy.copy` gives one that goes on by itself."""
+class Stepper(Protocol):
+    """Goes row by row. Its callers keep the states, in an array with an entry for each track."""
 
-    def __call__(self, row: Floats, out: Floats, /) -> bool:
-        """Write the packed moments. False: they are not finite, and the state is unchanged."""
+    def spread(self, states: Floats) -> Floats:
+        """From packed states (track, entry): a copy for each member."""
 
-    def snapshot(self) -> Any: ...
+    def step(self, state: Floats, row: Floats, out: Floats) -> bool:
+        """Write one track's packed moments. False: they are not finite, and it did not move on."""
 
-    def restore(self, snapshot: Any) -> None: ...
+    def advance(self, states: Floats, slots: Integers, rows: Floats, into: Floats | None) -> Floats:
+        """The packed moments after a row for each of ``states[slots]``. New states go `into`."""
+
+    def distances(
+        self, states: Floats, slots: Integers, rows: Floats, tails: Floats, candidates: Floats
+    ) -> Floats:
+        """(track, candidate). `tails` replace the rows' ends: one for all, or one for each."""
 
 
 class Ensemble(Protocol):
     """The methods write packed moments to `out[slots]`."""
 
-    method: Method
+    @property
+    def method(self) -> Method: ...
+
+    def begin(self, start: Floats, rows: Floats) -> Floats:
+        """The packed states before first rows, from starts with NaN for what is unknown."""
 
     def filter(self, given: Prepared, out: Floats) -> None: ...
 
@@ -47,20 +60,31 @@ class Ensemble(Protocol):
     def forecast(self, given: Prepared, blind: Floats, targets: Integers, out: Floats) -> None:
         """From each row, go on through the `blind` rows to its target, unless that is −1."""
 
-    def follow(self, state: Floats) -> Follower: ...
+    def stepper(self, many: bool) -> Stepper: ...
 
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def prepared(method: Method, tracks: Tracks) -> Prepared:
+def begun(method: Method, start: Floats, rows: Floats) -> Floats:
+    """`Ensemble.begin`, in torch."""
+    origin, first = torch.tensor(start), torch.tensor(rows)
+    if np.isnan(start).any() or rows[:, method.n + 1].any():
+        origin = method.origin(origin, first)
+    return method.begin(origin, first).numpy()
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def prepared(
+    method: Method, tracks: Tracks, begin: Callable[[Floats, Floats], Floats] | None = None
+) -> Prepared:
     tracks, real = tracks.subdivided(method.longest_step, method.n)
     slots = np.full(len(tracks.rows), -1)
     slots[real] = np.arange(len(real))
     rows, states = method.extended(torch.from_numpy(tracks.rows)), np.empty((0, 0))
     if len(rows):
         first = rows[np.minimum(tracks.offsets[:-1], len(rows) - 1)]
-        origin = method.origin(torch.tensor(tracks.initial_state), first)
-        states = method.begin(origin, first).numpy()
+        states = (begin or partial(begun, method))(tracks.initial_state, first.numpy())
     return Prepared(np.ascontiguousarray(rows.numpy()), tracks.offsets, states, slots)
 
 
@@ -70,12 +94,16 @@ def _blank(ensemble: Ensemble, tracks: Tracks) -> Floats:
 
 
 def filtered(ensemble: Ensemble, tracks: Tracks) -> Floats:
-    ensemble.filter(prepared(ensemble.method, tracks), out := _blank(ensemble, tracks))
+    ensemble.filter(
+        prepared(ensemble.method, tracks, ensemble.begin), out := _blank(ensemble, tracks)
+    )
     return out[:-1]
 
 
 def smoothed(ensemble: Ensemble, tracks: Tracks) -> Floats:
-    ensemble.smooth(prepared(ensemble.method, tracks), out := _blank(ensemble, tracks))
+    ensemble.smooth(
+        prepared(ensemble.method, tracks, ensemble.begin), out := _blank(ensemble, tracks)
+    )
     return out[:-1]
 
 
@@ -83,7 +111,7 @@ def forecasts(ensemble: Ensemble, tracks: Tracks, ahead: int, every: int = 1) ->
     """Row t from the observations up to row t − `ahead`, for one row in `every`; else NaN."""
     if not ahead:
         return filtered(ensemble, tracks)
-    given, out = prepared(ensemble.method, tracks), _blank(ensemble, tracks)
+    given, out = prepared(ensemble.method, tracks, ensemble.begin), _blank(ensemble, tracks)
     ahead = min(ahead, len(tracks.rows))
     blind = given.rows.copy()
     blind[:, : ensemble.method.n] = np.nan

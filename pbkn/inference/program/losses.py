@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pbkn.common.packing import Layout
 from pbkn.filters import kalman
 from pbkn.filters.base import KalmanMethod, Method
-from pbkn.filters.packing import Layout
 from pbkn.filters.scan import Readout
 
 LOSSES = ("nll", "empirical", "l2")

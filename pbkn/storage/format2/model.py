@@ -30,8 +30,6 @@ FIRST_SPREAD = 0.1  # of the prior's width
 
 
 class ModelParameter(nn.Module):
-    has_density = True
-
     def __init__(self, site: str, prior: ParameterPrior, folds: int) -> None:
         super().__init__()
         self.site, self._prior = site, prior

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbkn.calibration.conformal import gaussian_radius
+from pbkn.calibration.radius import gaussian_radius
 from pbkn.data.values import Floats
 
 SHARES = np.union1d(np.linspace(0, 0.9, 91), 1 - np.geomspace(1e-4, 0.1, 61))

@@ -2,20 +2,25 @@
 
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from pbkn.common.errors import PbknError
 from pbkn.filters import METHODS
 from pbkn.filters.base import Method
+from pbkn.filters.published.extraction import covariance_note
 from pbkn.filters.scales import Scales
 from pbkn.statespace.model import Recipe, StateSpace, check_is_model, system_of
 from pbkn.storage import format1, model
 from pbkn.storage.container import Arrays, under
-from pbkn.storage.format2 import imu, methods, models
+from pbkn.storage.fitted import Fitted, Said, Saved
+from pbkn.storage.format2 import imu, learned, methods, models
+from pbkn.storage.format2.radius import LeftOutRadii
 from pbkn.storage.format2.smoother import Smoothing
 from pbkn.storage.format2.start import Starting
 from pbkn.storage.format2.step import AugmentedFilter
+from pbkn.storage.functions import NOISE
+from pbkn.storage.radii import Radii, RadiusTable
+from pbkn.storage.weights import tensors
 
 _PUBLISHED = (
     *("bkn_published", "kalmannet1", "kalmannet2"),
@@ -48,25 +53,39 @@ class Structure(NamedTuple):
 def method_of(
     description: dict[str, Any], arrays: Arrays, ss: StateSpace | None, source: str
 ) -> Method:
-    def tensors(prefix: str) -> dict[str, Any]:
-        return {key: torch.from_numpy(value) for key, value in under(prefix, arrays).items()}
-
     name, version = description["method"], description["format_version"]
     if (kind := (_KINDS | format1.METHODS if version == 1 else _KINDS).get(name)) is None:
         raise PbknError(f"{source} holds the method {name!r}, from a newer pbkn. Upgrade pbkn.")
     ss = _model(description["model"], under("model.", arrays), ss, kind.reads_noise, source)
-    structure: Any = None if version == 1 else Structure(**tensors("structure."))
-    scales = Scales(**tensors("scales."), structure=structure)
+    structure: Any = None if version == 1 else Structure(**tensors("structure.", arrays))
+    scales = Scales(**tensors("scales.", arrays), structure=structure)
     settings = {}
     if issubclass(kind, AugmentedFilter):
         settings = {"folds": description["folds"], "parts": description["parts"]}
     options = kind.Options(**description["options"])
     method = kind(ss, scales, description["guide"], options, **settings)
-    method.load_state_dict(tensors("weights."))
+    method.load_state_dict(tensors("weights.", arrays))
     if isinstance(method, Smoothing) and "left_out.blend" in arrays:
         share, inflation, straightness = arrays["left_out.blend"].tolist()
         method.blend = share, inflation, straightness
     return method.requires_grad_(False)
+
+
+def saved(fitted: Fitted, description: dict[str, Any], arrays: Arrays) -> Saved:
+    dimensions = int(fitted.method.scales.labelled.sum())
+    radii: Radii = RadiusTable(dimensions)
+    if "left_out.quantiles" in arrays:
+        radii = LeftOutRadii.of(arrays["left_out.quantiles"], fitted.name, dimensions)
+    notes = {
+        "covariance_note": covariance_note(fitted.method, fitted.loss),
+        "accuracy_note": learned.accuracy_note(fitted),
+    }
+    said = Said(
+        learned.described(fitted, description["format_version"]),
+        {str(name): own.to_numpy() for name, own in learned.parameters(fitted).items()},
+        {name: note for name, note in notes.items() if note},
+    )
+    return Saved(description, arrays, radii, said)
 
 
 def _model(
@@ -77,7 +96,7 @@ def _model(
     source: str,
 ) -> StateSpace:
     """A built-in model stands for the one that had its name then, which may have other states."""
-    noise = {name: arrays.get(name) for name in model.NOISE}
+    noise = {name: arrays.get(name) for name in NOISE}
     if ss is None:
         if (recipe := saved["recipe"]) is None:
             raise model.needs_code(saved, source)
@@ -86,7 +105,7 @@ def _model(
     check_is_model(ss)
     if (own := system_of(ss).recipe) is not None and own.build.__name__ in _BUILDERS:
         if ss.states == tuple(saved["states"]) or saved["recipe"] is None:
-            noise = {name: getattr(ss, name) for name in model.NOISE}
+            noise = {name: getattr(ss, name) for name in NOISE}
         elif saved["recipe"] == model.recipe_of(ss):
             noise["R"] = ss.R
         else:

@@ -27,6 +27,8 @@ def vague(ss: StateSpace, scales: Scales) -> Tensor:
 
 
 class Starting(Method):
+    starts_in_torch = True  # compiled, the search may end at another of the last digits
+
     def origin(self, initial_state: Tensor, first_row: Tensor) -> Tensor:
         ss, row = self.ss, Row.unpack(self.ss, first_row)
         given = torch.where(row.starts_here > 0, torch.nan, initial_state)

@@ -3,10 +3,16 @@
 import math
 from collections.abc import Iterable, Mapping
 from itertools import accumulate
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import torch
-from torch import Tensor
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
 
 
 class Layout:
@@ -18,8 +24,10 @@ class Layout:
         self.slices = dict(zip(self.shapes, map(slice, edges, edges[1:]), strict=True))
         self.size = edges[-1]
 
-    def pack(self, parts: Mapping[str, Any], lead: Iterable[int]) -> Tensor:
+    def pack(self, parts: Mapping[str, Any], lead: Iterable[int]) -> "Tensor":
         """`lead` is the shape of the leading axes, to which each part is broadcast."""
+        import torch  # here, so that a saved filter streams without it
+
         lead = tuple(lead)
         flat = [
             parts[name].expand(*lead, *shape).reshape(*lead, math.prod(shape))

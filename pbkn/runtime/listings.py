@@ -1,0 +1,138 @@
+"""A method's functions as listings, each traced when it is first asked for."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pbkn.common.packing import Floats, Layout
+from pbkn.compiler.graph import Untraceable
+from pbkn.compiler.listing import Listing
+from pbkn.compiler.tracer import Tracer
+from pbkn.data.tracks import Row
+from pbkn.filters.base import Estimate, KalmanMethod, Method
+from pbkn.filters.scan import fields
+from pbkn.inference.ensemble.distances import expectation, squared_distances
+from pbkn.inference.ensemble.moments import moment_layout, moments
+from pbkn.inference.program.guide import draw_members, isolated
+from pbkn.runtime.guard import DISAGREES, guarded
+from pbkn.runtime.kernel import Function
+from pbkn.runtime.tracing import TracedStep, example, flat
+
+Named = Mapping[str, Tensor]
+
+
+@torch.no_grad()
+def traced(function: Callable[..., Named], given: Named, keeps_detach: bool = False) -> Listing:
+    """`function` takes the `given` tensors in their order."""
+    tracer, given = Tracer(), {name: value.clone() for name, value in given.items()}
+    inputs = {name: tracer.watch(value).tolist() for name, value in given.items()}
+    with guarded(tracer):
+        found = function(*given.values())
+    outputs = {name: tracer.nodes(value).ravel().tolist() for name, value in found.items()}
+    return Listing.of(tracer.graph, inputs, outputs, keeps_detach)
+
+
+def flat_draws(method: Method, members: int, seed: int, fold: int | None) -> dict[str, Floats]:
+    fold = fold if method.is_bayesian else fold or 0
+    draw = draw_members(method, members, seed, fold=None if fold is None else torch.tensor(fold))
+    return {site: value.double().reshape(members, -1).numpy() for site, value in draw.items()}
+
+
+class TracedListings:
+    """It raises `Untraceable` at once if the step cannot be traced."""
+
+    def __init__(self, method: Method) -> None:
+        self.method, self.moments = method, moment_layout(method)
+        self.starts_in_torch = getattr(method, "starts_in_torch", False)
+        self._step = step = TracedStep(method, trainable=False)
+        self.matrices = [W.detach().numpy().reshape(-1, *W.shape[-2:]) for W in step.matrices]
+        sizes = [method.n, 1, 1, len(method.ss.inputs), method.context_size]
+        sizes.append(method.n * method.reads_variance)
+        self.row = Layout({name: [size] for name, size in zip(Row._fields, sizes, strict=True)})
+        self._role = torch.ones(1, 4, dtype=torch.float64)
+        self._inputs = {"member": step.member, "role": step.inputs(self._role)}
+        self._inputs |= {"state": step.state, "row": step.row}
+        self._found: dict[str, Listing | Untraceable] = {}
+        self.listing("member")
+
+    def draws(self, members: int, seed: int, fold: int | None) -> dict[str, Floats]:
+        return flat_draws(self.method, members, seed, fold)
+
+    def listing(self, name: str) -> Listing:
+        with isolated(0), torch.no_grad():  # which also keeps threads apart
+            if name not in self._found:
+                try:
+                    self._found[name] = getattr(self, f"_trace_{name}")()
+                except Untraceable as error:
+                    self._found[name] = error
+        if isinstance(found := self._found[name], Untraceable):
+            raise found
+        return found
+
+    def _trace_member(self) -> Listing:
+        draw = draw_members(self.method, 1, 0, fold=torch.tensor(0))
+
+        def member(*values: Tensor) -> Named:
+            found = self.method.member(dict(zip(draw, values, strict=True)))
+            return {"member": self._step.member_layout.pack(found, [1])}
+
+        return traced(member, draw)
+
+    def _first(self, seed: int) -> tuple[Tensor, Tensor]:
+        """A start that is unknown, and its row."""
+        row = example(self.method, seed)[2]
+        row[:, self.row.slices["starts_here"]] = 1.0
+        return torch.full((1, self.method.m), torch.nan, dtype=torch.float64), row
+
+    def _trace_origin(self) -> Listing:
+        method, given = self.method, dict(zip(("start", "row"), self._first(0), strict=True))
+        listing = traced(lambda *own: {"origin": method.origin(*own)}, given)
+        start, row = self._first(1)
+        found, wanted = Function(listing)(start.numpy(), row.numpy()), method.origin(start, row)
+        # The search for a start may end a rounding error apart, which is far below its own error.
+        slack = 1e-3 * flat([method.system.space.spread_out(method.scales.error)])
+        if not np.allclose(found, wanted.numpy(), rtol=1e-9, atol=slack, equal_nan=True):
+            raise Untraceable(DISAGREES)
+        return listing
+
+    def _trace_begin(self) -> Listing:
+        given = {"origin": self.method.scales.centre[None], "row": self._first(0)[1]}
+        return traced(lambda *own: {"state": self.method.begin(*own)}, given)
+
+    def _with_moments(self, estimate: Estimate) -> dict[str, list[int]]:
+        step = self._step
+        with step.recording():
+            packed = moments(self.method, fields(estimate), self._role, step.tracer.total)
+        nodes = step.nodes(packed)
+        return {name: nodes[own] for name, own in self.moments.slices.items()}
+
+    def _trace_step(self) -> Listing:
+        step, estimate = self._step, self._step.estimate
+        outputs = {"next_state": step.new_state, **self._with_moments(estimate)}
+        outputs["own"] = step.nodes(estimate.x) + step.nodes(estimate.covariance)
+        if isinstance(self.method, KalmanMethod):
+            with step.recording():
+                y, S = expectation(self.method, estimate, self._role, step.tracer.total)
+            outputs["expected"] = step.nodes(y) + step.nodes(S)
+        return Listing.of(step.graph, self._inputs, outputs)
+
+    def _trace_step_back(self) -> Listing:
+        method, step = self.method, self._step
+        assert isinstance(method, KalmanMethod)
+        later = step.inputs(nothing := method.nothing_later(step.estimate).clone())
+        with step.recording():
+            estimate, earlier = method.step_back(step.drawn, step.estimate, nothing)
+        outputs = {**self._with_moments(estimate), "earlier": step.nodes(earlier)}
+        return Listing.of(step.graph, self._inputs | {"later": later}, outputs)
+
+    def _trace_measure(self) -> Listing:
+        n, d = self.method.n, self.method.system.channels.dimension
+
+        def measure(expected: Tensor, candidate: Tensor) -> Named:
+            y, S = expected[:, :n], expected[:, n:].unflatten(1, (d, d))
+            return {"distance": squared_distances(self.method, candidate, y, S)}
+
+        sizes = {"expected": n + d * d, "candidate": n}
+        return traced(measure, {name: torch.ones(1, size).double() for name, size in sizes.items()})

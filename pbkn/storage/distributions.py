@@ -1,0 +1,105 @@
+"""Priors and guides as data: the name of a standard distribution, and its arguments."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, transforms
+
+from pbkn.compiler.graph import Untraceable
+from pbkn.filters.base import Latent
+from pbkn.networks.concrete import Concrete
+from pbkn.networks.layers import Draw
+from pbkn.storage.container import Arrays, require
+
+_PLAIN = (
+    *("Normal", "LogNormal", "HalfNormal", "Beta", "Gamma", "InverseGamma", "Chi2"),
+    *("Exponential", "Laplace", "Cauchy", "HalfCauchy", "StudentT", "Weibull", "Gumbel", "Pareto"),
+    *("Kumaraswamy", "Logistic", "VonMises", "FisherSnedecor"),
+)
+_ARGUMENTS: dict[str, tuple[str, ...]] = {
+    "Uniform": ("low", "high"),
+    "Bernoulli": ("logits",),
+    "Categorical": ("logits",),
+    "Concrete": ("logits", "squares", "precision"),
+    "MultivariateNormal": ("loc", "scale_tril"),
+    "Independent": ("base_dist", "reinterpreted_batch_ndims"),
+    "TransformedDistribution": ("base_dist", "transforms"),
+    "AffineTransform": ("loc", "scale", "event_dim"),
+    "ComposeTransform": ("parts",),
+    "_InverseTransform": ("_inv",),
+    "IndependentTransform": ("base_transform", "reinterpreted_batch_ndims"),
+    "ExpTransform": (),
+    "SigmoidTransform": (),
+}
+_KINDS: dict[str, Any] = {
+    name: getattr(transforms if name.endswith("Transform") else dist, name, Concrete)
+    for name in (*_PLAIN, *_ARGUMENTS)
+}
+_ARGUMENTS |= {name: tuple(_KINDS[name].arg_constraints) for name in _PLAIN}
+
+
+def described(value: Any, arrays: Arrays, by_fold: Any = None) -> Any:
+    """As JSON holds it. Its tensors are added to `arrays`.
+
+    `by_fold` is the same distribution for all folds. A tensor with an axis of them is kept whole.
+    """
+    by_fold = value if by_fold is None else by_fold
+    if isinstance(value, Tensor | np.ndarray):
+        name = f"distributions.{len(arrays)}"
+        arrays[name] = torch.as_tensor(by_fold).detach().numpy()
+        return {"array": name, "by_fold": by_fold.ndim > value.ndim}
+    if isinstance(value, list | tuple):
+        return [described(one, arrays, other) for one, other in zip(value, by_fold, strict=True)]
+    if not isinstance(value, Distribution | transforms.Transform):
+        return value if isinstance(value, int) else float(value)
+    name = type(value).__name__
+    if name not in _KINDS or not type(value).__module__.startswith(("torch.", "pyro.", "pbkn.")):
+        raise Untraceable(f"a file cannot describe the distribution {name}")
+    own = [[getattr(each, key) for key in _ARGUMENTS[name]] for each in (value, by_fold)]
+    return {"kind": name, "arguments": described(own[0], arrays, own[1])}
+
+
+def rebuilt(value: Any, arrays: Arrays, fold: Tensor | None = None) -> Any:
+    if isinstance(value, list):
+        return [rebuilt(each, arrays, fold) for each in value]
+    if not isinstance(value, dict):
+        require(isinstance(value, int | float), "a distribution's argument is not a number")
+        return value
+    if "array" in value:
+        found = torch.tensor(arrays[value["array"]])
+        return found[0 if fold is None else fold] if value["by_fold"] else found
+    name, given = value["kind"], rebuilt(value["arguments"], arrays, fold)
+    if name.endswith(("Transform", "TransformedDistribution", "Independent")):
+        return _KINDS[name](*given)
+    return _KINDS[name](**dict(zip(_ARGUMENTS[name], given, strict=True)))
+
+
+def described_latent(latent: Latent, folds: int, arrays: Arrays) -> dict[str, Any]:
+    one, every = (latent.posterior({"fold": own}) for own in (torch.tensor(0), torch.arange(folds)))
+    return {
+        "site": latent.site,
+        "prior": described(latent.prior(), arrays),
+        "posterior": described(one, arrays, every),
+    }
+
+
+class StoredLatent:
+    def __init__(self, description: dict[str, Any], arrays: Arrays) -> None:
+        self.site = str(description["site"])
+        self._description, self._arrays = description, arrays
+
+    def prior(self) -> dist.TorchDistribution:
+        return rebuilt(self._description["prior"], self._arrays)
+
+    def posterior(self, draw: Draw) -> dist.TorchDistribution:
+        return rebuilt(self._description["posterior"], self._arrays, draw.get("fold"))
+
+    def size(self, folds: int) -> int:
+        """The entries of a value, on which the prior and the last fold's guide must agree."""
+        prior, posterior = self.prior(), self.posterior({"fold": torch.tensor(folds - 1)})
+        require(prior.shape() == posterior.shape(), "a latent site does not fit")
+        return math.prod(prior.shape())

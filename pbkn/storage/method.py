@@ -1,0 +1,127 @@
+"""A file's listings as a `Method`, for all that works in torch: Datasets, Pyro and the exports."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from pbkn.common.packing import Layout
+from pbkn.filters.base import Estimate, KalmanMethod, Latent, Member, Method, Options
+from pbkn.filters.published import extraction
+from pbkn.filters.scales import Scales
+from pbkn.filters.scan import Scan, estimates
+from pbkn.inference.program.guide import isolated
+from pbkn.networks.layers import Dense, Draw
+from pbkn.runtime.scan import CompiledScan
+from pbkn.runtime.tracing import TracedStep
+from pbkn.statespace.model import StateSpace, system_of
+from pbkn.storage.container import require, under
+from pbkn.storage.distributions import StoredLatent
+from pbkn.storage.functions import evaluated
+
+if TYPE_CHECKING:
+    from pbkn.storage.standalone import StoredListings
+
+
+class StoredMethod(Method, extraction.Extracted):
+    def __init__(self, listings: "StoredListings", ss: StateSpace, scales: Scales) -> None:
+        super().__init__(ss, scales, str(listings.description["guide"]), Options())
+        outline, self._step = listings.outline, listings.description["step"]
+        self._latents = [StoredLatent(own, listings.arrays) for own in self._step["latents"]]
+        sizes = {own.site: own.size(listings.folds) for own in self._latents}
+        require(sizes == self._step["sites"], "its latent sites do not fit")
+        self.listings, self.folds, self.longest_step = (
+            listings,
+            listings.folds,
+            outline.longest_step,
+        )
+        self.sensors, self.reads_variance = outline.sensors, outline.reads_variance
+        self.state_layout = Layout({name: [size] for name, size in self._step["state"].items()})
+        vars(self).update(is_bayesian=bool(sizes), names_faults=outline.names_faults)
+        self.layers = nn.ModuleList()
+        for W in listings.matrices:
+            self.layers.append(layer := Dense(1, 1))
+            layer.weight = nn.Parameter(torch.tensor(W), requires_grad=False)
+
+    def build(self) -> None:
+        """The file holds all."""
+
+    def latents(self) -> Sequence[Latent]:
+        return self._latents
+
+    def member(self, draw: Draw) -> Member:
+        ranks = {own.site: own.prior().event_dim for own in self._latents}
+        sites = [draw[site][..., None].flatten(-1 - ranks[site]) for site in self._step["sites"]]
+        (constants,) = evaluated(self.listings.listing("member"), *sites)
+        return {"constants": constants} | ({"fold": draw["fold"]} if "fold" in draw else {})
+
+    def origin(self, initial_state: Tensor, first_row: Tensor) -> Tensor:
+        return self._call("origin", initial_state, first_row)
+
+    def begin(self, origin: Tensor, first_row: Tensor) -> Tensor:
+        return self._call("begin", origin, first_row)
+
+    def _call(self, name: str, *given: Tensor) -> Tensor:
+        function = self.listings.kernel.function(name)
+        return torch.from_numpy(function(*(each.detach().numpy() for each in given)))
+
+    def scan(self) -> Scan:
+        return CompiledScan(_StoredStep(self, trainable=False), estimates(self))
+
+    def finished(self, covariance: Tensor, loss: str | None) -> tuple[Tensor, Tensor | None]:
+        if (unit := self.listings.arrays.get("repair_unit")) is not None:
+            return extraction.repaired(covariance, torch.tensor(unit).view(self.m))
+        return covariance * math.nan if self.listings.outline.finishes else covariance, None
+
+
+class _StoredKalman(StoredMethod, KalmanMethod):
+    pass
+
+
+class _StoredStep(TracedStep):
+    """The Pyro model reads only a member's x and covariance."""
+
+    def _advance(self, member: Member, state: Tensor, row: Tensor) -> tuple[Tensor, Estimate]:
+        method: Any = self.method
+        given = {
+            "member": self.member,
+            "role": [self.graph.one] * 4,
+            "state": self.state,
+            "row": self.row,
+        }
+        shapes = [W.shape[-2:] for W in self.matrices]
+        found = method.listings.listing("step").added_to(self.graph, given, shapes)
+        m, d, n = method.m, method.system.space.dimension, method.system.channels.dimension
+        x = self.tracer.standing_for(found["own"][:m], 1, m)
+        covariance = self.tracer.standing_for(found["own"][m:], 1, d, d)
+        sizes = {"nis": [1], "y": [method.n], "S": [n, n], "fault": [len(method.sensors)]}
+        rest: Any = {name: torch.full((1, *own), math.nan).double() for name, own in sizes.items()}
+        return self.tracer.standing_for(found["next_state"], 1, len(self.state)), Estimate(
+            x, covariance, **rest
+        )
+
+    def _check(self) -> None:
+        """There is nothing in torch to compare it with."""
+
+
+def stored_method(listings: "StoredListings", ss: StateSpace) -> StoredMethod:
+    arrays, system = under("scales.", listings.arrays), system_of(ss)
+    own: Any = {name: torch.from_numpy(value) for name, value in arrays.items()}
+    side = len(ss.inputs) + len(listings.outline.context)
+    sizes = {"dt": 1, "centre": len(ss.states), "noise": system.channels.dimension}
+    sizes |= {"side_centre": side, "side_spread": side}
+    sizes |= dict.fromkeys(
+        ("spread", "disturbance", "resolution", "labelled"), system.space.dimension
+    )
+    for name, size in sizes.items():
+        kind = np.bool_ if name == "labelled" else np.float64
+        require(
+            arrays[name].shape == (size,) and arrays[name].dtype == kind, "its scales do not fit"
+        )
+    with isolated(0):
+        return (_StoredKalman if listings.outline.is_kalman else StoredMethod)(
+            listings, ss, Scales(**own)
+        )

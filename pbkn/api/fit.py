@@ -17,6 +17,7 @@ from pbkn.common import limits
 from pbkn.common.errors import PbknError, check_choice, check_count, check_flag, suggest, warn
 from pbkn.compiler.lanes import LANES
 from pbkn.data import layout
+from pbkn.data.geodetic import origin_attrs
 from pbkn.data.tracks import Integers, Tracks
 from pbkn.filters import METHODS
 from pbkn.filters.base import KalmanMethod, Method
@@ -116,12 +117,15 @@ def fit(
         map(_has_variance, layout.batches(data))
     )
     tracks, recording, context = _read(ss, data, None if kind.reads_context else (), has_variance)
+    origin = next(filter(None, map(origin_attrs, layout.batches(data))), {})
     given = None if validation is None else _read(ss, validation, context, has_variance).tracks
     with isolated(seed):
         scales = measure(ss, tracks, stated, has_variance)
         if loss is None:
             fixed = kind(ss, scales, guide, settings)
-            return Filter(Fitted(method, fixed, loss, context, reporting.history(None)))
+            return Filter(
+                Fitted(method, fixed, loss, context, reporting.history(None), origin=origin)
+            )
         _check_has_targets(ss, method, tracks, given, scales.structure.accuracy)
         if (screened := without_wild_rows(ss, tracks, scales)) is not tracks:
             tracks, scales = screened, measure(ss, screened, stated, has_variance)
@@ -143,7 +147,7 @@ def fit(
     reporting.summarise(method, loss, outcome, progress)
 
     trained = outcome.method.requires_grad_(False)
-    fitted = Fitted(method, trained, loss, context, reporting.history(outcome))
+    fitted = Fitted(method, trained, loss, context, reporting.history(outcome), origin=origin)
     backends = Backends(trained)
     if (
         outcome.left_out is not None

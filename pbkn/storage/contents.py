@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from pbkn.storage import container
 from pbkn.storage.container import Arrays, prefixed, refusing, require, texts, under
 from pbkn.storage.fitted import Fitted, Said, Saved, Standalone
@@ -16,7 +18,10 @@ def to_bytes(fitted: Fitted | Standalone, saved: Saved) -> bytes:
     """A filter that was read from a file keeps that file's format."""
     arrays = {name: own for name, own in saved.arrays.items() if not name.startswith("regions.")}
     arrays |= prefixed("regions.", fitted.regions.to_arrays() if fitted.regions else {})
-    own = {"columns": fitted.columns, "origin": fitted.origin}
+    own = {
+        "columns": fitted.columns,
+        "origin": {k: np.asarray(v).item() for k, v in fitted.origin.items()},
+    }
     return container.pack(saved.description | own, arrays)
 
 

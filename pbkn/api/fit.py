@@ -110,6 +110,7 @@ def fit(
     _check_suits(ss, method, folds, validation)
 
     check_flag("faults", faults)
+    data = list(layout.batches(data))  # an iterator can be read only once
     if (adapted := system_of(ss).adapted) is not None:
         ss = adapted([layout.checked(ss, part) for part in layout.batches(data)])
 

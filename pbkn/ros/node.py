@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,7 @@ class LocalizationNode(Node):
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._inbox: dict[str, list[Reading]] = {}
         self._waiting, self._problems = own.streams.topics, dict.fromkeys(own.streams.topics, "")
+        self._sensors: list[Any] = []
         self._count = self._restarts = 0
         self._searched = self._told = self._told_at = -math.inf
 
@@ -89,7 +91,8 @@ class LocalizationNode(Node):
                 continue
             # Only a best-effort subscription hears every kind of publisher.
             quality = QoSProfile(depth=_QUEUE, reliability=ReliabilityPolicy.BEST_EFFORT)
-            self.create_subscription(form, topic, partial(self._receive, topic, kind), quality)
+            receive = partial(self._receive, topic, kind)
+            self._sensors.append(self.create_subscription(form, topic, receive, quality))
             self.get_logger().info(f"Reading {self.resolve_topic_name(topic)} ({kind}).")
 
     def _receive(self, topic: str, kind: str, message: Any) -> None:
@@ -108,10 +111,14 @@ class LocalizationNode(Node):
 
     def work(self, executor: Any) -> None:
         """Take all messages that wait, so that a backlog is filtered in the order of its stamps."""
-        self._count, before = 0, -1
-        while before < self._count < _QUEUE:
-            timeout, before = 0.0 if self._count else min(_PATIENCE, self._period), self._count
-            executor.spin_once(timeout)
+        self._count = 0
+        executor.spin_once(min(_PATIENCE, self._period))
+        # The executor hands out one message of each topic in turn, however far behind one is.
+        for subscription in self._sensors:
+            with subscription.handle:
+                take = partial(subscription.handle.take_message, subscription.msg_type, False)
+                for got in islice(iter(take, None), _QUEUE):
+                    subscription.callback(got[0])
         own, clock, wall = self._localizer, self._now(), time.monotonic()
         if queues := list(self._inbox.values()):
             self._inbox = {}

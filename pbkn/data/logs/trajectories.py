@@ -44,6 +44,8 @@ def layout_of(lines: list[str]) -> Layout | None:
         if sum(bool(_EUROC_NAME.fullmatch(_bare(name))) for name in names) >= 3:
             columns = tuple(map(_standard_name, names))
             is_plain = "time" in columns and set(columns) <= {*_EUROC, *_EUROC_IMU}
+            # Numbers as a spreadsheet formats them are left to the reader of tables.
+            is_plain &= any(len(row) == len(columns) for row in rows)
             return Layout("EuRoC", columns, names, unit) if is_plain else None
     if not rows:
         return None
@@ -76,7 +78,7 @@ def _bare(name: str) -> str:
 def standard_fields(own: Mapping[str, Floats]) -> fields.Fields:
     """Those of a table whose columns have TUM's or EuRoC's names, in the units that they state."""
     found = {}
-    is_tum = {"tx", "ty", "tz", "qw"} <= {_bare(name).lower() for name in own}
+    is_tum = {"tx", "ty", "tz"} <= {_bare(name).lower() for name in own}
     for name, values in own.items():
         tum = re.fullmatch("t([xyz])|(q[wxyz])", _bare(name).lower()) if is_tum else None
         if tum or _EUROC_NAME.fullmatch(_bare(name)):
@@ -95,7 +97,7 @@ def _standard_name(name: str) -> str:
 
 def _numbers(line: str) -> list[float]:
     line = re.sub(r'"([+−-]?\d+),(\d+(?:[eE][+-]?\d+)?)"', r"\1.\2", line)  # a decimal comma
-    line = line.partition("#")[0].replace('"', "").replace("−", "-").strip()
+    line = line.partition("#")[0].replace('"', "").replace("−", "-").strip(" \t,;")
     spaced = line.split()
     if ";" in line or (len(spaced) > 3 and not spaced[0].endswith(",")):
         line = line.replace(",", ".")  # a decimal comma
@@ -114,7 +116,9 @@ def read_trajectory(source: str, text: str, layout: Layout) -> Log:
         row = _numbers(line)
         if len(row) == width and np.isfinite(row[clock]) and not _is_cut(lines, number, text):
             rows.append(row)
-        elif re.match(r"\s*[^\s#%]" if rows else r'[\s"]*\d', line):  # above the data: a title
+        elif re.match(
+            r"[\s,;]*[^\s,;#%]" if rows else r'[\s"]*\d', line
+        ):  # above the data: a title
             damaged.append(number)
     warn_of_damage(source, damaged, len(rows) + len(damaged))
     if not rows:

@@ -77,7 +77,8 @@ def test_a_trajectory_from_a_spreadsheet_keeps_its_standard_fields(saved, tmp_pa
     table = pd.DataFrame([[5e8, 1.5, 2, 3, 0.8, 0, 0, 0.6]], columns=["#t [ns]", *EUROC.split(",")])
     table.to_excel(tmp_path / "poses.xlsx", index=False)
     commas = table.rename(columns={"#t [ns]": "#timestamp [ns]"}).to_csv(index=False, decimal=",")
-    for path in (tmp_path / "poses.xlsx", saved(commas)):
+    (tmp_path / "grouped").write_text(commas.replace("500000000", "500.000.000"))
+    for path in (tmp_path / "poses.xlsx", tmp_path / "grouped", saved(commas + ",,,,,,,\n")):
         (pose,) = pbkn.read_log(path).values()
         assert_allclose(pose[["time", "x", "heading"]], [[0.5, 1.5, 2 * np.arctan(0.75)]])
 

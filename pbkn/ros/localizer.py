@@ -66,7 +66,7 @@ class Localizer:
                 self.restarts += 1
                 self._start()
             for each in admitted:
-                self._add(each)
+                self._add(self.streams.placed(each))
             is_due = self._has_fix or self.clock.now >= self._given + 0.9 * period
             if is_due and not (following and following.time == reading.time):
                 yield from self._estimate(self.clock.now)

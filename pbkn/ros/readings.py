@@ -20,6 +20,7 @@ class Reading(NamedTuple):
     time: float
     values: dict[str, float]  # by column
     mean_over: float = 0.0  # seconds
+    fix: tuple[float, ...] = ()  # GEODETIC, which `Streams.placed` turns into the values
 
 
 class Streams:
@@ -57,11 +58,15 @@ class Streams:
             if not wanted:
                 continue
             found = fields_of(kind, part)
-            if "latitude" in found:
-                found |= self._local(found)
+            fix = tuple(found[name] for name in GEODETIC if "latitude" in found)
+            if fix:
+                fix = (*fix[:2], fix[2] + np.nan_to_num(found.get(SEPARATION, 0.0)))
+                found |= dict.fromkeys(LOCAL, np.nan)
             if absent := [f for n, f in wanted.items() if n in self.required and f not in found]:
                 raise PbknError(f"a message of the type {kind} has no field {absent[0]!r}")
-            if stamp := stamp_of(part):
+            if (stamp := stamp_of(part)) < 0:
+                raise PbknError("a message has a stamp before 1970")
+            if stamp:
                 self._lead = stamp - received
             values = {name: found.get(field, np.nan) for name, field in wanted.items()}
             values = {
@@ -70,7 +75,7 @@ class Streams:
             }
             period = found.get(fields.MEAN_OVER, 0.0)
             time = stamp or max(received + self._lead, 0.0)
-            readings.append(Reading(stream, time, values, period if period > 0 else 0.0))
+            readings.append(Reading(stream, time, values, period if period > 0 else 0.0, fix))
         return readings
 
     def _in_frame(self, stream: str, ids: tuple[str, str]) -> str:
@@ -85,11 +90,15 @@ class Streams:
         is_named = any(at[0] == apart for at in self.places.values())
         return apart if is_named or counts[ids] < max(counts.values()) else stream
 
-    def _local(self, found: dict[str, float]) -> dict[str, float]:
-        fix = np.array([[found[name] for name in GEODETIC]])
-        fix[0, 2] += np.nan_to_num(found.get(SEPARATION, 0.0))
-        self.origin = self.origin or Origin.first_of(fix)
-        if self.origin is None or np.isnan(fix[0, 0]):
-            return dict.fromkeys(LOCAL, np.nan)
-        self.level = fix[0, 2] if abs(fix[0, 2]) < _LARGEST else self.origin.altitude
-        return dict(zip(LOCAL, self.origin.to_local(fix)[0].tolist(), strict=True))
+    def placed(self, reading: Reading) -> Reading:
+        """With east, north and up. Only a fix whose stamp is believed may become the origin."""
+        if not reading.fix or np.isnan(reading.fix[0]):
+            return reading
+        fix = np.array([reading.fix])
+        fix[0, 2] = fix[0, 2] if abs(fix[0, 2]) < _LARGEST else np.nan
+        origin = self.origin = self.origin or Origin.first_of(fix)
+        assert origin is not None
+        self.level = float(np.nan_to_num(fix[0, 2], nan=origin.altitude))
+        local = dict(zip(LOCAL, origin.to_local(fix)[0].tolist(), strict=True))
+        values = {n: local.get(self.places[n][-1], value) for n, value in reading.values.items()}
+        return reading._replace(values=values)

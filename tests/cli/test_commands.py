@@ -147,11 +147,12 @@ def test_a_score_that_is_not_finite_is_null(run):
     assert (found["rmse"], found["mse_db"]) == (0, None)
 
 
-def test_the_users_own_model_is_asked_for_again(run):
+def test_the_users_own_model_is_in_the_file(run):
     assert run(OWN).code == 0
-    assert "--model" in run("predict own log.csv -o out.csv").err
+    assert run("predict own log.csv -o alone.csv").code == 0
     assert run("predict own log.csv --model robot.py:ss -o out.csv").code == 0
     assert list(text_table("out.csv")) == ["track", "time", "est_x", "cov_x_x"]
+    assert Path("alone.csv").read_text() == Path("out.csv").read_text()
 
 
 def test_report_compares_filters_of_different_models(run):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from rosbags.highlevel import AnyReader
+from rosbags.typesys import Stores, get_typestore
 
 import pbkn
 from tests.data.logs.writers import EAST, LATITUDE, LONGITUDE, NORTH, START, stamp, write_bag
@@ -73,7 +74,7 @@ def test_it_outlives_a_late_sensor_bad_messages_and_a_clock_that_jumps_back(peer
     assert peer.states() == dict.fromkeys(["pbkn: gps", "pbkn: wheels", "pbkn: gyro"], "silent")
     peer.send([each for each in DRIVE[:40] if each[0] == "/odom"])
     peer.wait(lambda: peer.states()["pbkn: wheels"] == "sound")
-    junk = [{"latitude": np.nan}, {"latitude": 1e300}, {"latitude": 45.0, "header.stamp.sec": -7}]
+    junk = [{"latitude": np.nan}, {"latitude": 1e300}, {"latitude": 45.0, "header.stamp.sec": 7}]
     peer.send(
         [("/fix", rover.FIX, 0, stamp(START + 2) | {"status.status": 0} | each) for each in junk]
     )
@@ -133,11 +134,10 @@ def test_the_husky_bag_gives_predicts_estimates(peer, recordings, tmp_path):
     filt = pbkn.fit(ss, data, steps=2, folds=1, progress=False)
     filt.save(tmp_path / "husky")
     peer.start(tmp_path / "husky")
+    ros2 = get_typestore(Stores.ROS2_HUMBLE)
     with AnyReader([bag]) as reader:
         kinds = {each.topic: each.msgtype for each in reader.connections}
-        raw = [
-            (c.topic, reader.typestore.ros1_to_cdr(m, c.msgtype)) for c, _, m in reader.messages()
-        ]
+        raw = [(c.topic, ros2.ros1_to_cdr(m, c.msgtype)) for c, _, m in reader.messages()]
     peer.connect(kinds)
     sent = [
         (topic, deserialize_message(bytes(m), type_of(kinds[topic]))) for topic, m in raw[:3000]

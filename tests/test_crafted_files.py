@@ -46,7 +46,7 @@ def assert_in_bounds(program, weights):
             columns, rows = body[1 : body[0] : 2], body[body[0] :: 2]
             assert min(columns + rows) >= 0
             assert max(columns, default=0) + max(rows) < WIDTH * weights
-        registers += body[2::2] if op == machine.DENSE else body
+        registers += body[2::2] if op == machine.DENSE else body[op <= machine.FMS :]
         start += 2 + len(body)
     assert 0 <= min(registers) <= max(registers) < LANES * program.size
 

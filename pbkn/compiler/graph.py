@@ -83,7 +83,7 @@ class Graph:
         return found
 
     def const(self, value: float) -> int:
-        found = self._by_value.get(value)
+        found = self._by_value.get(value)  # −0.0 is 0.0, so that either folds a product
         if found is None:
             value = float(value) if value == value else np.nan
             found = self._by_value[value] = self.intern(Node("const", (), value))

@@ -1,15 +1,16 @@
 """A numba type of twenty float64 values that is computed with vector instructions.
 
-Twenty is the paper's ensemble. It is five AVX2 registers, so that a dense layer can keep two rows
-of sums in registers; LLVM maps the same code to SSE or NEON.
+Twenty is the paper's ensemble. It is five AVX2 registers, or two and a half of AVX-512. LLVM maps
+the same code to SSE or NEON.
 """
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import accumulate
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import extending, njit, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
@@ -19,9 +20,10 @@ intrinsic: Any = extending.intrinsic
 
 WIDTH, PARTS = 4, 5
 LANES = WIDTH * PARTS
-_FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
-_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
-_WHOLE = ir.ArrayType(_FLOATS, PARTS)
+IS_WIDE = "+avx512f" in binding.get_host_cpu_features().flatten()
+_SIZES = (8, 8, 4) if IS_WIDE else (WIDTH,) * PARTS  # of the vectors that hold the lanes
+SPACING = 1 + IS_WIDE  # wide vectors use every other register, which begins at a cache line
+_WHOLE = ir.LiteralStructType([ir.VectorType(ir.DoubleType(), size) for size in _SIZES])
 _2_52 = 2.0**52  # added to a small whole number, it leaves that number in the low bits
 
 
@@ -39,14 +41,23 @@ class _Model(models.PrimitiveModel):
 _LANES = LanesType()
 
 
+def _picked(builder: Any, vector: Any, lanes: Iterable[int]) -> Any:
+    order = list(lanes)
+    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), len(order))(order))
+
+
 def _parts(builder: Any, value: Any) -> list[Any]:
     """The vectors of a Lanes value; a float is repeated."""
     if value.type == _WHOLE:
-        return [builder.extract_value(value, i) for i in range(PARTS)]
-    vector = _FLOATS(ir.Undefined)
-    for i in range(WIDTH):
-        vector = builder.insert_element(vector, value, ir.IntType(32)(i))
-    return [vector] * PARTS
+        return [builder.extract_value(value, i) for i in range(len(_SIZES))]
+    one = builder.insert_element(_WHOLE.elements[0](ir.Undefined), value, ir.IntType(32)(0))
+    return [_picked(builder, one, [0] * size) for size in _SIZES]
+
+
+def _like(vector: Any, value: float) -> Any:
+    """A constant: a float, or for an int a whole number."""
+    kind = ir.IntType(64) if isinstance(value, int) else ir.DoubleType()
+    return ir.VectorType(kind, vector.type.count)([value] * vector.type.count)
 
 
 def _joined(builder: Any, parts: list[Any]) -> Any:
@@ -71,31 +82,34 @@ def _lanewise(emit: Callable[..., Any]) -> Any:
 
 def _llvm(name: str) -> Callable[..., Any]:
     def emit(builder: Any, *args: Any) -> Any:
-        kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(args))
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
+        own = args[0].type
+        kind = ir.FunctionType(own, [own] * len(args))
+        function = cgutils.get_or_insert_function(
+            builder.module, kind, f"llvm.{name}.v{own.count}f64"
+        )
         return builder.call(function, args)
 
     return emit
 
 
 def _bits(builder: Any, vector: Any) -> Any:
-    return builder.bitcast(vector, _INTEGERS)
+    return builder.bitcast(vector, _like(vector, 0).type)
 
 
 def _power_of_two(builder: Any, k: Any) -> Any:
-    biased = _bits(builder, builder.fadd(k, _FLOATS([_2_52 + 1023] * WIDTH)))
-    return builder.bitcast(builder.shl(biased, _INTEGERS([52] * WIDTH)), _FLOATS)
+    biased = _bits(builder, builder.fadd(k, _like(k, _2_52 + 1023)))
+    return builder.bitcast(builder.shl(biased, _like(k, 52)), k.type)
 
 
 def _exponent(builder: Any, x: Any) -> Any:
-    biased = builder.lshr(_bits(builder, x), _INTEGERS([52] * WIDTH))
-    large = builder.or_(biased, _bits(builder, _FLOATS([_2_52] * WIDTH)))
-    return builder.fsub(builder.bitcast(large, _FLOATS), _FLOATS([_2_52 + 1023] * WIDTH))
+    biased = builder.lshr(_bits(builder, x), _like(x, 52))
+    large = builder.or_(biased, _bits(builder, _like(x, _2_52)))
+    return builder.fsub(builder.bitcast(large, x.type), _like(x, _2_52 + 1023))
 
 
 def _summed(builder: Any, x: Any) -> Any:
-    for order in ([1, 0, 3, 2], [2, 3, 0, 1]):
-        x = builder.fadd(x, builder.shuffle_vector(x, x, ir.VectorType(ir.IntType(32), 4)(order)))
+    for step in (1, 2):
+        x = builder.fadd(x, _picked(builder, x, (lane ^ step for lane in range(x.type.count))))
     return x
 
 
@@ -122,14 +136,15 @@ _overload(operator.mul, "fmul")
 _overload(operator.truediv, "fdiv")
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, vectors: int = 0) -> Any:
+def _address(context: Any, builder: Any, signature: Any, args: Any, sizes: Any = ()) -> Any:
     """Where entry args[1] of the array args[0] lies; or the vectors that start there."""
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     start = builder.gep(data, [context.cast(builder, args[1], signature.args[1], types.intp)])
-    if not vectors:
+    if not sizes:
         return start
-    start = builder.bitcast(start, _FLOATS.as_pointer())
-    return [builder.gep(start, [ir.IntType(32)(i)]) for i in range(vectors)]
+    places = (builder.gep(start, [ir.IntType(32)(at)]) for at in accumulate(sizes[:-1], initial=0))
+    kinds = (ir.VectorType(ir.DoubleType(), size).as_pointer() for size in sizes)
+    return list(map(builder.bitcast, places, kinds))
 
 
 @intrinsic
@@ -141,7 +156,7 @@ def at(_: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        places = _address(context, builder, signature, args, PARTS)
+        places = _address(context, builder, signature, args, _SIZES)
         return _joined(builder, [builder.load(place, align=8) for place in places])
 
     return _LANES(array, index), generate
@@ -152,8 +167,11 @@ def load_columns(_: Any, array: Any, index: Any) -> Any:
     """`WIDTH` values, repeated: lane i gets the one at index + i % WIDTH."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        (place,) = _address(context, builder, signature, args, 1)
-        return _joined(builder, [builder.load(place, align=8)] * PARTS)
+        (place,) = _address(context, builder, signature, args, [WIDTH])
+        own = builder.load(place, align=8)
+        return _joined(
+            builder, [_picked(builder, own, (i % WIDTH for i in range(n))) for n in _SIZES]
+        )
 
     return _LANES(array, index), generate
 
@@ -161,7 +179,7 @@ def load_columns(_: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        places = _address(context, builder, signature, args, PARTS)
+        places = _address(context, builder, signature, args, _SIZES)
         for place, part in zip(places, _parts(builder, args[2]), strict=True):
             builder.store(part, place, align=8)
 
@@ -173,25 +191,31 @@ def store_part(_: Any, array: Any, index: Any, value: Any) -> Any:
     """The first `WIDTH` lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        (place,) = _address(context, builder, signature, args, 1)
-        builder.store(_parts(builder, args[2])[0], place, align=8)
+        (place,) = _address(context, builder, signature, args, [WIDTH])
+        builder.store(_picked(builder, _parts(builder, args[2])[0], range(WIDTH)), place, align=8)
 
     return types.void(array, index, value), generate
 
 
-def _folded_product(builder: Any, x: Any, y: Any, vector: Any) -> Any:
-    for pair in zip(_parts(builder, x), _parts(builder, y), strict=True):
-        vector = _llvm("fmuladd")(builder, *pair, vector)
-    return vector
+def _folded(builder: Any, x: Any, y: Any) -> Any:
+    """x·y, summed over the parts."""
+    pairs = list(zip(_parts(builder, x), _parts(builder, y), strict=True))
+    total = builder.fmul(*pairs[0])
+    for a, b in pairs[1:]:
+        if a.type != total.type:
+            halves = (_picked(builder, total, range(at, at + WIDTH)) for at in (0, WIDTH))
+            total = builder.fadd(*halves)
+        total = _llvm("fmuladd")(builder, a, b, total)
+    return total
 
 
 @intrinsic
 def add_product(_: Any, array: Any, index: Any, x: Any, y: Any) -> Any:
-    """Add x·y, summed over the lanes, to `WIDTH` partial sums that start at `index`."""
+    """Add x·y, summed over the parts, to `WIDTH` partial sums that start at `index`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        (place,) = _address(context, builder, signature, args, 1)
-        total = _folded_product(builder, args[2], args[3], builder.load(place, align=8))
+        (place,) = _address(context, builder, signature, args, [WIDTH])
+        total = builder.fadd(builder.load(place, align=8), _folded(builder, args[2], args[3]))
         builder.store(total, place, align=8)
 
     return types.void(array, index, x, y), generate
@@ -200,9 +224,7 @@ def add_product(_: Any, array: Any, index: Any, x: Any, y: Any) -> Any:
 @intrinsic
 def dot(_: Any, x: Any, y: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = _folded_product(builder, args[0], args[1], _FLOATS([0.0] * WIDTH))
-        a, b, c, d = (builder.extract_element(vector, ir.IntType(32)(i)) for i in range(WIDTH))
-        return builder.fadd(builder.fadd(a, b), builder.fadd(c, d))
+        return builder.extract_element(_summed(builder, _folded(builder, *args)), ir.IntType(32)(0))
 
     return types.float64(x, y), generate
 

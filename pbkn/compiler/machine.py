@@ -2,8 +2,9 @@
 
 Code is a list of groups: an operation, a length, then its instructions. An instruction is
 four offsets into the registers: the result and three operands. Grouping keeps dispatch cheap.
-A layer is a group by itself: where its rows begin, and then an offset into the weights and a
-register for each column and each row.
+Sums of products begin with their number of terms; each then has its result, its first value and
+the terms' factors. A layer is a group by itself: where its rows begin, and then an offset into the
+weights and a register for each column and each row.
 
 Registers come in blocks of `LANES`. A block has `WIDTH` sets of dense weights, side by side, and
 lane i uses set i % WIDTH. So the lanes of one block can belong to different folds.
@@ -55,8 +56,26 @@ def _group(formula: Callable[..., Any]) -> Any:
     return njit(forceinline=True, **OPTIONS)(loop)
 
 
-_fma = _group(lambda a, b, c: fma(a, b, c))
-_fms = _group(lambda a, b, c: lanes.fms(a, b, c))
+def _chains(formula: Callable[..., Any]) -> Any:
+    """The loop over sums of products. A sum stays in the processor until it is complete."""
+    compute = njit(forceinline=True)(formula)
+
+    def loop(code: Code, start: int, end: int, registers: Floats) -> None:
+        length = 2 + 2 * at(code, start)
+        i = start + 1
+        while i < end:
+            total = load(registers, at(code, i + 1))
+            for j in range(i + 2, i + length, 2):
+                a, b = load(registers, at(code, j)), load(registers, at(code, j + 1))
+                total = compute(a, b, total)
+            store(registers, at(code, i), total)
+            i += length
+
+    return njit(forceinline=True, **OPTIONS)(loop)
+
+
+_fma = _chains(lambda a, b, c: fma(a, b, c))
+_fms = _chains(lambda a, b, c: lanes.fms(a, b, c))
 _mul = _group(lambda a, b, c: a * b)
 _add = _group(lambda a, b, c: a + b)
 _sub = _group(lambda a, b, c: a - b)
@@ -84,18 +103,24 @@ def _trigonometry(op: int, code: Code, start: int, end: int, registers: Floats) 
 
 @kernel
 def _dense(code: Code, start: int, end: int, registers: Floats, weights: Floats) -> None:
-    """Two rows at a time, so that each operand is loaded once for both."""
+    """As many rows at a time as the processor can keep, so that each operand is loaded once."""
     rows = start + at(code, start)
-    for row in range(rows, end, 4):
-        other = min(row + 2, end - 2)
-        total = other_total = lanes.splat(0.0)
-        own, others = at(code, row), at(code, other)
+    for row in range(rows, end, 8 if lanes.IS_WIDE else 4):
+        i, j, k = min(row + 2, end - 2), min(row + 4, end - 2), min(row + 6, end - 2)
+        offsets = at(code, row), at(code, i), at(code, j), at(code, k)
+        a = b = c = d = lanes.splat(0.0)
         for column in range(start + 1, rows, 2):
             entry, x = at(code, column), load(registers, at(code, column + 1))
-            total = fma(load_columns(weights, own + entry), x, total)
-            other_total = fma(load_columns(weights, others + entry), x, other_total)
-        store(registers, at(code, row + 1), total)
-        store(registers, at(code, other + 1), other_total)
+            a = fma(load_columns(weights, offsets[0] + entry), x, a)
+            b = fma(load_columns(weights, offsets[1] + entry), x, b)
+            if lanes.IS_WIDE:
+                c = fma(load_columns(weights, offsets[2] + entry), x, c)
+                d = fma(load_columns(weights, offsets[3] + entry), x, d)
+        store(registers, at(code, row + 1), a)
+        store(registers, at(code, i + 1), b)
+        if lanes.IS_WIDE:
+            store(registers, at(code, j + 1), c)
+            store(registers, at(code, k + 1), d)
 
 
 @kernel

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 
 from pbkn.compiler import machine as m
 from pbkn.compiler.jit import kernel
-from pbkn.compiler.lanes import LANES, WIDTH
+from pbkn.compiler.lanes import LANES, SPACING, WIDTH
 from pbkn.compiler.machine import Code, Floats
 
+MOST_TERMS = 12  # of a sum; longer ones would fall into too many groups
 Flags = NDArray[np.bool_]
 PICK, CONST, INPUT = range(len(m.OPERATIONS), len(m.OPERATIONS) + 3)  # these have no instruction
 
@@ -90,28 +91,59 @@ def fold(
 
 @kernel
 def count_uses(
-    ops: Code, first: Code, operands: Code, late: Flags, uses: Code, height: Code, picks: Code
+    ops: Code,
+    first: Code,
+    operands: Code,
+    late: Flags,
+    uses: Code,
+    height: Code,
+    links: Code,
+    terms: Code,
 ) -> None:
     """Go on from the outputs' `uses`. A node's height is the longest way from it to an output.
 
-    `picks` becomes a chain from each layer through its picks. A value that the late code reads is
-    given one use too many, so that it keeps its register while that code is run again.
+    A sum of products takes in the sums that only it reads. `terms` counts them, and is −1 for one
+    that is taken in. `links` leads from such a one to the whole sum; and from a layer through its
+    picks. A value that the late code reads is given one use too many, so that it keeps its register
+    while that code is run again.
     """
     for i in range(len(ops) - 1, -1, -1):
-        for j in range(first[i], first[i + 1] if uses[i] else 0):
+        if not uses[i]:
+            continue
+        op, whole = ops[i], links[i]
+        if op == PICK:
+            links[i], links[operands[first[i]]] = links[operands[first[i]]], i
+        elif op <= m.MUL:
+            fits = op == ops[whole] or (op == m.MUL and ops[whole] == m.FMA)
+            if whole and fits and uses[i] == 1 and terms[whole] < MOST_TERMS:
+                terms[i], height[i] = -1, height[whole]
+                terms[whole] += 1
+            elif op != m.MUL:
+                terms[i], whole = 1, i
+            if op != m.MUL and ops[operands[first[i] + 2]] <= m.MUL:
+                links[operands[first[i] + 2]] = whole
+        for j in range(first[i], first[i + 1]):
             own = operands[j]
             uses[own] += 1 + (late[i] and not late[own])
-            height[own] = max(height[own], height[i] + (ops[i] != PICK))
-        if uses[i] and ops[i] == PICK:
-            picks[i], picks[operands[first[i]]] = picks[operands[first[i]]], i
+            height[own] = max(height[own], height[i] + (op != PICK))
+
+
+@kernel
+def _read(node: int, ops: Code, uses: Code, register: Code, free: Code) -> int:
+    """The node's register, which is free after its last use."""
+    uses[node] -= 1
+    if uses[node] == 0 and ops[node] < CONST:
+        free[2 + free[1]] = register[node]
+        free[1] += 1
+    return register[node]
 
 
 @kernel
 def _taken(free: Code) -> int:
     """A register. `free` holds how many there are, how many are free, and those."""
     if free[1] == 0:
-        free[0] += 1
-        return LANES * (free[0] - 1)
+        free[0] += SPACING
+        return LANES * (free[0] - SPACING)
     free[1] -= 1
     return free[2 + free[1]]
 
@@ -124,7 +156,8 @@ def emit(
     operands: Code,
     details: Code,
     layers: Code,
-    picks: Code,
+    links: Code,
+    terms: Code,
     uses: Code,
     register: Code,
     free: Code,
@@ -134,11 +167,12 @@ def emit(
 
     `layers` has each matrix's start, its number of columns, and its two strides.
     """
-    end = group = 0
+    end = group = length = 0
     for i in order:
         op, at, is_layer = ops[i], first[i], ops[i] == m.DENSE or ops[i] == m.OUTER
-        if end == 0 or op != code[group] or is_layer:
-            group, code[end], end = end, op, end + 2
+        if end == 0 or op != code[group] or is_layer or terms[i] != length:
+            group, length, code[end], code[end + 2] = end, terms[i], op, terms[i]
+            end += 2 + (length > 0)
         if is_layer:
             start, columns, row_stride, column_stride = layers[details[i]]
             head, end = end, end + 1
@@ -149,24 +183,28 @@ def emit(
                     code[end + 1], end = register[operands[at + k]], end + 2
                 if k < columns:
                     code[head] = end - head
-            pick = picks[i]
+            pick = links[i]
             while pick:
                 register[pick] = _taken(free)
                 code[end], code[end + 1] = (
                     WIDTH * (start + details[pick] * row_stride),
                     register[pick],
                 )
-                end, pick = end + 2, picks[pick]
-        for j in range(at, first[i + 1]):
-            own = operands[j]
-            uses[own] -= 1
-            if uses[own] == 0 and ops[own] < CONST:
-                free[2 + free[1]] = register[own]
-                free[1] += 1
-            if not is_layer:
-                code[end + 1 + j - at] = register[own]
-        if not is_layer:
+                end, pick = end + 2, links[pick]
+            for j in range(at, first[i + 1]):
+                _read(operands[j], ops, uses, register, free)
+        else:
+            node = i
+            for k in range(length, 0, -1):  # a sum's terms, from the last to the first
+                for j in range(2):
+                    code[end + 2 * k + j] = _read(
+                        operands[first[node] + j], ops, uses, register, free
+                    )
+                node = operands[first[node] + 2]
+            for j in range(1 if length else 3):
+                own = node if length else operands[at + j]
+                code[end + 1 + j] = _read(own, ops, uses, register, free)
             register[i] = code[end] = _taken(free)
-            end += 4
+            end += 2 + 2 * length if length else 4
         code[group + 1] = end - group - 2
     return end

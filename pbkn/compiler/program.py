@@ -8,7 +8,7 @@ import numpy as np
 from pbkn.common import limits
 from pbkn.compiler import machine, passes
 from pbkn.compiler.graph import Graph, Node, without_garbage_collection
-from pbkn.compiler.lanes import LANES
+from pbkn.compiler.lanes import LANES, SPACING
 from pbkn.compiler.listing import KINDS, Listing, Shapes
 from pbkn.compiler.machine import Code, Floats
 
@@ -75,8 +75,8 @@ class Assembler:
         ]
         self._layers = np.array(layers, np.int32).reshape(-1, 4)
         is_fixed = ops >= passes.CONST
-        self._register = (LANES * is_fixed.cumsum() * is_fixed).astype(np.int32)
-        self._fixed = int(is_fixed.sum()) + 1
+        self._register = (SPACING * LANES * is_fixed.cumsum() * is_fixed).astype(np.int32)
+        self._fixed = SPACING * (int(is_fixed.sum()) + 1)
         constants, inputs = ((ops == op).nonzero()[0] for op in (passes.CONST, passes.INPUT))
         self._constants = dict(
             zip(self._register[constants].tolist(), details[constants].tolist(), strict=True)
@@ -121,19 +121,30 @@ class Assembler:
                 same[node] = count - (3 if value == 0 else 2 if value == 1 else 1)
             passes.fold(ops, first, operands, self._values.copy(), is_number, is_late, same)
             outputs = same[outputs]
-        uses, height, picks = np.zeros((3, count), np.int32)
+        uses, height, links, terms = np.zeros((4, count), np.int32)
         uses[outputs] = 1
-        passes.count_uses(ops, first, operands, is_late, uses, height, picks)
+        passes.count_uses(ops, first, operands, is_late, uses, height, links, terms)
 
         # Like operations that do not depend on each other form a group, as late as it can be:
         # a value that is made just before its use is still in the cache.
-        (order,) = ((uses > 0) & (ops < passes.PICK)).nonzero()
-        order = order[np.argsort(ops[order] - 32 * height[order], kind="stable")].astype(np.int32)
+        (order,) = ((uses > 0) & (ops < passes.PICK) & (terms >= 0)).nonzero()
+        order = order[np.lexsort((terms[order], ops[order], -height[order]))].astype(np.int32)
         register, free, parts = self._register.copy(), np.zeros(count + 2, np.int32), []
         free[0] = self._fixed
         for own in (order[~is_late[order]], order[is_late[order]]):
-            code = np.empty(6 * count + 2 * len(operands), np.int32)
-            given = ops, first, operands, self._details, self._layers, picks, uses, register, free
+            code = np.empty(7 * count + 2 * len(operands), np.int32)
+            given = (
+                ops,
+                first,
+                operands,
+                self._details,
+                self._layers,
+                links,
+                terms,
+                uses,
+                register,
+                free,
+            )
             parts.append(code[: passes.emit(own, *given, code)])
         size, places = int(free[0]), register[outputs]
         return Program(

@@ -14,6 +14,7 @@ from pbkn.common.outline import Names, Outline
 from pbkn.common.packing import Floats, Integers
 from pbkn.common.readings import LENGTH_TOLERANCE, known_variance, not_unit
 
+_FLOAT = np.dtype(np.float64)
 _DURATIONS = (np.timedelta64, timedelta)
 
 
@@ -23,7 +24,8 @@ def _unmasked(value: Any) -> Any:
 
 
 def vector(what: str, value: Any, names: Names, may_be_nan: bool) -> Floats:
-    array = _any_vector(what, value, names, may_be_nan)
+    is_plain = type(value) is np.ndarray and value.shape == (len(names),) and value.dtype is _FLOAT
+    array = value if is_plain else _any_vector(what, value, names, may_be_nan)
     values = array.tolist()
     if not math.isfinite(sum(values)) and (
         not may_be_nan or math.inf in values or -math.inf in values
@@ -51,6 +53,8 @@ def _any_vector(what: str, value: Any, names: Names, may_be_nan: bool) -> Floats
 
 
 def seconds(what: str, value: Any, meaning: str = "the seconds since the last row") -> float:
+    if isinstance(value, float) and 0 <= value < math.inf:
+        return value
     try:
         if isinstance(value, _DURATIONS):
             value = np.timedelta64(value) / np.timedelta64(1, "s")

@@ -63,7 +63,9 @@ class Routine:
         # Candidates for one track may differ in their context and their variances.
         late = self._row[row.slices["context"].start : row.size] if "expected" in outputs else ()
         self.program = assembler.program(self._outputs, late=list(late))
-        self.spare = self.program.size // 4  # registers, for programs that are scheduled otherwise
+        self.spare = (
+            self.program.size // 8 * 2
+        )  # registers, for programs that are scheduled otherwise
         self.sizes = {name: len(nodes) for name, nodes in listing.inputs.items()}
         self.general = self._plan(self.program)
         self._plans: dict[bytes, Code] = {}

@@ -84,13 +84,15 @@ class Mixture(NamedTuple):
         return self.total(self.weight)
 
     def mean(self, values: Tensor) -> Tensor:
-        return (
-            self.total(torch.where(self.weight > 0, self.weight * values, 0.0))
-            * self.size.reciprocal()
-        )
+        return self.total(torch.where(self.weight > 0, self.weight / self.size * values, 0.0))
 
     def mean_matrix(self, values: Tensor) -> Tensor:
         return self.mean(values.flatten(-2)).unflatten(-1, values.shape[-2:])
+
+    def spread(self, deviations: Tensor) -> Tensor:
+        """The mean of their outer products."""
+        own = torch.where(self.weight > 0, (self.weight / self.size).sqrt() * deviations, 0.0)
+        return self.total(kalman.outer(own))
 
     def centred(self, geometry: Geometry, values: Tensor) -> tuple[Tensor, Tensor]:
         """The mean; and deviations from it, whose mean square is the sample variance."""
@@ -108,7 +110,7 @@ def moments(method: Method, parts: dict[str, Tensor], role: Tensor, total: Total
     x, deviations = mixture.centred(space, parts["x"])
     if space.rotations:  # the reference may change, but the first member's sign never jumps
         x = space.normalised(x, near=total(torch.where(role[..., 1:2] > 0, parts["x"], 0.0)))
-    epistemic = mixture.mean_matrix(kalman.outer(deviations))
+    epistemic = mixture.spread(deviations)
     covariance = mixture.mean_matrix(parts["covariance"]) + epistemic
     found = {
         "estimate": x,

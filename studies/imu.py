@@ -8,7 +8,7 @@ import vqf
 import xarray as xr
 from ahrs.filters import Madgwick
 from scipy.spatial.transform import Rotation
-from support import inertial, pages, runner, tasks
+from support import handheld, inertial, pages, runner, tasks
 from support.measures import median, spread
 from support.runner import Result, Settings
 
@@ -101,6 +101,43 @@ def navigation(name: str, how: Settings) -> Result:
     return result
 
 
+def long_outages(name: str, how: Settings) -> Result:
+    """Training has outages of under a second, and the test has them of 20 s."""
+    ss, parts = pbkn.models.inertial(), []
+    for seconds in ((0.5, 1), (20, 20)):
+        data = pbkn.read_table(inertial.simulated_fixes(how.recordings, seconds), ss)
+        parts.append(pbkn.split(data, test=tasks.BROAD_TEST))
+    (train, _), (_, test) = parts
+    (places, outage), result = inertial.last_fix(test), {}
+    if name != "last fix":
+        found = how.fit(ss, train, name, 0).predict(test)
+        own = test.assign(truth=test.truth.where(outage[..., None]))
+        places = found.estimate.values[..., :3]
+        result["coverage"] = pbkn.score(found, own).radius_coverage
+    distances = np.linalg.norm(places - test.truth.values[..., :3], axis=-1)[outage]
+    return result | {"rms": rms(distances), "most": np.nanmax(distances)}
+
+
+def spells(filt: pbkn.Filter) -> Result:
+    """For each case: the RMS angle, the share inside the 95% radius, and VQF's RMS angle."""
+    result = {}
+    for case, (begin, end) in handheld.CASES.items():
+        takes = [handheld.take(case, seed) for seed in range(4)]
+        data = handheld.dataset(filt.ss, takes)
+        data["truth"] = data.truth.where((data.time >= begin) & (data.time < end))
+        found, truth = filt.predict(data), data.truth.values[..., :4]
+        both = found.estimate.values[..., :4], np.array([handheld.by_vqf(each) for each in takes])
+        ours, theirs = (rms(angles(q, truth)) for q in both)
+        result[case] = [ours, float(pbkn.score(found, data).radius_coverage), theirs]
+    return result
+
+
+def simulated(how: Settings) -> Result:
+    ss = pbkn.models.attitude(dt=handheld.DT)
+    takes = [handheld.take("clean", seed, 60) for seed in range(10, 18)]
+    return spells(how.fit(ss, handheld.dataset(ss, takes), "bkn", 0))
+
+
 def main() -> None:
     how = runner.settings(__doc__, recordings=True)
     if how.recordings is None:
@@ -117,6 +154,9 @@ def main() -> None:
         for name in names
         for seed in (how.seeds if name == "bkn" else [0])
     }
+    bounded = () if how.quick else ("bkn", "last fix")
+    jobs |= {f"long outages/{name}/0": partial(long_outages, name, how) for name in bounded}
+    jobs |= {} if how.quick else {"spells/bkn/0": partial(simulated, how)}
     results = runner.run("imu", jobs, how)
 
     def trials(name: str) -> list[str]:
@@ -125,8 +165,11 @@ def main() -> None:
         whole = spread(results, key, "rms", ".2f"), spread(results, key, "radius_coverage", ".1%")
         return [NAMES[name], *each, *whole, f"{1e6 * median(results, key, 'row'):.3g}"]
 
+    def cells(job: str, forms: dict[str, str]) -> list[str]:
+        values = np.array([results[job].get(key) for key in forms], dtype=float)
+        return list(map(pages.number, values, forms.values()))
+
     def navigated(name: str) -> list[str]:
-        found = results[f"inertial/{name}/0"]
         forms = {
             "fixes": ".3f",
             "outages": ".3g",
@@ -134,8 +177,7 @@ def main() -> None:
             "outages coverage": ".1%",
             "angle": ".1f",
         }
-        values = np.array([found.get(key) for key in forms], dtype=float)
-        return [NAMES.get(name, name), *map(pages.number, values, forms.values())]
+        return [NAMES.get(name, name), *cells(f"inertial/{name}/0", forms)]
 
     header = [
         "Filter",
@@ -156,6 +198,20 @@ def main() -> None:
         "attitude": pages.table(header, map(trials, names)),
         "inertial": pages.table(second, map(navigated, navigators)),
     }
+    if not how.quick:
+        found, cases = results["spells/bkn/0"], handheld.CASES.items()
+        tables["spells"] = pages.table(
+            ["Case", "Scored (s)", "`bkn` (°)", "Inside", "VQF (°)"],
+            [
+                [c, f"{a} to {b}", *map(format, found[c], (".1f", ".0%", ".1f"))]
+                for c, (a, b) in cases
+            ],
+        )
+        forms = {"rms": ".2f", "most": ".1f", "coverage": ".1%"}
+        tables["long"] = pages.table(
+            ["Filter", "RMS distance (m)", "Largest (m)", "Inside"],
+            [[NAMES.get(n, n), *cells(f"long outages/{n}/0", forms)] for n in bounded],
+        )
     pages.fill("imu.md", tables, how)
 
 

@@ -125,7 +125,8 @@ def measure(
     centre = _first_known(centre, given_centre, _centre_and_spread(started, space)[0], 0.0)
     channel_centre, channel_spread = _centre_and_spread(row.y, channels)
     change = _first_known(_changes(everything.y, track, channels), channel_spread, torch.nan)
-    given = [ss.deviations.get(name, (torch.nan,) * 2) for name in space.tangent_names]
+    guessed = {name: (torch.nan, wander) for name, wander in system.wander.items()} | ss.deviations
+    given = [guessed.get(name, (torch.nan,) * 2) for name in space.tangent_names]
     stated_spread, stated_wander = torch.tensor(given, dtype=torch.float64).T
 
     def filled(states: Tensor) -> Tensor:

@@ -30,6 +30,8 @@ Compiled = TypeVar("Compiled")
 
 def _work(method: Method) -> int:
     """The states' cube; less where F is mostly zeros, and more where many channels are factored."""
+    if method.system.f.is_trusted:  # a rig is so many small operations that torch is always slower
+        return 0
     d, n = method.system.space.dimension, method.system.channels.dimension
     if isinstance(method, KalmanMethod) and not method.reads_noise:
         return d * (int(method.scales.structure.drives.sum()) + d + d * min(n, d) // 4)

@@ -50,7 +50,7 @@ def attitude(
         "magnetometer": Magnetometer(),
         "gyro": Gyroscope(),
     }
-    sensors["magnetometer"].prepare(Place("attitude", Attitude.first, None, False, True, False))
+    sensors["magnetometer"].prepare(Place("attitude", Attitude.first, None, False, True))
     members = [Member(n, s, "") for n, s in sensors.items() if magnetometer or n != "magnetometer"]
     given: dict[str, Any] = {"Q": Q, "R": R, "initial_covariance": initial_covariance}
     model = Assembly(Attitude(magnetometer), members, dt).model(
@@ -80,7 +80,7 @@ def inertial(
     """
     imu, gps = IMU(), GPS()
     for sensor in (imu, gps):
-        sensor.prepare(Place("inertial", Inertial.first, gps.frame, sensor is gps, True, False))
+        sensor.prepare(Place("inertial", Inertial.first, gps.frame, sensor is gps, True))
     motion = Inertial(imu, shows=(), has_world=True, is_plain=True)
     given: dict[str, Any] = {"Q": Q, "R": R, "initial_covariance": initial_covariance}
     model = Assembly(motion, [Member("imu", imu, ""), Member("gps", gps, "")], dt).model(

@@ -47,6 +47,8 @@ class System:
     def __init__(self, ss: "StateSpace", priors: dict[str, Prior]) -> None:
         self.ss, self.priors = ss, priors
         self.accuracy: dict[str, float] = {}  # usual RMS errors of observations and inputs
+        # First guesses at how far states without `deviations` wander in a second.
+        self.wander: dict[str, float] = {}
         self.columns: dict[str, str] = {}  # the ``stream:field`` of a log that feeds each column
         self.space = Geometry(ss.states, ss.angles, ss.rotations, ss.bounds)
         self.channels = Geometry(ss.observations, ss.angles, ss.rotations)

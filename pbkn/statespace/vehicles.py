@@ -10,7 +10,7 @@ from pbkn.statespace import units
 from pbkn.statespace.builtin import recorded
 from pbkn.statespace.geometry import UNKNOWN_ANGLE
 from pbkn.statespace.model import Bounds, Covariance, ProcessNoise, StateSpace, system_of
-from pbkn.statespace.rigs.motions.planar import SEARCHING_SCALE, along_arc, forwards
+from pbkn.statespace.rigs.motions.planar import along_arc, forwards
 
 
 def _check_turn_rate(y: np.ndarray, u: np.ndarray, time: np.ndarray) -> None:
@@ -58,7 +58,7 @@ def odometry(
         start=start,
         deviations={
             "heading": (UNKNOWN_ANGLE, 0.01),
-            "speed_scale": (SEARCHING_SCALE, 0.003),
+            "speed_scale": (0.7, 0.003),
             "turn_rate_bias": (0.01, 1e-4),
         },
         sensors={"gps": ["x", "y"], "wheels": ["speed"], "gyro": ["turn_rate"]},

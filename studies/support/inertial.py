@@ -13,7 +13,7 @@ ROWS_PER_FIX, FIX_NOISE, DT = 10, 0.05, 0.021
 OUTAGE_SECONDS, SECONDS_BETWEEN = (1, 15), 20
 
 
-def simulated_fixes(folder: Path) -> pd.DataFrame:
+def simulated_fixes(folder: Path, seconds: tuple[float, float] = OUTAGE_SECONDS) -> pd.DataFrame:
     """Each trial is turned by a random heading, so that none can be learned."""
     rng, parts = np.random.default_rng(0), []
     for _, trial in pd.read_csv(folder / "broad_imu.csv").groupby("track"):
@@ -27,7 +27,7 @@ def simulated_fixes(folder: Path) -> pd.DataFrame:
         fixes, time = place + rng.normal(0, FIX_NOISE, place.shape), trial.time.to_numpy()
         fixes[np.arange(len(fixes)) % ROWS_PER_FIX > 0] = np.nan
         for begin in np.arange(SECONDS_BETWEEN, time[-1] - 15, SECONDS_BETWEEN + 5):
-            fixes[(time > begin) & (time < begin + rng.uniform(*OUTAGE_SECONDS))] = np.nan
+            fixes[(time > begin) & (time < begin + rng.uniform(*seconds))] = np.nan
         part = trial[["sequence", "track", "time", "u_gx", "u_gy", "u_gz"]].copy()
         part[["u_ax", "u_ay", "u_az"]] = trial[["obs_ax", "obs_ay", "obs_az"]].to_numpy()
         part[["obs_x", "obs_y", "obs_z"]], part[["true_x", "true_y", "true_z"]] = fixes, place

@@ -53,7 +53,8 @@ class Noise(Part):
         scales, is_circular = self.scales, self.system.space.is_circular
         # What the first row shows needs no prior. Nor may training on one heading teach a start.
         is_fixed = torch.where(self.is_described, is_circular, scales.resolution > 0)
-        most = MOST_REFINED_WITH_OWN_ERRORS if self.has_own_errors.any() else MOST_REFINED
+        is_confounded = self.has_own_errors[self.sensors.is_real].any()
+        most = MOST_REFINED_WITH_OWN_ERRORS if is_confounded else MOST_REFINED
         unseen = self._refined(own["log_unseen"] * ~is_fixed, self.is_described, most)
         given = torch.where(scales.labelled, GIVEN_START, 1.0) * scales.disturbance
         found = {

@@ -122,6 +122,8 @@ class Selection:
 
     def _try(self, stage: Stage, weights: dict[str, Tensor] | None = None) -> None:
         barred = self.method.parts | (frozenset() if self.has_truth else NEED_TRUTH)
+        if self.method.system.adapted is not None and len(self.method.sensors) > 1:
+            barred -= {"delay"} - self.method.parts  # a rig's IMU or wheels set the clock
         new = [part for part in stage.parts if part not in barred]
         before, trial = weights_of(self.method), self.method.with_parts({*self.method.parts, *new})
         is_kept = False

@@ -13,8 +13,8 @@ from pbkn.statespace.model import StateSpace, system_of
 from pbkn.statespace.priors import priors
 from pbkn.statespace.rigs.body import Body, Values, joined, named
 from pbkn.statespace.rigs.motion import Motion, otherwise
+from pbkn.statespace.rigs.mountings.survey import Floats
 from pbkn.statespace.rigs.sensor import Sensor
-from pbkn.statespace.rigs.survey import Floats
 
 
 class Member(NamedTuple):
@@ -98,6 +98,7 @@ class Assembly:
         system.required_start, system.optional_start = ss.states[:count], ss.states[count:]
         system.seated, system.conditioned = self.seated, self.conditioned
         system.virtual, system.driving = tuple(self.virtual), tuple(self.motion.driving)
+        system.wander = dict(self.motion.wander)
         system.check_units = self.check_units
         return ss
 
@@ -122,8 +123,8 @@ class Assembly:
     def f(self, x: Tensor, **given: Tensor) -> Tensor:
         values = self._values(x, **given)
         before = self._body(values)
-        moved, travel, reversal = self.motion.move(before, self._driven(values))
-        after = replace(self._body(values | moved), travel=travel, reversal=reversal)
+        moved, travel, realignment = self.motion.move(before, self._driven(values))
+        after = replace(self._body(values | moved), travel=travel, realignment=realignment)
         for each in self.members:
             moved |= each.renamed(each.sensor.move(before, after, each.own(values)))
         return joined(values | moved, self.states)
@@ -178,7 +179,8 @@ class Assembly:
                 if name in each.sensor.channels:
                     of_y[each.prefix + name] = otherwise(factor, 1.0)
                 else:
-                    of_x[name] = of_x[name] * otherwise(factor, 1.0)
+                    # The variances that each factor adds are summed.
+                    of_x[name] = (of_x[name].square() + otherwise(factor, 1.0).square() - 1).sqrt()
         return joined(of_x, self.states), joined(of_y, self.observations)
 
     def readings(self, member: Member, y: Floats, u: Floats) -> Floats:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pbkn.statespace.quaternions import cross, from_vector, inverse, rotate
+from pbkn.statespace.quaternions import cross, from_vector, inverse, multiply, rotate
 
 Values = dict[str, Tensor]  # by name; a state has the shape (..., 1)
 POSITION, VELOCITY, QUATERNION = ("x", "y", "z"), ("vx", "vy", "vz"), ("qw", "qx", "qy", "qz")
@@ -31,6 +31,11 @@ def upwards(length: Tensor) -> Tensor:
 
 def about_vertical(angle: Tensor) -> Tensor:
     return from_vector(upwards(angle))
+
+
+def turn_error(q: Tensor) -> Tensor:
+    """Zeros (..., 3) whose derivative is that of q's small turn about the world's axes."""
+    return 2 * multiply(q, inverse(q.detach()))[..., 1:]
 
 
 def size(v: Tensor) -> Tensor:
@@ -61,13 +66,13 @@ class Body:
         The quaternion that turns the body's frame into the world's.
     rate, force
         In the body's frame: the rates of turn, and what a perfect accelerometer would read.
-    speed
-        Forwards, as dead reckoning measures it.
+    own_velocity
+        In the body's frame, as dead reckoning measures it.
     is_still, is_level
         Whether the body is known to be parked, and whether its tilt has been found.
-    travel, reversal
-        Of the body after a step: its displacement as dead reckoning measures it, and the angle,
-        0 or π, by which a heading that had started the wrong way round was put right.
+    travel, realignment
+        Of the body after a step: its displacement as dead reckoning measures it, and the angle
+        by which the search for the heading has turned the estimate, though the body did not turn.
     """
 
     states: Values
@@ -78,11 +83,11 @@ class Body:
     orientation: Tensor
     rate: Tensor
     force: Tensor
-    speed: Tensor
+    own_velocity: Tensor
     is_still: Tensor
     is_level: Tensor
     travel: Tensor
-    reversal: Tensor
+    realignment: Tensor
 
     def to_world(self, vector: Tensor) -> Tensor:
         return rotate(self.orientation, vector)

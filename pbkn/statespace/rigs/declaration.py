@@ -14,10 +14,10 @@ from pbkn.statespace.rigs.assembly import Assembly, Member
 from pbkn.statespace.rigs.motion import Motion
 from pbkn.statespace.rigs.motions.inertial import Inertial
 from pbkn.statespace.rigs.motions.planar import Planar
+from pbkn.statespace.rigs.mountings.survey import Survey
 from pbkn.statespace.rigs.sensor import Place, Sensor
 from pbkn.statespace.rigs.sensors.imu import IMU
 from pbkn.statespace.rigs.settings import SettingError
-from pbkn.statespace.rigs.survey import Survey
 
 STEPS = {"planar": 0.1, "inertial": 0.02}  # seconds: each motion's usual `dt`
 LONGEST_STEP = {"planar": 10.0, "inertial": 1.0}  # a longer one is a rate, or is in milliseconds
@@ -41,7 +41,7 @@ class Rig:
                 world=declared[framed[0]].frame if framed else None,
                 defines_world=framed[:1] == [name],
                 is_first=name == next(n for n, s in declared.items() if type(s) is type(sensor)),
-                is_vehicle=any("forward" in each.shows for each in declared.values()),
+                shown={what for each in declared.values() for what in each.shows},
             )
             members.append(Member(name, own := copy.copy(sensor), f"{name}_"))
             try:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from pbkn.statespace.quaternions import from_vector, multiply
-from pbkn.statespace.rigs.body import QUATERNION, Body, Values, axes, joined, named, size
+from pbkn.statespace.rigs.body import QUATERNION, Body, Values, axes, joined, named, size, upwards
 from pbkn.statespace.rigs.motion import otherwise
 
 BIAS = axes("gyro_bias")
@@ -12,10 +12,13 @@ BIAS = axes("gyro_bias")
 # follows from the readings, so it is about as uncertain as one of them.
 STATES = dict.fromkeys(BIAS, (0.01, 2e-5)) | {"recent_rate": (3e-3, 3e-3)}
 NOISE = 3e-4  # in radians, after a second
-DOUBLING_RATE = 0.3  # errors of scale grow with the rate of turn, and equal the noise at this one
+DOUBLING_RATE = 0.2  # errors of scale grow with the rate of turn, and equal the noise at this one
 # A body is at rest once its rate of turn has faded to below this. The readings are then averaged
 # into the bias. Both times are in seconds.
 REST_RATE, FADING_TIME, AVERAGING_TIME = 0.03, 0.7, 2.0
+# A rig counts its seconds at rest, and averages over them, up to LONGEST_AVERAGE. The count fades
+# over FORGETTING_TIME. Both are in seconds.
+RESTED, LONGEST_AVERAGE, FORGETTING_TIME = {"rested": (1e-3, 1e-6)}, 20.0, 100.0
 # Where a sensor shows the heading, a turn about the vertical that is faster than this is real.
 SLOWEST_TURN = 0.006
 
@@ -49,8 +52,21 @@ def move(body: Body, reading: Tensor, motion: Tensor, has_heading: bool) -> Valu
         lasting = motion.maximum(turn * REST_RATE / SLOWEST_TURN)
     recent = motion.maximum(recent.lerp(lasting, dt / (dt + FADING_TIME)))
     at_rest = (5 * (1 - recent / REST_RATE)).clamp(0, 1)
-    bias = bias + at_rest * (reading - bias) * dt / (dt + AVERAGING_TIME)
-    return named(BIAS, bias) | {"recent_rate": recent}
+    share, rested = _averaging(body.states.get("rested"), at_rest, dt)
+    excess = reading - bias
+    if "rested" in body.states:  # the tilt shows the rest of the bias, and a body may rock
+        up = body.to_body(upwards(torch.ones_like(dt))).detach()
+        excess = up * (up * excess).sum(-1, keepdim=True)
+    return named(BIAS, bias + share * excess) | {"recent_rate": recent, "rested": rested}
+
+
+def _averaging(rested: Tensor | None, at_rest: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
+    """The share of a reading that goes into the bias, and the next `RESTED`."""
+    if rested is None:
+        return at_rest * dt / (dt + AVERAGING_TIME), dt
+    rested, weight = rested.detach().clamp(0, LONGEST_AVERAGE), at_rest.detach() * dt
+    share = weight / (dt + rested + FADING_TIME)
+    return share, rested * (-dt / FORGETTING_TIME).exp() + weight
 
 
 def noise_factors(body: Body) -> Values:

@@ -17,13 +17,14 @@ class Motion:
     angles: Sequence[str] = ()
     rotations: Sequence[Sequence[str]] = ()
     driving: Sequence[str] = ()  # see `System`
+    wander: Mapping[str, float] = {}  # see `System`
     parameters: Mapping[str, Any] = {}
 
     def body(self, states: Values, u: Tensor, dt: Tensor, parameters: Values) -> Body:
         raise NotImplementedError
 
     def move(self, body: Body, parameters: Values) -> tuple[Values, Tensor, Tensor]:
-        """The states that a step changes, and its `Body.travel` and `Body.reversal`."""
+        """The states that a step changes, and its `Body.travel` and `Body.realignment`."""
         raise NotImplementedError
 
     def start(self, known: Values, u: Tensor) -> Values:
@@ -41,6 +42,8 @@ def otherwise(value: Tensor, default: Tensor | float) -> Tensor:
 def at_rest(states: Values, u: Tensor, dt: Tensor, **known: Tensor) -> Body:
     """A body that has zeros for whatever is not `known`."""
     zero = torch.zeros_like(next(iter(states.values())))
-    vectors = dict.fromkeys(("position", "velocity", "rate", "travel"), torch.cat([zero] * 3, -1))
-    others = {"speed": zero, "reversal": zero, "is_still": zero > 0, "is_level": zero == 0}
+    vectors = dict.fromkeys(
+        ("position", "velocity", "own_velocity", "rate", "travel"), torch.cat([zero] * 3, -1)
+    )
+    others = {"realignment": zero, "is_still": zero > 0, "is_level": zero == 0}
     return Body(states, u, dt, **(vectors | others | known))

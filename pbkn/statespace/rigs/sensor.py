@@ -10,8 +10,8 @@ from torch import Tensor
 
 from pbkn.statespace.rigs import settings
 from pbkn.statespace.rigs.body import Body, Values
-from pbkn.statespace.rigs.mounting import Mounting
-from pbkn.statespace.rigs.survey import Floats, Survey
+from pbkn.statespace.rigs.mountings.mounting import Mounting
+from pbkn.statespace.rigs.mountings.survey import Floats, Survey
 
 # A state that `seat` sets is exactly zero until then. This is added, so that it never is again.
 JUST_READ = 1e-9
@@ -25,7 +25,7 @@ class Place(NamedTuple):
     world: str | None  # the `frame` of the sensor that defines the world, if there is one
     defines_world: bool  # whether this is that sensor
     is_first: bool  # of its kind
-    is_vehicle: bool  # whether wheels tell which way is forward
+    shown: Collection[str] = ()  # what the sensors `shows`, as they were declared
 
 
 class Sensor:

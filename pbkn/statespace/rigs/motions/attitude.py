@@ -27,6 +27,12 @@ ACCELERATION, VELOCITY = axes("acceleration"), axes("velocity")
 # In seconds: how long an acceleration and a velocity last. They set the shape of the motion's
 # spectrum; its size is learned.
 ACCELERATION_TIME, VELOCITY_TIME = 0.02, 0.3
+# A hand seldom passes this speed, in m/s. A higher one comes from a lasting acceleration or from a
+# wrong tilt. Each m/s more adds these multiples of the acceleration's and the tilt's noise.
+USUAL_SPEED, ACCELERATION_GROWTH, TILT_GROWTH = 0.7, 1.0, 100.0
+# A turn that is nearly all about the vertical is a vehicle's, where the acceleration is real. The
+# tilt then follows it more slowly, by this factor. Rates below the second, in rad/s, are no turn.
+TURN_HOLD, LEAST_TURN = 15.0, 0.02
 
 
 class Attitude(Motion):
@@ -67,7 +73,7 @@ class Attitude(Motion):
         acceleration = (acceleration - pull * velocity) / (1 + dt / ACCELERATION_TIME + pull * dt)
         moved = named(QUATERNION, q) | named(ACCELERATION, acceleration) | named(VELOCITY, velocity)
         moved |= gyroscope.move(body, body.u, torch.zeros_like(dt), self.has_heading)
-        return moved, body.travel, body.reversal
+        return moved, body.travel, body.realignment
 
     def start(self, known: Values, u: Tensor) -> Values:
         q = joined(known, QUATERNION)
@@ -78,7 +84,15 @@ class Attitude(Motion):
         )
 
     def noise_factors(self, body: Body) -> Values:
-        return gyroscope.noise_factors(body)
+        excess = (size(joined(body.states, VELOCITY)) - USUAL_SPEED).clamp(min=0)
+        level = body.to_world(body.rate)[..., 2:].square() / (
+            size(body.rate).square() + LEAST_TURN**2
+        )
+        hold = 1 + TURN_HOLD * (10 * (level - 0.8)).clamp(0, 1)
+        turning = gyroscope.noise_factors(body)["qx"]
+        tilt = turning.hypot(TILT_GROWTH * excess / hold)
+        pushing = (1 + (ACCELERATION_GROWTH * excess * hold).square()).sqrt()
+        return dict.fromkeys(QUATERNION, tilt) | dict.fromkeys(ACCELERATION, pushing)
 
 
 class Gyroscope(Sensor):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from pbkn.statespace.geometry import UNKNOWN_ANGLE
+from pbkn.statespace.rigs import search
 from pbkn.statespace.rigs.body import Body, Values, about_vertical, joined, named, upwards
 from pbkn.statespace.rigs.gyroscope import REST_RATE
 from pbkn.statespace.rigs.motion import Motion, at_rest, otherwise
@@ -14,9 +15,8 @@ from pbkn.statespace.units import GRAVITY
 
 # In m/s: a slower body counts as parked. Fixes alone cannot show so low a speed as wheels do.
 WHEELS_STILL, FIXES_STILL = 0.02, 0.3
+PARKED = 0.01  # what is left of the turn rate's deviation where a gyroscope confirms the rest
 TURN_TIME = 5.0  # seconds that a turn is taken to last, if no sensor shows it
-# The deviation of a scale that is to carry the search for the heading: see `forwards`.
-SEARCHING_SCALE = 0.7
 EXACT = (1e-3, 1e-3)  # the deviations of a state whose start defines the world
 
 
@@ -49,6 +49,7 @@ class Planar(Motion):
     first = ("x", "y", "heading", "speed", "turn_rate")
     angles = ("heading",)
     driving = ("speed", "turn_rate")
+    wander = dict.fromkeys("xy", 0.03) | {"speed": 0.3, "turn_rate": 0.2}
 
     def __init__(self, shows: Collection[str], has_world: bool) -> None:
         self.shows, self.searches = shows, has_world and "heading" not in shows
@@ -56,8 +57,10 @@ class Planar(Motion):
         is_relative = not has_world and "heading" not in shows
         self.deviations["heading"] = (EXACT[0] if is_relative else UNKNOWN_ANGLE, 2e-3)
         if "speed" in shows:
-            scale = SEARCHING_SCALE if self.searches else 0.05
+            scale = search.SCALE if self.searches else 0.05
             self.deviations |= {"speed_scale": (scale, 1e-3), "speed_error": (1e-4, 1e-4)}
+            if self.searches:
+                self.deviations[search.CORRECTION] = search.CORRECTION_DEVIATIONS
 
     def body(self, states: Values, u: Tensor, dt: Tensor, parameters: Values) -> Body:
         x, y, heading, speed, turn_rate = (states[name] for name in self.first)
@@ -74,32 +77,34 @@ class Planar(Motion):
             orientation=about_vertical(heading),
             rate=upwards(turn_rate),
             force=torch.cat([zero, speed * turn_rate, zero + GRAVITY], dim=-1),
-            speed=measured,
+            own_velocity=torch.cat([measured, zero, zero], dim=-1),
             is_still=is_still & ("heading" not in self.shows),
         )
 
     def move(self, body: Body, parameters: Values) -> tuple[Values, Tensor, Tensor]:
-        states, speed, reversal = body.states, body.speed, body.reversal
-        factor, turn_rate = (
-            1 + states.get("speed_scale", torch.zeros_like(speed)),
-            body.rate[..., 2:],
-        )
-        if self.searches and "speed" in self.shows:
-            factor, reversal = forwards(factor)
+        states, speed, turn_rate = body.states, body.own_velocity[..., :1], body.rate[..., 2:]
+        heading, scale = states["heading"], states.get("speed_scale", torch.zeros_like(speed))
+        found = search.Searched(1 + scale, *[torch.zeros_like(scale)] * 2)
+        if search.CORRECTION in states:
+            correction = states[search.CORRECTION].detach()
+            found = search.searched(scale, correction, heading - heading.detach())
+            heading = heading.detach() - correction + found.angle + found.error
         elif self.searches:
             speed, reversal = forwards(speed, FIXES_STILL)
+            heading = heading + reversal
         if "turn" in self.shows:  # the derivative stays, for the row at which a turn begins
+            turn_rate = torch.where(body.is_still & (turn_rate == 0), PARKED * turn_rate, turn_rate)
             turn = (turn_rate - body.is_still * turn_rate.detach()) * body.dt
         else:
             turn = torch.where(body.is_still, 0.0, turn_rate * body.dt)
             turn_rate = turn_rate * (-body.dt / TURN_TIME).exp()
-        heading = states["heading"] + reversal
         travel = along_arc(speed * body.dt, heading, turn)
-        moved = named("xy", joined(states, "xy") + factor * travel)
-        moved |= {"heading": heading + turn, "speed": factor * speed, "turn_rate": turn_rate}
-        if "speed" in self.shows:
-            moved |= {"speed_scale": factor - 1, "speed_error": (1 - factor) * speed}
-        return moved, torch.cat([travel, torch.zeros_like(turn)], dim=-1), reversal
+        moved = named("xy", joined(states, "xy") + found.scaled(travel))
+        moved |= {"heading": heading + turn, "speed": found.factor * speed, "turn_rate": turn_rate}
+        moved |= {"speed_scale": found.factor - 1, "speed_error": (1 - found.factor) * speed}
+        moved[search.CORRECTION] = moved["heading"] - moved["heading"].detach()
+        travel = torch.cat([travel, torch.zeros_like(turn)], dim=-1)
+        return moved, travel, heading - states["heading"]
 
     def start(self, known: Values, u: Tensor) -> Values:
         return {name: otherwise(known[name], 0.0) for name in ("heading", "speed", "turn_rate")}

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from pbkn.common.errors import warn
 from pbkn.statespace.rigs.body import Body, Values
+from pbkn.statespace.rigs.mountings.survey import Floats
 from pbkn.statespace.rigs.sensor import JUST_READ, Place, Sensor
 from pbkn.statespace.rigs.settings import SettingError
-from pbkn.statespace.rigs.survey import Floats
 
 HIGHEST = 40_000  # metres; a larger reading is a pressure in pascals
 

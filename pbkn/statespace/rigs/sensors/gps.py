@@ -9,11 +9,12 @@ from torch import Tensor
 
 from pbkn.statespace.rigs import settings
 from pbkn.statespace.rigs.body import POSITION, VELOCITY, Body, Values, named, size, upwards
+from pbkn.statespace.rigs.mountings.survey import STEP, Floats, Survey, in_plane, slope, smoothed
 from pbkn.statespace.rigs.sensor import Place, Sensor
-from pbkn.statespace.rigs.survey import Floats, Survey, in_plane, slope
 from pbkn.statespace.units import GRAVITY
 
 ACCURACY = {"x": 1.5, "y": 1.5, "z": 3.0, "vx": 0.1, "vy": 0.1, "vz": 0.2}  # without corrections
+USUAL_DELAY = 0.1  # seconds
 CLEAR_SPEED = 0.5  # m/s; the direction of a lower velocity is mostly noise
 
 
@@ -42,7 +43,7 @@ class GPS(Sensor):
         self.log_fields = dict(zip(POSITION, ("east", "north", "up"), strict=True))
         self.defines_world = place.defines_world
         if self.velocity and self.axes == 3:  # receivers often smooth it, and so it trails the fix
-            self.parameters = {"velocity_delay": dist.Normal(torch.zeros(1).double(), 0.1)}
+            self._expect_delay(0.0, USUAL_DELAY)
 
     def read(self, body: Body, own: Values) -> Tensor:
         position = body.position_of(self.arm)[..., : self.axes]
@@ -71,3 +72,17 @@ class GPS(Sensor):
             survey.velocity = slope(in_plane(series))
             if self.velocity and np.isfinite(series[:, self.axes]).any():
                 survey.velocity = in_plane(series[:, self.axes :])
+
+    def adapt(self, survey: Survey, y: Floats) -> None:
+        """The velocity's delay behind the fixes, by least squares with its prior."""
+        if self.parameters:
+            series = smoothed(survey.series(y), 1.0)
+            behind, change = slope(series[:, :2]) - series[:, 3:5], slope(series[:, 3:5])
+            if (both := np.isfinite(behind + change)).any():
+                noise = np.mean(behind[both] ** 2) * 2 / STEP + 1e-9  # a value each 2 s is new
+                precision = (change[both] ** 2).sum() / noise + USUAL_DELAY**-2
+                delay = (behind * change)[both].sum() / noise / precision
+                self._expect_delay(delay, max(precision**-0.5, 0.01))
+
+    def _expect_delay(self, seconds: float, error: float) -> None:
+        self.parameters = {"velocity_delay": dist.Normal(torch.tensor([seconds]).double(), error)}

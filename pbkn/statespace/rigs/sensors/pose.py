@@ -8,7 +8,6 @@ from torch import Tensor
 
 from pbkn.statespace.geometry import UNKNOWN_ANGLE
 from pbkn.statespace.quaternions import from_vector, inverse, multiply, rotate
-from pbkn.statespace.rigs import mounting
 from pbkn.statespace.rigs.body import (
     POSITION,
     QUATERNION,
@@ -19,9 +18,10 @@ from pbkn.statespace.rigs.body import (
     joined,
     named,
 )
-from pbkn.statespace.rigs.mounting import TOLD, UP, Mounting
+from pbkn.statespace.rigs.mountings.inertial import beside_imu
+from pbkn.statespace.rigs.mountings.mounting import TOLD, UP, Mounting, angle_between, yawed
+from pbkn.statespace.rigs.mountings.survey import STEP, Floats, Survey, in_plane, slope, smoothed
 from pbkn.statespace.rigs.sensor import JUST_READ, Place, Sensor
-from pbkn.statespace.rigs.survey import STEP, Floats, Survey, in_plane, slope, smoothed
 from pbkn.statespace.units import GRAVITY
 
 
@@ -80,7 +80,7 @@ class Pose(Sensor):
     def move(self, before: Body, after: Body, own: Values) -> Values:
         if self.defines_world:
             return {}
-        yaw, position = own["frame_yaw"] - after.reversal, joined(own, self.place)
+        yaw, position = own["frame_yaw"] - after.realignment, joined(own, self.place)
         travel = rotate(about_vertical(yaw), after.travel)[..., : len(self.place)]
         return named(self.place, position + (position != 0) * travel) | {"frame_yaw": yaw}
 
@@ -115,14 +115,12 @@ class Pose(Sensor):
         facing = in_plane(series[:, 2:])
         travel = slope(in_plane(series) - facing * complex(*self.arm[:2].tolist()))
         travel = survey.facing(travel, 1.0)
-        yaw, error = mounting.angle_between(
-            travel, smoothed(facing, 1.0) * np.abs(travel), STEP / 2
-        )
+        yaw, error = angle_between(travel, smoothed(facing, 1.0) * np.abs(travel), STEP / 2)
         if error > TOLD / 3:
             return Mounting(
                 Rotation.identity(), "it cannot be told, and is taken to face forward", ()
             )
-        return Mounting(mounting.yawed(Rotation.identity(), yaw), "found from the travel", ("yaw",))
+        return Mounting(yawed(Rotation.identity(), yaw), "found from the travel", ("yaw",))
 
 
 def _by_imu(survey: Survey, y: Floats) -> Mounting:
@@ -134,7 +132,5 @@ def _by_imu(survey: Survey, y: Floats) -> Mounting:
     R = survey.series(rows).reshape(-1, 3, 3)
     spin = R.mT @ slope(R)
     rate = (spin - spin.mT)[:, [2, 0, 1], [1, 2, 0]] / 2
-    force = slope(slope(smoothed(survey.series(y[:, :3]), 0.5))) / GRAVITY + UP
-    ours = np.vstack([smoothed(np.einsum("tij,ti->tj", R, force), 1.0), smoothed(rate, 1.0)])
-    theirs = np.vstack([smoothed(survey.force, 1.0) / GRAVITY, smoothed(survey.rate, 1.0)])
-    return mounting.from_pairs(theirs, ours, survey.imu)
+    force = slope(slope(smoothed(survey.series(y[:, :3]), 0.5))) + GRAVITY * UP
+    return beside_imu(survey, np.einsum("tij,ti->tj", R, force), rate)

@@ -11,10 +11,13 @@ from torch import Tensor
 from pbkn.statespace import units
 from pbkn.statespace.rigs import settings
 from pbkn.statespace.rigs.body import Body, Values
+from pbkn.statespace.rigs.mountings.survey import Floats, Survey
 from pbkn.statespace.rigs.sensor import Place, Sensor
-from pbkn.statespace.rigs.survey import Floats, Survey
 
 STILL = 1e-3  # m/s; wheels that read less stand still
+# The body may slide a little while they turn, more at speed. This factor on the noise of `side` and
+# `lift` leaves enough of them to show which way it faces.
+SLIDING = 10.0
 
 
 class Wheels(Sensor):
@@ -54,20 +57,24 @@ class Wheels(Sensor):
         self.channels, self.states = channels, states
 
     def read(self, body: Body, own: Values) -> Tensor:
-        swing = body.swing_of(self.arm)
-        found = [(1 + own.get("scale", 0.0)) * (body.speed + swing[..., :1])]
+        velocity = body.own_velocity + body.swing_of(self.arm)
+        found = [(1 + own.get("scale", 0.0)) * velocity[..., :1]]
         if self.turn_rate:
-            bend = own["curvature"] * body.speed.detach()
+            bend = own["curvature"] * velocity[..., :1].detach()
             found.append(own["turn_scale"] * body.rate[..., 2:] + bend)
         if self.virtual:
-            found.append((body.to_body(body.velocity) + swing)[..., 1:])
+            found.append(velocity[..., 1:])
         return torch.cat(found, dim=-1)
 
     def condition(self, body: Body, own: Values, y: Tensor) -> Tensor:
         if not self.virtual:
             return y
-        zero = torch.where(y[..., :1].abs() < STILL, torch.zeros_like(y[..., :1]), torch.nan)
+        zero = torch.where(y[..., :1].isnan(), torch.nan, torch.zeros_like(y[..., :1]))
         return torch.cat([y[..., :-2], zero, zero], dim=-1)
+
+    def noise_factors(self, body: Body, own: Values, y: Tensor) -> Values:
+        speed = y[..., :1].abs()
+        return dict.fromkeys(self.virtual, torch.where(speed < STILL, 1.0, SLIDING * (1 + speed)))
 
     def start(self, y: Tensor) -> Values:
         return {"speed": y[..., :1]}

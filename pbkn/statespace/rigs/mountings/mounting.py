@@ -8,7 +8,7 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
-from pbkn.statespace.rigs.survey import Floats
+from pbkn.statespace.rigs.mountings.survey import Floats
 
 UP = np.array([0.0, 0.0, 1.0])
 ANGLES = ("roll", "pitch", "yaw")
@@ -38,7 +38,10 @@ class Mounting:
         """`refinement` is a further small turn, about the body's axes."""
         rotation, note = self.rotation, self.note
         if refinement is not None:
-            rotation, note = Rotation.from_rotvec(refinement) * rotation, f"{note}, and refined"
+            rotation, note = (
+                Rotation.from_rotvec(refinement) * rotation,
+                f"{note}; refined in training",
+            )
         if not self.known:
             return self.note
         with warnings.catch_warnings(action="ignore"):  # of gimbal lock, where any split is right
@@ -57,12 +60,6 @@ def levelling(up: Floats) -> Rotation:
 
 def yawed(rotation: Rotation, angle: float) -> Rotation:
     return Rotation.from_rotvec(angle * UP) * rotation
-
-
-def square_mountings(near: Rotation) -> list[Rotation]:
-    """The 24 ways to lay one set of axes on another, from `near` itself to the farthest."""
-    group = Rotation.create_group("O")
-    return [near * group[int(i)] for i in np.argsort(group.magnitude(), kind="stable")]
 
 
 def angle_between(found: np.ndarray, expected: np.ndarray, samples: float) -> tuple[float, float]:

@@ -57,7 +57,7 @@ class Survey:
 
     def facing(self, velocity: np.ndarray, span: float) -> np.ndarray:
         """That velocity, turned round while the wheels go backwards."""
-        return smoothed(velocity, span) * np.sign(self.speed(span))
+        return smoothed(velocity, span) * np.where(smoothed(self.wheel_speed, span) < 0, -1, 1)
 
 
 def smoothed(series: np.ndarray, span: float) -> np.ndarray:

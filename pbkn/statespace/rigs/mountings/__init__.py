@@ -1,0 +1,1 @@
+"""Finding from the training data how each sensor is turned against the body."""

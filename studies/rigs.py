@@ -1,0 +1,203 @@
+"""Rigs on a car, a ground robot and a drone: docs/reports/rigs.md."""
+
+import time
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.spatial.transform import Rotation
+from support import pages, runner
+from support.pages import number
+from support.runner import Result, Settings
+
+import pbkn
+from pbkn import sensors
+
+HUSKY, FLIGHT = "ros1_husky_gps_imu_odom.bag", "px4_real_flight_gps_imu.ulg"
+ODOMETRY, TRAINING_FIXES = "/husky_velocity_controller/odom", 600
+CHI_SQUARE_95 = 5.991  # with two degrees of freedom
+
+
+def _fitted(ss: pbkn.StateSpace, data: xr.Dataset, method: str, how: Settings, **options):
+    """The filter, and what every table says of it."""
+    began = time.process_time()
+    filt = how.fit(ss, data, method, 0, **options)
+    lines = " ".join(str(filt).split()).split(" mounting ")[1:]
+    mountings = [line[: line.find(")") + 1] for line in lines if line.startswith("imu: roll")]
+    return filt, {"fit": time.process_time() - began, "mounting": "".join(mountings)}
+
+
+def drive_data(name: str, how: Settings) -> tuple[pbkn.StateSpace, dict[str, xr.Dataset]]:
+    """The training drive and the test drive, each with the flag `outage`."""
+    table = pd.read_csv(how.recordings / "rtk_drive.csv")
+    if name == "inertial":
+        ss = pbkn.models.inertial(dt=0.025)
+    else:
+        car = {"imu": sensors.imu(), "gps": sensors.gps(velocity=True), "car": sensors.rolling()}
+        ss = pbkn.rig("inertial", car, dt=0.025)
+        table = table.rename(
+            columns=lambda c: c.replace("obs_", "obs_gps_").replace("u_", "u_imu_")
+        )
+    if name == "permuted":
+        for kind in ("u_imu_a", "u_imu_g"):
+            table[[kind + axis for axis in "xyz"]] = table[[kind + axis for axis in "zxy"]].values
+    parts = {}
+    for key, part in table.groupby("sequence"):
+        part = part[: how.size(len(part), 200)]
+        outage = ("trajectory", "step"), [part.label_outage == 1]
+        parts[key] = pbkn.read_table(part, ss).assign(outage=outage)
+    return ss, parts
+
+
+def in_outages(filt: pbkn.Filter, data: xr.Dataset) -> Result:
+    found = filt.predict(data)
+    errors = (found.estimate - data.truth).sel(state=["x", "y"]).values[data.outage.values]
+    hidden = data.assign(truth=data.truth.where(data.outage))
+    inside = pbkn.score(found, hidden).radius_coverage if len(errors) else np.nan
+    return {"rms": np.sqrt(np.nanmean((errors**2).sum(-1))), "inside": inside}
+
+
+def drive(name: str, method: str, how: Settings) -> Result:
+    ss, parts = drive_data(name, how)
+    filt, result = _fitted(ss, parts["drive_train"], method, how)
+    return result | in_outages(filt, parts["drive_test"])
+
+
+def husky_data(name: str, how: Settings) -> tuple[pbkn.StateSpace, xr.Dataset, np.ndarray]:
+    """With the rows that have a fix."""
+    if name == "odometry":
+        ss = pbkn.models.odometry()
+        fields = "/fix:east", "/fix:north", f"{ODOMETRY}:vx", f"{ODOMETRY}:gz"
+        columns = dict(zip(("obs_x", "obs_y", "u_speed", "u_turn_rate"), fields, strict=True))
+    else:
+        own = {"gps": sensors.gps(source="/fix"), "wheels": sensors.wheels(source=ODOMETRY)}
+        ss, columns = pbkn.rig("planar", own | {"imu": sensors.imu(source="/imu/data")}), None
+    data = pbkn.read_table(how.logs / HUSKY, ss, columns=columns)
+    return ss, data, np.isfinite(data.observed.values[0, :, 0]).nonzero()[0]
+
+
+def on_hidden_fixes(filt: pbkn.Filter, data: xr.Dataset, fixes: np.ndarray) -> Result:
+    """Every other 50 of those fixes, which is 20 s, are hidden."""
+    hidden, shown = fixes[np.arange(len(fixes)) % 100 >= 50], data.copy(deep=True)
+    shown.observed.values[0, hidden, :2] = np.nan
+    found = filt.predict(shown)
+    errors = (found.predicted_observation - data.observed).values[0, hidden, :2]
+    squares = (errors**2 / found.innovation_variance.values[0, hidden, :2]).sum(axis=1)
+    return {"rms": np.sqrt(np.mean(errors**2)), "inside": np.mean(squares < CHI_SQUARE_95)}
+
+
+def husky(name: str, method: str, how: Settings) -> Result:
+    ss, data, fixes = husky_data(name, how)
+    stated = {"accuracy": {"x": 2.0, "y": 2.0}} if name == "odometry" else {}
+    filt, result = _fitted(ss, data.isel(step=slice(fixes[TRAINING_FIXES])), method, how, **stated)
+    return result | on_hidden_fixes(filt, data, fixes[TRAINING_FIXES:])
+
+
+def flight_data(name: str, how: Settings) -> tuple[pbkn.StateSpace, xr.Dataset]:
+    """The autopilot's own estimate stands in the place of the truth."""
+    own = {
+        "imu": sensors.imu(source="sensor_combined"),
+        "gps": sensors.gps(velocity=True, source="vehicle_gps_position"),
+        "baro": sensors.barometer(source="vehicle_air_data"),
+    }
+    if name == "all":
+        own["mag"] = sensors.magnetometer(source="vehicle_magnetometer")
+    ss = pbkn.rig("inertial", own)
+    columns = {f"true_{n}": f"vehicle_local_position:{n}" for n in ss.states[:6]}
+    columns |= {f"true_{n}": f"vehicle_attitude:{n}" for n in ss.states[6:10]}
+    return ss, pbkn.read_table(how.logs / FLIGHT, ss, columns=columns)
+
+
+def from_autopilot(filt: pbkn.Filter, data: xr.Dataset) -> Result:
+    """The autopilot's origin is another, so the mean offset of the positions is removed."""
+    ours, theirs = filt.predict(data).estimate.values[0, :, :10], data.truth.values[0, :, :10]
+    both = np.isfinite(ours + theirs).all(axis=1)
+    apart = (ours - theirs)[both]
+    apart[:, :3] -= apart[:, :3].mean(axis=0)
+    a, b = (Rotation.from_quat(q[both, 6:], scalar_first=True) for q in (ours, theirs))
+    w, x, y, z = np.abs((a * b.inv()).as_quat(scalar_first=True)).T
+    sizes = {
+        "tilt": np.degrees(2 * np.arcsin(np.hypot(x, y).clip(max=1))),
+        "heading": np.degrees(2 * np.arctan2(z, w)),
+        "height": apart[:, 2],
+        "place": np.linalg.norm(apart[:, :2], axis=1),
+        "velocity": np.linalg.norm(apart[:, 3:6], axis=1),
+    }
+    return {key: np.sqrt(np.mean(values**2)) for key, values in sizes.items()}
+
+
+def flight(name: str, method: str, how: Settings) -> Result:
+    ss, data = flight_data(name, how)
+    filt, result = _fitted(ss, data.drop_vars("truth"), method, how)
+    return result | from_autopilot(filt, data)
+
+
+OUTAGES = {"rms": ("Error (m)", ".2f"), "inside": ("Inside", ".1%")}
+# For each table: its job, the models and methods of its rows, and its columns.
+TABLES = {
+    "drive": (
+        drive,
+        {
+            ("rig", "bkn"): "The rig",
+            ("permuted", "bkn"): "The rig, with the IMU's axes permuted",
+            ("rig", "ekf_tuned"): "The rig",
+            ("inertial", "ekf_tuned"): "`inertial()`: positions alone",
+        },
+        OUTAGES | {"mounting": ("The mounting in `print(filt)`", "")},
+    ),
+    "husky": (
+        husky,
+        {
+            ("rig", "bkn"): "The rig",
+            ("rig", "ekf_tuned"): "The rig",
+            ("odometry", "bkn"): "`odometry()`, with the wheels' own turn rate",
+        },
+        OUTAGES | {"mounting": ("The mounting in `print(filt)`", "")},
+    ),
+    "flight": (
+        flight,
+        {
+            ("all", "bkn"): "The rig",
+            ("all", "ekf_tuned"): "The rig",
+            ("no magnetometer", "bkn"): "The rig without the magnetometer",
+        },
+        {
+            "tilt": ("Tilt (°)", ".1f"),
+            "heading": ("Heading (°)", ".1f"),
+            "height": ("Height (m)", ".2f"),
+            "place": ("Horizontal (m)", ".2f"),
+            "velocity": ("Velocity (m/s)", ".2f"),
+        },
+    ),
+}
+
+
+def main() -> None:
+    how = runner.settings(__doc__, recordings=True)
+    if how.recordings is None:
+        raise SystemExit("Give the folder that holds the recordings' tables.")
+    chosen = {key: value for key, value in TABLES.items() if how.logs or key == "drive"}
+    if how.quick:
+        chosen = {"drive": (drive, {("rig", "ekf_tuned"): "The rig"}, OUTAGES)}
+    jobs = {
+        f"{key}/{name}/{method}": partial(job, name, method, how)
+        for key, (job, rows, _) in chosen.items()
+        for name, method in rows
+    }
+    results, tables = runner.run("rigs", jobs, how), {}
+    for key, (_, rows, columns) in chosen.items():
+        columns, lines = {"fit": ("Fit (s)", ".0f")} | columns, []
+        for (name, method), title in rows.items():
+            found = results[f"{key}/{name}/{method}"]
+            cells = (
+                number(np.array(found[c], dtype=float), form) if form else found[c] or "–"
+                for c, (_, form) in columns.items()
+            )
+            lines.append([title, f"`{method}`", *cells])
+        tables[key] = pages.table(["Model", "Method", *(t for t, _ in columns.values())], lines)
+    pages.fill("rigs.md", tables, how)
+
+
+if __name__ == "__main__":
+    main()

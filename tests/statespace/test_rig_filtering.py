@@ -1,0 +1,114 @@
+"""Rigs on simulated drives. No step of training is taken, so the geometry has to be right."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pbkn
+from pbkn import sensors
+from tests.statespace.robots import Drive
+
+OBLIQUE, ARM, HEADINGS = (
+    np.radians([100, 20, -130]),
+    (1.0, -0.5, 1.0),
+    np.radians([0, 100, 180, 250]),
+)
+ANCHORS = [[-30, -30, 3], [40, -20, 6], [30, 50, 2], [-40, 40, 8]]
+
+
+def untrained(ss, data):
+    return pbkn.fit(ss, data, method="ekf_tuned", steps=0, progress=False)
+
+
+def run(motion, own, columns, **how):
+    """The filter, which saw no truth; the drives; and its estimates on them."""
+    ss = pbkn.rig(motion, own, dt=0.05)
+    drives = [Drive(seed, 50, heading=heading, **how) for seed, heading in enumerate(HEADINGS)]
+    data = pbkn.read_table(pd.concat(each.table(ss, columns(each)) for each in drives), ss)
+    filt = untrained(ss, data.drop_vars("truth").isel(trajectory=[0]))
+    return filt, data, filt.predict(data, members=1)
+
+
+def errors(data, found):
+    """The worst drive's RMS error in its last 15 s: in metres, and in degrees."""
+    ours, truth = found.estimate.values[:, -300:], data.truth.values[:, -300:]
+    if "heading" in data.state:
+        angles = np.angle(np.exp(1j * (ours - truth)[..., 2]))
+    else:
+        angles = 2 * np.arccos(np.abs((ours * truth)[..., 6:10].sum(-1)).clip(max=1))
+    distances = np.linalg.norm((ours - truth)[..., :2], axis=-1)
+    return [np.sqrt((each**2).mean(axis=1)).max() for each in (distances, np.degrees(angles))]
+
+
+def test_a_rover_finds_any_heading_holds_it_while_parked_and_stands_alone(tmp_path):
+    own = {"gps": sensors.gps(lever_arm=ARM, accuracy=0.3), "wheels": sensors.wheels()}
+    own["imu"] = sensors.imu()
+
+    def columns(drive):
+        return drive.gps(lever_arm=ARM) | drive.wheels() | drive.imu("obs_imu", OBLIQUE, bias=0.008)
+
+    filt, data, found = run("planar", own, columns, parked=(20, 60))
+    metres, degrees = errors(data, found)
+    assert metres < 0.3
+    assert degrees < 2
+    heading = np.unwrap(found.estimate.values[:, 420:, 2])
+    assert np.degrees(np.ptp(heading, axis=1)).max() < 1.5  # the bias alone would give up to 20°
+
+    filt.save(tmp_path / "robot")
+    for model in (None, pbkn.rig("planar", own, dt=0.05)):
+        loaded = pbkn.load(tmp_path / "robot", model)
+        np.testing.assert_allclose(
+            loaded.predict(data, members=1).estimate, found.estimate, atol=1e-8
+        )
+        assert "imu: roll 100" in str(loaded)
+
+
+def test_a_plane_takes_ranges_and_a_pose_in_a_frame_of_its_own():
+    own = {"uwb": sensors.ranges(ANCHORS, lever_arm=ARM), "camera": sensors.pose()}
+
+    def columns(drive):
+        seen = drive.pose("obs_camera", mounting=(0, 0, 1), yaw=2.5, shift=(500, 9, 0))
+        return seen | drive.ranges(ANCHORS, lever_arm=ARM)
+
+    metres, degrees = errors(*run("planar", own, columns, speed=1.0)[1:])
+    assert metres < 0.15
+    assert degrees < 2
+
+
+def test_a_car_finds_any_heading_with_any_mounting():
+    own = {"imu": sensors.imu(), "gps": sensors.gps(accuracy=0.3), "car": sensors.rolling()}
+    filt, data, found = run("inertial", own, lambda d: d.imu(mounting=OBLIQUE) | d.gps())
+    metres, degrees = errors(data, found)
+    assert metres < 0.4
+    assert degrees < 4
+    tracker, one = filt.stream(members=1), data.isel(trajectory=0)
+    for y, u in zip(one.observed.values[:30, :3], one.controls.values[:30], strict=True):
+        step = tracker.step(y, controls=u)
+    np.testing.assert_allclose(step.estimate, found.estimate[0, 29], atol=1e-6)
+
+
+class Altimeter(sensors.Sensor):
+    channels = {"height": 0.05}  # noqa: RUF012
+    states = {"ground": (10.0, 0.001)}  # noqa: RUF012
+
+    def read(self, body, own):
+        return body.position_of(self.arm)[..., 2:] - own["ground"]
+
+
+def test_a_drone_starts_whichever_sensor_speaks_first():
+    own = {"imu": sensors.imu(lever_arm=ARM), "gps": sensors.gps(True, accuracy=0.3)}
+    own |= {"mag": sensors.magnetometer(), "baro": sensors.barometer(), "radar": Altimeter()}
+
+    def columns(drive):
+        found = drive.imu(lever_arm=ARM) | drive.gps(velocity=True) | drive.barometer()
+        found |= drive.magnetometer() | {"obs_radar_height": drive.position[:, 2] + 7}
+        late = {"drive1": "obs_gps", "drive2": "obs_mag", "drive3": "obs_baro"}.get(drive.name, "-")
+        for name in (name for name in found if name.startswith(late)):
+            found[name][:60] = 0.0 if late == "obs_mag" else np.nan
+        return found
+
+    _, data, found = run("inertial", own, columns, sway=0.1)
+    metres, degrees = errors(data, found)
+    assert metres < 0.4
+    assert degrees < 3
+    assert found.estimate.sel(state="radar_ground")[:, -1].values == pytest.approx(-7, abs=0.3)

@@ -157,7 +157,9 @@ class Assembly:
         values = self._values(x, u)
         for each, reading in self._readings(y, x):
             if type(each.sensor).seat is not Sensor.seat:
-                found = each.sensor.seat(self._body(values), each.own(values), reading)
+                # A gradient through a reading that is NaN would be NaN, even where it is not used.
+                fixed = {name: value.detach() for name, value in values.items()}
+                found = each.sensor.seat(self._body(fixed), each.own(fixed), reading)
                 values |= {n: otherwise(v, values[n]) for n, v in each.renamed(found).items()}
         return joined(values, self.states)
 

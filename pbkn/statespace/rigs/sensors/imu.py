@@ -95,7 +95,9 @@ class IMU(Sensor):
         if not self.is_planar or not self.has_wheels:
             return {}
         at_rest = body.is_still & ((self._turn(y) - own["bias"]).abs() < REST_RATE)
-        return {"turn_rate": torch.where(at_rest, 0.0, body.states["turn_rate"] + JUST_READ)}
+        rate = body.states["turn_rate"]
+        released = torch.where(rate == 0, rate + JUST_READ, torch.nan)
+        return {"turn_rate": torch.where(at_rest, 0.0, released)}
 
     def check(self, names: Sequence[str], y: Floats, time: Floats) -> None:
         most = units.VEHICLE_RATE if self.is_planar or self.is_vehicle else units.HAND_RATE

@@ -19,6 +19,7 @@ _RULES: dict[str, Callable[..., tuple[Scalar | None, ...]]] = {
     "tanh": lambda g, y, a: (g * (1.0 - y * y),),
     "sin": lambda g, y, a: (g * a.apply("cos"),),
     "cos": lambda g, y, a: (-(g * a.apply("sin")),),
+    "fmod": lambda g, y, a, b: (g, g * (y - a) / b),
     "atan2": lambda g, y, a, b: (g / (a * a + b * b) * b, -(g / (a * a + b * b) * a)),
 }
 

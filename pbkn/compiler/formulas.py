@@ -18,7 +18,7 @@ def sign(x: Scalar) -> Scalar:
 
 
 def absolute(x: Scalar) -> Scalar:
-    return x * sign(x)
+    return x.select(x * sign(x), 0.0)  # which is not −0.0
 
 
 def truth(x: Scalar) -> Scalar:
@@ -42,8 +42,12 @@ def relu(x: Scalar) -> Scalar:
     return (x < sys.float_info.min).select(0.0, x)  # NaN passes, and the slope at 0 is 0
 
 
+def ceil(x: Scalar) -> Scalar:
+    return -1.0 * (-1.0 * x).apply("floor")
+
+
 def trunc(x: Scalar) -> Scalar:
-    return sign(x) * absolute(x).apply("floor")
+    return (x < 0.0).select(ceil(x), x.apply("floor"))
 
 
 def _is_odd(whole: Scalar) -> Scalar:
@@ -52,14 +56,36 @@ def _is_odd(whole: Scalar) -> Scalar:
 
 def nearest(x: Scalar) -> Scalar:
     """Ties go to the even number."""
-    down = x.apply("floor")
-    return down + (x - down).apply("equal", 0.5).select(_is_odd(down), x - down > 0.5)
+    down = (size := absolute(x)).apply("floor")
+    up = (size - down).apply("equal", 0.5).select(_is_odd(down), size - down > 0.5)
+    return x.select(sign(x) * (down + up), x)
+
+
+def _is_across(rest: Scalar, divisor: Scalar) -> Scalar:
+    """Whether the rest of a division has the other sign than the divisor."""
+    return (divisor < 0.0).select(rest > 0.0, rest < 0.0)
+
+
+def remainder(a: Scalar, b: Scalar) -> Scalar:
+    rest = a.apply("fmod", b)
+    return _is_across(rest, b).select(rest + b, rest)
 
 
 def divide(a: Scalar, b: Scalar, rounding_mode: str | None = None) -> Scalar:
-    if rounding_mode is None:
-        return a / b
-    return trunc(a / b) if rounding_mode == "trunc" else (a / b).apply("floor")
+    if rounding_mode != "floor":
+        return trunc(a / b) if rounding_mode else a / b
+    rest = a.apply("fmod", b)  # exact, where a / b may round up to a whole number
+    return b.select(nearest((a - rest) / b - _is_across(rest, b)), a / b)
+
+
+def lerp(a: Scalar, b: Scalar, weight: Scalar) -> Scalar:
+    """Exact at both ends."""
+    return (absolute(weight) < 0.5).select(a + weight * (b - a), b - (b - a) * (1.0 - weight))
+
+
+def is_negative(x: Scalar) -> Scalar:
+    """As −0.0 is."""
+    return x.select(x, 1.0 / x) < 0.0
 
 
 def _whole_power(x: Scalar, exponent: int) -> Scalar:

@@ -1,6 +1,7 @@
 """A graph of scalar operations that shares equal expressions and folds constants."""
 
 import gc
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -28,6 +29,7 @@ PRIMITIVES: dict[str, Callable[..., Any]] = {
     "cos": np.cos,
     "atan2": np.arctan2,
     "floor": np.floor,
+    "fmod": np.fmod,
     "detach": float,
 }
 
@@ -82,8 +84,15 @@ class Graph:
                 raise Untraceable(f"one step has more than {MOST_NODES:,} scalar operations")
         return found
 
-    def const(self, value: float) -> int:
-        found = self._by_value.get(value)  # −0.0 is 0.0, so that either folds a product
+    def const(self, value: float, is_signed: bool = False) -> int:
+        """−0.0 counts as 0.0, which folds a product, unless its sign matters."""
+        if is_signed and value == 0 and math.copysign(1, value) < 0:
+            found = self._known.setdefault(("-0",), len(self.nodes))
+            if found == len(self.nodes):
+                self.nodes.append(Node("const", (), -0.0))
+                self.constants[found] = -0.0
+            return found
+        found = self._by_value.get(value)
         if found is None:
             value = float(value) if value == value else np.nan
             found = self._by_value[value] = self.intern(Node("const", (), value))
@@ -108,7 +117,7 @@ class Graph:
                 return b
         elif op == "select":
             if a in constants or args[1] == b:
-                return b if a == self.zero else args[1]
+                return b if constants.get(a) == 0 else args[1]
         elif (op == "sub" and b == self.zero) or (
             op == "div" and (a == self.zero or b == self.one)
         ):
@@ -149,7 +158,7 @@ class Graph:
             if op == "detach" and not keeps_detach:
                 place[index] = args[0]
             elif op == "const":
-                place[index] = graph.const(detail)
+                place[index] = graph.const(detail, is_signed=True)
             elif op in PRIMITIVES:
                 place[index] = graph.apply(op, *args)
             else:

@@ -12,11 +12,11 @@ from pbkn.compiler.graph import PRIMITIVES, Graph, Node, without_garbage_collect
 Code = NDArray[np.int32]
 Shapes = Sequence[tuple[int, ...]]  # the rows and columns of each shared matrix
 
-# Saved files hold a kind's place in this tuple, so new ones go at its end.
+# Saved files hold a kind's place in this tuple, up to pick, so those must keep their places.
 KINDS = (
     *("const", "input", "add", "sub", "mul", "div", "less", "equal", "select", "sqrt", "exp"),
-    *("log", "sigmoid", "tanh", "sin", "cos", "atan2", "floor", "detach", "total", "dense", "pick"),
-    *("outer", "copy"),
+    *("log", "sigmoid", "tanh", "sin", "cos", "atan2", "floor", "fmod", "detach"),
+    *("total", "dense", "pick", "outer", "copy"),
 )
 _NUMBERS = {kind: number for number, kind in enumerate(KINDS)}
 
@@ -53,7 +53,11 @@ class Listing(NamedTuple):
     def whole(cls, graph: Graph) -> "Listing":
         ops, args, details = zip(*graph.nodes, strict=True)
         numbers = [
-            2 * detail[0] + detail[1] if op in ("dense", "outer") else detail or 0
+            2 * detail[0] + detail[1]
+            if op in ("dense", "outer")
+            else 0
+            if detail is None
+            else detail
             for op, detail in zip(ops, details, strict=True)
         ]
         return cls(
@@ -85,7 +89,7 @@ class Listing(NamedTuple):
             if op in PRIMITIVES:
                 place[node] = graph.apply(op, *args)
             elif op == "const":
-                place[node] = graph.const(detail)
+                place[node] = graph.const(detail, is_signed=True)
             elif op == "dense":
                 matrix = int(detail) // 2
                 place[node] = graph.intern(Node(op, args, (matrix, False, shapes[matrix][0])))

@@ -36,10 +36,10 @@ Code = NDArray[np.int32]
 
 OPERATIONS = (
     *("fma", "fms", "mul", "add", "sub", "div", "select", "less", "equal", "copy", "sqrt", "floor"),
-    *("exp", "log", "sigmoid", "tanh", "sin", "cos", "atan2", "dense", "outer", "total"),
+    *("exp", "log", "sigmoid", "tanh", "sin", "cos", "atan2", "fmod", "dense", "outer", "total"),
 )
 FMA, FMS, MUL, ADD, SUB, DIV, SELECT, LESS, EQUAL, COPY, SQRT, FLOOR = range(12)
-EXP, LOG, SIGMOID, TANH, SIN, COS, ATAN2, DENSE, OUTER, TOTAL = range(12, len(OPERATIONS))
+EXP, LOG, SIGMOID, TANH, SIN, COS, ATAN2, FMOD, DENSE, OUTER, TOTAL = range(12, len(OPERATIONS))
 
 
 def _group(formula: Callable[..., Any]) -> Any:
@@ -93,11 +93,14 @@ _tanh = _group(lambda a, b, c: lanes.tanh(a))
 
 
 @kernel
-def _trigonometry(op: int, code: Code, start: int, end: int, registers: Floats) -> None:
+def _lane_by_lane(op: int, code: Code, start: int, end: int, registers: Floats) -> None:
     for i in range(start, end, 4):
         for lane in range(LANES):
             a, b = at(registers, code[i + 1] + lane), at(registers, code[i + 2] + lane)
-            value = math.sin(a) if op == SIN else math.cos(a) if op == COS else math.atan2(a, b)
+            if op <= COS:
+                value = math.sin(a) if op == SIN else math.cos(a)
+            else:
+                value = math.atan2(a, b) if op == ATAN2 else np.fmod(a, b)
             registers[code[i] + lane] = value
 
 
@@ -181,7 +184,7 @@ def execute(code: Code, end: int, registers: Floats, weights: Floats, sums: Floa
         elif op == TOTAL:
             return start - 2
         else:
-            _trigonometry(op, code, start, end, registers)
+            _lane_by_lane(op, code, start, end, registers)
     return end
 
 

@@ -66,7 +66,9 @@ class Assembler:
         self._values = np.where(ops == passes.CONST, details, np.nan)
         self._details = np.where(is_layer | (ops == passes.PICK), details, 0).astype(np.int32)
         self._same = np.arange(len(ops), dtype=np.int32)
-        for node, is_it in enumerate((details == 0, details == 1, np.isnan(details)), start=zero):
+        for node, is_it in enumerate(
+            ((details == 0) & ~np.signbit(details), details == 1, np.isnan(details)), start=zero
+        ):
             self._same[(ops == passes.CONST) & is_it] = node
         starts = np.cumsum([0, *(rows * columns for rows, columns in shapes)])
         layers = [

@@ -20,12 +20,12 @@ def _primitive(op: str) -> Callable[..., Scalar]:
 
 ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
     **{op: _primitive(op) for op in ("mul", "sqrt", "exp", "log", "sigmoid", "tanh")},
-    **{op: _primitive(op) for op in ("sin", "cos", "atan2", "floor", "detach")},
+    **{op: _primitive(op) for op in ("sin", "cos", "atan2", "floor", "fmod", "detach")},
     "add": lambda a, b, alpha=1.0: a + b * alpha,
     "sub": lambda a, b, alpha=1.0: a - b * alpha,
     "rsub": lambda a, b, alpha=1.0: b - a * alpha,
     "div": formulas.divide,
-    "neg": lambda x: -x,
+    "neg": lambda x: -1.0 * x,  # which turns the sign of a zero too
     "reciprocal": lambda x: 1.0 / x,
     "rsqrt": lambda x: 1.0 / x.apply("sqrt"),
     "pow": formulas.power,
@@ -45,12 +45,14 @@ ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
     "abs": formulas.absolute,
     "sign": formulas.sign,
     "sgn": formulas.sign,
-    "ceil": lambda x: -(-x).apply("floor"),
+    "ceil": formulas.ceil,
     "trunc": formulas.trunc,
     "round": formulas.nearest,
-    "remainder": lambda a, b: a - b * (a / b).apply("floor"),
-    "fmod": lambda a, b: a - b * formulas.trunc(a / b),
-    "floor_divide": lambda a, b: (a / b).apply("floor"),
+    "remainder": formulas.remainder,
+    "floor_divide": lambda a, b: formulas.divide(a, b, "floor"),
+    "lerp": formulas.lerp,
+    "signbit": formulas.is_negative,
+    "copysign": lambda a, b: formulas.is_negative(b).select(-1.0, 1.0) * formulas.absolute(a),
     "relu": formulas.relu,
     "maximum": formulas.maximum,
     "minimum": formulas.minimum,
@@ -148,6 +150,9 @@ ON_ARRAYS: dict[str, Callable[..., Any]] = {
     "linalg_cholesky_ex": _cholesky,
     "linalg_solve_triangular": _solve_triangular,
 }
+
+# Operators whose result shows the sign of a zero.
+SIGNED = {"atan2", "signbit", "copysign"}
 
 # Operators that only move values about, or fill with zeros: they are run on the nodes' numbers.
 MOVES = {

@@ -105,9 +105,13 @@ class Tracer(TorchDispatchMode):
     def _operand(self, value: Tensor | float) -> Nodes:
         return self.nodes(value) if isinstance(value, Tensor) else np.array(self.graph.const(value))
 
-    def _scalars(self, value: Tensor | float) -> rules.Scalars:
+    def _scalars(self, value: Tensor | float, is_signed: bool = False) -> rules.Scalars:
+        nodes = self._operand(value)
+        if is_signed:  # the graph's zero has no sign, so it is taken from the value itself
+            own = np.signbit(value.tolist() if isinstance(value, Tensor) else value)
+            nodes = np.where((nodes == 0) & own, self.graph.const(-0.0, is_signed), nodes)
         each = np.frompyfunc(partial(Scalar, self.graph), 1, 1)
-        return np.asarray(each(self._operand(value)), object)
+        return np.asarray(each(nodes), object)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -141,7 +145,8 @@ class Tracer(TorchDispatchMode):
         for tensor, nodes in zip(tree_leaves(result), tree_leaves(found), strict=False):
             if nodes is not None:
                 is_cast = (
-                    name in ("_to_copy", "copy", "fill", "add") and not tensor.is_floating_point()
+                    name in ("_to_copy", "convert_element_type", "copy", "fill", "add")
+                    and not tensor.is_floating_point()
                 )
                 self._write(tensor, self._cast(nodes, tensor.dtype) if is_cast else nodes)
         return result
@@ -155,7 +160,7 @@ class Tracer(TorchDispatchMode):
         """The nodes of each of the operator's results; None for a constant."""
         if name in rules.SHAPE_ONLY:
             return None
-        if name == "_to_copy":
+        if name in ("_to_copy", "copy_strided", "convert_element_type"):
             return self.nodes(args[0])
         if name in ("copy", "fill"):
             return np.broadcast_to(self._operand(args[1]), args[0].shape)
@@ -171,7 +176,9 @@ class Tracer(TorchDispatchMode):
             apply = np.frompyfunc(partial(self.graph.apply, name), 2, 1)
             return np.asarray(apply(*map(self._operand, args)), np.int64)
         if name in rules.ELEMENTWISE:
-            operands: list[Any] = [None if arg is None else self._scalars(arg) for arg in args]
+            operands: list[Any] = [
+                None if arg is None else self._scalars(arg, name in rules.SIGNED) for arg in args
+            ]
             rule: Callable[..., Scalar] = rules.ELEMENTWISE[name]
             return _numbers(np.frompyfunc(partial(rule, **kwargs), len(args), 1)(*operands))
         if name in rules.ON_ARRAYS:

@@ -1,7 +1,9 @@
 """A user's f or h behind one signature, with its Jacobian."""
 
 import inspect
-from collections.abc import Callable, Mapping
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -51,7 +53,7 @@ class ModelFunction:
             )
         self.name, self.function = name, function
         self.extras = _declared_extras(name, function, ("u", "dt", *parameters))
-        self.has_float32 = self.overwrites = self.hides_from_autograd = False
+        self.has_float32 = self.overwrites = self.hides_from_autograd = self.minds_shape = False
         # A rig's functions detach on purpose, where a reading is not to correct a state.
         self.is_trusted = getattr(function, "means_its_derivatives", False)
         self.is_watched = not self.is_trusted  # until `check` has seen it always take one path
@@ -73,6 +75,19 @@ class ModelFunction:
         return value
 
     def _value(self, x: Tensor, given: Named) -> Tensor:
+        if not self.minds_shape:
+            return self._call(x, given)
+        # It gets two leading axes of unremarkable sizes, which repeat the points to fill up.
+        lead, count = x.shape[:-1], math.prod(x.shape[:-1])
+        places = torch.arange(2 * max(-(-count // 2), 5 * bool(count))).view(2, -1) % max(count, 1)
+
+        def filled(each: Tensor) -> Tensor:
+            return each.expand(*lead, -1).reshape(count, each.shape[-1])[places]
+
+        value = self._call(filled(x), {name: filled(given[name]) for name in self.extras})
+        return value.flatten(0, 1)[:count].reshape(*lead, value.shape[-1])
+
+    def _call(self, x: Tensor, given: Named) -> Tensor:
         # Copies, because the function may write into its arguments.
         extras = {name: given[name].expand(*x.shape[:-1], -1).clone() for name in self.extras}
         with ExitStack() as stack:
@@ -145,6 +160,11 @@ class ModelFunction:
             self.has_float32 = promotion.was_needed
             self._check_shape(result, (*x.shape[:-1], len(outputs)), outputs)
             self.is_watched = self.branches
+            if not self.is_trusted:
+                own = [x, *(given[name] for name in self.extras)]
+                self.minds_shape = not holds_in_any_batch(
+                    lambda x, *rest: [self._call(x, dict(zip(self.extras, rest, strict=True)))], own
+                )
             with torch.enable_grad():
                 alone = self(x[-1:, -1:], {name: value[-1:, -1:] for name, value in given.items()})
             try:
@@ -192,6 +212,25 @@ class ModelFunction:
                 f"axes {wanted[:-1]}; expected {wanted}, with {', '.join(outputs)} "
                 "on the last axis."
             )
+
+
+def holds_in_any_batch(function: Callable[..., Any], given: Sequence[Tensor]) -> bool:
+    """Whether it gives the same for other leading axes than the two that `given` have.
+
+    ``squeeze()`` drops any axis of size 1, and ``cross`` takes the first of size 3.
+    """
+    wanted, count = function(*(each.clone() for each in given)), math.prod(given[0].shape[:2])
+    for lead in ((1,), (1, 1), (2, 1), (1, 2), (3, 1), (3,), (3, 2, 1)):
+        places = torch.arange(math.prod(lead)).view(lead) % count
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                found = function(*(each.flatten(0, 1)[places].clone() for each in given))
+        except Exception:
+            return False
+        for one, other in zip(found, (each.flatten(0, 1)[places] for each in wanted), strict=True):
+            if one.shape != other.shape or not one.allclose(other, 1e-6, 1e-9, equal_nan=True):
+                return False
+    return True
 
 
 def _declared_extras(

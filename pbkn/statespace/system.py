@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pbkn.common.errors import PbknError
 from pbkn.statespace import checks
-from pbkn.statespace.functions import ModelFunction, Named
+from pbkn.statespace.functions import ModelFunction, Named, holds_in_any_batch
 from pbkn.statespace.geometry import Geometry
 from pbkn.statespace.priors import Prior
 
@@ -83,6 +83,13 @@ class System:
             checks.returns("start", lambda: (start(x * torch.nan, y, u),), x)
         if (factors := self.ss.noise_factors) is not None:
             checks.returns("noise_factors", lambda: factors(x, y, u), x, y)
+        hooks = {"start": start and (lambda x, *rest: [start(x * torch.nan, *rest)])}
+        for name, hook in (hooks | {"noise_factors": factors}).items():
+            if hook and not self.f.is_trusted and not holds_in_any_batch(hook, [x, y, u]):
+                raise PbknError(
+                    f"{name} gives other results where a leading axis has size 1 or 3. Write "
+                    "u[..., 0] for u.squeeze(), and give cross, sums and norms dim=-1."
+                )
 
     def trial_points(self, *lead: int) -> tuple[Tensor, Tensor, Tensor]:
         """Fixed, unremarkable values of x, u and dt."""

@@ -14,7 +14,7 @@ _CONST, _INPUT, _TOTAL, _DENSE, _PICK = map(
     KINDS.index, ("const", "input", "total", "dense", "pick")
 )
 _OPERANDS = {"const": 0, "input": 0, "select": 3}
-_OPERANDS |= dict.fromkeys(("add", "sub", "mul", "div", "less", "equal", "atan2"), 2)
+_OPERANDS |= dict.fromkeys(("add", "sub", "mul", "div", "less", "equal", "atan2", "fmod"), 2)
 _COUNTS = np.array([_OPERANDS.get(kind, 1) for kind in KINDS], np.int32)
 
 

@@ -1,6 +1,5 @@
 """Filters that between them have every feature of an export, and rows that reach every branch."""
 
-import dataclasses
 import warnings
 from functools import cache
 from pathlib import Path
@@ -10,11 +9,10 @@ import torch
 
 import pbkn
 from pbkn.statespace.model import system_of
-from tests.systems import ROBOT, quick_fit, robot_logs, stirred
+from tests.systems import ROBOT, quick_fit, robot_logs, stirred, with_every_part
 
 SETTINGS = {"members": 3, "seed": 1, "level": 0.8}
 STORED = Path(__file__).parents[1] / "stored" / "format1" / "trained"
-EVERY_PART = ("push", "drift", "level", "damping", "delay", "correction", "report", "gate")
 QUATERNION = ("qw", "qx", "qy", "qz")
 
 
@@ -41,12 +39,6 @@ SPINNER = pbkn.StateSpace(
 LINE = pbkn.models.constant_velocity(["x"], Q=0.01, R=1.0)
 
 
-def with_every_part(filt):
-    """A short fit leaves out the parts that have earned nothing, and the network is one."""
-    method = filt._fitted.method.with_parts((*EVERY_PART, "network"))
-    return stirred(pbkn.Filter(dataclasses.replace(filt._fitted, method=method)))
-
-
 @cache
 def case(name):
     """A filter, and data for it."""
@@ -62,10 +54,13 @@ def case(name):
         data = pbkn.simulate(ss, trajectories=6, steps=14, **given)
     elif model == "line":
         ss, data = LINE, pbkn.simulate(LINE, trajectories=6, steps=14)
+        if method == "gaussian":
+            reported = np.resize([1.0, 2.0, 0.0, 1e4, np.nan, 0.5, -1.0], data.observed.shape)
+            data["variance"] = data.observed.dims, reported
     else:
         ss, data = ROBOT, robot_logs(ROBOT)
     if method in ("mc_dropout", "gaussian"):
-        return with_every_part(quick_fit(ss, data, steps=1, guide=method, folds=2)), data
+        return stirred(with_every_part(quick_fit(ss, data, 1, guide=method, folds=2))), data
     return quick_fit(ss, data, steps=1, method=method), data
 
 
@@ -82,7 +77,7 @@ def tracks(filt, data):
     y = one.observed.values.copy()
     y[[3, 8]], y[9, 0] = np.nan, np.nan
     y[10] *= 1.05 if ss.rotations else 40  # to be normalised, or gated
-    sides = {"controls": ss.inputs, "context": filt.context}
+    sides = {"controls": ss.inputs, "context": filt.context, "variance": "variance" in data}
     sides = {name: one[name].values for name, own in sides.items() if own}
     rows = [{"y": y[i], "dt": dt[i], **{k: v[i] for k, v in sides.items()}} for i in range(14)]
     known, empty = one.initial_state.values, rows[0] | {"y": np.nan * y[0]}

@@ -1,5 +1,6 @@
-/* Runs tracker.c on records from stdin. A record is a mode, an initial state, y, dt, the controls
- * and the context. For each it writes the code, whether the state is as it was, and the result. */
+/* Runs tracker.c on records from stdin. A record is a mode, an initial state, y, dt, the controls,
+ * the context and any variances. For each it writes the code, whether the state is as it was, and
+ * the result. */
 #include <stdio.h>
 #include <string.h>
 
@@ -11,7 +12,8 @@ int main(void)
 {
     static tracker_state state, before;
     tracker_result result;
-    double record[2 + TRACKER_STATES + TRACKER_OBSERVATIONS + TRACKER_CONTROLS + TRACKER_CONTEXTS];
+    double record[2 + TRACKER_STATES + (1 + VARIANCES) * TRACKER_OBSERVATIONS + TRACKER_CONTROLS
+        + TRACKER_CONTEXTS];
     const double *y = record + 1 + TRACKER_STATES, *dt = y + TRACKER_OBSERVATIONS;
     while (fread(record, sizeof record, 1, stdin) == 1) {
         const int mode = (int)record[0];
@@ -19,9 +21,13 @@ int main(void)
         if (mode & (STARTS | STARTS_WITH_NULL))
             head[0] = tracker_start(&state, mode & STARTS ? record + 1 : NULL);
         memcpy(&before, &state, sizeof state);
+#if VARIANCES
+        head[1] = tracker_step_with_variance(&state, y, *dt, NULL, NULL, dt + 1, &result);
+#else
         head[1] = tracker_step(&state, mode & NULL_Y ? NULL : y, *dt,
             TRACKER_CONTROLS && !(mode & NULL_CONTROLS) ? dt + 1 : NULL,
             TRACKER_CONTEXTS && !(mode & NULL_CONTEXT) ? dt + 1 + TRACKER_CONTROLS : NULL, &result);
+#endif
         head[2] = !memcmp(&before, &state, sizeof state);
         fwrite(head, sizeof head, 1, stdout);
         fwrite(&result, sizeof result, 1, stdout);

@@ -47,6 +47,7 @@ def test_onnxruntime_equals_stream(name, tmp_path):
     assert json.loads(described["states"]) == list(filt.ss.states)
     outputs = ["next_state", "estimate", "covariance", "epistemic", "nis", "radius"]
     outputs += ["rotation_covariance"] * bool(filt.ss.rotations)
+    outputs += ["fault"] * (filt.method == "bkn" and "format1" not in name)
     for start, rows in tracks(filt, data):
         state = new
         for row, wanted in zip(rows, streamed(filt, start, rows), strict=True):

@@ -54,6 +54,9 @@ FUNCTIONS = {
     "own_table": lambda x: x.gather(-1, torch.bucketize(x, EDGES, right=True)) ** 2,
     "two_indices": lambda x: x * A[torch.bucketize(x, EDGES), (2 * x.sin()).long()],
     "table_rows": lambda x: x * A[torch.bucketize(x[..., 0].contiguous(), EDGES)],
+    "lerp": lambda x: (
+        torch.lerp(A[0][(at := torch.bucketize(x, EDGES))], A[1][at], x) + x.lerp(x * x, 0.3)
+    ),
     "casts": lambda x: x * ((x > 0) + (x > -1)) + x.relu().bool() + x.int() + ((x > 0) ^ (x > 1)),
     "division": lambda x: x * x.div(0.3, rounding_mode="floor") + x.div(0.3, rounding_mode="trunc"),
     "overflow": lambda x: functional.softplus(1000 * x),
@@ -137,7 +140,20 @@ def test_constant_powers_equal_torchs_over_the_whole_range(exponent):
 
 
 @pytest.mark.parametrize(
-    "name", ["maximum", "minimum", "clamp", "clamp_max", "pow", "hypot", "atan2", "le", "ne"]
+    "name",
+    [
+        "maximum",
+        "minimum",
+        "clamp",
+        "clamp_max",
+        "pow",
+        "hypot",
+        "atan2",
+        "le",
+        "ne",
+        "fmod",
+        "remainder",
+    ],
 )
 def test_functions_of_two_values_equal_torchs(name):
     def function(x):
@@ -180,3 +196,29 @@ def test_what_cannot_be_traced_says_why(function, reason):
     tracer.watch(point)
     with pytest.raises(Untraceable, match=reason), tracer:
         function(point)
+
+
+@pytest.mark.parametrize("name", ["remainder", "fmod", "floor_divide"])
+def test_divisions_that_end_within_a_rounding_error_of_a_whole_number(name):
+    values = torch.tensor([1, 0.3, 0.1, 2.5, 360, 1e9, 2 * np.pi, 6 * np.pi], dtype=torch.float64)
+    x = torch.cartesian_prod(*[torch.cat([values, -values])] * 2)
+    found = compiled(lambda x: getattr(torch, name)(x[:, :1], x[:, 1:]), x)
+    np.testing.assert_array_equal(found[:, 0], getattr(torch, name)(*x.T))
+
+
+@pytest.mark.parametrize(
+    "zero",
+    [
+        *(torch.neg, torch.abs, torch.round, torch.ceil, torch.trunc, torch.clone),
+        lambda x: -torch.zeros_like(x),
+        lambda x: torch.tensor(-0.0).double(),
+        lambda x: -0.0 * x.exp(),
+        lambda x: torch.copysign(x, -x),
+    ],
+)
+def test_the_sign_of_a_zero_decides_a_bearing(zero):
+    def bearing(x):
+        return torch.atan2(zero(x), -1 - x * x)
+
+    x = torch.tensor([[0.0], [-0.0], [0.3], [-0.3]], dtype=torch.float64)
+    np.testing.assert_allclose(compiled(bearing, x), bearing(x), 1e-14)

@@ -118,3 +118,43 @@ def test_a_start_must_give_a_tensor():
     names = {"states": ["x"], "observations": ["x"]}
     with pytest.raises(pbkn.PbknError, match="not a torch tensor"):
         pbkn.StateSpace(lambda x: x, lambda x: x, **names, start=lambda x, y, u: y.numpy())
+
+
+def _cart(dt_of, u_of):
+    def f(x, u, dt):
+        step, push = dt_of(dt), u_of(u)
+        return torch.stack([x[..., 0] + step * x[..., 1], x[..., 1] + step * push], dim=-1)
+
+    names = {"states": ["x", "v"], "observations": ["x"], "inputs": ["a"]}
+    return pbkn.StateSpace(f, lambda x: x[..., :1], **names, Q=0.1, R=1.0)
+
+
+@pytest.mark.parametrize("backend", ["compiled", "torch"])
+def test_squeeze_gives_the_same_numbers_as_an_index(backend):
+    plain = _cart(*[lambda each: each[..., 0]] * 2)
+    data = pbkn.simulate(plain, trajectories=1, steps=6, controls=np.ones((1, 6, 1)))
+    wanted = pbkn.fit(plain, data, method="ekf").predict(data)
+    for ss in (_cart(torch.squeeze, torch.squeeze), _cart(lambda dt: dt[..., 0], torch.squeeze)):
+        found = pbkn.fit(ss, data, method="ekf").predict(data, backend=backend)
+        np.testing.assert_allclose(found.covariance, wanted.covariance, 1e-9)
+        np.testing.assert_allclose(found.estimate, wanted.estimate, 1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:Using torch.cross")
+def test_a_cross_product_without_its_axis_has_the_right_jacobian():
+    def model(**axis):
+        def f(x):
+            return x + torch.cross(x, x.roll(1, -1) ** 2, **axis)
+
+        return system_of(pbkn.StateSpace(f, lambda x: x, states=[*"abc"], observations=[*"abc"]))
+
+    point = model(dim=-1).trial_points(3)
+    np.testing.assert_allclose(model().transition(*point)[1], model(dim=-1).transition(*point)[1])
+
+
+def test_a_start_that_squeezes_is_refused():
+    def start(x, y, u):
+        return torch.stack([y.squeeze(), 0 * y.squeeze()], dim=-1)
+
+    with pytest.raises(pbkn.PbknError, match=r"start gives other results.*u\[..., 0\]"):
+        pbkn.StateSpace(**GOOD, start=start)

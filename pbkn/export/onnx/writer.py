@@ -120,13 +120,14 @@ class Writer:
             return self("Div", 1.0, self("Add", 1.0, self("Exp", self("Neg", *args))))
         if op == "cos":  # many runtimes lack it in float64
             return self("Sin", self("Add", *args, math.pi / 2))
-        return self._atan2(*args)
+        return self("Mod", *args, fmod=1) if op == "fmod" else self._atan2(*args)
 
     def _atan2(self, y: str, x: str) -> str:
         """Runtimes have the arctangent in float32 only; one Newton step restores the rest."""
         ratio = self("Where", self("Equal", y, 0.0), 0.0, self("Div", y, x))
         rough = self("Cast", self("Atan", self("Cast", ratio, to=FLOAT)), to=DOUBLE)
-        half_turn = self("Where", self("Less", y, 0.0), -math.pi, math.pi)
+        is_below = self("Or", self("Less", y, 0.0), self("Less", self("Div", 1.0, y), 0.0))  # −0.0
+        half_turn = self("Where", is_below, -math.pi, math.pi)
         rough = self("Where", self("Less", x, 0.0), self("Add", rough, half_turn), rough)
         sin, cos = self("Sin", rough), self._primitive("cos", rough)
         across = self("Sub", self("Mul", y, cos), self("Mul", x, sin))

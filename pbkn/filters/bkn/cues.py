@@ -17,7 +17,9 @@ from pbkn.filters.scales import Scales
 from pbkn.statespace.geometry import Geometry
 
 BLAME_RATES = (0.2, 0.03)  # of the running means of the corrections that point at an input
-USUAL_CUES = 23  # the rest are zero on an ordinary row
+LEAP = 25.0  # squared deviations; a larger change in the innovation is remembered as an offset
+OFFSET_READINGS = 200.0  # for so long, once the sensor is believed again
+USUAL_CUES = 24  # the rest are zero on an ordinary row
 
 
 class Reading(NamedTuple):
@@ -51,7 +53,9 @@ class Cues:
         self.channels, self.scales, self.sensors = channels, scales, sensors
         n, self.inputs = channels.dimension, len(sensors.of_input)
         by_input = {"u": [self.inputs], "blame": [2, self.inputs], "bias": [2, self.inputs]}
-        self.layout = Layout({"y": [channels.size], "z": [n], "residual": [n], **by_input})
+        self.layout = Layout(
+            {"y": [channels.size], "z": [n], "residual": [n], "offset": [n], **by_input}
+        )
         context = len(scales.side_centre) - self.inputs
         self.count = USUAL_CUES + 4 + context + sensors.count
 
@@ -86,6 +90,7 @@ class Cues:
             surprise,
             leap,
             staleness,
+            _size(mean(reading.innovation * self._offset(past, reading) / white).clamp(min=0)),
             squash(mean(z * last["z"]) / 2),
             _size(mean((change - jump).square() * is_known / white)),  # the motion that it expected
             _size(mean(reading.innovation.square() / scales.noise.square()) / levels.common),
@@ -118,6 +123,14 @@ class Cues:
         cues = torch.broadcast_tensors(*of_readings, *of_inputs, 2 * fault, *of_others, *unusual)
         return torch.stack(cues, dim=-1).detach()
 
+    def _offset(self, past: Tensor, reading: Reading) -> Tensor:
+        """The sum of a sensor's leaps. It comes back to zero when the sensor does."""
+        _, jump, is_known = self.changes(past, reading)
+        size = (
+            self.sensors.mean(jump.square() * is_known / reading.white, reading.present) / LEAP
+        ).square()
+        return self.layout.part(past, "offset") + self.sensors.to_channels(size / (1 + size)) * jump
+
     def _of_inputs(self, u: Tensor, last: dict[str, Tensor]) -> list[Tensor]:
         scales, mean = self.scales, self.sensors.mean_of_inputs
         centre, spread = scales.side_centre[: self.inputs], scales.side_spread[: self.inputs]
@@ -139,6 +152,7 @@ class Cues:
         self,
         past: Tensor,
         reading: Reading,
+        trust: Tensor,
         residual: Tensor,
         u: Tensor,
         by_input: Tensor,
@@ -162,6 +176,7 @@ class Cues:
             "y": torch.where(self.channels.spread_out(is_read), reading.y, last["y"]),
             "z": torch.where(is_read, reading.z, last["z"]),
             "residual": torch.where(is_read, residual, last["residual"]),
+            "offset": self._offset(past, reading) * (1 - trust / OFFSET_READINGS),
             "u": u,
             "blame": last["blame"] + rates * (2 * squash(z / 2)[..., None, :] - last["blame"]),
             "bias": last["bias"] + rates * (100 * squash(bias / 100)[..., None, :] - last["bias"]),

@@ -147,7 +147,7 @@ class AugmentedFilter(AugmentedModel):
             self.reversion.anchored(state.anchor, x, trust),
             row.context,
             self.level.step(member, levels, *self._for_level(state, reading, row, belief, heard)),
-            self.cues.after(state.past, reading, residual, row.u, by_input, *corrections),
+            self.cues.after(state.past, reading, trust, residual, row.u, by_input, *corrections),
             *self.trust.after(belief, sensors.mean(heard, present), gap, state.credit),
             torch.where(is_judged, fault, state.fault),
             torch.where(is_judged, verdict.log_report, held),

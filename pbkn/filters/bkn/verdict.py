@@ -11,6 +11,10 @@ from pbkn.filters.bkn.model import Factors
 from pbkn.filters.bkn.part import Constants, Part
 from pbkn.filters.features import bounded_exp, squash
 
+# For each output. Log-odds need a wide range. Small units keep the factors from overfitting.
+UNITS = (3.0, 2.0, 1.0, 0.7, 0.5, 0.5, 0.5, 0.5, 2.0)
+BOUNDS = (24.0, 12.0, 12.0, 6.0, 6.0, 6.0, 6.0, 6.0, 12.0)
+
 
 class Verdict(NamedTuple):
     """The network's outputs, each with a value for each sensor."""
@@ -27,12 +31,9 @@ class Verdict(NamedTuple):
 
     @classmethod
     def of(cls, outputs: Tensor) -> "Verdict":
-        """Log-odds need a wider range than factors do. All are bounded."""
-        plain = cls(*outputs.unbind(-1))
-        wide = {"fault": 24, "suspicion": 12, "blame": 12, "dispute": 12}
-        return plain._replace(
-            **{k: most * squash(3 * getattr(plain, k) / most) for k, most in wide.items()}
-        )
+        """All are bounded."""
+        unit, most = (outputs.new_tensor(each) for each in (UNITS, BOUNDS))
+        return cls(*(most * squash(outputs * unit / most)).unbind(-1))
 
 
 class Adaptation(Part):
@@ -64,7 +65,7 @@ class Adaptation(Part):
     def factors(self, member: Member, verdict: Verdict, faulty: Tensor) -> Factors:
         if "q_shares" not in member:
             return Factors()
-        sensors, own = self.sensors, bounded_exp(verdict.log_noise)
+        sensors, own = self.sensors, verdict.log_noise.exp()
         of_fault = sensors.to_inputs(faulty) * member["fault_size"] / member["u"]
         # A stated accuracy is the drift's size, and no label could check a change to it.
         drift = bounded_exp(verdict.log_drift * self.scales.structure.has_truth)

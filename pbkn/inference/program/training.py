@@ -20,7 +20,7 @@ from pbkn.filters.trainable import Trainable
 from pbkn.inference.program import losses
 from pbkn.networks.layers import Draw
 
-FAULT_WEIGHT = 4.0  # of the faults' likelihood in a row, against that of one label
+FAULT_WEIGHT = 2.0  # of the faults' likelihood in a row, against that of one label
 
 
 class TrainingBatch(NamedTuple):
@@ -142,7 +142,8 @@ class TrainingProgram:
         }
         for site, share in shares.items():
             if share:
-                with windows, scale(scale=batch.weight * share * method.folds):
+                weight = 1.0 if site == "faults" else batch.weight / batch.weight.mean()
+                with windows, scale(scale=weight * share * method.folds):
                     pyro.sample(site, Filtered(run, site), obs=run.targets[site])
 
     def _latents(

@@ -22,8 +22,8 @@ OF_OBSERVATIONS, OF_INPUTS = (
 OF_UNCHECKED = ("spikes", "spikes", "stuck")
 # A fault lasts from SHORTEST rows up to a minute, or up to a number of rows in LONGEST.
 SHORTEST, SECONDS, LONGEST = 10, 60.0, (300, 3000)
-CALM = 1.5  # the mean time between two faults, over the mean length of one
-CALM_IF_UNCHECKED = 8.0
+CALM = 0.8  # the mean time between two faults, over the mean length of one
+CALM_IF_UNCHECKED = 4.0
 SETTLING = 20  # readings after a start; before those, nothing could tell that a sensor is off
 ONE_CHANNEL, SPIKY_ROWS = 0.25, 0.1  # shares of the faults, and of the rows of one with spikes
 KICKED, KICK = 0.06, (3.0, 30.0)  # the share of the windows, and the size in deviations
@@ -95,9 +95,13 @@ class Faults:
             if (at := during.stop) == len(rows):
                 break
             fault = None
-        is_read = np.isfinite(rows[:, self.columns]) @ np.eye(len(self.odds))[self.owner] > 0
         unfinished = fault if fault is not None and fault.age < fault.length else None
-        return np.where(is_read, labels, np.nan), unfinished
+        return labels + self.none_in(rows), unfinished
+
+    def none_in(self, rows: Floats) -> Floats:
+        """The labels of sound rows: 0 where a sensor has a reading, and NaN elsewhere."""
+        is_read = np.isfinite(rows[..., self.columns]) @ np.eye(len(self.odds))[self.owner] > 0
+        return np.where(is_read, 0.0, np.nan)
 
     def _drawn(self) -> Fault:
         rng, rig = self.rng, self.method.rig

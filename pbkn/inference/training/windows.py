@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from pbkn.compiler.lanes import LANES
-from pbkn.data.tracks import Integers, mark_start, spans
+from pbkn.data.tracks import Integers, Tracks, mark_start, spans
 from pbkn.data.values import Floats
 from pbkn.filters.trainable import Trainable
 from pbkn.inference.program.training import TrainingBatch
@@ -23,6 +23,8 @@ RESTART_ROWS = 3000  # random rows at which windows start afresh, like new track
 RESTART_SHARE = 0.2  # of a batch: long recordings have few starts of their own
 # A start in the midst of things is harder than the data's own, and must not decide the noise.
 RESTART_WEIGHT = 0.2
+# Faults are far more common in training than in life, and must not decide the noise either.
+SPOILED_WEIGHT, COPIES = 0.25, 3
 
 
 class Windows:
@@ -37,6 +39,10 @@ class Windows:
         faults: Faults | None = None,
     ) -> None:
         self.method, self.faults = method, faults
+        sound = len(data.fold)
+        if faults is not None:  # each track comes once as it is, and then with faults
+            data = ByFold(Tracks.joined([data.tracks] * COPIES), np.tile(data.fold, COPIES))
+        self.is_spoiled = np.arange(len(data.fold)) >= sound
         tracks, most_rows, self.channels = data.tracks, method.schedule.window, method.n
         self.tracks, self.fold, self.folds = tracks, data.fold, method.folds
         self.hidden, self.spacing = hidden, float(method.scales.structure.spacing.max())
@@ -122,10 +128,11 @@ class Windows:
             self.unfinished[w] if on else None for w, on in zip(window, continues, strict=True)
         ]
         if self.faults is not None:
-            self.faults.kick(carried, continues)
-            for i, own in enumerate(rows):
+            is_faulty = self.faults.none_in(rows)
+            self.faults.kick(carried, continues & self.is_spoiled[track])
+            for i in self.is_spoiled[track].nonzero()[0]:
                 is_faulty[i], unfinished[i] = self.faults.lay_over(
-                    own, unfinished[i], not continues[i]
+                    rows[i], unfinished[i], not continues[i]
                 )
         self._left = still_hidden, unfinished
         targets = np.concatenate([tracks.truth[index], inputs, is_faulty], axis=-1)
@@ -134,7 +141,8 @@ class Windows:
             self.fold[track],
             rows,
             np.where(real[..., None], targets, np.nan),
-            np.where(window < 0, RESTART_WEIGHT, 1.0),
+            np.where(window < 0, RESTART_WEIGHT, 1.0)
+            * np.where(self.is_spoiled[track], SPOILED_WEIGHT, 1.0),
             origin,
             continues,
             carried,

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from pbkn import models, plots, rotations, sensors
     from pbkn.api.filter import Filter, load
     from pbkn.api.fit import fit
+    from pbkn.api.program import Training
     from pbkn.calibration.containers import to_arviz
     from pbkn.calibration.scores import score
     from pbkn.data.arrays import dataset
@@ -30,6 +31,7 @@ __all__ = [
     "PbknError",
     "PbknWarning",
     "StateSpace",
+    "Training",
     "dataset",
     "fit",
     "interpolate",
@@ -53,6 +55,7 @@ __all__ = [
 _HOMES = {
     "Filter": "api.filter",
     "StateSpace": "statespace.model",
+    "Training": "api.program",
     "dataset": "data.arrays",
     "fit": "api.fit",
     "interpolate": "statespace.interpolation",

@@ -25,13 +25,16 @@ from pbkn.filters.bkn.method import BKN
 from pbkn.filters.bkn.step import AugmentedFilter
 from pbkn.filters.measuring import measure
 from pbkn.filters.published.extraction import Extracted
+from pbkn.filters.scales import Scales
 from pbkn.filters.trainable import Trainable
+from pbkn.inference.ensemble.runs import Ensemble
 from pbkn.inference.program.guide import isolated
 from pbkn.inference.program.losses import LOSSES
 from pbkn.inference.training import stages
-from pbkn.inference.training.folds import fold_count
+from pbkn.inference.training.data import TrainingData
+from pbkn.inference.training.folds import ByFold, fold_count
 from pbkn.inference.training.left_out import Errors
-from pbkn.inference.training.objectives import judged_rows, with_targets
+from pbkn.inference.training.objectives import with_targets
 from pbkn.inference.training.screening import without_wild_rows
 from pbkn.inference.training.trainer import Trainer
 from pbkn.networks.gain import GUIDES
@@ -131,12 +134,10 @@ def fit(
         if (screened := without_wild_rows(ss, tracks, scales)) is not tracks:
             tracks, scales = screened, measure(ss, screened, stated, has_variance)
 
-    n = len(ss.observations)
-    tracks = with_targets(tracks.cut(LONGEST_TRACK, n) if scales.placeable else tracks, n)
-    given = None if given is None else with_targets(given, n)
+    own = _with_targets(ss, scales, tracks, recording, given, seed)
     count = {}
     if kind is BKN:
-        count["folds"] = fold_count(judged_rows(scales, tracks), folds if given is None else 1)
+        count["folds"] = fold_count(own.judged, folds if given is None else 1)
     with isolated(seed):
         untrained = kind(ss, scales, guide, settings, **count)
     assert isinstance(untrained, Trainable)
@@ -144,21 +145,53 @@ def fit(
         untrained.check_loss(loss)
     bar = partial(reporting.progress_bar, shown=progress)
     trainer = Trainer(steps, seed, len(tracks.rows), BestScans, bar, faults)
-    outcome = stages.trained(trainer, method, untrained, loss, tracks, recording, given)
+    outcome = stages.trained(trainer, method, untrained, loss, own)
     reporting.summarise(method, loss, outcome, progress)
 
     trained = outcome.method.requires_grad_(False)
     fitted = Fitted(method, trained, loss, context, reporting.history(outcome), origin=origin)
-    backends = Backends(trained)
+    return with_radius(fitted, outcome.left_out, own)
+
+
+def with_radius(fitted: Fitted, left_out: ByFold | None, data: TrainingData) -> Filter:
+    """The filter, with the radius that its errors on these rows call for."""
+    method, backends = fitted.method, Backends(fitted.method)
     if (
-        outcome.left_out is not None
-        and scales.structure.has_truth
-        and isinstance(trained, AugmentedFilter)
+        left_out is not None
+        and data.scales.structure.has_truth
+        and isinstance(method, AugmentedFilter)
     ):
-        members = max(LANES // trained.folds, 1)  # each fold's share of a usual ensemble
-        of_fold = partial(backends.ensemble, "auto", members, 0)
-        fitted = replace(fitted, left_out=Errors(trained, of_fold, outcome.left_out).summary())
+
+        def ensemble(fold: int | None) -> Ensemble:
+            members = LANES if fold is None else max(LANES // method.folds, 1)
+            return backends.ensemble("auto", members, 0, fold)
+
+        given = data.validation
+        recordings = len(np.unique(data.recording[data.judged]) if given is None else given.lengths)
+        fitted = replace(fitted, left_out=Errors(method, ensemble, left_out, recordings).summary())
     return Filter(fitted, backends)
+
+
+def training_data(fitted: Fitted, data: Data, seed: int) -> TrainingData:
+    """For a filter that is to be trained further."""
+    method = fitted.method
+    tracks, recording, _ = _read(method.ss, data, fitted.context, method.reads_variance)
+    if method.scales.structure.has_truth and not tracks.labelled.any():
+        raise PbknError("The filter was fitted with ground truth, and this data has none. Give it.")
+    return _with_targets(method.ss, method.scales, tracks, recording, None, seed)
+
+
+def _with_targets(
+    ss: StateSpace,
+    scales: Scales,
+    tracks: Tracks,
+    recording: Integers,
+    given: Tracks | None,
+    seed: int,
+) -> TrainingData:
+    n = len(ss.observations)
+    tracks = with_targets(tracks.cut(LONGEST_TRACK, n) if scales.placeable else tracks, n)
+    return TrainingData(scales, tracks, recording, given and with_targets(given, n), seed)
 
 
 def _options(method: str, given: dict[str, Any]) -> Any:

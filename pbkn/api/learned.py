@@ -9,12 +9,14 @@ import xarray as xr
 from torch import Tensor
 
 from pbkn.api.results import accuracy_note
+from pbkn.calibration.conformal import gaussian_radius
 from pbkn.filters.bkn.step import AugmentedFilter
 from pbkn.inference.program.guide import draw_members
 from pbkn.storage.fitted import Fitted
 
 DRAWS = 500  # of each fold
 MOST_LISTED = 12
+FEW_RECORDINGS = 5
 
 
 def parameters(fitted: Fitted) -> xr.Dataset:
@@ -46,8 +48,9 @@ def described(fitted: Fitted) -> str:
     rows = [
         *(_parts(method) if isinstance(method, AugmentedFilter) else ()),
         *_parameters(fitted),
-        *(described(parameters(fitted)) if (described := method.system.described) else ()),
+        *(of_rig(parameters(fitted)) if (of_rig := method.system.described) else ()),
         *_scores(fitted),
+        *_radius(fitted),
     ]
     lines = [
         textwrap.fill(text, 100, initial_indent=f"  {name:<15}", subsequent_indent=" " * 17)
@@ -100,6 +103,7 @@ def _parts(method: AugmentedFilter) -> Iterator[tuple[str, str]]:
         "correction": "a correction to f and h",
         "level": "a running noise level",
         "network": "a network that judges each sensor at each row",
+        "readout": "a readout",
     }
     if kept := [text for part, text in others.items() if part in method.parts]:
         yield "also", ", ".join(kept)
@@ -131,3 +135,16 @@ def _scores(fitted: Fitted) -> Iterator[tuple[str, str]]:
     ]
     if figures:
         yield "left out", ", ".join(figures) + (f", over {folds} folds" if folds > 1 else "")
+
+
+def _radius(fitted: Fitted) -> Iterator[tuple[str, str]]:
+    """How much the radius rests on."""
+    if fitted.name != "bkn" or (left_out := fitted.left_out) is None:
+        return
+    dimensions, count = int(fitted.method.scales.labelled.sum()), left_out.recordings
+    ratio = left_out.filtering.radius(0.95, dimensions) / gaussian_radius(0.95, dimensions)
+    recordings = "1 recording" if count == 1 else f"{count} recordings"
+    errors = f"about {left_out.filtering.independent:,.0f} independent errors"
+    text = f"at 95%, {ratio:.2f} times the Gaussian's. It rests on {recordings}, worth {errors}."
+    few = " That is little, so check it on a new recording." if count < FEW_RECORDINGS else ""
+    yield "radius", text + few

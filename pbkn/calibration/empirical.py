@@ -4,12 +4,16 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 from pbkn.calibration.conformal import gaussian_radius
 
 # The shares at which the distribution is kept: every 1%, and closer towards the far tail.
 SHARES = np.union1d(np.linspace(0, 0.9, 91), 1 - np.geomspace(1e-4, 0.1, 61))
-FEWEST_INDEPENDENT = 20  # distances; fewer say nothing that the Gaussian does not
+FEWEST_INDEPENDENT = 3  # distances; fewer say nothing that the Gaussian does not
+# Before any data: how much the logarithm of the errors' scale differs between recordings, and how
+# many recordings that guess is worth.
+BETWEEN_RECORDINGS, GUESS_WORTH = 0.15, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,8 +22,24 @@ class Quantiles:
     independent: float  # distances that they rest on
 
     @classmethod
-    def of(cls, distances: np.ndarray, independent: float) -> "Quantiles":
-        return cls(np.quantile(distances, SHARES) if len(distances) else 0 * SHARES, independent)
+    def of(
+        cls, distances: np.ndarray, fold: np.ndarray, independent: float, recordings: int
+    ) -> "Quantiles":
+        """For a new recording. With few in training, the scale of its errors is itself uncertain.
+
+        Their mean scale is off by τ/√k, and k of them show a spread that is too small by as much.
+        """
+        if not len(distances):
+            return cls(0 * SHARES, 0.0)
+        scales = np.log(
+            [np.quantile(distances[fold == own], 0.8) + 1e-9 for own in np.unique(fold)]
+        )
+        freedom = min(len(scales), recordings) - 1
+        seen = np.var(scales, ddof=1) * max(recordings / len(scales), 1) if freedom else 0.0
+        between = (GUESS_WORTH * BETWEEN_RECORDINGS**2 + freedom * seen) / (GUESS_WORTH + freedom)
+        factors = np.exp(math.sqrt(2 * between / recordings) * ndtri((np.arange(41) + 0.5) / 41))
+        some = np.quantile(distances, (np.arange(10_000) + 0.5) / 10_000)
+        return cls(np.quantile(np.outer(some, factors), SHARES), independent)
 
     def radius(self, level: float, dimensions: int) -> float:
         """The Gaussian radius, moved only as far as the distances insist: to half a standard error.
@@ -34,10 +54,3 @@ class Quantiles:
         low, high = np.interp([shown - error, shown + error], SHARES, self.radii)
         usual = gaussian_radius(shown, dimensions)
         return gaussian * float(np.clip(usual, low, high)) / usual
-
-    def packed(self) -> np.ndarray:
-        return np.append(self.radii, self.independent)
-
-    @classmethod
-    def unpacked(cls, values: np.ndarray) -> "Quantiles":
-        return cls(values[:-1].reshape(SHARES.shape), float(values[-1]))

@@ -20,7 +20,7 @@ class Structure(NamedTuple):
     owner: Tensor  # (observations + inputs,): the number of each one's sensor
     input_noise: Tensor  # (inputs,) a first guess
     input_change: Tensor  # (inputs,) the size of u_t − u_{t−1}
-    input_moves: Tensor  # (inputs,) bool: f reads it
+    moves: Tensor  # (inputs, m) bool: ∂f/∂u is not zero there
 
 
 class Scales(NamedTuple):

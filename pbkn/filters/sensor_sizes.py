@@ -54,5 +54,5 @@ def input_sizes(ss: StateSpace, u: Tensor, track: Tensor, by_input: Tensor) -> d
     return {
         "input_noise": stated.where(stated > 0, median(2) / MEDIAN_SECOND_DIFFERENCE),
         "input_change": median(1),
-        "input_moves": (by_input != 0).any(0).any(0),
+        "moves": (by_input != 0).any(0).T,
     }

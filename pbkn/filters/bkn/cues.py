@@ -90,7 +90,7 @@ class Cues:
             surprise,
             leap,
             staleness,
-            _size(mean(reading.innovation * self._offset(past, reading) / white).clamp(min=0)),
+            _size(mean(reading.innovation * self.offset(past, reading) / white).clamp(min=0)),
             squash(mean(z * last["z"]) / 2),
             _size(mean((change - jump).square() * is_known / white)),  # the motion that it expected
             _size(mean(reading.innovation.square() / scales.noise.square()) / levels.common),
@@ -123,7 +123,7 @@ class Cues:
         cues = torch.broadcast_tensors(*of_readings, *of_inputs, 2 * fault, *of_others, *unusual)
         return torch.stack(cues, dim=-1).detach()
 
-    def _offset(self, past: Tensor, reading: Reading) -> Tensor:
+    def offset(self, past: Tensor, reading: Reading) -> Tensor:
         """The sum of a sensor's leaps. It comes back to zero when the sensor does."""
         _, jump, is_known = self.changes(past, reading)
         size = (
@@ -176,7 +176,7 @@ class Cues:
             "y": torch.where(self.channels.spread_out(is_read), reading.y, last["y"]),
             "z": torch.where(is_read, reading.z, last["z"]),
             "residual": torch.where(is_read, residual, last["residual"]),
-            "offset": self._offset(past, reading) * (1 - trust / OFFSET_READINGS),
+            "offset": self.offset(past, reading) * (1 - trust / OFFSET_READINGS),
             "u": u,
             "blame": last["blame"] + rates * (2 * squash(z / 2)[..., None, :] - last["blame"]),
             "bias": last["bias"] + rates * (100 * squash(bias / 100)[..., None, :] - last["bias"]),

@@ -10,7 +10,9 @@ from pbkn.data.tracks import Row
 from pbkn.filters.base import Latent, Member
 from pbkn.filters.bkn.cues import USUAL_CUES, Reading
 from pbkn.filters.bkn.level import Levels
+from pbkn.filters.bkn.readout import Readout
 from pbkn.filters.bkn.step import AugmentedFilter, State
+from pbkn.filters.bkn.trust import probability
 from pbkn.filters.bkn.verdict import Verdict
 from pbkn.filters.trainable import Residuals, Schedule
 from pbkn.networks.gain import GainNetwork
@@ -46,6 +48,7 @@ class BKN(AugmentedFilter):
 
     def build(self) -> None:
         super().build()
+        self.readout = Readout(self.system, self.scales, self.folds)
         rates = torch.full((self.folds, WIDTH), FIRST_RATE)
         self.network = GainNetwork(
             self.cues.count,
@@ -68,6 +71,10 @@ class BKN(AugmentedFilter):
     @property
     def memory_size(self) -> int:  # type: ignore[override]
         return WIDTH * ("network" in self.parts)
+
+    @property
+    def slow_size(self) -> int:  # type: ignore[override]
+        return self.readout.size if "readout" in self.parts else 0
 
     def latents(self) -> list[Latent]:
         return [FoldSite(self.folds), *self.network.latents(), *self.user_parameters()]
@@ -96,7 +103,28 @@ class BKN(AugmentedFilter):
         outputs, memory = (torch.stack(parts, dim=-2) for parts in each)
         is_judged = is_judged[..., None]
         verdict = Verdict.of(torch.where(is_judged, outputs, 0.0))
-        return verdict, torch.where(is_judged, memory, state.memory)
+        if "faults" not in self.parts:  # nothing has taught this output to be a probability
+            fault = 0 * verdict.fault
+        else:
+            offset = self.cues.offset(state.past, reading)
+            fault = verdict.fault + self.trust.of_offset(member, reading, offset, levels.common)
+        return verdict._replace(fault=fault), torch.where(is_judged, memory, state.memory)
+
+    def remembered(self, state: State, expected: Tensor, reading: Reading, row: Row) -> State:
+        if not self.slow_size:
+            return state
+        y = self.system.channels.add(expected, reading.innovation)
+        signals = self.readout.signals(state.x, y, reading.z, torch.cat([row.u, row.context], -1))
+        return state._replace(slow=self.readout.running(state.slow, signals))
+
+    def reported(self, member: Member, state: State, x: Tensor, P: Tensor) -> tuple[Tensor, Tensor]:
+        x, P = super().reported(member, state, x, P)
+        if not self.slow_size:
+            return x, P
+        sound = 1 - probability(state.fault).amax(-1, keepdim=True)
+        return self.readout.applied(
+            member, state.slow, sound * self.readout.familiarity(state.slow), x, P
+        )
 
     def kl_weight(self, labels: int) -> float:
         return ENTROPY[self.guide] / labels * ("network" in self.parts)

@@ -107,7 +107,9 @@ class AugmentedModel(Smoothing, Trainable):
         return other
 
     def constants(self) -> dict[str, Part]:
-        parts = {name: getattr(self, name) for name in sorted({"noise", "trust", *self.parts})}
+        parts = {
+            name: getattr(self, name, None) for name in sorted({"noise", "trust", *self.parts})
+        }
         parts |= {"adaptation": self.adaptation} if "network" in self.parts else {}
         return {f"constants.{name}": part for name, part in parts.items() if isinstance(part, Part)}
 

@@ -13,7 +13,6 @@ from pbkn.filters.features import squash
 from pbkn.statespace.geometry import UNKNOWN_ANGLE
 
 LARGEST_LOG_FACTOR = 6.0
-FADING_READINGS = 20.0  # that a silent sensor misses, before what the network said of it has faded
 
 
 class Report(Part):
@@ -29,11 +28,6 @@ class Report(Part):
             "log_in_outage": own["log_in_outage"],
             "steady_odds": own["steady"].exp(),
         }
-
-    def held(self, member: Member, last: Tensor, elapsed: Tensor) -> Tensor:
-        """Each sensor's logarithm of a factor on the deviations, on a row without its reading."""
-        steps = FADING_READINGS * self.sensors.spacing
-        return last + (member.get("log_in_outage", 0) - last) * elapsed / (elapsed + steps)
 
     def scaled(self, P: Tensor, member: Member, levels: Levels, by_sensor: Tensor) -> Tensor:
         """An angle whose variance passes 1 rad² is unknown, whatever the factor."""

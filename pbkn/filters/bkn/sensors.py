@@ -21,9 +21,12 @@ class Sensors:
         self.shows = (self.of_channel.T @ structure.shows.double() > 0).double()  # (sensor, state)
         apart = torch.where(self.of_channel > 0, structure.spacing[:, None], torch.inf)
         self.spacing = apart.amin(0).nan_to_num(posinf=1.0)  # usual steps between its readings
-        # A sensor can be checked if the filter has another one to go by.
-        informs = self.observes | self.of_input[structure.input_moves].any(0)
-        self.is_checked = informs.sum() > informs.long()
+        # A sensor can be checked if another one bears on the same states, or on linked ones.
+        linked = (structure.drives | structure.drives.T).double() + torch.eye(len(structure.drives))
+        bears = self.shows + of_u.T @ structure.moves.double()
+        shared = bears @ torch.linalg.matrix_power(linked, len(linked)) @ bears.T > 0
+        is_other = ~torch.eye(self.count, dtype=torch.bool) & (self.observes | self.has_inputs)
+        self.is_checked = (shared & is_other).any(1)
 
     def total(self, by_channel: Tensor) -> Tensor:
         return by_channel @ self.of_channel

@@ -28,6 +28,8 @@ from pbkn.filters.smoother import Transition
 FROM_ROW, GIVEN = 1.0, 2.0  # the kinds of start
 UNKNOWN = 1e8  # the deviation of a position that nothing has shown yet, over that of one reading
 LONG_GAP = 10.0  # readings; what is lost in a longer gap was lost along the way, not at its end
+FADING_READINGS = 20.0  # that a silent sensor misses, before what was said of it has faded
+SOUND = -8.0  # the log-odds of a fault where nothing speaks for one
 
 
 class State(NamedTuple):
@@ -80,7 +82,7 @@ class AugmentedFilter(AugmentedModel):
             past=self.cues.first(),
             gap=zeros(sensors),
             credit=zeros(sensors),
-            fault=zeros(sensors) - 10,
+            fault=zeros(sensors) + SOUND,
             log_report=zeros(sensors),
             disputed=zeros(sensors, d * bool(self.memory_size)),
             memory=zeros(sensors, self.memory_size),
@@ -127,16 +129,23 @@ class AugmentedFilter(AugmentedModel):
         Q = self.process_noise(member, prior, elapsed, factors)
         opening = self._padded(opened.sum(-2))
         R = self.sensor_noise(member, expected, loudness, factors)
-        change, P, proposed, removed = self._updated(carried + Q + opening, H, R, reading, belief)
+        change, P, proposed, removed = self._updated(
+            carried + Q + opening, H, R, reading, belief, levels.common.detach()
+        )
         x = system.space.add(prior.x, change[..., :d], near=state.x)
 
         # Remember. A reading that reports a far larger variance than usual is hardly heard.
         heard = present * (4 / loudness).clamp(max=1)
         trust = heard * sensors.to_channels(1 - belief.faulty)
         residual = e - kalman.times(H, change)
-        corrections = proposed[..., :d], removed[..., :d], kalman.diagonal(carried + Q)[..., :d]
+        corrections = (
+            proposed[..., :d] * levels.common.rsqrt(),
+            removed[..., :d],
+            kalman.diagonal(carried + Q)[..., :d],
+        )
         by_input = prior.by_input * self.noise.input_error(member)[..., None, :]
-        held = self.report.held(member, state.log_report, elapsed)
+        kept = 1 / (1 + elapsed / (FADING_READINGS * sensors.spacing))
+        held = kept * state.log_report + (1 - kept) * member.get("log_in_outage", 0)
         disputed = (belief.faulty * verdict.dispute.sigmoid())[..., None] * moves
         new = State(
             x,
@@ -148,17 +157,19 @@ class AugmentedFilter(AugmentedModel):
             row.context,
             self.level.step(member, levels, *self._for_level(state, reading, row, belief, heard)),
             self.cues.after(state.past, reading, trust, residual, row.u, by_input, *corrections),
-            *self.trust.after(belief, sensors.mean(heard, present), gap, state.credit),
-            torch.where(is_judged, fault, state.fault),
+            *self.trust.after(
+                belief, sensors.mean(heard, present), gap, state.credit, "faults" in self.parts
+            ),
+            torch.where(is_judged, fault, SOUND + kept * (state.fault - SOUND)),
             torch.where(is_judged, verdict.log_report, held),
-            self._disputed(state.disputed, disputed, seen),
+            self._disputed(kept[..., None] * state.disputed, disputed, seen),
             memory,
             state.slow,
         )
 
         # Report.
-        new, shift = self.read_out(member, new, reading, row)
-        report = partial(self._reported, member, new, shift)
+        new = self.remembered(new, expected.y, reading, row)
+        report = partial(self.reported, member, new)
         sudden = self._padded((opened / (1 + (gap[..., None] / LONG_GAP) ** 4)).sum(-2))
         moved = Transition(before, prior.F, Q + sudden, prior.x, x, change[..., d:], P, report)
         n, scale = expected.y, levels.common
@@ -178,14 +189,12 @@ class AugmentedFilter(AugmentedModel):
         """The verdict, which is zero for a sensor that is not judged; and the new memory."""
         return self.adaptation.idle(gap), state.memory
 
-    def read_out(
-        self, member: Member, state: State, reading: Reading, row: Row
-    ) -> tuple[State, Tensor | None]:
-        """The state with the readout's new means, and its shift of the reported estimate."""
-        return state, None
+    def remembered(self, state: State, expected: Tensor, reading: Reading, row: Row) -> State:
+        """The state with the readout's new running means."""
+        return state
 
     def _updated(
-        self, P: Tensor, H: Tensor, R: Tensor, reading: Reading, belief: Belief
+        self, P: Tensor, H: Tensor, R: Tensor, reading: Reading, belief: Belief, level: Tensor
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The correction, and P; and with full trust, the correction and its variances."""
         change = proposed = removed = torch.zeros_like(P[..., 0])
@@ -199,7 +208,7 @@ class AugmentedFilter(AugmentedModel):
                 trust, doubt = is_read * (1 - doubt), 1 - is_read + is_read * doubt
                 change, proposed = change + trust * taken.correction, proposed + taken.correction
                 removed = removed + is_read * kalman.diagonal(P - taken.P)
-                left = P + trust[..., None] * kalman.outer(taken.correction)
+                left = P + (trust / level)[..., None] * kalman.outer(taken.correction)
                 P = trust[..., None] * taken.P + doubt[..., None] * left
         return change, P, proposed, removed
 
@@ -229,9 +238,7 @@ class AugmentedFilter(AugmentedModel):
         counts = counts * (1 - (faulty + lost) * (scatter < 1))
         return squares + (faulty + lost) * (scatter - squares).clamp(max=0), counts
 
-    def _reported(
-        self, member: Member, state: State, shift: Tensor | None, x: Tensor, P: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def reported(self, member: Member, state: State, x: Tensor, P: Tensor) -> tuple[Tensor, Tensor]:
         P = self.report.scaled(P, member, Levels.unpacked(state.levels), state.log_report)
         if state.disputed.shape[-1]:
             P = P + kalman.squared((state.disputed * self.rig.shows).mT)
@@ -239,7 +246,6 @@ class AugmentedFilter(AugmentedModel):
             self.awaits_reading & self.scales.structure.has_arbitrary_origin
         )
         unknown = is_unknown * ~self.system.space.is_circular * UNKNOWN * self.scales.resolution
-        x = x if shift is None else self.system.space.add(x, shift)
         return x, P + torch.diag_embed(unknown.square())
 
     def _covariance(self, member: Member, state: State) -> Tensor:

@@ -23,6 +23,7 @@ LOST_STEEPNESS = 8.0  # of the log-odds of being lost, by the logarithm of the g
 # The most credit, in readings. A sensor that others can check is held off for longer, by a filter
 # that has been trained on faults: for so many readings, or so many seconds.
 PATIENCE, CHECKED_PATIENCE, CHECKED_SECONDS = 5.0, 400.0, 150.0
+CLEAR_OFFSET = 9.0  # in squared usual errors
 CERTAIN = 0.05  # a probability this near to 0 or 1 counts as that, since P may be huge beside R
 
 
@@ -38,25 +39,32 @@ def probability(log_odds: Tensor) -> Tensor:
 
 
 class Trust(Part):
-    patience: Tensor
-
     def build(self) -> None:
         self.learn("log_threshold", self.sensors.count, first=math.log(FIRST_THRESHOLD))
-        self.register_buffer("patience", torch.full_like(self.sensors.spacing, PATIENCE))
+        self.learn("log_offset_odds", self.sensors.count, first=2.5, width=1.0)
+        readings = CHECKED_SECONDS / (self.sensors.spacing * self.scales.dt)
+        self.patience = torch.where(
+            self.sensors.is_checked, readings.clamp(min=CHECKED_PATIENCE), PATIENCE
+        )
 
     def member(self, own: Constants) -> Member:
-        return {"log_threshold": own["log_threshold"]}
-
-    def hold_out_longer(self) -> None:
-        readings = CHECKED_SECONDS / (self.sensors.spacing * self.scales.dt)
-        longer = readings.clamp(min=CHECKED_PATIENCE)
-        self.patience.copy_(torch.where(self.sensors.is_checked, longer, PATIENCE))
+        return {"log_threshold": own["log_threshold"], "offset_odds": own["log_offset_odds"].exp()}
 
     def log_odds(self, member: Member, reading: Reading, levels: Levels) -> Tensor:
         """Of a fault, from each sensor's mean squared innovation alone."""
         surprise = self.sensors.mean(reading.z.square(), reading.present)
         surprise = surprise / (1 + DOUBTFUL_EVIDENCE / levels.evidence)
         return STEEPNESS * ((USUAL_NIS + surprise.detach()).log() - member["log_threshold"])
+
+    def of_offset(self, member: Member, reading: Reading, offset: Tensor, level: Tensor) -> Tensor:
+        """More log-odds, while a sensor that has leapt stays where it leapt to."""
+        usual = reading.white + self.scales.noise.square() * level
+        size = self.sensors.mean(reading.innovation * offset / usual, reading.present).clamp(min=0)
+        return (
+            member["offset_odds"]
+            * (size / (size + CLEAR_OFFSET)).detach()
+            * self.sensors.is_checked
+        )
 
     def belief(
         self, suspicion: Tensor, blame: Tensor | float, gap: Tensor, credit: Tensor
@@ -73,9 +81,11 @@ class Trust(Part):
         return Belief(suspect * (1 - lost), suspect * lost)
 
     def after(
-        self, belief: Belief, heard: Tensor, gap: Tensor, credit: Tensor
+        self, belief: Belief, heard: Tensor, gap: Tensor, credit: Tensor, knows_faults: bool
     ) -> tuple[Tensor, Tensor]:
         """The gap and the credit after a row, on which each sensor was `heard` so far."""
         believed = heard * (1 - belief.faulty)
-        credit = (credit * (1 - heard * belief.lost) + believed).minimum(self.patience)
+        credit = (credit * (1 - heard * belief.lost) + believed).clamp(
+            max=self.patience if knows_faults else PATIENCE
+        )
         return (gap * (1 - believed)).detach(), credit.detach()

@@ -12,6 +12,7 @@ from torch import Tensor
 from pbkn.common.packing import Layout
 from pbkn.filters import kalman
 from pbkn.filters.base import KalmanMethod, Method
+from pbkn.filters.bkn.sensors import Sensors
 from pbkn.filters.scan import Readout
 
 LOSSES = ("nll", "empirical", "l2")
@@ -106,6 +107,7 @@ def terms(method: Method, objective: Objective) -> Readout:
     layout, space, scales = term_layout(method), method.system.space, method.scales
     labelled = scales.labelled & objective.has_labels
     unit = scales.error[labelled]
+    spacing = Sensors(method.ss, scales).spacing if objective.has_faults else 1.0
 
     def function(parts: dict[str, Tensor], targets: Tensor) -> Tensor:
         truth, y, u, is_faulty = target_layout(method).unpack(targets).values()
@@ -144,9 +146,7 @@ def terms(method: Method, objective: Objective) -> Readout:
         if objective.has_faults:
             chance = torch.where(is_faulty > 0, parts["fault"], 1 - parts["fault"])
             surprise = torch.where(is_faulty.isnan(), 0.0, -(chance + 1e-9).log())
-            found["faults"] = (surprise * method.rig.spacing).sum(
-                -1
-            )  # a rare reading counts for more
+            found["faults"] = (surprise * spacing).sum(-1)  # a rare reading counts for more
         return layout.pack(found, nll.shape)
 
     return Readout(function, target_layout(method).size, TRAINED)

@@ -24,7 +24,7 @@ FAULT_WEIGHT = 2.0  # of the faults' likelihood in a row, against that of one la
 
 
 class TrainingBatch(NamedTuple):
-    """One batch of windows. The model writes into `carried` and `lost`."""
+    """One batch of windows. The model writes into `ended` and `lost`."""
 
     window: Tensor  # its number, or −1 for one that starts afresh in the midst of a track
     fold: Tensor
@@ -33,7 +33,8 @@ class TrainingBatch(NamedTuple):
     weight: Tensor
     origin: Tensor  # the state x at its start, unless it continues
     continues: Tensor  # whether it starts from `carried`
-    carried: Tensor  # (window, packed state); afterwards, the state at the end
+    carried: Tensor  # (window, packed state)
+    ended: Tensor  # afterwards, the state at its end
     lost: Tensor  # afterwards, whether its estimate stopped being finite
     beta: float = 0.0  # of the empirical loss
 
@@ -77,7 +78,7 @@ class Pass:
         else:
             last, sums = self.state[kept], sums[:0]
         batch.lost.fill_(True).index_fill_(0, kept, False)
-        batch.carried[kept] = last.detach()
+        batch.ended[kept] = last.detach()
         found = layout.unpack(sums.new_zeros(len(rows), layout.size).index_copy(0, kept, sums))
         return found | {"labels": found["labels"] + batch.beta * found["mismatch"]}
 

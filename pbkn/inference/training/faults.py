@@ -4,6 +4,7 @@ They need no knowledge of a sensor but the usual size of its error.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -67,7 +68,7 @@ class Faults:
             np.clip(spread / 10, 50 * usual, 1000 * usual),
             np.maximum(2 * scales.side_spread[:inputs].numpy(), 30 * noise),
         ]
-        moves = rig.of_input[scales.structure.input_moves].any(0)
+        moves = rig.of_input[scales.structure.moves.any(1)].any(0)
         odds = (2.0 * rig.observes + torch.where(moves, 1.0, 0.3) * rig.has_inputs).double().numpy()
         self.odds = odds / odds.sum()
         self.longest = max(min(np.clip(SECONDS / float(scales.dt), *LONGEST), rows), 2 * SHORTEST)
@@ -161,7 +162,7 @@ class Faults:
                 error = size + 0 * sound
         error = np.where(size != 0, error, 0.0)
         faulty = sound + error
-        if fault.kind == "stuck":  # exactly, as a real sensor is
+        if fault.kind == "stuck" and held is not None:  # exactly, as a real sensor is
             faulty = np.where((size != 0) & np.isfinite(sound), held, sound)
         rows[:, self.columns[own]] = faulty
         if (channels := self.method.system.channels).rotations:
@@ -176,7 +177,14 @@ class Faults:
         (chosen,) = (continues & (rng.random(len(states)) < KICKED)).nonzero()
         x, P = (torch.from_numpy(layout.part(states[chosen], name)) for name in ("x", "P"))
         deviations = kalman.diagonal(kalman.from_upper(P))[:, : space.dimension].clamp(min=0).sqrt()
-        sizes = np.exp(rng.uniform(*np.log(KICK), (len(x), 1))) * rng.normal(size=deviations.shape)
+        sizes = (
+            KICK[0]
+            * (KICK[1] / KICK[0]) ** rng.random((len(x), 1))
+            * rng.normal(size=deviations.shape)
+        )
         is_moved = self.method.awaits_reading | space.is_circular
         change = torch.from_numpy(sizes * (rng.random(sizes.shape) < 0.5)) * deviations * is_moved
         states[chosen, layout.slices["x"]] = space.add(x, change).numpy()
+
+
+FaultsBySeed = Callable[[int], Faults]

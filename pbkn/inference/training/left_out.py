@@ -1,6 +1,6 @@
 """What a fitted filter's errors are like on rows that it was not trained on."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from pbkn.calibration.empirical import Quantiles
-from pbkn.data.tracks import Integers, Tracks
+from pbkn.data.tracks import Tracks
 from pbkn.data.values import Floats
-from pbkn.filters.base import Estimate
 from pbkn.filters.bkn.step import AugmentedFilter
 from pbkn.inference.ensemble.moments import moment_layout, tangent_covariance
 from pbkn.inference.ensemble.runs import Ensemble, filtered, forecasts, smoothed
@@ -21,7 +20,7 @@ from pbkn.inference.training.survey import redundancy
 
 HORIZONS = (1, 10, 30)  # rows ahead, at which forecasts are checked
 
-FoldEnsemble = Callable[[int], Ensemble]
+FoldEnsemble = Callable[[int | None], Ensemble]  # of one fold, or of all
 
 
 class LeftOut(NamedTuple):
@@ -30,64 +29,72 @@ class LeftOut(NamedTuple):
     filtering: Quantiles
     smoothing: Quantiles
     ahead: tuple[Quantiles, ...]  # at `HORIZONS`
+    recordings: int
 
     def forecast_radius(self, level: float, dimensions: int, rows: float) -> float:
         radii = [each.radius(level, dimensions) for each in (self.filtering, *self.ahead)]
         return float(np.interp(np.log1p(rows), np.log1p([0, *HORIZONS]), radii))
 
-    def to_arrays(self) -> dict[str, Floats]:
-        quantiles = [each.packed() for each in (self.filtering, self.smoothing, *self.ahead)]
-        return {"quantiles": np.array(quantiles)}
-
 
 class Errors:
-    """Runs each fold's members over the rows that it left out."""
+    """Runs each fold's members over the rows that it left out, of so many `recordings`."""
 
-    def __init__(self, method: AugmentedFilter, ensemble: FoldEnsemble, data: ByFold) -> None:
-        self.method, self.ensemble, self.data = method, ensemble, data
+    def __init__(
+        self, method: AugmentedFilter, ensemble: FoldEnsemble, data: ByFold, recordings: int
+    ) -> None:
+        self.method, self.ensemble, self.data, self.recordings = method, ensemble, data, recordings
         self.space, self.labelled = method.system.space, method.scales.labelled
         self.truth = torch.from_numpy(data.tracks.truth[:, : method.m])
-        self.filtered = self._run(filtered)
 
     def summary(self) -> LeftOut:
-        filtering = self.distances(self.filtered)
-        smoothing = self.distances(self._run(smoothed))
-        return LeftOut(filtering, smoothing, tuple(map(self.ahead, HORIZONS)))
-
-    def _run(self, how: Callable[[Ensemble, Tracks], Floats]) -> Estimate:
-        found = moment_layout(self.method).unpack(
-            np.concatenate(list(_by_fold(how, self.ensemble, self.data)))
-        )
-        return Estimate(torch.from_numpy(found["estimate"]), tangent_covariance(self.space, found))
-
-    def _parts(self, estimate: Estimate) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The arguments of `gaussian_nll`."""
-        own = self.labelled
-        truth = self.truth.where(estimate.x.isfinite(), torch.nan)
-        error, missing = self.space.residual(truth, estimate.x)
-        covariance = estimate.covariance[:, own][:, :, own]
-        return error[:, own], missing[:, own], covariance, self.method.scales.error[own]
-
-    def distances(self, estimate: Estimate) -> Quantiles:
-        error, missing, covariance, unit = self._parts(estimate)
-        squares, _ = losses.distance_and_log_det(
-            error / unit, ~missing, covariance / unit / unit[:, None]
-        )
-        known = (~missing.any(-1) & squares.isfinite()).numpy()
-        values = squares.sqrt().numpy()[known]
-        if not len(values):
-            return Quantiles.of(values, 0.0)
-        is_far = np.zeros(len(known))
-        is_far[known] = (values > np.quantile(values, 0.9)) - 0.1
-        return Quantiles.of(values, len(values) / redundancy(is_far, self.data.tracks.offsets))
-
-    def ahead(self, rows: int) -> Quantiles:
         # Forecasts from neighbouring rows say much the same.
-        return self.distances(self._run(partial(forecasts, ahead=rows, every=1 + rows // 2)))
+        ahead = [partial(forecasts, ahead=rows, every=1 + rows) for rows in HORIZONS]
+        ways: list[Callable[[Ensemble, Tracks], Floats]] = [smoothed, *ahead]
+        x, covariance = self._run(filtered)
+        alone, narrowing = self._distances(x, covariance), 1.0
+        if self.method.folds > 1 and np.isfinite(alone).any():
+            # The whole ensemble also reports how far its folds disagree.
+            whole = moment_layout(self.method).unpack(
+                filtered(self.ensemble(None), self.data.tracks)
+            )
+            spread = tangent_covariance(self.space, whole | {"covariance": whole["epistemic"]})
+            together = self._distances(x, covariance + spread)
+            narrowing = np.nan_to_num(
+                np.nanquantile(together, 0.9) / np.nanquantile(alone, 0.9), nan=1
+            )
+        others = [self._distances(*self._run(how)) for how in ways]
+        filtering, smoothing, *later = (
+            self._quantiles(narrowing * each) for each in (alone, *others)
+        )
+        return LeftOut(filtering, smoothing, tuple(later), self.recordings)
+
+    def _run(self, how: Callable[[Ensemble, Tracks], Floats]) -> tuple[Tensor, Tensor]:
+        found = moment_layout(self.method).unpack(by_fold(how, self.ensemble, self.data))
+        return torch.from_numpy(found["estimate"]), tangent_covariance(self.space, found)
+
+    def _distances(self, x: Tensor, covariance: Tensor) -> Floats:
+        """The truth's, at each row; NaN unless it has every label."""
+        own, unit = self.labelled, self.method.scales.error[self.labelled]
+        error, missing = self.space.residual(self.truth.where(x.isfinite(), torch.nan), x)
+        covariance = covariance[:, own][:, :, own] / unit / unit[:, None]
+        squares, _ = losses.distance_and_log_det(error[:, own] / unit, ~missing[:, own], covariance)
+        return (
+            squares.where(~missing[:, own].any(-1) & squares.isfinite(), torch.nan).sqrt().numpy()
+        )
+
+    def _quantiles(self, distances: Floats) -> Quantiles:
+        known, tracks = np.isfinite(distances), self.data.tracks
+        if not known.any():
+            return Quantiles.of(distances[known], known[known], 0.0, 0)
+        is_far = known * ((distances > np.quantile(distances[known], 0.9)) - 0.1)
+        independent = known.sum() / redundancy(is_far, tracks.offsets)
+        fold = self.data.fold[tracks.track_of_row]
+        return Quantiles.of(distances[known], fold[known], independent, self.recordings)
 
 
-def _by_fold(
-    how: Callable[[Ensemble, Tracks], Floats], ensemble: FoldEnsemble, data: ByFold
-) -> Iterator[Floats]:
-    folds: Integers = np.unique(data.fold)
-    return (how(ensemble(fold), data.own(fold)) for fold in folds.tolist())
+def by_fold(
+    how: Callable[[Ensemble, Tracks], Floats], ensemble: Callable[[int], Ensemble], data: ByFold
+) -> Floats:
+    return np.concatenate(
+        [how(ensemble(fold), data.own(fold)) for fold in np.unique(data.fold).tolist()]
+    )

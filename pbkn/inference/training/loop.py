@@ -10,25 +10,25 @@ import torch
 from pyro.infer import SVI, TraceMeanField_ELBO
 from torch import Tensor
 
+from pbkn.data.tracks import Tracks
 from pbkn.filters.scan import Scan
 from pbkn.filters.trainable import Trainable
 from pbkn.inference.program.guide import isolated
-from pbkn.inference.program.losses import Objective
 from pbkn.inference.program.training import TrainingProgram
-from pbkn.inference.training.faults import Faults
+from pbkn.inference.training.data import Task
 from pbkn.inference.training.folds import ByFold
 from pbkn.inference.training.optimiser import ClippedAdam, one_cycle
 from pbkn.inference.training.validation import Validation, Validator
 from pbkn.inference.training.windows import Windows
 
 MOST_FAILURES_IN_A_ROW = 30
+SPOILED_COPIES = 2  # of each track get faults, beside the one that stays as it is
 AVERAGED = 0.06  # of a run's steps: validation takes a running mean of the weights over so many
 
 
 @dataclass(frozen=True)
 class Plan:
-    training: ByFold
-    objective: Objective
+    task: Task
     steps: int
     rate: float
     checks: int = 15  # at most
@@ -36,7 +36,6 @@ class Plan:
     slow: tuple[str, ...] = ()  # parameters with these prefixes take `slow_rate`
     slow_rate: float = 0.0
     patience: float = 0.0  # see `_chosen`; a few constants cannot overfit, and can have more
-    faults: Callable[[int], Faults] | None = None  # from a seed
 
 
 @dataclass
@@ -126,13 +125,17 @@ def train(
 def program_and_windows(
     method: Trainable, scan: Scan, plan: Plan, seed: int
 ) -> tuple[TrainingProgram, Windows]:
-    data = plan.training if plan.objective.observed else plan.training.labels_only(method.m)
-    tracks, _ = data.tracks.subdivided(method.longest_step, method.n)
-    faults = plan.faults and plan.faults(seed)
-    windows = Windows(method, data._replace(tracks=tracks), plan.objective.hidden, seed, faults)
-    known = np.isfinite(tracks.truth)
+    (data, _), objective, faults, spoiled = plan.task
+    data = data if objective.observed else data.labels_only(method.m)
+    known, sound = np.isfinite(data.tracks.truth), len(data.fold)
     labels = int(known[:, : method.m].sum() or known.sum()) // method.folds
-    program = TrainingProgram(method, scan, plan.objective, max(labels, 1), plan.independent)
+    parts = [data, *[spoiled] * SPOILED_COPIES] if spoiled else [data]
+    tracks, _ = Tracks.joined([part.tracks for part in parts]).subdivided(
+        method.longest_step, method.n
+    )
+    data = ByFold(tracks, np.concatenate([part.fold for part in parts]))
+    windows = Windows(method, data, objective.hidden, seed, faults(seed) if faults else None, sound)
+    program = TrainingProgram(method, scan, objective, max(labels, 1), plan.independent)
     # Windows go on from each other's ends, so the later ones need a first pass.
     with torch.no_grad():
         for _, batch in zip(range(plan.steps), windows.first_pass(), strict=False):

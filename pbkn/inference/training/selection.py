@@ -1,25 +1,27 @@
 """Trains `bkn` in stages. It keeps an optional part of the model if that gains on left-out rows."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pbkn.data.tracks import Tracks
 from pbkn.filters.bkn.method import BKN
 from pbkn.filters.scan import estimates
 from pbkn.filters.trainable import Residuals
 from pbkn.inference.ensemble.eager import ScanEnsemble
-from pbkn.inference.program.losses import Objective
-from pbkn.inference.training.faults import Faults
-from pbkn.inference.training.folds import ByFold, Split
-from pbkn.inference.training.loop import Run, set_weights, weights_of
-from pbkn.inference.training.objectives import WITH_TRUTH, objective_of, stated_parts
-from pbkn.inference.training.teacher import taught
+from pbkn.inference.ensemble.moments import moment_layout
+from pbkn.inference.ensemble.runs import filtered
+from pbkn.inference.program.guide import isolated
+from pbkn.inference.program.losses import terms
+from pbkn.inference.training.data import Task, TrainingData
+from pbkn.inference.training.folds import ByFold
+from pbkn.inference.training.left_out import by_fold
+from pbkn.inference.training.loop import Plan, Run, set_weights, weights_of
+from pbkn.inference.training.objectives import objective_of, stated_parts
+from pbkn.inference.training.readouts import fit_readout
 from pbkn.inference.training.trainer import Outcome, Trainer
 from pbkn.inference.training.validation import Validation, Validator
 
@@ -47,78 +49,85 @@ BASE = Stage("level", ("level", "report", "reversion"), 80, 0.1)
 HIDDEN = Stage("hidden", ("delay", "push", "drift"), 180, 0.1)
 CORRECTION = Stage("correction", ("correction",), 150, 0.03, 0.02, patience=0.5, checks=3)
 NETWORK = Stage("bkn", ("network",), None, 0.015, 0.03, patience=0.5, checks=5)
+READOUT_STEPS = 400
 
 
 @dataclass
 class Selection:
     trainer: Trainer
     method: BKN  # the best so far
-    tracks: Tracks
-    split_of: Callable[[Tracks], Split]
-    sample: Tracks  # of all folds
+    data: TrainingData
     seen: Residuals
     gains: dict[str, float] = field(default_factory=dict)
 
     def train(self, loss: str) -> Outcome:
-        self.split, self.has_truth = (
-            self.split_of(self.tracks),
-            self.method.scales.structure.has_truth,
-        )
+        self.has_truth = bool(self.method.scales.structure.has_truth)
         self.method = self.method.with_parts({*stated_parts(self.method), *BASE.parts})
-        first, self.objective = weights_of(self.method), objective_of(self.method, "nll")
-        run, self.validate = self._run(self.method, BASE, self.split, self.objective)
+        self.task = Task(self.data.split(self.method.folds), objective_of(self.method, "nll"))
+        first = weights_of(self.method)
+        run, self.validate = self._run(self.method, BASE, self.task)
         self.score = run.checks[run.best_step]
         # What white noise had to do to explain errors that last is no good start for those.
         self._try(HIDDEN, first)
         if self.has_truth:
             self._try(CORRECTION)
-        run = self._train_network(loss)
-        left_out = self.split.validation if run.interrupted else self._replace_failed_folds()
-        return Outcome(
-            self.method, run, self.score, None, left_out, self.seen.independent, self.gains
-        )
+        run, left_out = self._train_network(loss), self.task.split.validation
+        if not run.interrupted:
+            left_out = self._replace_failed_folds()
+            self._try_readout(left_out)
+        return Outcome(self.method, run, self.score, left_out=left_out, gains=self.gains)
 
-    def _run(
-        self, method: BKN, stage: Stage, split: Split, objective: Objective, **plan: Any
-    ) -> tuple[Run, Validator]:
-        trainer, scans = self.trainer, self.trainer.scans(method)
-        plan |= {name: getattr(stage, name) for name in ("rate", "slow_rate", "patience", "checks")}
-        plan |= {"independent": self.seen.independent, "slow": ("network.", "correction.")}
-        plan["steps"] = (
+    def _run(self, method: BKN, stage: Stage, task: Task) -> tuple[Run, Validator]:
+        trainer = self.trainer
+        scans = self.scans = trainer.scans(method)
+        steps = (
             trainer.last_steps(method, scans)
             if stage.steps is None
             else trainer.early_steps(stage.steps, scans)
         )
-        run, validate = trainer.run(stage.name, method, scans, split, objective, **plan)
+        slow = ("network.", "correction."), stage.slow_rate
+        plan = Plan(
+            task, steps, stage.rate, stage.checks, self.seen.independent, *slow, stage.patience
+        )
+        run, validate = trainer.run(stage.name, method, scans, plan)
         if run.interrupted and (stage is not NETWORK or not run.checks):
             raise KeyboardInterrupt
         return run, validate
 
     def _train_network(self, loss: str) -> Run:
-        trainer, split, plain = self.trainer, self.split, objective_of(self.method, loss)
-        method, objective = self.method.with_parts({*self.method.parts, "network"}), plain
-        usual = method.scales.noise.fmax(self.seen.innovation).numpy()
-        rows = int(np.median(self.tracks.lengths.repeat(self.tracks.lengths)))
-
-        def faults(seed: int) -> Faults:
-            return Faults(method, usual, rows, np.random.default_rng([seed, 1]))
-
+        trainer, old = self.trainer, self.method
+        method = old.with_parts({*old.parts, "network", *["faults"] * trainer.has_faults})
+        task = plain = self.task._replace(objective=objective_of(method, loss))
         if trainer.has_faults:
-            objective = objective._replace(has_faults=True)
-            if not self.has_truth:
-                scan = trainer.scans(self.method)(estimates(self.method))
-                teacher = ScanEnsemble(self.method, scan, method.folds, trainer.seed)
-                split = self.split_of(taught(teacher, self.tracks, trainer.seed))
-                objective = objective._replace(has_labels=True, hidden=WITH_TRUTH.hidden)
-            method.trust.hold_out_longer()
-        run, validate = self._run(
-            method, NETWORK, split, objective, faults=faults if trainer.has_faults else None
-        )
-        self.validate = validate.on(self.split.validation, plain)
+            teacher = ScanEnsemble(old, trainer.scans(old)(estimates(old)), old.folds, trainer.seed)
+            task = self.data.with_faults(method, loss, self.seen, teacher)
+        run, validate = self._run(method, NETWORK, task)
+        self.validate = validate.on(plain.split.validation, plain.objective)
         self.method, before, self.score = method, self.score, self.validate()
         if loss == "nll":
             self.gains["network"] = self.score.gain_over(before)[0]
         return run
+
+    def _try_readout(self, left_out: ByFold) -> None:
+        method, seed = self.method, self.trainer.seed
+        if not method.readout.is_of_use or method.folds < 2:
+            return
+        scan = self.scans(estimates(method))
+        found = by_fold(
+            filtered, lambda fold: ScanEnsemble(method, scan, 1, seed, torch.tensor(fold)), left_out
+        )
+        with isolated(seed):
+            self.gains["readout"] = fit_readout(
+                method,
+                left_out,
+                moment_layout(method).unpack(found),
+                self.trainer.early_steps(READOUT_STEPS, self.scans),
+            )
+        if self.gains["readout"]:
+            self.method = method = method.with_parts({*method.parts, "readout"})
+            objective, rows = self.validate.objective, self.task.split.validation
+            scan = self.trainer.scans(method)(terms(method, objective))
+            self.score = Validator(method, scan, objective, rows, seed)()
 
     def _try(self, stage: Stage, weights: dict[str, Tensor] | None = None) -> None:
         barred = self.method.parts | (frozenset() if self.has_truth else NEED_TRUTH)
@@ -131,7 +140,7 @@ class Selection:
             set_weights(trial, weights or before)
             if "drift" in new:
                 trial.hand_report_to_drift()
-            run, validate = self._run(trial, stage, self.split, self.objective)
+            run, validate = self._run(trial, stage, self.task)
             found = run.checks[run.best_step]
             if len(new) > 1:
                 found = self._muted_where_idle(trial, new, validate, found)
@@ -162,10 +171,10 @@ class Selection:
 
     def _replace_failed_folds(self) -> ByFold:
         """By the median fold, judged on the same rows. It gives what the others left out."""
-        method, left_out = self.method, self.split.validation
+        method, left_out = self.method, self.task.split.validation
         if method.folds < 3:
             return left_out
-        found = self.validate.on(ByFold.of([self.sample] * method.folds))()
+        found = self.validate.on(ByFold.of([self.data.sample] * method.folds))()
         usual = np.argsort(found.fold_loss)[(method.folds - 1) // 2]
         excess = found.fold_loss - found.fold_loss[usual]
         is_far = ~(found.fold_rmse <= FAILED_RMSE * found.fold_rmse[usual]) & np.isfinite(

@@ -1,9 +1,7 @@
 """The order of training. `ekf_tuned` comes first, and every other method starts from it."""
 
-import numpy as np
 import torch
 
-from pbkn.data.tracks import Integers, Tracks
 from pbkn.filters.base import Options
 from pbkn.filters.bkn.method import BKN
 from pbkn.filters.ekf_tuned import TunedEKF
@@ -11,93 +9,59 @@ from pbkn.filters.scan import estimates
 from pbkn.filters.trainable import Trainable
 from pbkn.inference.ensemble.eager import ScanEnsemble
 from pbkn.inference.program.guide import isolated
-from pbkn.inference.training import folds
+from pbkn.inference.training.data import Task, TrainingData
 from pbkn.inference.training.folds import Split
-from pbkn.inference.training.loop import Run
-from pbkn.inference.training.objectives import judged_rows, objective_of, stated_parts
+from pbkn.inference.training.loop import Plan, Run
+from pbkn.inference.training.objectives import objective_of, stated_parts
 from pbkn.inference.training.selection import Selection
 from pbkn.inference.training.survey import survey
 from pbkn.inference.training.trainer import Outcome, Trainer
 
 
 def trained(
-    trainer: Trainer,
-    name: str,
-    method: Trainable,
-    loss: str,
-    tracks: Tracks,
-    recording: Integers,
-    validation: Tracks | None,
+    trainer: Trainer, name: str, method: Trainable, loss: str, data: TrainingData
 ) -> Outcome:
-    """The tracks have the targets for truth, and `recording` numbers each row's."""
-    judged = judged_rows(method.scales, tracks)
-    sample = folds.sample(tracks, judged, trainer.seed)
-    if validation is not None:
-        validation = validation.only_at(judged_rows(method.scales, validation))
-
-    def split_of(tracks: Tracks) -> Split:
-        if validation is not None:
-            return Split.of(tracks, validation)
-        if isinstance(method, TunedEKF):  # it has too few parameters to overfit
-            return Split.of(tracks, sample)
-        return folds.cross_fitted(tracks, judged, recording, method.folds, trainer.seed)
-
-    split, parts = split_of(tracks), stated_parts(method)
-    if isinstance(method, TunedEKF):
-        outcome = _in_one_stage(trainer, name, tuned := method.with_parts(parts), loss, split)
+    parts = stated_parts(method)
+    if isinstance(method, TunedEKF):  # it has too few parameters to overfit
+        tuned = method.with_parts(parts)
+        outcome = _in_one_stage(trainer, name, tuned, loss, data.split(0), data.labels)
         if outcome.score is not None:
             tuned.set_gate(torch.from_numpy(outcome.score.z))
         return outcome
 
     with isolated(trainer.seed):
         tuned = TunedEKF(method.ss, method.scales, method.guide, Options(), method.folds, parts)
-    scans, schedule, objective = trainer.scans(tuned), tuned.schedule, objective_of(tuned, "nll")
-    steps = trainer.early_steps(schedule.steps, scans)
+    scans, schedule, split = trainer.scans(tuned), tuned.schedule, data.split(method.folds)
+    task, steps = (
+        Task(split, objective_of(tuned, "nll")),
+        trainer.early_steps(schedule.steps, scans),
+    )
     first, validate = trainer.run(
-        "ekf_tuned",
-        tuned,
-        scans,
-        split,
-        objective,
-        steps=steps,
-        rate=schedule.rate,
-        independent=_count(tracks, method),
+        "ekf_tuned", tuned, scans, Plan(task, steps, schedule.rate, independent=data.labels)
     )
-    seen = survey(
-        ScanEnsemble(tuned, scans(estimates(tuned)), 1, trainer.seed),
-        sample,
-        _count(tracks, method),
-    )
+    ensemble = ScanEnsemble(tuned, scans(estimates(tuned)), 1, trainer.seed)
+    seen = survey(ensemble, data.sample, data.labels)
     with isolated(trainer.seed), torch.no_grad():
         method.initialise_from(tuned, seen)
-    selection = None
-    if isinstance(method, BKN):
-        selection = Selection(trainer, method, tracks, split_of, sample, seen)
+    selection = Selection(trainer, method, data, seen) if isinstance(method, BKN) else None
     try:
         if first.interrupted:
             raise KeyboardInterrupt
         tuned.set_gate(torch.from_numpy(first.checks[first.best_step].z))
         rival = validate()
-        if selection is not None:
-            return selection.train(loss)._replace(rival=rival)
-        return _in_one_stage(trainer, name, method, loss, split, seen.independent)._replace(
-            rival=rival
-        )
+        if selection is None:
+            outcome = _in_one_stage(trainer, name, method, loss, split, seen.independent)
+        else:
+            outcome = selection.train(loss)
     except KeyboardInterrupt:  # the loop itself handles one within its steps
         return Outcome(method if selection is None else selection.method, Run(interrupted=True))
-
-
-def _count(tracks: Tracks, method: Trainable) -> int:
-    """Of the labels; without any, of the observations."""
-    known = np.isfinite(tracks.truth)
-    return int(known[:, : method.m].sum() or known.sum())
+    return outcome._replace(rival=rival)
 
 
 def _in_one_stage(
-    trainer: Trainer, name: str, method: Trainable, loss: str, split: Split, independent: float = 0
+    trainer: Trainer, name: str, method: Trainable, loss: str, split: Split, independent: float
 ) -> Outcome:
-    scans, objective = trainer.scans(method), objective_of(method, loss)
-    independent = independent or _count(split.training.tracks, method)
-    plan = {"steps": trainer.last_steps(method, scans), "rate": method.schedule.rate}
-    run, _ = trainer.run(name, method, scans, split, objective, **plan, independent=independent)
-    return Outcome(method, run, run.checks.get(run.best_step), None, split.validation, independent)
+    scans, task = trainer.scans(method), Task(split, objective_of(method, loss))
+    steps, rate = trainer.last_steps(method, scans), method.schedule.rate
+    run, _ = trainer.run(name, method, scans, Plan(task, steps, rate, independent=independent))
+    return Outcome(method, run, run.checks.get(run.best_step), left_out=split.validation)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from pbkn.filters.base import Method
 from pbkn.filters.scan import Readout, Scan
 from pbkn.filters.trainable import Trainable
 from pbkn.inference.program import losses
-from pbkn.inference.training.folds import ByFold, Split
+from pbkn.inference.training.folds import ByFold
 from pbkn.inference.training.loop import Plan, Run, train
 from pbkn.inference.training.validation import Validation, Validator
 
@@ -35,7 +35,6 @@ class Outcome(NamedTuple):
     score: Validation | None = None  # of `method`, on the left-out rows
     rival: Validation | None = None  # of `ekf_tuned`, on the same
     left_out: ByFold | None = None  # rows whose errors are like those on new data
-    independent: float = 1.0  # targets that the training data is worth
     gains: Mapping[str, float] = MappingProxyType({})  # of each part that was tried, in the loss
 
 
@@ -60,23 +59,15 @@ class Trainer:
         schedule = method.schedule
         return round(longer * (schedule.steps if scans.is_compiled else schedule.steps_in_torch))
 
-    def run(
-        self,
-        name: str,
-        method: Trainable,
-        scans: Scans,
-        split: Split,
-        objective: losses.Objective,
-        **plan: Any,
-    ) -> tuple[Run, Validator]:
-        """`plan` holds the rest of a `Plan`."""
-        scan = scans(losses.terms(method, objective))
-        faults = plan["faults"](self.seed + 1) if plan.get("faults") else None
-        validate = Validator(method, scan, objective, split.validation, self.seed, faults)
-        with self.progress(name, plan["steps"]) as show:
-            run = train(
-                method, scan, validate, Plan(split.training, objective, **plan), self.seed, show
-            )
+    def run(self, name: str, method: Trainable, scans: Scans, plan: Plan) -> tuple[Run, Validator]:
+        split, objective, faults, _ = plan.task
+        scan, spoiling = (
+            scans(losses.terms(method, objective)),
+            faults(self.seed + 1) if faults else None,
+        )
+        validate = Validator(method, scan, objective, split.validation, self.seed, spoiling)
+        with self.progress(name, plan.steps) as show:
+            run = train(method, scan, validate, plan, self.seed, show)
         if run.checks and run.checks[run.best_step].loss == np.inf:
             raise PbknError(
                 f"{name} gives no finite estimate on this data. Check that f, h and their "

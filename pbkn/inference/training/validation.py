@@ -77,8 +77,9 @@ class Validator:
             tracks.rows[hidden, : method.n] = np.nan
         inputs = tracks.rows[:, method.n + 2 :][:, : len(method.ss.inputs)].copy()
         is_faulty = np.full((len(inputs), len(method.sensors)), np.nan)
-        for own in map(slice, tracks.offsets, tracks.offsets[1:]) if faults else ():
-            is_faulty[own], _ = faults.lay_over(tracks.rows[own], None, is_start=True)
+        if faults is not None:
+            for own in map(slice, tracks.offsets, tracks.offsets[1:]):
+                is_faulty[own], _ = faults.lay_over(tracks.rows[own], None, is_start=True)
         self.targets = np.hstack([tracks.truth, inputs, is_faulty])
         self.tracks, self.layout = tracks, losses.term_layout(method)
         self.row_fold = data.fold[tracks.track_of_row]

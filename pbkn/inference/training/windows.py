@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from pbkn.compiler.lanes import LANES
-from pbkn.data.tracks import Integers, Tracks, mark_start, spans
+from pbkn.data.tracks import Integers, mark_start, spans
 from pbkn.data.values import Floats
 from pbkn.filters.trainable import Trainable
 from pbkn.inference.program.training import TrainingBatch
@@ -24,11 +24,14 @@ RESTART_SHARE = 0.2  # of a batch: long recordings have few starts of their own
 # A start in the midst of things is harder than the data's own, and must not decide the noise.
 RESTART_WEIGHT = 0.2
 # Faults are far more common in training than in life, and must not decide the noise either.
-SPOILED_WEIGHT, COPIES = 0.25, 3
+SPOILED_WEIGHT = 0.25
 
 
 class Windows:
-    """`hidden` is the share of the observations that blackouts take."""
+    """`hidden` is the share of the observations that blackouts take.
+
+    The `faults` spare the first `sound` tracks.
+    """
 
     def __init__(
         self,
@@ -37,12 +40,10 @@ class Windows:
         hidden: float,
         seed: int,
         faults: Faults | None = None,
+        sound: int = 0,
     ) -> None:
         self.method, self.faults = method, faults
-        sound = len(data.fold)
-        if faults is not None:  # each track comes once as it is, and then with faults
-            data = ByFold(Tracks.joined([data.tracks] * COPIES), np.tile(data.fold, COPIES))
-        self.is_spoiled = np.arange(len(data.fold)) >= sound
+        self.is_spoiled = (np.arange(len(data.fold)) >= sound) & (faults is not None)
         tracks, most_rows, self.channels = data.tracks, method.schedule.window, method.n
         self.tracks, self.fold, self.folds = tracks, data.fold, method.folds
         self.hidden, self.spacing = hidden, float(method.scales.structure.spacing.max())
@@ -146,9 +147,10 @@ class Windows:
             origin,
             continues,
             carried,
-            np.zeros(len(window), bool),
+            np.zeros_like(carried),
+            np.ones(len(window), bool),  # until the model has run
         )
-        return TrainingBatch(*map(torch.from_numpy, parts))
+        return TrainingBatch._make([*map(torch.from_numpy, parts), 0.0])
 
     def hand_on(self, batch: TrainingBatch) -> None:
         """Keep the state at each window's end as the start of the next. `batch` was the last one.
@@ -164,7 +166,7 @@ class Windows:
         (known,) = ((after > 0) & self.continues[after % len(self.track)] & ~lost).nonzero()
         failed = window[lost & (window >= 0)]
         self.ready[failed] = ~self.continues[failed]
-        self.carried[after[known]] = batch.carried.numpy()[known]
+        self.carried[after[known]] = batch.ended.numpy()[known]
         self.still_hidden[after[known]] = still_hidden[known]
         self.ready[after[known]] = True
         for i in known:

@@ -35,8 +35,13 @@ def degrees_of_freedom(estimates: xr.Dataset, data: xr.Dataset) -> np.ndarray:
     if "observed" not in data.variables:
         return np.full([data.sizes[dim] for dim in ROW], np.nan)
     observed = np.isfinite(require(data, "observed", _CHANNELS, "data").values)
-    # The channels that have no prediction are those of quaternions, whose four count as three.
+    # A channel without a prediction is one that a rig discounts, with an infinite variance; or
+    # part of a quaternion, whose four count as three.
     parts = np.isin(names(data, "observation"), list(unpredicted(estimates)))
+    if parts.any() and "innovation_variance" in estimates.variables:
+        is_left = np.isinf(estimates["innovation_variance"]).any(ROW)
+        left = np.isin(names(data, "observation"), is_left["observation"][is_left])
+        observed, parts = observed & ~left, parts & ~left
     quaternions = observed[..., parts].sum(-1) // 4 if parts.sum() % 4 == 0 else 0
     return observed.sum(-1) - quaternions
 

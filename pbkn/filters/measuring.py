@@ -172,7 +172,9 @@ def measure(
     )
     noise = torch.where(has_truth, noise, noise.fmin(accuracy))
     # With labels, the data shows what a data sheet or a sensor's report could only suggest.
-    is_real = torch.tensor([name not in system.virtual for name in channels.tangent_names])
+    is_real = torch.tensor(
+        [name not in (*system.virtual, *system.unpredicted) for name in channels.tangent_names]
+    )
     accuracy = stated if labelled.any() else accuracy.where(is_real, torch.nan)
 
     resolution = _first_known(_seen_through(noise, H_size), 0.0)

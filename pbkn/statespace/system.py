@@ -41,6 +41,10 @@ class System:
     # From the draws of `parameters`: titles and texts for ``print(filt)``.
     described: Callable[[Any], list[tuple[str, str]]] | None = None
     virtual: tuple[str, ...] = ()  # observations that no data has, and `conditioned` fills
+    # Observations whose innovations say nothing of the noise, since the model discounts them on
+    # purpose; and those of them for which results give no prediction.
+    discounted: tuple[str, ...] = ()
+    unpredicted: tuple[str, ...] = ()
     driving: tuple[str, ...] = ()  # states whose process noise goes in before f, as an input's
     warned_untraceable = False
 

@@ -41,7 +41,7 @@ class Drift(Part):
     def build(self) -> None:
         sensors = self.sensors
         is_small = sensors.to_channels(sensors.of_channel.sum(0)) <= MOST_CORRELATED_CHANNELS
-        drifts = is_small & sensors.is_real & ~start.has_own_errors(self.ss, self.scales)
+        drifts = is_small & sensors.is_gauged & ~start.has_own_errors(self.ss, self.scales)
         if drifts.sum() > MOST_DRIFTS:
             drifts &= self.scales.structure.accuracy.isfinite()
         self.onto = torch.eye(self.n, dtype=torch.float64)[:, drifts]

@@ -35,6 +35,7 @@ class Noise(Part):
         d, n, of_channel = self.d, self.n, self.sensors.of_channel
         self.is_described = start.is_described(self.ss)
         self.has_own_errors = start.has_own_errors(self.ss, self.scales)
+        self.is_rated = torch.tensor([n in self.system.accuracy for n in self.ss.inputs]).bool()
         self.q_free = kalman.outer(~self.is_described)
         is_small = of_channel.sum(0) <= kalman.MOST_CORRELATED_CHANNELS
         self.r_free = (of_channel * is_small) @ of_channel.T > 0
@@ -60,7 +61,8 @@ class Noise(Part):
         found = {
             "q": scales.disturbance * self._refined(own["log_q"], self.is_described, most),
             "r": scales.noise * self._refined(own["log_r"], self.has_own_errors, MOST_REFINED),
-            "u": scales.structure.input_noise * own["log_u"].exp(),
+            "u": scales.structure.input_noise
+            * self._refined(own["log_u"], self.is_rated, MOST_REFINED),
             "belief": LEAST_BELIEF + (1 - LEAST_BELIEF) * own["belief"].sigmoid(),
             "unseen_variance": (start.vague(self.ss, scales) * unseen).square(),
             "given_variance": (given * own["log_given"].exp()).square() + scales.doubt.square(),

@@ -17,6 +17,9 @@ class Sensors:
         self.channels = [own.nonzero()[:, 0].tolist() for own in self.of_channel.T]
         self.has_inputs = self.of_input.any(0)
         self.is_real = torch.tensor([name not in system.virtual for name in channels.tangent_names])
+        self.is_gauged = torch.tensor(  # whether its innovations show the noise
+            [name not in (*system.virtual, *system.discounted) for name in channels.tangent_names]
+        )
         self.observes = self.of_channel[self.is_real].any(0)
         self.shows = (self.of_channel.T @ structure.shows.double() > 0).double()  # (sensor, state)
         apart = torch.where(self.of_channel > 0, structure.spacing[:, None], torch.inf)

@@ -233,7 +233,7 @@ class AugmentedFilter(AugmentedModel):
         squares, scatter = reading.z.square(), jump.square() / (2 * reading.variance)
         faulty, lost = (self.rig.to_channels(each.detach()) for each in belief)
         counts = (
-            heard * self.rig.is_real * ((change != 0) | (is_known == 0)) * (1 - row.starts_here)
+            heard * self.rig.is_gauged * ((change != 0) | (is_known == 0)) * (1 - row.starts_here)
         )
         counts = counts * (1 - (faulty + lost) * (scatter < 1))
         return squares + (faulty + lost) * (scatter - squares).clamp(max=0), counts

@@ -129,7 +129,9 @@ def moments(method: Method, parts: dict[str, Tensor], role: Tensor, total: Total
         is_part = torch.tensor(
             [any(i in own for own in channels.rotations) for i in range(method.n)]
         )
-        found["predicted_observation"] = torch.where(is_part, torch.nan, y)
+        is_left = torch.tensor([name in method.system.unpredicted for name in channels.names])
+        variance = torch.where(is_left, torch.inf, variance)
+        found["predicted_observation"] = torch.where(is_part | is_left, torch.nan, y)
         found["innovation_variance"] = torch.where(is_part, torch.nan, variance)
     return moment_layout(method).pack(found, x.shape[:-1])
 

@@ -108,6 +108,9 @@ def terms(method: Method, objective: Objective) -> Readout:
     labelled = scales.labelled & objective.has_labels
     unit = scales.error[labelled]
     spacing = Sensors(method.ss, scales).spacing if objective.has_faults else 1.0
+    channels = method.system.channels.tangent_names
+    is_left_out = torch.tensor([name in method.system.discounted for name in channels])
+    is_left_out &= ~is_left_out.all()  # unless they are all that there is to learn from
 
     def function(parts: dict[str, Tensor], targets: Tensor) -> Tensor:
         truth, y, u, is_faulty = target_layout(method).unpack(targets).values()
@@ -142,7 +145,7 @@ def terms(method: Method, objective: Objective) -> Readout:
             z = innovation * parts["y_variance"].rsqrt()
             found["z"] = torch.where(missing, torch.nan, z)
             if objective.observed:
-                found["observations"] = student_nll(z, missing, parts["y_variance"])
+                found["observations"] = student_nll(z, missing | is_left_out, parts["y_variance"])
         if objective.has_faults:
             chance = torch.where(is_faulty > 0, parts["fault"], 1 - parts["fault"])
             surprise = torch.where(is_faulty.isnan(), 0.0, -(chance + 1e-9).log())

@@ -98,6 +98,7 @@ class Assembly:
         system.required_start, system.optional_start = ss.states[:count], ss.states[count:]
         system.seated, system.conditioned = self.seated, self.conditioned
         system.virtual, system.driving = tuple(self.virtual), tuple(self.motion.driving)
+        system.discounted = tuple(n for m in self.members for n in m.names(m.sensor.discounted))
         system.wander = dict(self.motion.wander)
         system.check_units = self.check_units
         return ss

@@ -74,6 +74,7 @@ class Rig:
         groups = {each.name: _columns(each) for each in self.members if each.channels}
         system = system_of(ss := assembly.model(groups))
         system.adapted, system.described = self.adapted, self.described
+        system.unpredicted = system.discounted
         for each in self.members:
             system.accuracy |= {each.prefix + n: v for n, v in _accuracy(each.sensor).items()}
             system.columns |= _sources(each)

@@ -61,6 +61,9 @@ class Sensor:
     angles, rotations, virtual
         The channels and states that wrap; the sets of four channels that are a quaternion; and the
         channels that are in no data, which `condition` fills.
+    discounted
+        The channels that it leaves out, or whose noise it overstates on purpose. Their innovations
+        are not used to learn or to judge the noise.
     shows
         Which of "heading", "speed", "turn" and "forward" it tells the rig.
     frame
@@ -88,6 +91,7 @@ class Sensor:
     angles: Sequence[str] = ()
     rotations: Sequence[Sequence[str]] = ()
     virtual: Sequence[str] = ()
+    discounted: Sequence[str] = ()
     shows: Collection[str] = ()
     frame: str | None = None
     drives = False  # whether its channels are the model's inputs

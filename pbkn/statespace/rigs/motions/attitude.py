@@ -102,6 +102,7 @@ class Gyroscope(Sensor):
 
 class Accelerometer(Sensor):
     channels = dict.fromkeys(FORCE)
+    discounted = FORCE  # its innovations show how hard the body is moved
 
     def read(self, body: Body, own: Values) -> Tensor:
         return body.force

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import pyro.distributions as dist
 import torch
 from torch import Tensor
 
@@ -19,15 +18,12 @@ HIGHEST = 40_000  # metres; a larger reading is a pressure in pascals
 class Barometer(Sensor):
     """A height in metres, with any offset, which drifts with the weather.
 
-    Its state is the height that it would read without noise. That climbs as the body does, and
-    so the offset may be of any size.
-
     Examples
     --------
     >>> import pbkn
     >>> from pbkn import sensors
     >>> pbkn.rig("inertial", {"imu": sensors.imu(), "baro": sensors.barometer()}).states[-1]
-    'baro_level'
+    'baro_offset'
     """
 
     options = ("source", "fields", "accuracy", "lever_arm")
@@ -38,21 +34,20 @@ class Barometer(Sensor):
                 "A planar rig has no height, so it cannot use a barometer. Leave it out, or use "
                 "the motion 'inertial'."
             )
-        self.channels, self.states = {"height": 0.3}, {"level": (3.0, 0.02)}
-        self.parameters = {"delay": dist.Normal(torch.zeros(1).double(), 0.1)}
+        # The weather moves it by some decimetres in ten minutes.
         self.defines_height = place.world is None and place.is_first
+        self.channels = {"height": 0.3}
+        self.states = {"offset": (1.0 if self.defines_height else 100.0, 0.005)}
 
     def read(self, body: Body, own: Values) -> Tensor:
-        climbed = own["delay"] * body.velocity[..., 2:].detach()
-        return own["level"] - climbed + body.to_world(self.arm)[..., 2:]
+        return body.position_of(self.arm)[..., 2:] + own["offset"]
 
-    def move(self, before: Body, after: Body, own: Values) -> Values:
-        climb = (after.position - before.position)[..., 2:]
-        return {"level": own["level"] + (own["level"] != 0) * climb}
+    def start(self, y: Tensor) -> Values:
+        return {"z": y} if self.defines_height else {}
 
     def seat(self, body: Body, own: Values, y: Tensor) -> Values:
-        height = torch.where(own["level"] == 0, y, torch.nan)
-        return {"level": height + JUST_READ} | ({"z": height} if self.defines_height else {})
+        offset = y - self.read(body, own) + JUST_READ
+        return {"offset": torch.where(own["offset"] == 0, offset, torch.nan)}
 
     def check(self, names: Sequence[str], y: Floats, time: Floats) -> None:
         if np.isfinite(y).any() and np.nanmedian(y) > HIGHEST:

@@ -22,7 +22,6 @@ from pbkn.statespace.rigs.sensor import JUST_READ, Place, Sensor
 
 FORCE, RATE = ("ax", "ay", "az"), ("gx", "gy", "gz")
 ACCURACY = dict.fromkeys(FORCE, 0.1) | dict.fromkeys(RATE, 0.005)  # of one reading
-SWAYING = dict.fromkeys(FORCE, 1.0) | dict.fromkeys(RATE, 0.05)  # what a plane does not explain
 
 
 class IMU(Sensor):
@@ -55,7 +54,7 @@ class IMU(Sensor):
     def _choose_axis(self) -> None:
         """The turn is put into the channel that is nearest to the vertical."""
         self.axis = 3 + int(self.mount.matrix[2].abs().argmax())
-        self.channels = SWAYING | {RATE[self.axis - 3]: ACCURACY["gz"]}
+        self.discounted = [name for name in ACCURACY if name != RATE[self.axis - 3]]
 
     def _refine(self, error: float) -> None:
         """Wheels show the body's axes more finely than anyone can measure them."""

@@ -38,6 +38,8 @@ class Magnetometer(Sensor):
     ('compass_mx', 'compass_my', 'compass_mz')
     """
 
+    discounted = CHANNELS  # its errors last, so each reading counts for less than its noise allows
+
     def prepare(self, place: Place) -> None:
         self.channels, self.place = dict.fromkeys(CHANNELS, RELATIVE_ACCURACY * EARTH), place
         states = {"field_log_size": (0.3, 0.002), "field_dip": (0.3, 0.003)}

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from pbkn.calibration.faults import FAULTY, Episode, clock_zero, probabilities, runs
-from pbkn.calibration.matching import Batches, match_batches, names, optional
+from pbkn.calibration.matching import MATRIX, Batches, match_batches, names, optional
 from pbkn.reporting.canvas import (
     BLUE,
     GREEN,
@@ -27,6 +27,7 @@ from pbkn.reporting.canvas import (
 
 # These bound the size of the file, whatever the size of the data.
 _POINTS, _FIXES, _COLUMNS, _LANES = 3000, 600, 400, 12
+_UNSEEN = 1e4  # times the usual variance
 _SILENT = 5  # usual steps without a reading
 _STATES = {"sound": GREEN, "doubted": ORANGE, "faulty": RED, "silent": GREY}
 _FAULT_COLOURS = (RED, PINK, ORANGE)
@@ -87,6 +88,11 @@ def _path(
         return line[np.unique(np.linspace(0, len(line) - 1, most).astype(int))].T
 
     path, entries = points([x[state] for state in states]), []
+    # Until some sensor has shown the position, its estimate is only a place to start from.
+    spread = optional(estimates, "covariance", MATRIX)[0].diagonal(0, -2, -1)[: len(time)]
+    spread = spread[:, list(x).index(states[0])]
+    if np.isfinite(spread).any():
+        path[: int((spread <= _UNSEEN * np.nanmedian(spread)).argmax())] = np.nan
     prefixes = [n.removesuffix(states[0]) for n in y if f"_{n}".endswith(f"_{states[0]}")]
     if prefixes and all(prefixes[0] + state in y for state in states):
         fixes = points([y[prefixes[0] + state] for state in states])

@@ -55,6 +55,19 @@ class Localizer:
         self._given = self._tidied = -math.inf
         self._has_fix = False
 
+    @property
+    def fastest(self) -> float:
+        """The shortest of the sensors' usual steps."""
+        return min((own.period for own in self.health.values() if own.period), default=math.inf)
+
+    @property
+    def is_on_map(self) -> bool:
+        """A filter that reads fixes knows where it is only after the first."""
+        waits = self.streams.level is None and any(
+            "east" in at for at in self.streams.places.values()
+        )
+        return bool(self.streams.origin and self.pose.position and not waits)
+
     def take(
         self, queues: Sequence[Sequence[Reading]], clock: float, period: float
     ) -> Iterator[Checkpoint]:
@@ -74,8 +87,7 @@ class Localizer:
 
     def idle(self, clock: float, period: float) -> Iterator[Checkpoint]:
         """What is still owed when no message waits; and forecasts, once all sensors are silent."""
-        now, fastest = self.clock.estimated(clock), min(own.period for own in self.health.values())
-        patience = max(_SILENCE[0], _SILENCE[1] * fastest)
+        now, patience = self.clock.estimated(clock), max(_SILENCE[0], _SILENCE[1] * self.fastest)
         if not (self.clock.is_live and patience < now - self.clock.now < LONGEST_GAP):
             yield from self._estimate(self.clock.now)
         elif now >= self._given + period:

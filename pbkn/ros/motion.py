@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from pbkn.common.errors import PbknError
 from pbkn.data.poses import Pose
@@ -27,7 +26,7 @@ def motion_of(ss: StateSpace, pose: Pose, state: Checkpoint) -> Motion:
     assert state.result is not None
     x, P = state.result.estimate, state.result.covariance
     position, q = pose.positions(x[None])[0], pose.quaternions(x[None])[0]
-    to_body = Rotation.from_quat(q, scalar_first=True).as_matrix().T
+    to_body = np.eye(3) + 2 * _skew(q[1:]) @ (_skew(q[1:]) - q[0] * np.eye(3))
     # The derivatives of the pose, and of the twist, by the state.
     of_pose, of_twist = np.zeros((2, 6, len(x)))
     of_pose[range(len(pose.position)), pose.position] = 1
@@ -61,7 +60,7 @@ def _rates(ss: StateSpace, state: Checkpoint) -> Floats:
     except PbknError:
         return np.zeros(len(ss.states))
     change = ahead.estimate - state.result.estimate
-    change = np.where(np.isin(ss.states, ss.angles), np.sin(change), change)
+    change = np.where([name in ss.angles for name in ss.states], np.sin(change), change)
     return change / (_MOMENT * ss.dt)
 
 

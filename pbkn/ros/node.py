@@ -15,6 +15,7 @@ from builtin_interfaces.msg import Time
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from nav_msgs.msg import Odometry
 from rcl_interfaces.msg import ParameterDescriptor
+from rclpy.clock import Clock, ClockType
 from rclpy.executors import ExternalShutdownException, SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
@@ -28,7 +29,7 @@ from pbkn.ros.replay import Checkpoint
 from pbkn.ros.transform import Transform, fill
 
 _QUEUE = 5000  # messages of a topic: 25 s of a fast IMU
-_PATIENCE = 0.05  # seconds without a message, after which the node sees to its other work
+_PATIENCE = 0.05  # seconds after which the node sees to its other work, if no message comes
 _LEVELS = {
     "sound": DiagnosticStatus.OK,
     "faulty": DiagnosticStatus.ERROR,
@@ -39,7 +40,7 @@ _LEVELS = {
 class LocalizationNode(Node):
     def __init__(self, localizer: Localizer, arguments: Sequence[str]) -> None:
         super().__init__("pbkn", cli_args=list(arguments))
-        self._period = 1 / self._setting("frequency", 50.0)
+        self._period = 1 / self._setting("frequency", 30.0)
         own = self._localizer = localizer
         own.clock.history = self._setting("history_length", own.clock.history)
         map_frame, odom = self._setting("map_frame", "map"), self._setting("odom_frame", "odom")
@@ -57,9 +58,11 @@ class LocalizationNode(Node):
         self._odometry = self.create_publisher(Odometry, "odometry/filtered", 100)
         self._fix = self.create_publisher(NavSatFix, "gps/filtered", 100)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        # It wakes the executor, also while simulated time stands still.
+        steady = Clock(clock_type=ClockType.STEADY_TIME)
+        self.create_timer(_PATIENCE, lambda: None, clock=steady)
         self._inbox: dict[str, list[Reading]] = {}
         self._waiting, self._problems = own.streams.topics, dict.fromkeys(own.streams.topics, "")
-        self._sensors: list[Any] = []
         self._count = self._restarts = 0
         self._searched = self._told = self._told_at = -math.inf
 
@@ -91,8 +94,7 @@ class LocalizationNode(Node):
                 continue
             # Only a best-effort subscription hears every kind of publisher.
             quality = QoSProfile(depth=_QUEUE, reliability=ReliabilityPolicy.BEST_EFFORT)
-            receive = partial(self._receive, topic, kind)
-            self._sensors.append(self.create_subscription(form, topic, receive, quality))
+            self.create_subscription(form, topic, partial(self._receive, topic, kind), quality)
             self.get_logger().info(f"Reading {self.resolve_topic_name(topic)} ({kind}).")
 
     def _receive(self, topic: str, kind: str, message: Any) -> None:
@@ -112,9 +114,9 @@ class LocalizationNode(Node):
     def work(self, executor: Any) -> None:
         """Take all messages that wait, so that a backlog is filtered in the order of its stamps."""
         self._count = 0
-        executor.spin_once(min(_PATIENCE, self._period))
+        executor.spin_once()
         # The executor hands out one message of each topic in turn, however far behind one is.
-        for subscription in self._sensors:
+        for subscription in list(self.subscriptions):
             with subscription.handle:
                 take = partial(subscription.handle.take_message, subscription.msg_type, False)
                 for got in islice(iter(take, None), _QUEUE):
@@ -122,7 +124,11 @@ class LocalizationNode(Node):
         own, clock, wall = self._localizer, self._now(), time.monotonic()
         if queues := list(self._inbox.values()):
             self._inbox = {}
-            self._publish(own.take(queues, clock, self._period))
+            if self._publish(own.take(queues, clock, self._period)):
+                # Waking the executor costs more than a filter's step, so a fast sensor's messages
+                # are left to gather until the next estimate is nearly due.
+                pause = min(self._period - own.fastest, _PATIENCE) - (time.monotonic() - wall)
+                time.sleep(max(pause, 0.0))
         elif not self._count:
             self._publish(own.idle(clock, self._period))
         if self._waiting and wall > self._searched + _PATIENCE:
@@ -131,21 +137,22 @@ class LocalizationNode(Node):
         if wall > self._told + 1:
             self._tell()
 
-    def _publish(self, states: Iterable[Checkpoint]) -> None:
-        own = self._localizer
+    def _publish(self, states: Iterable[Checkpoint]) -> bool:
+        own, state = self._localizer, None
         for state in states:
             if own.restarts > self._restarts:
                 self._restarts = own.restarts
                 self.get_logger().warning("The clock jumped or the estimate was lost: restarted.")
             motion, stamp = motion_of(own.ss, own.pose, state), _stamp(state.time)
             self._odometry.publish(self._as_odometry(stamp, motion))
-            if own.streams.origin and own.pose.position:
+            if own.is_on_map and self._fix.get_subscription_count():
                 self._fix.publish(self._as_fix(stamp, motion))
             if self._transform:
                 self._transform.send(stamp, motion)
             if not 0 <= state.time - self._told_at < 1:  # a replay may outrun the wall's clock
                 self._told_at = state.time
                 self._tell()
+        return state is not None
 
     def _as_odometry(self, stamp: Time, motion: Motion) -> Odometry:
         message = Odometry(child_frame_id=self._base)

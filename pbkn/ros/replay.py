@@ -100,9 +100,9 @@ class Replay:
         last = kept[-1]
         if last.result is None:
             return None
-        if steps := math.floor((time - last.time) / self._dt):
-            kept.append(last := self._advanced(last, last.time + steps * self._dt))
-        last = self._advanced(last, time) if time > last.time else last
+        if (step := time - last.time) > 0:
+            last = self._advanced(last, time)
+            kept += [last] * (step > 0.9 * self._dt)  # so that the rows stay as long as a log's
         return last if last.result and np.isfinite(last.result.estimate).all() else None
 
     def forget(self, time: float) -> None:

@@ -133,7 +133,7 @@ def test_the_husky_bag_gives_predicts_estimates(peer, recordings, tmp_path):
     data = pbkn.read_table(bag, ss).isel(step=slice(2500))
     filt = pbkn.fit(ss, data, steps=2, folds=1, progress=False)
     filt.save(tmp_path / "husky")
-    peer.start(tmp_path / "husky")
+    peer.start(tmp_path / "husky", "--ros-args", "-p", "frequency:=50")
     ros2 = get_typestore(Stores.ROS2_HUMBLE)
     with AnyReader([bag]) as reader:
         kinds = {each.topic: each.msgtype for each in reader.connections}

@@ -1,6 +1,7 @@
 """The fields that known messages get, whichever format they came in."""
 
 from collections.abc import Iterable, Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -26,8 +27,16 @@ _MOST_SEPARATION = 120.0  # metres: the geoid is nowhere farther from the ellips
 
 def stacked(own: Mapping[str, Any], template: str, parts: Iterable[Any]) -> Floats | None:
     """(row, part): the fields that `template` names, if all of them are there."""
-    names = [template.format(part) for part in parts]
-    return np.column_stack([own[n] for n in names]) if all(n in own for n in names) else None
+    names = _filled_in(template, tuple(parts))
+    if names[0] not in own or not all(name in own for name in names):
+        return None
+    return np.array([own[name] for name in names]).T
+
+
+@cache
+def _filled_in(template: str, parts: tuple[Any, ...]) -> list[str]:
+    """A live message asks for some thirty vectors, hundreds of times a second."""
+    return [template.format(part) for part in parts]
 
 
 def named(names: Iterable[str], values: Floats) -> Fields:

@@ -8,6 +8,7 @@ import pytest
 from tests.export import programs
 from tests.export.cases import (
     CASES,
+    LINE,
     SETTINGS,
     assert_close,
     bad_rows,
@@ -16,6 +17,7 @@ from tests.export.cases import (
     tracks,
 )
 from tests.export.programs import Program, needs_compiler, results
+from tests.systems import quick_fit, stirred, with_every_part
 
 pytestmark = needs_compiler
 
@@ -69,3 +71,20 @@ def test_a_row_that_overflows_is_not_taken_in(robot):
     assert found["is_as_before"][1]
     unharmed = program.track(start, rows[:2])
     np.testing.assert_array_equal(found["estimate"][2], unharmed["estimate"][1])
+
+
+@pytest.mark.parametrize(
+    ("precision", "flags"), [("single", []), ("double", []), ("double", ["-DTRACKER_PLAIN"])]
+)
+def test_members_that_share_vectors_equal_stream(four_folds, precision, flags, tmp_path):
+    start, rows = next(tracks(four_folds, case("line-ekf")[1]))
+    program = Program(four_folds, tmp_path, flags, **SETTINGS | {"members": 8}, precision=precision)
+    assert (tmp_path / "tracker.c").read_text().count("#define LANES") == 2
+    wanted = streamed(four_folds, start, rows, members=8)
+    for record, step in zip(program.track(start, rows), wanted, strict=True):
+        assert_close(results(record), step, 1e-3 if precision == "single" else 1e-9)
+
+
+@pytest.fixture(scope="module")
+def four_folds():
+    return stirred(with_every_part(quick_fit(LINE, case("line-ekf")[1], steps=0, folds=4)))

@@ -2,7 +2,6 @@
 
 import zlib
 from collections.abc import Callable
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -64,6 +63,7 @@ def _described(step: ExportedStep) -> dict[str, Any]:
         "dt": literal(ss.dt, "double"),
         "radius": literal(step.radius, "double"),
         "Status": Status,
+        "literal": literal,
         "rows_at_once": ROWS_AT_ONCE,
     }
 
@@ -71,7 +71,8 @@ def _described(step: ExportedStep) -> dict[str, Any]:
 def _rendered(template: str, given: dict[str, Any]) -> bytes:
     import jinja2  # here, so that loading a filter does not wait for it
 
-    text = resources.files(__package__).joinpath(f"{template}.jinja").read_text("utf-8")
     options: dict[str, Any] = {"trim_blocks": True, "keep_trailing_newline": True}
-    page = jinja2.Template(text, undefined=jinja2.StrictUndefined, **options)
+    loader = jinja2.PackageLoader(__name__.rpartition(".")[0], "")
+    pages = jinja2.Environment(loader=loader, undefined=jinja2.StrictUndefined, **options)
+    page = pages.get_template(f"{template}.jinja")
     return page.render(given).encode("ascii")

@@ -17,7 +17,8 @@ _OWN_FUNCTIONS = {"sigmoid": "logistic", "tanh": "quick_tanh"}
 class Memory(NamedTuple):
     shared: Bank  # what all members read
     carried: Bank  # a member's values, from one of its phases to a later one
-    scratch: Bank  # from one piece of a phase to a later one
+    scratch: Bank  # from one piece of a member's phase to a later one
+    passed: Bank  # the same in a phase that runs once
 
 
 class Routine:
@@ -36,6 +37,7 @@ class Routine:
     ) -> None:
         self.name, self._graph, self._precision = name, function.graph, precision
         self._memory, self._places = memory, dict(places)
+        self.calls: set[tuple[str, str, bool]] = set()  # each function, its type, and if of vectors
         self._locals: dict[int, Value] = {}
         pieces = pieces_of(function, own, fleeting, outputs)
         self._last_read = {
@@ -44,7 +46,7 @@ class Routine:
             for task in piece.tasks
             for node in task.reads
         }
-        self._expiring: dict[int, list[Value]] = defaultdict(list)
+        self._expiring: dict[int, list[tuple[Bank, Value]]] = defaultdict(list)
         self.bodies = [(piece.phase, self._body(i, piece)) for i, piece in enumerate(pieces)]
 
     @property
@@ -56,64 +58,78 @@ class Routine:
     def _body(self, number: int, piece: Piece) -> list[str]:
         self._locals.clear()
         lines = [line for task in piece.tasks for line in self._lines(task, piece.phase, number)]
-        for slot in self._expiring.pop(number, []):
-            self._memory.scratch.release(slot)
+        for bank, slot in self._expiring.pop(number, []):
+            bank.release(slot)
         return lines
 
     def _lines(self, task: Task, phase: int, number: int) -> list[str]:
         node, kind = task.node, self._precision(task.node)
         op, args, detail = self._graph.nodes[node]
         if task.place is not None:
-            return [f"{task.place.text} = {self._read(node, task.place.type)};"]
+            return [
+                f"{task.place.text} = {self._read(node, task.place.type, task.place.is_vector)};"
+            ]
         if task.action == "clear":
             self._places[node] = self._memory.shared.take(kind).within("w->shared")
             return [f"{self._places[node].text} = 0;"]
         if task.action == "sum":
-            return [f"{self._places[node].text} += {self._read(args[0], kind)};"]
+            return [f"{self._places[node].text} += SUM({self._read(args[0], kind, True)});"]
         if op == "dense":
-            operands = ", ".join(self._read(arg, kind) for arg in args)
+            operands = ", ".join(self._read(arg, kind, True) for arg in args)
             sizes = f"{-(-detail[2] // ROWS_AT_ONCE) * ROWS_AT_ONCE}, {len(args)}"
             return [
-                f"const {kind} v{node}[] = {{{operands}}};",
-                f"multiply(weights{detail[0]}[fold[i]], {sizes}, v{node}, w->layer{node});",
+                f"const v{kind} v{node}[] = {{{operands}}};",
+                f"multiply(WEIGHTS(weights{detail[0]}), {sizes}, v{node}, w->layer{node});",
             ]
-        value = Value(f"v{node}", "int" if op in ("less", "equal") else kind)
-        lines = [f"const {value.type} {value.text} = {self._expression(node, kind)};"]
+        is_own = bool(phase % 2)
+        value = Value(f"v{node}", "int" if op in ("less", "equal") else kind, is_own)
+        declared = f"{'v' * is_own}{value.type} {value.text}"
+        lines = [f"const {declared} = {self._expression(node, kind, is_own)};"]
         self._locals[node] = value
         last_phase, last_piece = self._last_read[node]
         if last_piece > number:
             if last_phase == phase:
-                self._expiring[last_piece].append(slot := self._memory.scratch.take(value.type))
-                self._places[node] = slot.within("w->scratch")
+                bank = self._memory.scratch if is_own else self._memory.passed
+                self._expiring[last_piece].append((bank, slot := bank.take(value.type)))
+                self._places[node] = slot.within("w->scratch" if is_own else "w->passed")
             elif phase % 2:
-                self._places[node] = self._memory.carried.take(value.type).within("w->carried[i]")
+                self._places[node] = self._memory.carried.take(value.type).within(
+                    "w->carried[i / LANES]"
+                )
             else:
                 self._places[node] = self._memory.shared.take(value.type).within("w->shared")
             lines.append(f"{self._places[node].text} = {value.text};")
         return lines
 
-    def _expression(self, node: int, kind: str) -> str:
+    def _expression(self, node: int, kind: str, is_own: bool) -> str:
         op, args, detail = self._graph.nodes[node]
         if op == "input":
             return self._read(node, kind)
         if op == "pick":
             return f"w->layer{args[0]}[{detail}]"
-        operands = [self._read(arg, kind) for arg in args]
+        operands = [self._read(arg, kind, is_own and op not in _OPERATORS) for arg in args]
         if op == "select":
             flag = self._value(args[0])
             condition = flag.text if flag.type == "int" else f"{flag.text} != 0"
-            return f"{condition} ? {operands[1]} : {operands[2]}"
-        if op == "equal" and args[0] == args[1]:
-            return f"!isnan({operands[0]})"
-        if op in _OPERATORS:
-            return f" {_OPERATORS[op]} ".join(operands)
-        name = _OWN_FUNCTIONS.get(op, op) + "f" * (kind == "float")
-        return f"{name}({', '.join(operands)})"
+            if not flag.is_vector:
+                return f"{condition} ? {operands[1]} : {operands[2]}"
+            condition = condition if flag.type == "int" else f"TRUTH({condition})"
+            return f"SELECT(v{kind}, {condition}, {operands[1]}, {operands[2]})"
+        if op == "equal" and args[0] == args[1]:  # compilers warn of x == x
+            operands[1] = f"({kind})INFINITY"
+            text = " <= ".join(operands)
+        elif op in _OPERATORS:
+            text = f" {_OPERATORS[op]} ".join(operands)
+        else:
+            self.calls.add((op, kind, is_own))
+            name = f"each_{op}" if is_own else _OWN_FUNCTIONS.get(op, op) + "f" * (kind == "float")
+            return f"{name}({', '.join(operands)})"
+        return f"TRUTH({text})" if is_own and op in ("less", "equal") else text
 
     def _value(self, node: int) -> Value:
         return self._locals.get(node) or self._places[node]
 
-    def _read(self, node: int, kind: str) -> str:
+    def _read(self, node: int, kind: str, as_vector: bool = False) -> str:
         if node in self._graph.constants:
-            return literal(self._graph.constants[node], kind)
-        return self._value(node).as_type(kind)
+            return Value(literal(self._graph.constants[node], kind), kind).as_type(kind, as_vector)
+        return self._value(node).as_type(kind, as_vector)

@@ -14,26 +14,31 @@ BYTES = {"double": 8, "float": 4, "int": 4}  # widest first, so that a struct ne
 class Value(NamedTuple):
     text: str
     type: str
+    is_vector: bool = False  # it has a lane for each of the members whose turn it is
 
-    def as_type(self, wanted: str) -> str:
-        return self.text if self.type == wanted else f"({wanted}){self.text}"
+    def as_type(self, wanted: str, as_vector: bool = False) -> str:
+        if self.is_vector:
+            return self.text if self.type == wanted else f"CONVERT(v{wanted}, {self.text})"
+        text = self.text if self.type == wanted else f"({wanted}){self.text}"
+        return f"SPREAD(v{wanted}, {text})" if as_vector else text
 
     def within(self, owner: str) -> "Value":
-        return Value(f"{owner}.{self.text}", self.type)
+        return self._replace(text=f"{owner}.{self.text}")
 
 
 class Bank:
     """A struct with an array for each type."""
 
-    def __init__(self) -> None:
+    def __init__(self, of_vectors: bool = False) -> None:
         self._sizes: Counter[str] = Counter()
         self._free: dict[str, list[Value]] = defaultdict(list)
+        self._of_vectors = of_vectors
 
     def take(self, kind: str) -> Value:
         if self._free[kind]:
             return self._free[kind].pop()
         self._sizes[kind] += 1
-        return Value(f"{kind[0]}[{self._sizes[kind] - 1}]", kind)
+        return Value(f"{kind[0]}[{self._sizes[kind] - 1}]", kind, self._of_vectors)
 
     def release(self, slot: Value) -> None:
         self._free[slot.type].append(slot)
@@ -43,9 +48,9 @@ class Bank:
         """Their lengths, by type. C has no empty structs."""
         return {kind: self._sizes[kind] for kind in BYTES if self._sizes[kind]} or {"int": 1}
 
-    @property
-    def fields(self) -> str:
-        return " ".join(f"{kind} {kind[0]}[{size}];" for kind, size in self.arrays.items())
+    def fields(self, prefix: str = "", suffix: str = "") -> str:
+        each = (f"{prefix}{kind} {kind[0]}[{size}]{suffix};" for kind, size in self.arrays.items())
+        return " ".join(each)
 
     @property
     def bytes(self) -> int:

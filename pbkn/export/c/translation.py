@@ -1,5 +1,7 @@
 """An exported step in the terms of C: its structs, its tables and its three routines."""
 
+import math
+
 import numpy as np
 
 from pbkn.data.values import Floats
@@ -16,7 +18,14 @@ class Translation:
     def __init__(self, step: ExportedStep, advance: Function, doubles: set[int] | None) -> None:
         self._step, self._advance, self._doubles = step, advance, doubles or set()
         self.real = "double" if doubles is None else "float"
-        self.memory, self.state, self.constants = Memory(Bank(), Bank(), Bank()), Bank(), Bank()
+        self.memory = Memory(Bank(), Bank(of_vectors=True), Bank(of_vectors=True), Bank())
+        self.state, self.constants = Bank(of_vectors=True), Bank()
+        self.lanes = _lanes(step, 16 // BYTES[self.real])
+        # So many folds have their weights side by side.
+        self.abreast = self.lanes if step.fold.any() else 1
+        self.exp_series = [
+            1 / math.factorial(k) for k in range(6 if doubles is not None else 12, -1, -1)
+        ]
         self._state = [self.state.take(self._precision(node)) for node in advance.inputs["state"]]
         needed = set(advance.needed)
         self._constants = {
@@ -27,9 +36,9 @@ class Translation:
         self.routines = [self._admitting(), self._beginning(), self._advancing()]
         nodes = {node: advance.graph.nodes[node] for node in advance.needed}
         self.layers = {node: own.detail for node, own in nodes.items() if own.op == "dense"}
-        # The type of each function's argument: the start works in double at either precision.
-        self.calls = {(own.op, self._precision(node)) for node, own in nodes.items()}
-        self.calls |= {(step.begin.graph.nodes[node].op, "double") for node in step.begin.needed}
+        calls = {call for routine in self.routines for call in routine.calls}
+        self.calls = {(op, kind) for op, kind, is_own in calls if not is_own}
+        self.lane_calls = sorted({op for op, _, is_own in calls if is_own})
 
     def _precision(self, node: int) -> str:
         return "double" if node in self._doubles else self.real
@@ -47,10 +56,13 @@ class Translation:
     def _advancing(self) -> Routine:
         advance, results = self._advance, dict(self._advance.outputs)
         constants, state = advance.inputs["constants"], advance.inputs["state"]
-        own = {constants[i]: slot.within("constants[i]") for i, slot in self._constants.items()}
+        own = {
+            constants[column]: Value(f"LOAD(v{kind}, constants.{text}[i])", kind, True)
+            for column, (text, kind, _) in self._constants.items()
+        }
         own |= {n: slot.within("w->before") for n, slot in zip(state, self._state, strict=True)}
         outputs = [
-            Output(node, slot.within("w->member[i]"), is_own=True)
+            Output(node, slot.within("w->member[i / LANES]"), is_own=True)
             for node, slot in zip(results.pop("next_state"), self._state, strict=True)
         ]
         outputs += [Output(*pair) for pair in _in_work({"is_sound": results.pop("is_sound")})]
@@ -61,21 +73,18 @@ class Translation:
             "advance", advance, places, outputs, self._precision, self.memory, own, set(state)
         )
 
-    def member_constants(self) -> list[str]:
-        """An initialiser of `constants` for each member."""
-        columns = {
-            kind: [column for column, slot in self._constants.items() if slot.type == kind]
-            for kind in self.constants.arrays
-        }
+    def member_constants(self) -> list[list[str]]:
+        """For each array of `constants`, an initialiser for each of its entries."""
+        entries = [(slot.type, self._step.constants[:, i]) for i, slot in self._constants.items()]
         return [
-            ",\n     ".join(initialiser(member[own], kind) for kind, own in columns.items())
-            for member in self._step.constants
+            [initialiser(values, kind) for own, values in entries if own == kind]
+            for kind in self.constants.arrays
         ]
 
     def weights(self) -> dict[int, tuple[int, list[str]]]:
-        """For each matrix in use, its size and an initialiser for each fold."""
+        """For each matrix in use, its size and an initialiser for each group of folds."""
         used = sorted({matrix for matrix, _, _ in self.layers.values()})
-        packed = {matrix: _in_blocks(self._step.matrices[matrix]) for matrix in used}
+        packed = {matrix: _in_blocks(self._step.matrices[matrix], self.abreast) for matrix in used}
         return {
             matrix: (folds.shape[1], [initialiser(fold, self.real) for fold in folds])
             for matrix, folds in packed.items()
@@ -84,10 +93,19 @@ class Translation:
     @property
     def work_bytes(self) -> int:
         """Nearly all of the stack that a step takes."""
-        shared, carried, scratch = (bank.bytes for bank in self.memory)
+        shared, carried, scratch, passed = (bank.bytes for bank in self.memory)
         layers = sum(rows for _, _, rows in self.layers.values()) * BYTES[self.real]
-        each = self.state.bytes + carried
-        return shared + scratch + layers + self.state.bytes + self._step.members * each
+        turn, each = scratch + layers + self.state.bytes, self.state.bytes + carried
+        return shared + passed + self.lanes * turn + self._step.members * each
+
+
+def _lanes(step: ExportedStep, most: int) -> int:
+    """Members can share a vector if they fill it, and are of one fold or of folds in a row."""
+    if step.members % most:
+        return 1
+    groups = step.fold.reshape(-1, most)
+    in_rows = (groups == groups[:, :1] // most * most + np.arange(most)).all()
+    return most if in_rows or not groups.any() else 1
 
 
 def _double(node: int) -> str:
@@ -103,8 +121,9 @@ def _in_work(named: Named, owner: str = "w->") -> list[tuple[int, Value]]:
     ]
 
 
-def _in_blocks(matrices: Floats) -> Floats:
+def _in_blocks(matrices: Floats, abreast: int) -> Floats:
     """(fold, row, column) in the order that `multiply` reads, with rows of zeros to fill up."""
     folds, rows, columns = matrices.shape
     padded = np.pad(matrices, [(0, 0), (0, -rows % ROWS_AT_ONCE), (0, 0)])
-    return padded.reshape(folds, -1, ROWS_AT_ONCE, columns).swapaxes(2, 3).reshape(folds, -1)
+    blocks = padded.reshape(folds // abreast, abreast, -1, ROWS_AT_ONCE, columns)
+    return blocks.transpose(0, 2, 4, 3, 1).reshape(folds // abreast, -1)

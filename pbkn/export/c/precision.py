@@ -25,9 +25,11 @@ def doubles_of(step: ExportedStep, advance: Function) -> set[int]:
         *row[method.n + 2 : step.outline.row.slices["context"].stop],
     } - bounded
     moves = list(zip(state, advance.outputs["next_state"], strict=True))
-    while True:  # a state that keeps a copy of such a value is one itself
+    while True:  # a state that keeps such a value, or is subtracted from one, is one too
         far = _reached(advance, sources)
-        if not (copies := {old for old, new in moves if new in far} - sources):
+        pairs = (args for op, args, _ in advance.graph.nodes if op == "sub")
+        taken = {subtracted for value, subtracted in pairs if value in far}
+        if not (copies := {old for old, new in moves if new in far or old in taken} - sources):
             return _worth_it(advance, far) | sources | set(row)
         sources |= copies
 

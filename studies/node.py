@@ -3,10 +3,11 @@
 Run it as `make test-ros` runs the tests, in a network namespace of its own:
 
     unshare -rn sh -c 'ip link set lo up &&
-        ROS_AUTOMATIC_DISCOVERY_RANGE=OFF .venv-ros/bin/python studies/node.py planar 3600'
+        ROS_AUTOMATIC_DISCOVERY_RANGE=OFF .venv-ros/bin/python studies/node.py inertial 20'
 
 The first 20 s come in real time, and give the share of a core. The rest comes as fast as the node
-takes it. The publisher shares the process, so only the node's own thread is timed.
+takes it, with the IMU at 50 Hz. Further arguments go to `pbkn ros`. The publisher shares the
+process, so only the node's own thread is timed.
 """
 
 import sys
@@ -82,14 +83,17 @@ def study(motion: str, seconds: int, path: str) -> None:
 
     peer.create_subscription(Odometry, "odometry/filtered", listen, 1)
     publishers = {topic: peer.create_publisher(kind, topic, 1000) for topic, kind in KINDS.items()}
-    (node := threading.Thread(target=main, args=(["ros", path],), daemon=True)).start()
+    (
+        node := threading.Thread(target=main, args=(["ros", path, *sys.argv[3:]],), daemon=True)
+    ).start()
     while not all(each.get_subscription_count() for each in publishers.values()):
         time.sleep(0.1)
     clock, began = time.pthread_getcpuclockid(node.ident), time.monotonic()
     for tick, row in enumerate(drive(seconds + 1).itertuples(index=False)):
         second, part = divmod(tick, RATE)
         for topic in (topic for topic, every in EVERY.items() if not tick % every):
-            publishers[topic].publish(message(topic, tick, row))
+            if topic != "/imu" or second < REAL_TIME or not tick % 4:
+                publishers[topic].publish(message(topic, tick, row))
         if second < REAL_TIME:
             time.sleep(max(began + tick / RATE - time.monotonic(), 0))
         while not part and heard[0] < second - 2:

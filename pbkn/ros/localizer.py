@@ -48,6 +48,10 @@ class Localizer:
         self._gives_faults = filt._fitted.method.names_faults
         self._start()
 
+    def restart(self) -> None:
+        self.restarts += 1
+        self._start()
+
     def _start(self) -> None:
         streams = {name: place[0] for name, place in self.streams.places.items()}
         self._replay = Replay(self._fresh, self.ss.dt, self._request.names, streams)
@@ -76,8 +80,7 @@ class Localizer:
         for reading, following in zip(readings, [*readings[1:], None], strict=False):
             restarts, admitted = self.clock.admit(reading, clock)
             if restarts or self._replay.refused > _MOST_REFUSED:
-                self.restarts += 1
-                self._start()
+                self.restart()
             for each in admitted:
                 self._add(self.streams.placed(each))
             is_due = self._has_fix or self.clock.now >= self._given + 0.9 * period

@@ -3,6 +3,7 @@
 import importlib
 import math
 import time
+import traceback
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -16,7 +17,7 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from nav_msgs.msg import Odometry
 from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.clock import Clock, ClockType
-from rclpy.executors import ExternalShutdownException, SingleThreadedExecutor
+from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import NavSatFix
@@ -216,13 +217,14 @@ def run(localizer: Localizer, arguments: Sequence[str]) -> None:
             raise PbknError(f"ROS cannot start the node: {error}") from error
         executor = SingleThreadedExecutor()
         executor.add_node(node)
-        with suppress(KeyboardInterrupt, ExternalShutdownException):
-            try:
-                while rclpy.ok():
+        with suppress(KeyboardInterrupt):
+            while rclpy.ok():
+                try:
                     node.work(executor)
-            except Exception:
-                if rclpy.ok():  # a shutdown makes whatever call is under way fail
-                    raise
+                except Exception:  # a robot must not be left without a position for good
+                    if rclpy.ok():  # a shutdown makes whatever call is under way fail
+                        node.get_logger().error(traceback.format_exc(), throttle_duration_sec=1)
+                        localizer.restart()
         node.destroy_node()
     finally:
         if is_own:

@@ -102,7 +102,8 @@ class Replay:
             return None
         if (step := time - last.time) > 0:
             last = self._advanced(last, time)
-            kept += [last] * (step > 0.9 * self._dt)  # so that the rows stay as long as a log's
+            if step > 0.9 * self._dt:  # shorter steps are not built upon, as a log has none
+                kept.append(last)
         return last if last.result and np.isfinite(last.result.estimate).all() else None
 
     def forget(self, time: float) -> None:

@@ -1,6 +1,7 @@
 """Logs on the command line, and the options that are passed on."""
 
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -131,3 +132,10 @@ def test_export_writes_c_by_its_ending(run):
     pbkn.load("tuned").export_c("own/tracker.c", members=4, precision="single")
     for name in ("tracker.c", "tracker.h"):
         assert Path(name).read_bytes() == Path("own", name).read_bytes()
+
+
+def test_the_node_says_what_it_lacks(run, remembering, monkeypatch):
+    assert "remembers no topic for 'obs_x'" in run("ros tuned").err
+    remembering(obs_x="/fix:east")
+    monkeypatch.setitem(sys.modules, "rclpy", None)
+    assert "needs ROS 2" in run("ros tuned --ros-args -p frequency:=5").err

@@ -84,7 +84,7 @@ class Peer:
 
 
 @pytest.fixture
-def peer():
+def peer(capfd):
     routes = Path("/proc/net/route")
     if not routes.exists() or len(routes.read_text().splitlines()) > 1:
         pytest.skip("ROS runs only in a network namespace without routes: see `make test-ros`")
@@ -97,4 +97,5 @@ def peer():
     was_running = own.thread.is_alive()
     rclpy.shutdown()
     own.thread.join(10)
+    assert "Traceback" not in capfd.readouterr().err
     assert own.codes == [0 if was_running else 1]

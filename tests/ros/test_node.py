@@ -91,10 +91,10 @@ def test_a_topic_of_the_wrong_type_is_named(peer, saved):
 
 
 @pytest.mark.parametrize("arguments", ["-p frequency:=-1", "-p map_frame:=3", "--nonsense"])
-def test_a_wrong_argument_is_an_error(peer, saved, capsys, arguments):
+def test_a_wrong_argument_is_an_error(peer, saved, capfd, arguments):
     peer.start(saved, "--ros-args", *arguments.split())
     peer.thread.join(10)
-    assert arguments.split()[-1].partition(":")[0] in capsys.readouterr().err
+    assert arguments.split()[-1].partition(":")[0] in capfd.readouterr().err
 
 
 @pytest.mark.parametrize("world", ["map", "odom"])

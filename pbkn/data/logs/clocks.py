@@ -36,8 +36,9 @@ def check_clock(stream: str, time: Floats, values: Floats) -> None:
 def _clashes(time: Floats, values: Floats) -> int:
     """How many rows contradict another of their time, unless they are a stray few."""
     order = np.argsort(time, kind="stable")
-    differ = (np.abs(np.diff(values[order], axis=0)) > 0).any(axis=1)
-    clashing = (np.diff(time[order]) == 0) & differ
+    clashing = np.diff(time[order]) == 0
+    first, second = values[order[:-1][clashing]], values[order[1:][clashing]]
+    clashing[clashing] = ((first < second) | (first > second)).any(axis=1)
     count, apart = int(clashing.sum()), np.diff(order)[clashing] >= _LEAST_CLASHES
     is_common = count >= _LEAST_CLASHES and 3 * count >= len(time)
     return count if is_common or apart.sum() >= _LEAST_CLASHES else 0

@@ -20,7 +20,8 @@ from pbkn.data.logs.sensors import read_sensor
 from pbkn.data.tables.naming import fold, how_to_map, listing
 from pbkn.data.values import Floats
 
-_BOOKKEEPING = ("receive_time", "header.seq", "segment", fields.TRACK)
+_MOST_COMPARED = 16  # fields, to tell two rows apart; the standard ones come first
+_BOOKKEEPING = ("time", "receive_time", "header.seq", "segment", fields.TRACK)
 
 
 @dataclass
@@ -156,8 +157,8 @@ class Recording:
         frame = with_local(frame, origin) if self.is_local(stream, name) else frame
         if stream not in self._ordered:
             time = self.stamps(stream)
-            values = frame.drop(columns=["time", *_BOOKKEEPING], errors="ignore").to_numpy(float)
-            check_clock(stream, time, values)
+            compared = [n for n in frame if n not in _BOOKKEEPING][:_MOST_COMPARED]
+            check_clock(stream, time, frame[compared].to_numpy(float))
             order = np.argsort(time, kind="stable")[: np.count_nonzero(~np.isnan(time))]
             self._ordered[stream] = time[order], order
         time, order = self._ordered[stream]

@@ -40,3 +40,10 @@ def robot_filter(robot_data):
         return systems.stirred(systems.with_every_part(filt))
 
     return lambda method="bkn", guide="mc_dropout": fitted(method, guide)
+
+
+@pytest.fixture(scope="session")
+def rover():
+    """Fitted on sound drives, with neither truth nor a stated accuracy."""
+    drives = systems.rover_drives(8, seed=0).drop_vars("truth")
+    return systems.quick_fit(systems.ROVER, drives, None, folds=1)

@@ -5,11 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy.signal import lfilter
 
 import pbkn
 
 RESULTS = ("estimate", "covariance", "epistemic", "nis")
-PARTS = ("level", "report", "reversion", "delay", "push", "drift", "correction", "network")
+PARTS = (
+    "level",
+    "report",
+    "reversion",
+    "delay",
+    "push",
+    "drift",
+    "correction",
+    "network",
+    "faults",
+)
 
 
 def _move(x, u, dt):
@@ -123,3 +134,37 @@ def values_of(step):
 def quaternions_of(rotation):
     """From scipy's `Rotation`, with the scalar first."""
     return np.roll(rotation.as_quat(), 1, axis=-1)
+
+
+ROVER = pbkn.models.odometry(dt=0.5)
+
+
+def rover_drives(count, seed, rows=400):
+    """Its receiver's error drifts by a metre, and it reports that variance."""
+    rng, dt = np.random.default_rng(seed), ROVER.dt
+
+    def wander(seconds):
+        kept, shocks = np.exp(-dt / seconds), rng.normal(size=(count, rows))
+        shocks[:, 1:] *= np.sqrt(1 - kept**2)
+        return lfilter([1], [1, -kept], shocks)
+
+    speed, turn_rate = np.maximum(1.3 + 0.6 * wander(20), 0), 0.15 * wander(6)
+    heading = rng.uniform(-np.pi, np.pi, (count, 1)) + dt * turn_rate.cumsum(1)
+    path = (dt * speed * np.exp(1j * (heading - dt * turn_rate / 2))).cumsum(1)
+    truth = np.stack([path.real, path.imag, *[np.nan * speed] * 3], axis=-1)
+    noise = rng.normal(0, [0.1, 0.1, 0.03, 0.005], (count, rows, 4))
+    observed = truth[..., :2] + np.stack([wander(60), wander(60)], axis=-1) + noise[..., :2]
+    scale, bias = rng.normal([[[1]], [[0]]], [[[0.02]], [[0.003]]], (2, count, 1))
+    controls = np.stack([scale * speed, turn_rate + bias], axis=-1) + noise[..., 2:]
+    given = {"observed": observed, "controls": controls, "variance": np.ones_like(observed)}
+    return pbkn.dataset(ROVER, **given, truth=truth)
+
+
+def errors(found, data, state):
+    return (found.estimate - data.truth).sel(state=state).values
+
+
+def coverage(found, data, state, steps=slice(None)):
+    """The share of the rows on which one state lies in its 95% interval."""
+    variance = found.covariance.sel(state=state, state_bis=state).values
+    return (errors(found, data, state) ** 2 < 3.841 * variance)[:, steps].mean()

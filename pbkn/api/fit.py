@@ -13,6 +13,7 @@ from torch import Tensor
 
 from pbkn.api import progress as reporting
 from pbkn.api.filter import Filter
+from pbkn.api.signs import warn_of_wrong_signs
 from pbkn.common import limits
 from pbkn.common.errors import PbknError, check_choice, check_count, check_flag, suggest, warn
 from pbkn.compiler.lanes import LANES
@@ -144,7 +145,8 @@ def fit(
     if isinstance(untrained, Extracted):
         untrained.check_loss(loss)
     bar = partial(reporting.progress_bar, shown=progress)
-    trainer = Trainer(steps, seed, len(tracks.rows), BestScans, bar, faults)
+    check_signs = partial(warn_of_wrong_signs, tracks=tracks)
+    trainer = Trainer(steps, seed, len(tracks.rows), BestScans, bar, check_signs, faults)
     outcome = stages.trained(trainer, method, untrained, loss, own)
     reporting.summarise(method, loss, outcome, progress)
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 import xarray as xr
 
+from pbkn.api.signs import warn_of_wrong_signs
 from pbkn.calibration.conformal import Regions
 from pbkn.calibration.faults import warn_of_faults
 from pbkn.common import limits
@@ -140,6 +141,7 @@ def estimates(
         packed = forecasts(ensemble, tracks, ahead)
         return _estimates(fitted, data, tracks, packed, ahead).assign_attrs(ahead=ahead)
     packed = (smoothed if smooths else filtered)(ensemble, tracks)
+    warn_of_wrong_signs(ensemble, tracks, packed)
     found = warn_of_faults(_estimates(fitted, data, tracks, packed, 0))
     return found.assign_attrs(smoothed=1) if smooths else found
 

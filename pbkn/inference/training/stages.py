@@ -27,6 +27,9 @@ def trained(
         outcome = _in_one_stage(trainer, name, tuned, loss, data.split(0), data.labels)
         if outcome.score is not None:
             tuned.set_gate(torch.from_numpy(outcome.score.z))
+        if tuned.ss.inputs and not outcome.run.interrupted:
+            scan = trainer.scans(tuned)(estimates(tuned))
+            trainer.check_inputs(ScanEnsemble(tuned, scan, 1, trainer.seed))
         return outcome
 
     with isolated(trainer.seed):
@@ -49,6 +52,7 @@ def trained(
             raise KeyboardInterrupt
         tuned.set_gate(torch.from_numpy(first.checks[first.best_step].z))
         rival = validate()
+        trainer.check_inputs(ensemble)
         if selection is None:
             outcome = _in_one_stage(trainer, name, method, loss, split, seen.independent)
         else:

@@ -12,6 +12,7 @@ from pbkn.common.errors import PbknError
 from pbkn.filters.base import Method
 from pbkn.filters.scan import Readout, Scan
 from pbkn.filters.trainable import Trainable
+from pbkn.inference.ensemble.runs import Ensemble
 from pbkn.inference.program import losses
 from pbkn.inference.training.folds import ByFold
 from pbkn.inference.training.loop import Plan, Run, train
@@ -45,6 +46,7 @@ class Trainer:
     rows: int
     scans: Callable[[Method], Scans]
     progress: Callable[[str, int], AbstractContextManager[Callable[[Run], None]]]
+    check_inputs: Callable[[Ensemble], None]  # is given `ekf_tuned`, which hides the least
     has_faults: bool = True  # whether `bkn` is trained on injected faults
 
     def early_steps(self, usual: int, scans: Scans) -> int:

@@ -18,7 +18,7 @@ def navigation(r2=1.0):
 def filt(request):
     r2 = np.resize([0.1, 1, 10], 150)[:, None, None]
     data = pbkn.simulate(navigation(), trajectories=150, steps=50, Q=r2 * Q, R=r2 * np.eye(2))
-    return pbkn.fit(navigation(), data, guide=request.param, steps=150, progress=False)
+    return pbkn.fit(navigation(), data, guide=request.param, steps=150, folds=1, progress=False)
 
 
 @pytest.mark.parametrize(("r2", "steps"), [(0.1, 50), (1, 50), (10, 50), (100, 300), (1e-3, 300)])
@@ -60,7 +60,9 @@ def test_units_origin_and_epoch_do_not_matter(method):
         truth=1000 * data.truth + origin,
         time=data.time + 1.7e9,
     )
-    metres, millimetres = (quick_fit(ss, d, 25, method=method).predict(d) for d in (data, moved))
+    metres, millimetres = (
+        quick_fit(ss, d, 25, method=method, folds=1).predict(d) for d in (data, moved)
+    )
     np.testing.assert_allclose((millimetres.estimate - origin) / 1000, metres.estimate, atol=1e-3)
     np.testing.assert_allclose(millimetres.covariance / 1e6, metres.covariance, 2e-3, 1e-3)
 
@@ -68,7 +70,7 @@ def test_units_origin_and_epoch_do_not_matter(method):
 def test_nothing_jumps_where_a_heading_crosses_the_cut():
     ss = pbkn.models.constant_velocity(["yaw"], angles=["yaw"], Q=[1e-4, 1e-4], R=0.01)
     data = pbkn.simulate(ss, trajectories=30, steps=40, initial_state=[3.0, 0.02])
-    found = quick_fit(ss, data, 60).predict(data)
+    found = quick_fit(ss, data, 60, folds=1).predict(data)
     assert (data.truth[..., 0] < 0).any()
     assert pbkn.score(found, data).rmse < 0.06
     assert found.epistemic.max() < 1e-3
@@ -87,7 +89,7 @@ def test_context_and_outliers_are_put_to_use():
     )
     train, test = pbkn.split(data, test=0.25)
     ours, blind, rival = (
-        pbkn.score(pbkn.fit(ss, part, method=method, progress=False).predict(test), test)
+        pbkn.score(quick_fit(ss, part, 150, method=method, folds=1).predict(test), test)
         for method, part in (
             ("bkn", train),
             ("bkn", train.drop_vars("context")),
@@ -98,14 +100,14 @@ def test_context_and_outliers_are_put_to_use():
     assert 0.9 < ours.coverage < 0.985
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_random_models_with_many_sparse_channels_keep_a_definite_covariance(seed):
+@pytest.mark.parametrize(("seed", "method"), enumerate(["bkn", "ekf_tuned", "ekf_tuned"]))
+def test_random_models_with_many_sparse_channels_keep_a_definite_covariance(seed, method):
     rng = np.random.default_rng(seed)
     F = np.linalg.qr(rng.normal(size=(3, 3)))[0]
     ss = pbkn.StateSpace.linear(F, rng.normal(size=(12, 3)), Q=random_covariance(rng, 3), R=1.0)
     data = pbkn.simulate(ss, trajectories=2, steps=1500, seed=seed)
     data.observed.values[rng.random(data.observed.shape) < 0.9] = np.nan
-    found = quick_fit(ss, data.isel(step=slice(200)), 30).predict(data)
+    found = quick_fit(ss, data.isel(step=slice(200)), 30, method=method, folds=1).predict(data)
     assert torch.linalg.cholesky_ex(torch.tensor(found.covariance.values)).info.eq(0).all()
     np.testing.assert_array_equal(found.covariance, found.covariance.values.mT)
     assert 0.6 < pbkn.score(found, data).anees < 1.6
@@ -131,7 +133,7 @@ def test_past_errors_keep_their_size_when_the_noise_drops():
         truth = 0.01 * noise[0].cumsum(axis=1)
         return pbkn.dataset(ss, observed=truth + noise[1], truth=truth)
 
-    filt = with_parts(quick_fit(ss, tracks(np.ones(200)), steps=40, folds=1), {"level", "gate"})
+    filt = with_parts(quick_fit(ss, tracks(np.ones(200)), steps=40, folds=1), {"level", "report"})
     test = tracks(np.repeat([1.0, 0.1], 150))
     anees = pbkn.score(filt.predict(test), test).anees_by_step.values
     assert 0.4 < anees[180:230].mean() / anees[100:150].mean() < 2.5

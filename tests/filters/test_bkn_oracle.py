@@ -1,119 +1,169 @@
-"""With its network idle, a member is a Kalman filter on the enlarged state."""
+"""`bkn`'s step and smoother with every part in use, against the NumPy filter in `oracle.py`."""
+
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
-from filterpy.kalman import ExtendedKalmanFilter, rts_smoother
+import xarray as xr
 from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
 
 import pbkn
-from pbkn.inference.program.guide import draw_members
-from tests.systems import quick_fit, with_parts
+from pbkn.api import results
+from pbkn.data import layout
+from pbkn.data.tracks import Tracks
+from pbkn.filters.base import Options
+from pbkn.filters.bkn.method import BKN
+from pbkn.filters.measuring import measure
+from pbkn.inference.program.guide import draw_members, isolated
+from pbkn.storage.fitted import Fitted
+from tests.filters.oracle import Oracle
+from tests.systems import PARTS
 
-SS = pbkn.models.constant_velocity(["x"], dt=0.5, Q=[0.02, 0.05], R=1.0)
-CASES = [
-    (),
-    ("push", "drift", "damping"),
-    ("delay", "drift"),
-    ("push", "drift", "damping", "delay"),
-]
-
-
-@pytest.fixture(scope="module")
-def untrained():
-    """Its constants are far from their first values, and its network is as it was built."""
-    filt = quick_fit(SS, pbkn.simulate(SS, trajectories=8, steps=12), steps=0, folds=2)
-    method, generator = filt._fitted.method, torch.Generator().manual_seed(0)
-    for part in (method.noise, method.push, method.drift, method.delay):
-        for value in part.parameters():
-            value += 0.4 * torch.randn(value.shape, generator=generator, dtype=torch.float64)
-    method.damping.log_rate.fill_(-2.0)
-    method.damping.log_reach.fill_(50.0)  # the reach acts on the report alone
-    return filt._with(left_out=None)
+START = [0.3, -0.5, 1.0]
 
 
-@pytest.fixture(scope="module")
-def track():
-    rng = np.random.default_rng(0)
-    y, steps = rng.normal(size=(15, 1)).cumsum(0), np.r_[0.5, rng.uniform(0.2, 0.7, 14)]
-    y[5:8] = np.nan
-    return pbkn.dataset(SS, observed=[y], time=[steps.cumsum()], initial_state=[[0.3, -0.5]])
+def f(x, u, dt):
+    speed = x[..., 1:2]
+    rates = [speed, u[..., :1] - 0.3 * speed.sin(), u[..., 1:].sin()]
+    return x + dt * torch.cat(rates, dim=-1)
 
 
-def constants(method, members):
-    """Those of the last member, as plain numbers. A part that is not in use has zeros."""
-    member = method.member(draw_members(method, members, seed=0))
-    names = ("push", "push_rate", "drift", "drift_rate", "delay", "damping")
-    found = {name: float(member[name][-1, -1]) if name in member else 0.0 for name in names}
-    return found | {
-        "Q": method.noise.Q(member)[-1].numpy(),
-        "R": method.noise.R(member)[-1].numpy(),
-        "start": member["given_variance"][-1].numpy(),
-        "resting_speed": float(method.scales.centre[1]),
+def h(x, u):
+    return torch.stack([x[..., 0], x[..., 2], x[..., 0] + x[..., 1].tanh() / 2 + u[..., 0] / 5], -1)
+
+
+SS = pbkn.StateSpace(
+    f,
+    h,
+    states=["x", "vx", "y"],
+    observations=["east", "north", "range"],
+    inputs=["thrust", "sideways"],
+    sensors={"gps": ["east", "north"], "radar": ["range"]},
+    dt=0.5,
+    Q=0.02,
+    R=0.25,
+)
+
+
+def arrays(count, rows, seed):
+    """The radar has every other row."""
+    rng = np.random.default_rng(seed)
+    controls = np.sin(np.arange(rows)[:, None] / [4, 7]) + rng.normal(0, 0.05, (count, rows, 2))
+    sizes = {"trajectories": count, "steps": rows, "initial_state": START}
+    clean = pbkn.simulate(SS, **sizes, controls=controls, seed=seed)
+    observed = clean.observed.values.copy()
+    observed[:, 1::2, 2] = np.nan
+    return {
+        "observed": observed,
+        "truth": clean.truth.values,
+        "time": rng.uniform(0.45, 0.55, (count, rows)).cumsum(1),
+        "controls": controls,
+        "context": rng.normal(size=(count, rows, 1)),
+        "variance": rng.uniform(0.1, 0.5, observed.shape),
     }
 
 
-def kalman_filter(c, track):
-    """Of position, speed, push and drift: x, P, and the F and Q that led there, at each row."""
-    oracle, rows, gap = ExtendedKalmanFilter(4, 1), [], 0.0
-    oracle.x = np.r_[track.initial_state.values[0], 0, 0]
-    oracle.P, oracle.R = np.diag([*c["start"], 1, 1]), c["R"]
-    delay = c["delay"] * SS.dt
-    H = np.array([[1, -delay, 0, c["drift"]]])
-    for y, dt in zip(track.observed.values[0], np.diff(track.time[0], prepend=0), strict=True):
-        steps, speed = dt / SS.dt, oracle.x[1]
-        D, a, b = np.exp(-steps * np.array([c["damping"], c["push_rate"], c["drift_rate"]]))
-        D = D if gap > 0.9 else 1.0  # damping sets in once a reading has been missed
-        gap = gap + steps if np.isnan(y).all() else 0.0
-        oracle.F = np.diag([1, D, a, b])
-        oracle.F[0, 1], oracle.F[1, 2] = dt, c["push"] * steps
-        oracle.Q = np.diag([0, 0, 1 - a**2, 1 - b**2])
-        oracle.Q[:2, :2] = c["Q"] * steps
-        oracle.predict()
-        oracle.x[1] += (1 - D) * c["resting_speed"]
-        if np.isfinite(y).all():
-            # The sensor looks back along this step's path, which had the speed before the step.
-            expected = oracle.x[0] - delay * speed + c["drift"] * oracle.x[3]
-            oracle.update(y, lambda _: H, lambda _, expected=expected: np.array([expected]))
-        rows.append((oracle.x.copy(), oracle.P.copy(), oracle.F, oracle.Q))
-    return [np.array(each) for each in zip(*rows, strict=True)]
+def stirred_filter(log_threshold=0.0):
+    """Two folds, whose constants and networks are far from their first values."""
+    data = layout.checked(SS, pbkn.dataset(SS, **arrays(6, 30, seed=0)))
+    with isolated(0):
+        scales = measure(SS, Tracks.of(SS, data, True), None, True)
+        method = BKN(SS, scales, "mc_dropout", Options(), 2, PARTS).requires_grad_(False)
+        for parameter in method.parameters():
+            parameter += 0.15 * torch.randn_like(parameter)
+    method.reversion.values("log_reach").sub_(3.0)
+    method.trust.values("log_threshold").add_(log_threshold)
+    context = tuple(data["feature"].values.tolist())
+    return pbkn.Filter(Fitted("bkn", method, "nll", context, xr.Dataset()))
 
 
-@pytest.mark.parametrize("parts", CASES, ids="-".join)
-def test_a_member_equals_filterpy(untrained, track, parts):
-    filt = with_parts(untrained, {*parts, "network"})
-    x, P, *_ = kalman_filter(constants(filt._fitted.method, 1), track)
+def oracles(filt, data, members, monkeypatch):
+    """For each member: its oracle's first P, and its results. And `predict`'s, in torch."""
+    method, verdicts, judge = filt._fitted.method, [], BKN.judge
+
+    def recorded(*given):
+        verdicts.append((found := judge(*given))[0])
+        return found
+
+    with monkeypatch.context() as patch:
+        patch.setattr(BKN, "judge", recorded)
+        patch.setattr(results, "warn_of_wrong_signs", lambda *_: None)  # it would run again
+        predicted = filt.predict(data, members=members, backend="torch").isel(trajectory=0)
+    tracks = Tracks.of(SS, layout.checked(SS, data, context=filt.context), True)
+    x = method.origin(torch.tensor(tracks.initial_state), torch.tensor(tracks.rows[:1]))[0].numpy()
+    scales = method.scales._asdict() | method.scales.structure._asdict()
+    scales = SimpleNamespace(**{k: v.numpy() for k, v in scales.items() if k != "structure"})
+    constants = method.member(draw_members(method, members, seed=0))
+    one, found = data.isel(trajectory=0), []
+    dts = np.r_[SS.dt, np.diff(one.time)]
+    given = one.observed.values, dts, one.controls.values, one.context.values, one.variance.values
+    for member in range(members):
+        own = SimpleNamespace(**{name: value[member].numpy() for name, value in constants.items()})
+        oracle = Oracle(own, scales, x, "initial_state" in data)
+        said = [v._make(part.reshape(members, -1)[member].numpy() for part in v) for v in verdicts]
+        found.append((oracle.P, [oracle.step(*row) for row in zip(*given, said, strict=True)]))
+    return found, predicted
+
+
+@pytest.mark.filterwarnings("ignore::pbkn.PbknWarning")
+@pytest.mark.parametrize("start", [[START], None], ids=["given start", "late receiver"])
+def test_the_step_on_rows_with_every_kind_of_trouble(start, monkeypatch):
+    filt, given = stirred_filter(), arrays(1, 60, seed=1)
+    y, u, variance = (given[name][0] for name in ("observed", "controls", "variance"))
+    y[:3, :2] = y[8, 0] = y[40:50] = variance[5] = given["context"][0, 6] = np.nan
+    y[:, 1] += 40 * (start is None)
+    y[4:, 2] += 25  # a lasting jump, before the radar has earned much credit
+    y[12, 0] += 50
+    y[14:22:2, 2] += np.linspace(3, 9, 4)  # from a doubtful reading to a wild one
+    y[23:25, :2] = y[22, :2]
+    y[26:28, :2], variance[26:28, :2] = y[26:28, :2] + 20, 3e3
+    u[30:36, 0] += 4
+    y[39, 1] += 30
+    y[50:] += 60
+    data = pbkn.dataset(SS, **given, initial_state=start)
+    members, predicted = oracles(filt, data, 2, monkeypatch)
+
+    def wanted(name):
+        return np.array([[getattr(row, name) for row in rows] for _, rows in members])
+
+    for kind in ("faulty", "lost"):  # the rows reach every branch
+        assert (wanted(kind) > 0.99).any()
+        assert ((wanted(kind) > 0.05) & (wanted(kind) < 0.95)).any()
+    compiled = filt.sample(data, draws=2).isel(chain=0, trajectory=0)
+    assert_allclose(compiled.member_estimate, wanted("x"), 1e-7, 1e-7)
+    assert_allclose(compiled.member_covariance, wanted("covariance"), 1e-6, 1e-7)
+    assert abs(np.diff(wanted("x"), axis=0)).max() > 0.05
+    is_close = np.abs(np.diff(wanted("x"), axis=0)).max((0, 2)) < 1  # else one may be left out
+    for name in ("fault", "nis"):
+        rows = is_close & predicted.nis.notnull().values
+        assert_allclose(predicted[name][rows], wanted(name).mean(0)[rows], 1e-6, 1e-9)
+
+
+def test_the_smoother_equals_the_dense_joint_gaussian(monkeypatch):
+    filt, given = stirred_filter(log_threshold=5.0), arrays(1, 14, seed=2)
+    given["observed"][0, 5:9] = given["observed"][0, 11, 0] = np.nan
+    data = pbkn.dataset(SS, **given, initial_state=[START])
+    ((first, rows),), _ = oracles(filt, data, 1, monkeypatch)
+    assert not np.any([[row.faulty[:2], row.lost[:2]] for row in rows])
+
+    # Each row's state, less its prediction, is linear in the start's error and the process noise.
+    maps, means, change = [np.eye(8, 8 * 15)], [np.zeros(8)], np.zeros(8)
+    for number, row in enumerate(rows, start=1):
+        maps.append(row.F @ maps[-1] + np.eye(8, 8 * 15, 8 * number))
+        means.append(row.F @ (means[-1] - change))
+        change = row.change
+    G, mean = np.vstack(maps[1:]), np.concatenate(means[1:])
+    prior = G @ block_diag(first, *(row.Q for row in rows)) @ G.T
+    H, R = block_diag(*(row.H for row in rows)), block_diag(*(row.R for row in rows))
+    K = np.linalg.solve(H @ prior @ H.T + R, H @ prior).T
+    mean, P = mean + K @ (np.concatenate([row.e for row in rows]) - H @ mean), prior - K @ H @ prior
+
     for backend in ("compiled", "torch"):
-        found = filt.predict(track, members=1, backend=backend).isel(trajectory=0)
-        assert_allclose(found.estimate, x[:, :2], atol=1e-9)
-        assert_allclose(found.covariance, P[:, :2, :2], atol=1e-9)
-
-
-def test_a_member_of_the_second_fold_has_that_folds_constants(untrained, track):
-    filt = with_parts(untrained, CASES[-1])
-    x, P, *_ = kalman_filter(constants(filt._fitted.method, 2), track)
-    found = filt.sample(track, draws=2).isel(chain=0, trajectory=0)
-    assert_allclose(found.member_estimate[1], x[:, :2], atol=1e-9)
-    assert_allclose(found.member_covariance[1], P[:, :2, :2], atol=1e-9)
-    assert abs(found.member_estimate.diff("draw")).max() > 0.05
-
-
-def test_a_members_smoother_equals_filterpys(untrained, track):
-    filt = with_parts(untrained, {"push", "drift", "network"})
-    x, P, F, Q = kalman_filter(constants(filt._fitted.method, 1), track)
-    # filterpy takes the matrices that lead on from a row.
-    x, P, *_ = rts_smoother(x, P, np.roll(F, -1, axis=0), np.roll(Q, -1, axis=0))
-    found = filt.smooth(track, members=1).isel(trajectory=0)
-    assert_allclose(found.estimate, x[:, :2], atol=1e-9)
-    assert_allclose(found.covariance, P[:, :2, :2], atol=1e-9)
-
-
-@pytest.mark.parametrize("spacing", [10, 20])
-def test_damping_waits_until_a_slow_sensor_has_missed_a_reading(spacing):
-    data = pbkn.simulate(SS, trajectories=8, steps=5 * spacing)
-    data["observed"] = data.observed.where(np.arange(5 * spacing)[:, None] % spacing == 0)
-    filt = quick_fit(SS, data, steps=0, folds=2)
-    data["observed"][:, 4 * spacing] = np.nan
-    damped, plain = (with_parts(filt, own).predict(data).estimate for own in ({"damping"}, ()))
-    change = abs(damped - plain).sel(state="vx").max("trajectory")
-    assert change[: 4 * spacing + 1].max() < 1e-12 < change[4 * spacing + 1]
+        found = filt.smooth(data, members=1, backend=backend).isel(trajectory=0)
+        for number, row in enumerate(rows):
+            own = slice(8 * number, 8 * number + 3)
+            scaled = P[own, own] * np.outer(row.scale, row.scale)
+            assert_allclose(found.estimate[number], row.predicted[:3] + mean[own], atol=1e-8)
+            assert_allclose(found.covariance[number], scaled, atol=1e-8)

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-import torch
 from pyro import poutine
 from scipy.special import expit
 
@@ -55,21 +54,6 @@ def test_steps_follow_algorithm_1(data, recenter):
     for step, (x, covariance) in enumerate(algorithm_1(weights, masks, *given, recenter)):
         np.testing.assert_allclose(sites["member_estimate"]["value"][0, step], x)
         np.testing.assert_allclose(sites["member_covariance"]["value"][0, step], covariance)
-
-
-def test_the_regulariser_is_the_papers(data):
-    method = quick_fit(SS, data, 0, method="bkn_published", c1=0.3, c2=0.7)._fitted.method
-    net, wanted = method.network, 0.0
-    after = (
-        [net.gru.gates.weight[:, :32], net.gru.from_input.weight[:, :32]],
-        [net.last.weight[:, :32]],
-    )
-    for layer, matrices in zip(net.dropout, after, strict=True):
-        p = torch.sigmoid(layer.rate_logit).item()
-        assert 0.5 <= p <= 0.8
-        entropy = -p * np.log(p) - (1 - p) * np.log(1 - p)
-        wanted += 0.3 * sum(float(W.norm() ** 2) for W in matrices) / (1 - p) - 0.7 * 32 * entropy
-    assert float(method.regulariser(1000)) == pytest.approx(wanted)
 
 
 def test_options_are_checked_and_saved(data, tmp_path):

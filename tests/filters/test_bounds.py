@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pbkn
-from tests.systems import assert_same, quick_fit, with_every_part
+from tests.systems import assert_same, coverage, errors, quick_fit, with_every_part
 
 CHARGE = pbkn.StateSpace.linear(
     [[1]], [[1]], states=["soc"], bounds={"soc": (0, 1)}, Q=2e-3, R=0.01
@@ -18,7 +18,7 @@ every_method = pytest.mark.parametrize("method", ["bkn", "ekf_tuned", "ekf"])
 @cache
 def fitted(ss, method):
     data = pbkn.simulate(ss, trajectories=20, steps=20, initial_state=STARTS[ss])
-    return with_every_part(quick_fit(ss, data, 20, method=method))
+    return with_every_part(quick_fit(ss, data, 20, method=method, folds=1))
 
 
 def track(ss, values):
@@ -83,3 +83,18 @@ def test_a_method_that_cannot_says_so():
 def test_bad_bounds(bounds, message):
     with pytest.raises(pbkn.PbknError, match=message):
         pbkn.models.constant_velocity(["w"], bounds=bounds)
+
+
+@pytest.mark.parametrize("method", ["bkn", "ekf_tuned"])
+def test_a_state_that_often_rests_on_its_bound_is_calibrated(method):
+    def charges(seed):
+        rng = np.random.default_rng(seed)
+        waves = 0.9 + 0.3 * np.sin(np.arange(80) / 12 + rng.uniform(0, 7, (30, 1)))
+        truth = (waves + rng.normal(0, 0.02, waves.shape).cumsum(1)).clip(0, 1)[..., None]
+        return pbkn.dataset(CHARGE, observed=rng.normal(truth, 0.1), truth=truth)
+
+    data = charges(1)
+    found = quick_fit(CHARGE, charges(0), 100, method=method, folds=1).predict(data)
+    assert (data.truth == 1).mean() > 0.3
+    assert 0.9 < coverage(found, data, "soc") < 0.995
+    assert abs(errors(found, data, "soc") / np.sqrt(found.covariance[..., 0, 0])).max() < 8

@@ -106,7 +106,7 @@ def test_a_failed_fold_does_not_reach_the_filter(data, monkeypatch, log_r):
         run = train(method, *given)
         if "network" in method.parts:  # the last stage
             with torch.no_grad():
-                method.noise.log_r[1] = log_r
+                method.noise.values("log_r")[1] = log_r
         return run
 
     monkeypatch.setattr(trainer, "train", failing)
@@ -126,7 +126,7 @@ def cross_fitted(data):
 @pytest.mark.parametrize(("fold", "size"), [(0, 1e4), (1, np.nan), (3, 1e4)])
 def test_a_runaway_member_does_not_drag_the_mean(cross_fitted, data, backend, fold, size):
     filt = with_parts(pbkn.Filter(copy.deepcopy(cross_fitted._fitted)), {"correction"})
-    weights = filt._fitted.method.correction.f_last.zero_()
+    weights = filt._fitted.method.correction.values("f_last").zero_()
     weights[fold, :, -UNITS - 1] = size  # a constant force
     members = filt.sample(data, draws=8).member_estimate.isel(chain=0)
     is_sound = np.arange(8) % 4 != fold
@@ -149,12 +149,29 @@ def test_members_are_dealt_evenly_over_the_folds(cross_fitted):
 def test_the_radius_follows_the_left_out_errors_as_far_as_they_insist():
     rng, gaussian = np.random.default_rng(0), 1.96
     heavy, plain = abs(rng.standard_t(3, 20_000)), abs(rng.normal(size=20_000))
+
+    def of(distances, independent, recordings=200):
+        return Quantiles.of(distances, np.arange(20_000) % 4, independent, recordings)
+
     for level, wanted in ((0.5, 0.765), (0.95, 3.182)):  # Student's t, from a table
-        assert Quantiles.of(heavy, 20_000).radius(level, 1) == pytest.approx(wanted, rel=0.04)
-    assert Quantiles.of(plain, 200).radius(0.95, 1) == pytest.approx(gaussian, rel=1e-3)
-    assert Quantiles.of(heavy, 5).radius(0.95, 1) == pytest.approx(gaussian, rel=1e-3)
-    radii = [Quantiles.of(heavy, 300).radius(level, 1) for level in 1 - np.geomspace(0.9, 1e-7)]
-    assert (np.diff(radii) > 0).all()
+        assert of(heavy, 20_000).radius(level, 1) == pytest.approx(wanted, rel=0.04)
+    assert of(plain, 200).radius(0.95, 1) == pytest.approx(gaussian, rel=1e-3)
+    assert of(heavy, 5).radius(0.95, 1) == pytest.approx(gaussian, rel=1e-3)
+    some = of(heavy, 300)
+    assert (np.diff([some.radius(level, 1) for level in 1 - np.geomspace(0.9, 1e-7)]) > 0).all()
+
+
+@pytest.mark.parametrize("count", [2, 4])
+def test_the_radius_from_a_few_recordings_holds_on_new_ones(count):
+    """Each recording has errors of its own size."""
+    rng, held = np.random.default_rng(0), []
+    for _ in range(40):
+        sizes = np.exp(rng.normal(0, 0.3, count))
+        distances = abs(rng.normal(size=(count, 500))) * sizes[:, None]
+        radius = Quantiles.of(distances.ravel(), np.arange(count).repeat(500), 500 * count, count)
+        new = abs(rng.normal(size=5000)) * np.exp(rng.normal(0, 0.3, 5000))
+        held.append(np.mean(new < radius.radius(0.95, 1)))
+    assert 0.92 < np.mean(held) < 0.98
 
 
 @pytest.mark.parametrize(("loss", "kept"), [("nll", 1), ("l2", 0)])

@@ -7,6 +7,7 @@ from scipy.stats import multivariate_normal, t
 
 import pbkn
 from pbkn.inference.program import losses
+from pbkn.statespace.model import system_of
 from tests.systems import random_covariance
 
 SS = pbkn.StateSpace.linear(np.eye(4), np.ones((1, 4)))
@@ -32,7 +33,7 @@ def total(loss, error, covariance, beta):
         error=UNIT,
         structure=SimpleNamespace(has_truth=True),
     )
-    method = SimpleNamespace(ss=SS, scales=scales, m=4, n=1)
+    method = SimpleNamespace(ss=SS, system=system_of(SS), scales=scales, m=4, n=1, sensors=())
     # The estimate carries the gradient, and the truth is NaN where it is missing.
     targets = torch.nn.functional.pad(0 * error.detach(), (0, 1))
     parts = {"x": -error.nan_to_num(), "covariance": covariance}

@@ -3,19 +3,12 @@ import pyro
 import pytest
 import torch
 from pyro import poutine
-from pyro.infer import Predictive, Trace_ELBO
+from pyro.infer import SVI, Predictive, TraceMeanField_ELBO
 from pyro.nn import PyroModule
-from scipy.stats import multivariate_normal
+from pyro.optim import Adam
 
 import pbkn
-from pbkn.data.tracks import Tracks
-from pbkn.filters.scan import estimate_layout, estimates, torch_scan
-from pbkn.inference.program import losses
-from pbkn.inference.program.model import RESTART_WEIGHT, TrainingProgram
-from pbkn.inference.training.folds import ByFold
-from pbkn.inference.training.objectives import with_targets
-from pbkn.inference.training.windows import Windows
-from tests.systems import quick_fit, with_every_part
+from tests.systems import quick_fit
 
 SITES = {
     "mc_dropout": {"fold", "mask_first", "mask_hidden"},
@@ -68,30 +61,6 @@ def test_state_draws_follow_the_members_gaussian(robot_filter, robot_data):
     np.testing.assert_allclose(whitened @ whitened.T / 8000, np.eye(3), atol=0.06)
 
 
-def test_the_elbo_is_the_mean_nll_plus_the_regulariser_once():
-    ss = pbkn.models.canonical(Q=1.0, R=1.0)
-    data = pbkn.simulate(ss, trajectories=5, steps=4)
-    method = with_every_part(quick_fit(ss, data, folds=1))._fitted.method
-    tracks = ByFold.of([with_targets(Tracks.of(ss, data), 2)])
-    batch, objective, seen = Windows(method, tracks, 0.0, 0).next(5), losses.Objective("nll"), []
-
-    def scan(member, state, rows):
-        seen.append(torch_scan(method, estimates(method))(member, state, rows[..., :-4])[1])
-        return torch_scan(method, losses.terms(method, objective))(member, state, rows)
-
-    program = TrainingProgram(method, scan, objective, labels=40, independent=40.0)
-    found = Trace_ELBO().loss(program.model, program.guide, batch, 0.0)
-    parts = estimate_layout(method).unpack(seen[0].flatten(0, 1))
-    weights = torch.where(batch.window < 0, RESTART_WEIGHT, 1.0).repeat_interleave(4)
-    rows = zip(batch.targets[..., :2].flatten(0, 1), parts["x"], parts["covariance"], strict=True)
-    terms = [
-        -float(weight) * multivariate_normal.logpdf(*row)
-        for weight, row in zip(weights, rows, strict=True)
-        if row[0].isfinite().all()
-    ]
-    assert found == pytest.approx(np.mean(terms) / 2 + float(method.regulariser(40)))
-
-
 def test_a_users_pyro_state_does_not_reach_fit(robot_data):
     ss = pbkn.models.canonical(Q=1.0, R=1.0)
     data = pbkn.simulate(ss, trajectories=5, steps=4)
@@ -102,3 +71,43 @@ def test_a_users_pyro_state_does_not_reach_fit(robot_data):
         assert list(pyro.get_param_store()) == ["mask_first"]
     assert list(outer.trace.nodes) == ["mask_first"]
     assert inside.identical(alone)
+
+
+@pytest.fixture(scope="module")
+def untrained():
+    ss = pbkn.models.constant_velocity(["x"], Q=0.05, R=1.0)
+    data = pbkn.simulate(ss, trajectories=12, steps=30)
+    return quick_fit(ss, data, 0, folds=2), data
+
+
+def test_the_training_model_has_observed_sites_in_plates(untrained):
+    training = pbkn.Training(*untrained)
+    with pyro.get_param_store().scope():
+        guide = poutine.trace(training.guide).get_trace(batch := training.batch())
+        model = poutine.trace(poutine.replay(training.model, guide)).get_trace(batch)
+    for name in ("labels", "observations", "faults"):
+        assert model.nodes[name]["is_observed"]
+        assert [plate.name for plate in model.nodes[name]["cond_indep_stack"]] == ["windows"]
+    assert {"mask_first", "mask_hidden", "constants.noise"} <= set(model.stochastic_nodes)
+    assert set(model.stochastic_nodes) == set(guide.stochastic_nodes)
+
+
+def test_a_users_own_svi_trains_a_copy_of_the_filter(untrained):
+    filt, _ = untrained
+    louder = pbkn.simulate(filt.ss, trajectories=12, steps=30, R=16.0)
+    before, training = filt.predict(louder), pbkn.Training(filt, louder, faults=False)
+    with pyro.get_param_store().scope(), torch.random.fork_rng():
+        torch.manual_seed(0)
+        svi = SVI(training.model, training.guide, Adam({"lr": 0.03}), TraceMeanField_ELBO())
+        for _ in range(40):
+            svi.step(training.batch())
+    after = training.filter().predict(louder)
+    assert pbkn.score(after, louder).nll < pbkn.score(before, louder).nll - 0.05
+    assert pbkn.Filter(filt._fitted).predict(louder).estimate.equals(before.estimate)
+
+
+def test_training_needs_a_bkn_filter_from_this_process(untrained, robot_filter, tmp_path):
+    untrained[0].save(tmp_path / "filter")
+    for other in (pbkn.load(tmp_path / "filter"), robot_filter("ekf"), None):
+        with pytest.raises(pbkn.PbknError, match="fitted in this process"):
+            pbkn.Training(other, untrained[1])

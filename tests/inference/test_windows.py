@@ -30,7 +30,7 @@ def test_windows_cover_every_row_and_go_on_from_the_one_before():
         np.testing.assert_array_equal(batch.carried[goes_on, 0], first[goes_on, 0] - 1)
         np.testing.assert_array_equal(first[:, 2] == 1, ~goes_on)  # the others are placed
         seen |= set(batch.targets[batch.window >= 0].nan_to_num(0).ravel().tolist())
-        batch.carried[:] = batch.rows[:, -1, :1]
+        batch.ended[:], batch.lost[:] = batch.rows[:, -1, :1], False  # as the model would
         windows.hand_on(batch)
     assert seen == set(range(587))
 

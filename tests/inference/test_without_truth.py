@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 import xarray as xr
 
 import pbkn
@@ -89,3 +90,35 @@ def test_recordings_with_and_without_truth_mix(accuracy):
 def test_bad_arguments(settings, message):
     with pytest.raises(pbkn.PbknError, match=message):
         pbkn.fit(SS, logs(0).drop_vars("truth"), **settings)
+
+
+@pytest.mark.parametrize("method", ["bkn", "ekf_tuned"])
+def test_the_accuracy_holds_beside_a_bias_that_only_another_channel_reads(method):
+    motion = torch.tensor([[1.0, 1, 0], [0, 1, 0], [0, 0, 1]]).double()
+    ss = pbkn.StateSpace(
+        lambda x: x @ motion.T,
+        lambda x: torch.stack([x[..., 0], x[..., 1] + x[..., 2]], dim=-1),
+        states=["x", "vx", "bias"],
+        observations=["x", "speed"],
+        deviations={"bias": (0.1, 0.001)},
+    )
+
+    def with_speed(seed):
+        data, rng = logs(seed, drift=1.8), np.random.default_rng(seed)
+        speed = data.truth.values[..., 1:] + rng.normal(
+            rng.normal(0, 0.1, (60, 1, 1)), 0.05, (60, 60, 1)
+        )
+        return pbkn.dataset(ss, observed=np.dstack([data.observed, speed])), data
+
+    accuracy, (test, labelled) = {"x": 2, "speed": 0.11}, with_speed(1)
+    found = quick_fit(ss, with_speed(0)[0], 40, method=method, folds=1, accuracy=accuracy).predict(
+        test
+    )
+    assert 0.88 < coverage(found, labelled) < 0.995
+
+
+def test_validation_data_needs_no_truth_either():
+    data, held_out = (logs(seed).drop_vars("truth").isel(trajectory=slice(6)) for seed in (0, 2))
+    filt = quick_fit(SS, data, accuracy={"x": 2}, validation=held_out)
+    assert np.isfinite(filt.history.validation_loss.dropna("step")).all()
+    assert 0.88 < coverage(filt.predict(logs(1)), logs(1)) < 0.995

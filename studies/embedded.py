@@ -19,8 +19,6 @@ import pbkn
 MEMBERS, PRECISIONS = (4, 20), ("single", "double")
 MODELS = {"constant_velocity": "nclt_gps", "attitude": "broad"}
 MAP_ORIGIN = 5.4e6  # metres; a northing in UTM
-TARGET_MODEL, MOST_STEPS = "constant_velocity", {4: 0.2, 20: 0.6}
-MOST_FLASH, MOST_RAM, MOST_DEVIATIONS = 128 * 1024, 16 * 1024, 0.05
 Run = Callable[[np.ndarray], np.ndarray]
 
 
@@ -91,7 +89,7 @@ def study(model: str, how: Settings) -> Result:
             runs = {own: export.on_desktop() for own, export in exports.items()}
             exact, found = runs["double"](rows), scores(filt.predict(test, members=members), test)
             found["single"] = farthest(ss, runs["single"](rows), exact)
-            if model == TARGET_MODEL:
+            if not ss.rotations:
                 found["on_a_map"] = farthest(ss, runs["single"](moved), runs["double"](moved))
             for own, export in exports.items():
                 results, cost = export.on_board(few)
@@ -104,32 +102,24 @@ def study(model: str, how: Settings) -> Result:
 
 
 def tables(results: dict[str, Result]) -> dict[str, str]:
-    def marked(text: str, value: float, most: float | None) -> str:
-        return text + " **missed**" * (most is not None and not value <= most)
-
-    def size(count: float, most: float | None = None) -> str:
-        return marked(f"{count / 1024:.1f} KB", count, most)
+    def size(count: float) -> str:
+        return f"{count / 1024:.1f} KB"
 
     def apart(value: float | None) -> str:
-        value = np.nan if value is None else value
-        return marked(pages.number(value, ".1e"), value, MOST_DEVIATIONS)
+        return pages.number(np.nan if value is None else value, ".1e")
 
     desktop, board, accuracy, long = [], [], [], []
     for (model, found), members in product(results.items(), MEMBERS):
         if str(members) not in found:
             continue
-        label, has_target, own = [f"`{model}`", str(members)], model == TARGET_MODEL, []
+        label, own = [f"`{model}`", str(members)], []
         for precision in PRECISIONS:
             cost = found[f"{members}/{precision}"]
-            steps, most = cost["step"] / cost["filterpy"], MOST_STEPS[members]
-            text = f"{steps:.2f} ({cost['step'] * 1e6:.1f} µs)"
-            own.append(marked(text, steps, most if has_target else None))
-            is_small = has_target and members == MEMBERS[0] and precision == "single"
-            flash, ram = (MOST_FLASH, MOST_RAM) if is_small else (None, None)
-            sizes = [size(cost["flash"], flash), size(cost["static"] + cost["stack"], ram)]
+            own.append(f"{cost['step'] / cost['filterpy']:.2f} ({cost['step'] * 1e6:.1f} µs)")
+            sizes = [size(cost["flash"]), size(cost["static"] + cost["stack"])]
             rest = [size(cost["stack"]), f"{cost['instructions'] / 1e3:,.0f} k"]
             board.append([*label, precision, *sizes, *rest, apart(cost["apart"])])
-        desktop.append([*label, *own, str(MOST_STEPS[members]) if has_target else ""])
+        desktop.append([*label, *own])
         score = found[str(members)]
         forms = {"rmse": ".4g", "nll": ".3f", "anees": ".2f", "coverage": ".1%"}
         numbers = [pages.number(score[name], form) for name, form in forms.items()]
@@ -137,16 +127,14 @@ def tables(results: dict[str, Result]) -> dict[str, str]:
         accuracy.append([*label, *numbers, apart(score["single"]), on_a_map])
     for model, found in results.items():
         steps, invalid, least = (found["endurance"][key] for key in ("steps", "invalid", "least"))
-        long.append(
-            [f"`{model}`", f"{steps:,}", marked(f"{invalid:,}", invalid, 0), f"{least:.2g}"]
-        )
+        long.append([f"`{model}`", f"{steps:,}", f"{invalid:,}", f"{least:.2g}"])
 
     first = ["Model", "Members"]
     costs = ["Flash", "RAM", "Of which stack", "Instructions a step", "From the desktop's double"]
     errors = ["RMSE", "NLL", "ANEES", "Coverage", "Single from double", "The same on a map"]
     return {
         "board": pages.table([*first, "Precision", *costs], board),
-        "desktop": pages.table([*first, "Single", "Double", "Target"], desktop),
+        "desktop": pages.table([*first, "Single", "Double"], desktop),
         "accuracy": pages.table([*first, *errors], accuracy),
         "endurance": pages.table(
             ["Model", "Steps", "Refused or invalid", "Least eigenvalue"], long

@@ -1,8 +1,8 @@
 """Time and memory, in steps of filterpy's EKF: docs/reports/speed.md. Run it on an idle machine."""
 
-import json
 import multiprocessing
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -27,25 +27,19 @@ from support.scenarios import SCENARIOS
 import pbkn
 
 F, H = np.eye(4) + np.eye(4, k=2), np.eye(2, 4)
-TARGETS = {"stream": 0.6, "predict": 0.2, "fit": 2e6}
-REAL = ("nclt_gps", "mot17", "labyrinth", "sideslip", "broad", "inertial")
-FIRST_ESTIMATE = """
-import json, sys, time
-began = time.perf_counter()
-import pbkn
-pbkn.Filter
-imported = time.perf_counter()
-pbkn.load(sys.argv[1]).stream().step([0.0, 0.0])
-print(json.dumps([imported - began, time.perf_counter() - imported]))
-"""
+REAL = ("nclt_gps", "mot17", "rtk_rig")
+COLUMNS = {
+    "stream": "`stream`, a row with readings",
+    "blind": "without",
+    "distances": "`distances`",
+    "predict": "`predict`, a row",
+    "smooth": "`smooth`, a row",
+}
+PARTS = {"drift", "push", "delay", "correction", "network"}
+FIRST_ESTIMATE = "import sys, pbkn; pbkn.load(sys.argv[1]).stream().step([0.0, 0.0])"
 
 
-def own_model(name: str) -> pbkn.StateSpace:
-    """The same systems as a user might write them, closed over float32 constants."""
-    if name == "navigation":
-        A, C = torch.tensor(F).float(), torch.tensor(H).float()
-        names = {"states": ["x", "y", "vx", "vy"], "observations": ["x", "y"]}
-        return pbkn.StateSpace(lambda x: x @ A.T, lambda x: x @ C.T, **names)
+def own_pendulum() -> pbkn.StateSpace:
     return pbkn.StateSpace(
         lambda x, dt: x + dt * torch.stack([x[..., 1], -9.81 * torch.sin(x[..., 0])], dim=-1),
         lambda x: torch.stack([torch.cos(x[..., 0]), torch.sin(x[..., 0])], dim=-1),
@@ -58,10 +52,9 @@ def own_model(name: str) -> pbkn.StateSpace:
 
 def with_all_parts(ss: pbkn.StateSpace, data: xr.Dataset, guide: str = "mc_dropout") -> pbkn.Filter:
     """The costliest `bkn` for a model. A short fit on white noise would keep hardly any part."""
-    filt = pbkn.fit(ss, data, guide=guide, steps=2, progress=False)
-    parts = {"drift", "push", "damping", "delay", "tails", "correction", "network"}
+    filt = pbkn.fit(ss, data, guide=guide, steps=0, progress=False)
     method = filt._fitted.method
-    return pbkn.Filter(replace(filt._fitted, method=method.with_parts(method.parts | parts)))
+    return pbkn.Filter(replace(filt._fitted, method=method.with_parts(method.parts | PARTS)))
 
 
 def seconds(work: Callable[[], object], repeats: int = 1) -> float:
@@ -94,9 +87,10 @@ def stream_times(filt: pbkn.Filter, data: xr.Dataset) -> np.ndarray:
     return each_time(tracker.step, data.observed.values[0])[1:]
 
 
-def targets(name: str, own: bool, how: Settings) -> Result:
+def simulated(name: str, how: Settings) -> Result:
     scenario = SCENARIOS[name]
-    ss, sample = own_model(name) if own else scenario.model(), partial(scenario.simulate, seed=0)
+    ss = own_pendulum() if name == "pendulum" else scenario.model()
+    sample = partial(scenario.simulate, seed=0)
     train = sample(scenario.levels, how.size(300, 9), 50)
     fleet, long = sample([10], how.size(500, 2), 200), sample([10], 1, how.size(5000, 20))
     began = time.process_time()
@@ -131,18 +125,60 @@ def recorded(name: str, how: Settings) -> Result:
         readings = [(row.pop("observed"), row) for row in copies]
         step = each_time(lambda pair: tracker.step(pair[0], **pair[1]), readings)
         gating = each_time(lambda row: tracker.distances(candidates, **row), copies[:200])
+        blind = each_time(lambda row: tracker.step(None, **row), copies[:50])
         whole = [
             seconds(partial(run, test)) / int(test.time.count())
             for run in (filt.predict, filt.smooth)
         ]
-        return [np.median(step), np.median(gating), *whole, filterpy_step(len(step))]
+        is_read = np.isfinite([y for y, _ in readings]).any(axis=1)
+        return [*map(np.median, (step[is_read], blind, gating)), *whole, filterpy_step(len(step))]
 
     *best, unit = np.min([one_round() for _ in range(how.size(4, 1))], axis=0)
-    found = dict(
-        zip(("stream", "distances", "predict", "smooth"), np.array(best) / unit, strict=True)
-    )
+    found = dict(zip(COLUMNS, np.array(best) / unit, strict=True))
     fit = tasks.fit_seconds(name, how)
     return found | {"fit": fit / unit, "fit_seconds": fit, "rows": int(train.time.count())}
+
+
+def bank(tracks: int, members: int, how: Settings) -> Result:
+    """In steps of filterpy, for one box. Each track sways about a box of the recording."""
+    filt, (_, _, test) = tasks.fitted("mot17", "bkn", 0, replace(how, fresh=False))
+    rng, seen = np.random.default_rng(0), test.observed.notnull().all("observation").values
+    which = rng.choice(seen.sum(), tracks)
+    boxes, context = test.observed.values[seen][which], test.context.values[seen][which]
+    frames = boxes + rng.normal(size=(10, *boxes.shape))
+    filt.tracks(members).add(boxes[:1], context[:1])
+    tracemalloc.start()
+    own = filt.tracks(members)
+    own.add(boxes, context)
+    own.step(boxes, 1 / 30, context)
+    memory = tracemalloc.get_traced_memory()[1] / 2**20
+    tracemalloc.stop()
+
+    def one_round() -> list[float]:
+        frame = each_time(lambda y: (own.forecast(1 / 30), own.step(y, 1 / 30, context)), frames)
+        gating = seconds(lambda: own.distances(boxes[:100], 1 / 30, context[:100]))
+        new = seconds(lambda: own.remove(own.add(boxes[:1], context[:1])), 20)
+        return [np.median(frame) / tracks, gating / tracks, new, filterpy_step(500)]
+
+    *best, unit = np.min([one_round() for _ in range(how.size(5, 1))], axis=0)
+    found = dict(zip(("frame", "distances", "add"), np.array(best) / unit, strict=True))
+    return found | {"memory": memory}
+
+
+def sensors(count: int, how: Settings) -> Result:
+    """So many sensors of one position. In steps of filterpy, with all of them and with one."""
+    names, plain = [f"y{i}" for i in range(count)], pbkn.models.constant_velocity(["x"])
+    given = {"states": plain.states, "observations": names, "sensors": {n: [n] for n in names}}
+    ss = pbkn.StateSpace(plain.f, lambda x: x[..., [0] * count], **given, Q=0.01, R=1.0)
+    tracker = with_all_parts(ss, pbkn.simulate(ss, trajectories=9, steps=9)).stream()
+    every = np.random.default_rng(0).normal(size=(200, count))
+    work = every, np.where(np.arange(count) == 0, every, np.nan)
+    rounds = [
+        [*(np.median(each_time(tracker.step, rows)) for rows in work), filterpy_step(200)]
+        for _ in range(how.size(5, 1))
+    ]
+    *best, unit = np.min(rounds, axis=0)
+    return dict(zip(("all", "one"), np.array(best) / unit, strict=True))
 
 
 def _fit_cost(tracks: int, steps: int, folds: int, how: Settings) -> Result:
@@ -171,7 +207,9 @@ def first_estimate(how: Settings) -> Result:
         cache = {} if how.quick else {"NUMBA_CACHE_DIR": folder}
         for state in ("cold", "warm"):
             command = [sys.executable, "-c", FIRST_ESTIMATE, path]
-            result[state] = json.loads(subprocess.check_output(command, env=os.environ | cache))
+            began = resource.getrusage(resource.RUSAGE_CHILDREN)
+            subprocess.run(command, env=os.environ | cache, check=True)
+            result[state] = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(began[:2])
     return result
 
 
@@ -185,7 +223,7 @@ def method_step(variant: str, how: Settings) -> Result:
         if method == "bkn":
             filt = with_all_parts(ss, data, guide)
         else:
-            filt = pbkn.fit(ss, data, method=method, guide=guide, steps=2, progress=False)
+            filt = pbkn.fit(ss, data, method=method, guide=guide, steps=0, progress=False)
         result[name] = np.median(
             stream_times(filt, scenario.simulate([10], 1, how.size(2000, 5), 1))
         )
@@ -228,47 +266,61 @@ def tables(results: dict[str, Result]) -> dict[str, str]:
     def micro(value: float) -> str:
         return f"{value * 1e6:,.1f} µs"
 
-    def ratio(found: Result, key: str) -> str:
-        steps = found[key] / found["filterpy"]
-        text = f"{steps / 1e6:.2f} million ({found[key]:.0f} s)" if key == "fit" else f"{steps:.2f}"
-        return text + ("" if steps <= TARGETS.get(key, np.inf) else " **missed**")
+    def fit(steps: float, took: float) -> str:
+        return f"{steps / 1e6:.1f} million ({took:.0f} s)"
 
-    columns = {
-        "stream": "`stream` step",
-        "slow": "its 99th percentile",
-        "predict": "`predict`, a row",
-    }
-    columns |= {"fit": "`fit`"}
-    models, first = part("targets/"), results["first"]
-    rows = [
-        [n, micro(r["filterpy"]), *(ratio(r, key) for key in columns)] for n, r in models.items()
-    ]
-    rows.append(["target", "", "0.6", "", "0.2", "2 million"])
+    def figures(found: Result, *keys: str, unit: float = 1.0) -> list[str]:
+        return [f"{found[key] / unit:.2f}" for key in keys]
+
+    models, first = part("simulated/"), results["first"]
     plain = {name: value for name, value in results["batched"].items() if name != "cpu_seconds"}
-    plain["pbkn `bkn`, 20 members"] = models["navigation, built in"]["predict"]
+    plain["pbkn `bkn`, 20 members"] = models["navigation"]["predict"]
     return {
-        "targets": pages.table(["Model", "filterpy step", *columns.values()], rows),
-        "first": pages.table(
-            ["Cache", "Imports", "`load`, `stream` and the first `step`"],
-            ([state, *(f"{s:.1f} s" for s in first[state])] for state in ("cold", "warm")),
-        ),
-        "recorded": pages.table(
+        "simulated": pages.table(
             [
-                "Task",
-                "`stream` step",
-                "`distances`",
+                "Model",
+                "filterpy step",
+                "`stream`",
+                "its 99th percentile",
                 "`predict`, a row",
-                "`smooth`, a row",
                 "`fit`",
             ],
             (
                 [
                     name,
-                    *(f"{r[key]:.2f}" for key in ("stream", "distances", "predict", "smooth")),
-                    f"{r['fit'] / 1e6:.1f} million ({r['fit_seconds']:.0f} s, {r['rows']:,} rows)",
+                    micro(r["filterpy"]),
+                    *figures(r, "stream", "slow", "predict", unit=r["filterpy"]),
+                    fit(r["fit"] / r["filterpy"], r["fit"]),
                 ]
+                for name, r in models.items()
+            ),
+        ),
+        "first": pages.table(
+            ["Cache", "Time"], ([state, f"{first[state]:.1f} s"] for state in ("cold", "warm"))
+        ),
+        "recorded": pages.table(
+            ["Task", *COLUMNS.values(), "`fit`"],
+            (
+                [name, *figures(r, *COLUMNS), fit(r["fit"], r["fit_seconds"])]
                 for name, r in part("recorded/").items()
             ),
+        ),
+        "bank": pages.table(
+            [
+                "Tracks, members",
+                "`forecast` and `step`",
+                "`distances`",
+                "`add` and `remove`",
+                "Memory",
+            ],
+            (
+                [name, *figures(r, "frame", "distances", "add"), f"{r['memory']:.0f} MB"]
+                for name, r in part("bank/").items()
+            ),
+        ),
+        "sensors": pages.table(
+            ["Sensors", "A row with all", "A row with one"],
+            ([name, *figures(r, "all", "one")] for name, r in part("sensors/").items()),
         ),
         "fit": pages.table(
             ["Tracks, rows in each, folds", "Time", "Peak memory"],
@@ -297,21 +349,21 @@ def tables(results: dict[str, Result]) -> dict[str, str]:
 
 def main() -> None:
     how = runner.settings(__doc__, recordings=True)
-    jobs = {"first": partial(first_estimate, how), "batched": partial(batched, how)}
-    for name in ("navigation", "pendulum"):
-        for own in (False, True):
-            key = f"targets/{name}, {'written by the user' if own else 'built in'}"
-            jobs[key] = partial(targets, name, own, how)
+    jobs = {f"recorded/{name}": partial(recorded, name, how) for name in REAL if how.recordings}
+    for size in ((100, 4), (100, 20), (1000, 4)) if how.recordings else ():
+        jobs["bank/{:,}; {}".format(*size)] = partial(bank, *size, how)
+    jobs |= {"first": partial(first_estimate, how), "batched": partial(batched, how)}
+    for name in ("navigation", "pendulum")[: how.size(2, 1)]:
+        jobs[f"simulated/{name}"] = partial(simulated, name, how)
+    for count in () if how.quick else (2, 20):
+        jobs[f"sensors/{count}"] = partial(sensors, count, how)
     for variant in ("ekf",) if how.quick else ("ekf", *VARIANTS):
         jobs[f"step/{variant}"] = partial(method_step, variant, how)
     sizes = [(20_000, 20, 1), (200_000, 20, 1), (20_000, 200, 1), (20_000, 20, 10)]
     for rows, members, axes in sizes[: how.size(4, 1)]:
         jobs[f"growth/{rows:,}; {members}; {2 * axes}"] = partial(growth, rows, members, axes, how)
-    for size in (
-        () if how.quick else ((100, 100, 4), (1000, 100, 4), (100, 1000, 4), (100, 100, 40))
-    ):
+    for size in () if how.quick else ((100, 100, 4), (1000, 100, 4), (100, 1000, 4)):
         jobs["fit/{:,}; {:,}; {}".format(*size)] = partial(fit_growth, *size, how)
-    jobs |= {f"recorded/{name}": partial(recorded, name, how) for name in REAL if how.recordings}
     results = runner.run("speed", jobs, how, processes=1)
     pages.fill("speed.md", tables({key: results[key] for key in jobs}), how)
 

@@ -39,7 +39,7 @@ from pbkn.inference.training.objectives import with_targets
 from pbkn.inference.training.screening import without_wild_rows
 from pbkn.inference.training.trainer import Trainer
 from pbkn.networks.gain import GUIDES
-from pbkn.runtime.backends import Backends, BestScans
+from pbkn.runtime.backends import Backends, BestScans, check_trainable
 from pbkn.statespace.model import StateSpace, check_is_model, system_of
 from pbkn.storage.fitted import Fitted
 
@@ -142,6 +142,7 @@ def fit(
     with isolated(seed):
         untrained = kind(ss, scales, guide, settings, **count)
     assert isinstance(untrained, Trainable)
+    check_trainable(untrained, len(tracks.rows), steps)
     if isinstance(untrained, Extracted):
         untrained.check_loss(loss)
     bar = partial(reporting.progress_bar, shown=progress)

@@ -3,6 +3,7 @@
 from pbkn.common.errors import PbknError
 
 STATES = 64
+TRAINED_STATES = 40  # in a fit with the default steps
 CHANNELS = 256  # observations, inputs and context features, each
 MEMBERS = 10_000  # also draws
 FOLDS = 100

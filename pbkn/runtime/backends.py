@@ -1,17 +1,21 @@
 """Which of the two backends runs a method: the compiled one if it can, else torch."""
 
+import math
+import os
 from collections.abc import Callable
 from functools import cached_property
 from typing import TypeVar
 
 import torch
 
+from pbkn.common import limits
 from pbkn.common.errors import PbknError, check_choice, warn
 from pbkn.common.outline import Outline
 from pbkn.compiler.graph import Untraceable
 from pbkn.filters.base import KalmanMethod, Method
 from pbkn.filters.published.extraction import finished
 from pbkn.filters.scan import Readout, Scan, estimates, torch_scan
+from pbkn.filters.trainable import Trainable
 from pbkn.inference.ensemble.eager import ScanEnsemble
 from pbkn.inference.ensemble.runs import Ensemble
 from pbkn.runtime.ensemble import BACKENDS, ensembles
@@ -23,6 +27,7 @@ from pbkn.runtime.tracing import TracedStep
 # Scalar code grows with the products in F P Fᵀ. Past these, torch's matrix products are faster.
 MOST_WORK_IN_TRAINING = 16**3
 MOST_WORK_IN_PREDICTION = 24**3
+MATRICES_IN_A_ROW = 150  # of the states' size, that torch keeps for the gradient; measured
 MOST_WORK_IN_A_FILE = 32**3  # a file with a larger step holds its weights
 
 Compiled = TypeVar("Compiled")
@@ -38,6 +43,27 @@ def _work(method: Method) -> int:
     return (
         max(d, n // 3 if isinstance(method, KalmanMethod) or not method.scales.linear else 0) ** 3
     )
+
+
+def check_trainable(method: Trainable, rows: int, steps: int | None) -> None:
+    """Refuse at once a fit in torch that would take hours, or more memory than the machine has."""
+    if _work(method) <= MOST_WORK_IN_TRAINING:
+        return
+    d, way_out = method.system.space.dimension, "Split the model into independent parts"
+    if steps is None and d > limits.TRAINED_STATES:
+        raise PbknError(
+            f"A fit of {d} states would take hours; the limit is {limits.TRAINED_STATES}. "
+            f"{way_out}, use method='ekf' with your own Q and R, or ask for a few `steps`."
+        )
+    batch = min(2 * rows, method.schedule.batch_rows * method.folds)
+    needed = 8 * MATRICES_IN_A_ROW * d**2 * batch
+    has_count = hasattr(os, "sysconf")  # which Windows lacks
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if has_count else math.inf
+    if needed > memory:
+        raise PbknError(
+            f"A fit of {d} states on this data would take about {needed / 2**30:.0f} GB, and the "
+            f"machine has {memory / 2**30:.0f} GB. {way_out}, or give folds=1 or fewer rows."
+        )
 
 
 def _compiled(method: Method, build: Callable[[Method], Compiled]) -> Compiled | str:

@@ -85,6 +85,8 @@ class CompiledEnsemble:
         self.forecast(given, given.rows[:0], np.empty(0, np.int64), out)
 
     def forecast(self, given: "Prepared", blind: Floats, targets: Integers, out: Floats) -> None:
+        if not len(given.rows):
+            return
         plans, which = self._plans("filter", np.concatenate([given.rows, blind]))
 
         def work(first: int, last: int) -> None:
@@ -96,6 +98,8 @@ class CompiledEnsemble:
 
     def smooth(self, given: "Prepared", out: Floats) -> None:
         """A track is taped a stretch at a time, from states that a first pass has kept."""
+        if not len(given.rows):
+            return
         (there, forward), (back, backward) = (
             self._plans(n, given.rows) for n in ("record", "step_back")
         )

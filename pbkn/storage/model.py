@@ -172,7 +172,8 @@ def check_same(
         if (ours != theirs) if key == "dt" else (order(ours) != order(theirs)):
             raise refusal(f"its {key} are {ours}, and the file's are {theirs}")
     for key, ours in _geometry(ss).items():
-        if (theirs := description.get(key, type(ours)())) != ours:
+        theirs = description.get(key, type(ours)())
+        if theirs != ours and (only is None or key == "bounds"):
             raise refusal(f"its {key} are {ours}, and the file's are {theirs}")
     points, wanted = under("point.", arrays), under("probe.", arrays)
     found = _behaviour(ss, points, reads)

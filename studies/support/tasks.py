@@ -145,6 +145,14 @@ def rtk(folder: Path) -> Task:
     return Task(ss, *pbkn.split(pbkn.read_table(table, ss), test=["drive_test"]))
 
 
+def rtk_rig(folder: Path) -> Task:
+    kinds = pbkn.sensors
+    car = {"imu": kinds.imu(), "gps": kinds.gps(velocity=True), "car": kinds.rolling()}
+    ss, table = pbkn.rig("inertial", car, dt=0.025), pd.read_csv(folder / "rtk_drive.csv")
+    table = table.rename(columns=lambda c: c.replace("obs_", "obs_gps_").replace("u_", "u_imu_"))
+    return Task(ss, *pbkn.split(pbkn.read_table(table, ss), test=["drive_test"]))
+
+
 def uwb(folder: Path) -> Task:
     """The tag is 1 m above the ground, and each row has a range to one anchor."""
 
@@ -176,7 +184,8 @@ def inertial(folder: Path) -> Task:
 COMMON = ("nclt_gps", "nclt_odometry", "mot17", "labyrinth", "sideslip")
 VARIED = ("sideslip_parameters", "nclt_wheels", "nclt_constant_turn")
 TASKS: dict[str, Callable[[Path], Task]] = {
-    name: globals()[name] for name in (*COMMON, *VARIED, "broad", "inertial", "rtk", "uwb")
+    name: globals()[name]
+    for name in (*COMMON, *VARIED, "broad", "inertial", "rtk", "rtk_rig", "uwb")
 }
 
 

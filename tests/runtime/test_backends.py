@@ -129,3 +129,13 @@ def test_a_row_costs_only_its_readings_and_keeps_every_digit(robot_filter, monke
     monkeypatch.setattr("pbkn.runtime.kernel.MOST_PATTERNS", 0)
     assert specialised[0].identical(filt.predict(data))
     assert specialised[1].identical(filt.smooth(data))
+
+
+def test_a_fit_that_is_too_large_is_refused_at_once(monkeypatch):
+    ss = pbkn.models.constant_velocity([f"a{i}" for i in range(32)], Q=0.01, R=1.0)
+    data = pbkn.simulate(ss, trajectories=10, steps=10)
+    with pytest.raises(pbkn.PbknError, match=r"64 states would take hours.*method='ekf'"):
+        pbkn.fit(ss, data)
+    monkeypatch.setattr("os.sysconf", lambda _: 2**14)
+    with pytest.raises(pbkn.PbknError, match="GB, and the machine has"):
+        pbkn.fit(ss, data, steps=1)

@@ -1,4 +1,7 @@
-"""Filters of format 2 give what release 2 gave. Never write these files anew."""
+"""Filters of formats 2 and 3 give what they gave when they were stored.
+
+Never write these files anew.
+"""
 
 from pathlib import Path
 
@@ -12,6 +15,7 @@ from tests.systems import RESULTS, assert_as_stored
 
 FOLDER = Path(__file__).parent / "stored/format2"
 TRAINED, SEALED = (sorted(FOLDER.glob(f"{name}/*.safetensors")) for name in ("trained", "sealed"))
+STANDALONE = sorted(FOLDER.parent.glob("format3/trained/*.safetensors"))
 
 # The data is extreme on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore::pbkn.PbknWarning")
@@ -24,6 +28,8 @@ def assert_results(filt, data, path, backend):
     for how, each in found.items():
         assert each.estimate[:, 4:].notnull().all()
         assert_as_stored(each, {variable: stored[f"{how}.{variable}"] for variable in each})
+        if "fault" in each:
+            np.testing.assert_allclose(each.fault, stored[f"{how}.fault"], atol=1e-6)
         assert float(each.radius) == pytest.approx(stored[f"{how}.radius"])
     assert str(filt) == str(stored.get("printed", "")) or not str(stored.get("printed", ""))
 
@@ -66,3 +72,8 @@ def test_a_calibrated_filter_is_saved_again_in_its_format(tmp_path):
     data = pbkn.simulate(filt.ss, trajectories=25, steps=4)
     (filt := filt.calibrate(data)).save(tmp_path / "again")
     xr.testing.assert_identical(pbkn.load(tmp_path / "again").predict(data), filt.predict(data))
+
+
+@pytest.mark.parametrize("path", STANDALONE, ids=lambda path: path.stem)
+def test_files_that_stand_alone(path):
+    assert_results(pbkn.load(path), xr.load_dataset(path.with_suffix(".nc")), path, "auto")

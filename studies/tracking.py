@@ -65,7 +65,7 @@ def fitted(half: int, has_camera: bool, how: Settings) -> pbkn.Filter:
         rows = rows[~rows.sequence.isin(HALVES[half])][: how.size(len(rows), 300)]
         data = pbkn.read_table(rows, ss, context=["det_score", "obs_h"])
         path.parent.mkdir(parents=True, exist_ok=True)
-        how.fit(ss, data, "bkn", 0).save(path)
+        how.fit(ss, data, "bkn", 0, folds=1 if has_camera else None).save(path)
     return pbkn.load(path)
 
 

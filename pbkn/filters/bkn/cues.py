@@ -17,9 +17,11 @@ from pbkn.filters.scales import Scales
 from pbkn.statespace.geometry import Geometry
 
 BLAME_RATES = (0.2, 0.03)  # of the running means of the corrections that point at an input
+LOUD = 10.0  # times the usual variance
+FAST = 10.0  # squared deviations in a step
 LEAP = 25.0  # squared deviations; a larger change in the innovation is remembered as an offset
 OFFSET_READINGS = 200.0  # for so long, once the sensor is believed again
-USUAL_CUES = 24  # the rest are zero on an ordinary row
+USUAL_CUES = 25  # the rest are zero on an ordinary row
 
 
 class Reading(NamedTuple):
@@ -33,6 +35,11 @@ class Reading(NamedTuple):
     loudness: Tensor
 
     @property
+    def heard(self) -> Tensor:
+        """A reading that reports a far larger variance than usual hardly counts as one."""
+        return self.present * (LOUD / self.loudness).clamp(max=1)
+
+    @property
     def z(self) -> Tensor:
         return self.innovation * self.variance.rsqrt()
 
@@ -44,6 +51,11 @@ def _size(squared: Tensor) -> Tensor:
 def _order(squared: Tensor) -> Tensor:
     """As `_size`, but it also tells a small value from none at all."""
     return 0.2 * (squared + 1e-4).log()
+
+
+def _levelled(squared: Tensor) -> Tensor:
+    """Motion may be far faster than any in training, and must not look strange then."""
+    return squared / (1 + squared / FAST)
 
 
 class Cues:
@@ -84,18 +96,26 @@ class Cues:
         def mean(values: Tensor) -> Tensor:
             return sensors.mean(values, present)
 
-        surprise, leap = _size(mean(z.square())), _size(mean(jump.square() * is_known / white))
-        staleness = _order(mean(torch.where(is_known > 0, change.square() / white, 1.0))) * seen
+        moved, leapt = (each.square() * is_known / white for each in (change, jump))
+        surprise, leap = _size(mean(z.square())), _size(mean(leapt))
+        staleness = mean(_order(_levelled(moved + 1 - is_known)))
+        usual = scales.noise.square() * reading.loudness * levels.common
         of_readings = [
             surprise,
             leap,
             staleness,
+            _size(mean(leapt.minimum(moved))),  # a leap of the reading, and not of the filter
             _size(mean(reading.innovation * self.offset(past, reading) / white).clamp(min=0)),
             squash(mean(z * last["z"]) / 2),
-            _size(mean((change - jump).square() * is_known / white)),  # the motion that it expected
-            _size(mean(reading.innovation.square() / scales.noise.square()) / levels.common),
+            _size(
+                _levelled(mean((change - jump).square() * is_known / white))
+            ),  # the motion that it expected
+            _size(mean(reading.innovation.square() / usual)),
             _size(mean(reading.variance / white)),
-            seen * squash((levels.common.log() - levels.usual + levels.own.log()) / 4) * 2,
+            seen
+            * sensors.is_checked
+            * 2
+            * squash((levels.common.log() - levels.usual + levels.own.log()) / 4),
             seen * 2 * (1 + levels.evidence).rsqrt(),
         ]
         of_inputs = self._of_inputs(row.u, last)
@@ -139,7 +159,7 @@ class Cues:
         )
         fast, slow = last["blame"].unbind(-2)
         return [
-            _order(mean(change.square())) * self.sensors.has_inputs,
+            mean(_order(change.square())),
             _order(mean(u.square() / (centre.square() + spread.square())))
             * self.sensors.has_inputs,
             _size(mean(((u - centre) / spread).square())),
@@ -153,6 +173,7 @@ class Cues:
         past: Tensor,
         reading: Reading,
         trust: Tensor,
+        lost: Tensor,
         residual: Tensor,
         u: Tensor,
         by_input: Tensor,
@@ -165,7 +186,7 @@ class Cues:
         `by_input` is ∂f/∂u times the inputs' usual error. An input with a fault shows
         in corrections that keep to one side along it.
         """
-        last, is_read = self.layout.unpack(past), reading.present > 0
+        last, is_read = self.layout.unpack(past), reading.heard > 0.5
         along = by_input / (variances[..., None] + 1e-30)
         push = (along * proposed[..., None]).sum(-2)
         z = push * ((along.square() * removed.clamp(min=0)[..., None]).sum(-2) + 1e-30).rsqrt()
@@ -176,7 +197,9 @@ class Cues:
             "y": torch.where(self.channels.spread_out(is_read), reading.y, last["y"]),
             "z": torch.where(is_read, reading.z, last["z"]),
             "residual": torch.where(is_read, residual, last["residual"]),
-            "offset": self.offset(past, reading) * (1 - trust / OFFSET_READINGS),
+            "offset": self.offset(past, reading)
+            * (1 - trust / OFFSET_READINGS)
+            * (1 - lost * reading.present),
             "u": u,
             "blame": last["blame"] + rates * (2 * squash(z / 2)[..., None, :] - last["blame"]),
             "bias": last["bias"] + rates * (100 * squash(bias / 100)[..., None, :] - last["bias"]),

@@ -19,6 +19,7 @@ LARGEST_SQUARE, LARGEST_SQUARE_AT_FIRST = 15.0, 70.0
 MEDIAN_SQUARE = 0.455  # of a standard normal value
 TREND_RATE = 0.15  # the trend follows the last dozen rows; by chance it is about ±0.18
 ALARM = 0.6  # a trend beyond this is a change of level
+DROP, SETTLING = 0.8, 30.0  # the share of the alarm, and the readings, from which a fall is real
 OWN_RATE, OWN_RANGE = 0.02, (0.25, 1e4)  # a sensor's own factor follows its last fifty readings
 USUAL_READINGS = 1000.0  # the track's usual level follows so many
 RANGE = 1e-10, 1e10
@@ -62,13 +63,16 @@ class Level(Part):
         evidence = torch.where(old.evidence > 0, old.evidence, member["first_evidence"])
         return old._replace(evidence=evidence, own=torch.where(self.has_own, old.own, 1.0))
 
-    def step(self, member: Member, old: Levels, squares: Tensor, counts: Tensor) -> Tensor:
+    def step(
+        self, member: Member, old: Levels, squares: Tensor, counts: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """A weighted mean of the `squares`, which forgets fast if they keep to one side.
 
-        They are in units of the old level, and `counts` is each channel's weight.
+        They are in units of the old level, and `counts` is each channel's weight. It also gives
+        the factor on P that keeps past errors at their size when the noise drops.
         """
         if "forgetting" not in member:
-            return Levels.first(self.sensors.count)
+            return Levels.first(self.sensors.count), old.common
         count = counts.sum(-1, keepdim=True)
         sides = (squares - MEDIAN_SQUARE) / (squares + MEDIAN_SQUARE) * counts
         side = sides.sum(-1, keepdim=True) * count.clamp(min=1).rsqrt()
@@ -85,6 +89,8 @@ class Level(Part):
         )
         own = old.own * (1 + OWN_RATE * self.sensors.mean(squares - 1, counts))
         own = torch.where(self.has_own, own.clamp(*OWN_RANGE), torch.ones_like(common))
-        return torch.cat(
-            [common, evidence, trend, torch.cat([usual, readings, own], -1).detach()], -1
-        )
+        # Early in a track, a falling level is only a better estimate of the old one.
+        has_dropped = (trend < -DROP * ALARM) & (old.readings > SETTLING * counts.shape[-1] ** 0.5)
+        fall = torch.where(has_dropped, old.common / common, 1.0).clamp(min=1).detach()
+        rest = torch.cat([usual, readings, own], -1).detach()
+        return torch.cat([common, evidence, trend, rest], -1), fall

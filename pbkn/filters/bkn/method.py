@@ -43,7 +43,7 @@ class FoldSite:
 class BKN(AugmentedFilter):
     """All sensors share one network, and each has a memory of its own in it."""
 
-    schedule = Schedule(steps=400, rate=0.01, batch_rows=3000, window=300)
+    schedule = Schedule(steps=500, rate=0.01, batch_rows=3000, window=300)
     is_bayesian = names_faults = has_weight_decay = True
 
     def build(self) -> None:

@@ -39,10 +39,12 @@ class Noise(Part):
         self.q_free = kalman.outer(~self.is_described)
         is_small = of_channel.sum(0) <= kalman.MOST_CORRELATED_CHANNELS
         self.r_free = (of_channel * is_small) @ of_channel.T > 0
+        # An input that only h reads is often a setting, such as the place of a beacon.
+        self.first_share = torch.where(self.scales.structure.moves.any(1), 0.3, 0.01).double()
         # The data always shows the sizes of Q and R, wherever they lie.
         self.learn("log_q", d, width=30.0)
         self.learn("log_r", n, width=30.0)
-        self.learn("log_u", len(self.ss.inputs), first=-1.0)
+        self.learn("log_u", len(self.ss.inputs))
         self.learn("log_unseen", d)
         self.learn("belief", n, first=2.0)
         # These are what a few trajectories pin down least.
@@ -62,7 +64,8 @@ class Noise(Part):
             "q": scales.disturbance * self._refined(own["log_q"], self.is_described, most),
             "r": scales.noise * self._refined(own["log_r"], self.has_own_errors, MOST_REFINED),
             "u": scales.structure.input_noise
-            * self._refined(own["log_u"], self.is_rated, MOST_REFINED),
+            * self._refined(own["log_u"], self.is_rated, MOST_REFINED)
+            * self.first_share,
             "belief": LEAST_BELIEF + (1 - LEAST_BELIEF) * own["belief"].sigmoid(),
             "unseen_variance": (start.vague(self.ss, scales) * unseen).square(),
             "given_variance": (given * own["log_given"].exp()).square() + scales.doubt.square(),

@@ -27,9 +27,10 @@ from pbkn.filters.smoother import Transition
 
 FROM_ROW, GIVEN = 1.0, 2.0  # the kinds of start
 UNKNOWN = 1e8  # the deviation of a position that nothing has shown yet, over that of one reading
+LOST_TURN = 0.5  # in radians: how unsure a heading becomes when the filter is lost
 LONG_GAP = 10.0  # readings; what is lost in a longer gap was lost along the way, not at its end
 FADING_READINGS = 20.0  # that a silent sensor misses, before what was said of it has faded
-SOUND = -8.0  # the log-odds of a fault where nothing speaks for one
+SOUND, SURE = -8.0, 3.0  # the log-odds of a fault fade to the first, from at most the second
 
 
 class State(NamedTuple):
@@ -63,6 +64,9 @@ class AugmentedFilter(AugmentedModel):
         self.trust, self.level, self.report = Trust(*given), Level(*given), Report(*given)
         self.adaptation = Adaptation(*given)
         self.cues = Cues(self.system.channels, self.scales, self.rig)
+        # A sensor that has lost the position may have lost it by a wrong heading.
+        drives = self.rig.shows @ self.scales.structure.drives.double() > 0
+        self.steers = drives & self.system.space.is_circular & ~self.scales.structure.shows.any(0)
         self.awaits_reading = self.scales.structure.shows.any(0) & ~start.is_described(self.ss)
 
     def start(self, x: Tensor, starts_here: Tensor) -> State:
@@ -112,30 +116,33 @@ class AugmentedFilter(AugmentedModel):
         nis = kalman.correct(carried + usual, H * present[..., None], R, e, present).nis
         white = kalman.diagonal(kalman.sandwich(H, usual) + 2 * R)
         variances = kalman.diagonal(S) * levels.common, white * levels.common
-        reading = Reading(y, present, e, *variances, loudness)
+        # A reading that starts a state cannot be judged by its innovation.
+        can_judge = state.unseen @ self.scales.structure.shows.double().T == 0
+        reading = Reading(y, present, e * can_judge, *variances, loudness)
 
         # Judge.
         seen = sensors.total(present).clamp(max=1)
         is_judged = (seen > 0) | sensors.has_inputs
         verdict, memory = self.judge(member, state, reading, row, levels, gap, is_judged)
         fault = verdict.fault + self.trust.log_odds(member, reading, levels)
-        belief = self.trust.belief(fault + verdict.suspicion, verdict.blame, gap, state.credit)
+        belief = self.trust.belief(fault, verdict.suspicion, verdict.blame, gap, state.credit)
         factors = known.times(self.adaptation.factors(member, verdict, belief.faulty * is_judged))
 
         # Open, and update.
         moves = self._explaining(expected, e)
         lost = (seen * belief.lost)[..., None].maximum(state.unseen[..., None, :])
-        opened = lost * moves.square() / levels.common[..., None].detach()
+        turned = (seen * belief.lost)[..., None] * self.steers * LOST_TURN**2
+        opened = (lost * moves.square() + turned) / levels.common[..., None].detach()
         Q = self.process_noise(member, prior, elapsed, factors)
         opening = self._padded(opened.sum(-2))
         R = self.sensor_noise(member, expected, loudness, factors)
         change, P, proposed, removed = self._updated(
-            carried + Q + opening, H, R, reading, belief, levels.common.detach()
+            carried + Q + opening, H, R, e, present, belief, levels.common.detach()
         )
         x = system.space.add(prior.x, change[..., :d], near=state.x)
 
-        # Remember. A reading that reports a far larger variance than usual is hardly heard.
-        heard = present * (4 / loudness).clamp(max=1)
+        # Remember.
+        heard = reading.heard
         trust = heard * sensors.to_channels(1 - belief.faulty)
         residual = e - kalman.times(H, change)
         corrections = (
@@ -145,8 +152,14 @@ class AugmentedFilter(AugmentedModel):
         )
         by_input = prior.by_input * self.noise.input_error(member)[..., None, :]
         kept = 1 / (1 + elapsed / (FADING_READINGS * sensors.spacing))
+        next_levels, fall = self.level.step(
+            member, levels, *self._for_level(state, reading, row, belief)
+        )
         held = kept * state.log_report + (1 - kept) * member.get("log_in_outage", 0)
         disputed = (belief.faulty * verdict.dispute.sigmoid())[..., None] * moves
+        P = (
+            P if state.hidden.shape[-1] else P * fall[..., None]
+        )  # hidden states have their own size
         new = State(
             x,
             prior.hidden + change[..., d:],
@@ -155,12 +168,21 @@ class AugmentedFilter(AugmentedModel):
             state.unseen * (present @ self.scales.structure.shows.double() == 0),
             self.reversion.anchored(state.anchor, x, trust),
             row.context,
-            self.level.step(member, levels, *self._for_level(state, reading, row, belief, heard)),
-            self.cues.after(state.past, reading, trust, residual, row.u, by_input, *corrections),
+            next_levels,
+            self.cues.after(
+                state.past,
+                reading,
+                trust,
+                sensors.to_channels(belief.lost),
+                residual,
+                row.u,
+                by_input,
+                *corrections,
+            ),
             *self.trust.after(
                 belief, sensors.mean(heard, present), gap, state.credit, "faults" in self.parts
             ),
-            torch.where(is_judged, fault, SOUND + kept * (state.fault - SOUND)),
+            torch.where(is_judged, fault, SOUND + kept * (state.fault.clamp(max=SURE) - SOUND)),
             torch.where(is_judged, verdict.log_report, held),
             self._disputed(kept[..., None] * state.disputed, disputed, seen),
             memory,
@@ -194,15 +216,22 @@ class AugmentedFilter(AugmentedModel):
         return state
 
     def _updated(
-        self, P: Tensor, H: Tensor, R: Tensor, reading: Reading, belief: Belief, level: Tensor
+        self,
+        P: Tensor,
+        H: Tensor,
+        R: Tensor,
+        innovation: Tensor,
+        has: Tensor,
+        belief: Belief,
+        level: Tensor,
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The correction, and P; and with full trust, the correction and its variances."""
         change = proposed = removed = torch.zeros_like(P[..., 0])
         for sensor, own in enumerate(self.rig.channels):
             if own:
-                present, doubt = reading.present[..., own], belief.faulty[..., sensor, None]
+                present, doubt = has[..., own], belief.faulty[..., sensor, None]
                 own_H = H[..., own, :] * present[..., None]
-                e = reading.innovation[..., own] - kalman.times(own_H, change)
+                e = innovation[..., own] - kalman.times(own_H, change)
                 taken = kalman.correct(P, own_H, R[..., own, :][..., own], e, present)
                 is_read = present.amax(-1, keepdim=True)
                 trust, doubt = is_read * (1 - doubt), 1 - is_read + is_read * doubt
@@ -222,7 +251,7 @@ class AugmentedFilter(AugmentedModel):
         return torch.where(seen[..., None] > 0, new, old) * self.rig.shows if old.shape[-1] else old
 
     def _for_level(
-        self, state: State, reading: Reading, row: Row, belief: Belief, heard: Tensor
+        self, state: State, reading: Reading, row: Row, belief: Belief
     ) -> tuple[Tensor, Tensor]:
         """Squared innovations and their weights.
 
@@ -233,7 +262,10 @@ class AugmentedFilter(AugmentedModel):
         squares, scatter = reading.z.square(), jump.square() / (2 * reading.variance)
         faulty, lost = (self.rig.to_channels(each.detach()) for each in belief)
         counts = (
-            heard * self.rig.is_gauged * ((change != 0) | (is_known == 0)) * (1 - row.starts_here)
+            reading.heard
+            * self.rig.is_gauged
+            * ((change != 0) | (is_known == 0))
+            * (1 - row.starts_here)
         )
         counts = counts * (1 - (faulty + lost) * (scatter < 1))
         return squares + (faulty + lost) * (scatter - squares).clamp(max=0), counts

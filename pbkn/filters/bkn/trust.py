@@ -23,6 +23,7 @@ LOST_STEEPNESS = 8.0  # of the log-odds of being lost, by the logarithm of the g
 # The most credit, in readings. A sensor that others can check is held off for longer, by a filter
 # that has been trained on faults: for so many readings, or so many seconds.
 PATIENCE, CHECKED_PATIENCE, CHECKED_SECONDS = 5.0, 400.0, 150.0
+INTEREST = 0.03  # for each reading that is believed, on the credit so far
 CLEAR_OFFSET = 9.0  # in squared usual errors
 CERTAIN = 0.05  # a probability this near to 0 or 1 counts as that, since P may be huge beside R
 
@@ -41,7 +42,7 @@ def probability(log_odds: Tensor) -> Tensor:
 class Trust(Part):
     def build(self) -> None:
         self.learn("log_threshold", self.sensors.count, first=math.log(FIRST_THRESHOLD))
-        self.learn("log_offset_odds", self.sensors.count, first=2.5, width=1.0)
+        self.learn("log_offset_odds", self.sensors.count, first=1.5, width=1.0)
         readings = CHECKED_SECONDS / (self.sensors.spacing * self.scales.dt)
         self.patience = torch.where(
             self.sensors.is_checked, readings.clamp(min=CHECKED_PATIENCE), PATIENCE
@@ -54,7 +55,8 @@ class Trust(Part):
         """Of a fault, from each sensor's mean squared innovation alone."""
         surprise = self.sensors.mean(reading.z.square(), reading.present)
         surprise = surprise / (1 + DOUBTFUL_EVIDENCE / levels.evidence)
-        return STEEPNESS * ((USUAL_NIS + surprise.detach()).log() - member["log_threshold"])
+        excess = (USUAL_NIS + surprise.detach()).log() - member["log_threshold"]
+        return STEEPNESS * (excess - excess.clamp(min=0) / 2)
 
     def of_offset(self, member: Member, reading: Reading, offset: Tensor, level: Tensor) -> Tensor:
         """More log-odds, while a sensor that has leapt stays where it leapt to."""
@@ -67,17 +69,22 @@ class Trust(Part):
         )
 
     def belief(
-        self, suspicion: Tensor, blame: Tensor | float, gap: Tensor, credit: Tensor
+        self, fault: Tensor, suspicion: Tensor, blame: Tensor, gap: Tensor, credit: Tensor
     ) -> Belief:
-        """From the log-odds of a disagreement, and the network's of its being the filter's fault.
+        """From the log-odds of a fault, and the network's corrections.
+
+        A fault lasts, so a little trust on every row would add up to all. An observation is
+        therefore left out once a fault is more likely than not. Doubting an input costs little.
 
         `gap` counts the readings since the last that was believed.
         """
-        suspect = probability(suspicion)
+        blame = torch.where(self.sensors.is_checked, blame, blame.clamp(min=0))  # never for longer
+        is_observed = self.sensors.of_channel.amax(0)
+        suspect = probability(torch.where(is_observed > 0, 2 * fault, fault + 2) + suspicion)
         lost = probability(
-            LOST_STEEPNESS * ((gap.clamp(min=1) - 0.7) / (credit + 0.01)).log() + blame
+            LOST_STEEPNESS * ((gap.clamp(min=1) - 0.5) / (credit + 0.01)).log() + blame
         )
-        lost = lost * self.sensors.of_channel.any(0)  # an input cannot show where the state is
+        lost = lost * is_observed  # an input cannot show where the state is
         return Belief(suspect * (1 - lost), suspect * lost)
 
     def after(
@@ -85,7 +92,7 @@ class Trust(Part):
     ) -> tuple[Tensor, Tensor]:
         """The gap and the credit after a row, on which each sensor was `heard` so far."""
         believed = heard * (1 - belief.faulty)
-        credit = (credit * (1 - heard * belief.lost) + believed).clamp(
+        credit = (credit * (1 - heard * belief.lost) + believed * (1 + INTEREST * credit)).clamp(
             max=self.patience if knows_faults else PATIENCE
         )
         return (gap * (1 - believed)).detach(), credit.detach()

@@ -50,13 +50,12 @@ class Pass:
         self.state = torch.where(batch.continues[:, None], batch.carried, state)
         self.program, self.member, self.batch = program, member, batch
         self.targets = losses.target_layout(method).unpack(batch.targets)
-        self._terms: dict[str, Tensor] | None = None
+        self._terms = self._run(self.targets)
 
     def loss(self, site: str, value: Tensor) -> Tensor:
         """For each window, the negative log-likelihood of this value of an observed site."""
         if value is not self.targets[site]:
             return self._run(self.targets | {site: value})[site]
-        self._terms = self._terms or self._run(self.targets)
         return self._terms[site]
 
     def _run(self, targets: dict[str, Tensor]) -> dict[str, Tensor]:

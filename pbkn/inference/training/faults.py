@@ -14,20 +14,19 @@ from pbkn.data.values import Floats
 from pbkn.filters import kalman
 from pbkn.filters.bkn.step import AugmentedFilter
 
-OF_ANY = ("spikes", "offset", "ramp", "wander", "noise", "stuck")
-OF_OBSERVATIONS, OF_INPUTS = (
-    (*OF_ANY, "offset", "silence"),
-    (*OF_ANY, "offset", "zero", "gain", "gain"),
-)
+OF_ANY: tuple[str, ...] = ("spikes", "offset", "offset", "noise", "stuck") * 2 + ("ramp", "wander")
+OF_OBSERVATIONS = ("silence", "offset")
+OF_RATES = ("zero", "gain", "gain") * 2  # and of all else whose zero is not arbitrary
 # With nothing to check it against, a sensor that moves away must be followed.
 OF_UNCHECKED = ("spikes", "spikes", "stuck")
 # A fault lasts from SHORTEST rows up to a minute, or up to a number of rows in LONGEST.
 SHORTEST, SECONDS, LONGEST = 10, 60.0, (300, 3000)
 CALM = 0.8  # the mean time between two faults, over the mean length of one
 CALM_IF_UNCHECKED = 4.0
-SETTLING = 20  # readings after a start; before those, nothing could tell that a sensor is off
+SETTLING = 60  # readings after a start; before those, nothing could tell that a sensor is off
 ONE_CHANNEL, SPIKY_ROWS = 0.25, 0.1  # shares of the faults, and of the rows of one with spikes
-KICKED, KICK = 0.06, (3.0, 30.0)  # the share of the windows, and the size in deviations
+KICKED, KICK = 0.04, (3.0, 30.0)  # the share of the windows, and the size in deviations
+LEAST_TURN = 0.03  # in radians, in place of an angle's deviation: a start may face any way
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,8 @@ class Faults:
             np.maximum(2 * scales.side_spread[:inputs].numpy(), 30 * noise),
         ]
         moves = rig.of_input[scales.structure.moves.any(1)].any(0)
-        odds = (2.0 * rig.observes + torch.where(moves, 1.0, 0.3) * rig.has_inputs).double().numpy()
+        odds = (1.5 * rig.observes + torch.where(moves, 1.0, 0.3) * rig.has_inputs).double().numpy()
+        self.is_position = scales.structure.has_arbitrary_origin & ~method.system.space.is_circular
         self.odds = odds / odds.sum()
         self.longest = max(min(np.clip(SECONDS / float(scales.dt), *LONGEST), rows), 2 * SHORTEST)
         calm = CALM if rig.is_checked[rig.observes].any() else CALM_IF_UNCHECKED
@@ -107,19 +107,18 @@ class Faults:
     def _drawn(self) -> Fault:
         rng, rig = self.rng, self.method.rig
         sensor = int(rng.choice(len(self.odds), p=self.odds))
-        kinds = (
-            OF_INPUTS
-            if rig.has_inputs[sensor]
-            else OF_OBSERVATIONS
-            if rig.is_checked[sensor]
-            else OF_UNCHECKED
-        )
+        is_placed = (rig.shows[sensor] * self.is_position).any() and not rig.has_inputs[sensor]
+        kinds = OF_ANY + OF_OBSERVATIONS * (not rig.has_inputs[sensor]) + OF_RATES * (not is_placed)
+        kinds = kinds if rig.has_inputs[sensor] or rig.is_checked[sensor] else OF_UNCHECKED
         own = self.owner == sensor
         least, most, share = 2 * self.least[own], self.most[own], rng.random()
         way = rng.normal(size=len(least))
         if rng.random() < ONE_CHANNEL and not self.method.system.channels.rotations:
             way *= np.arange(len(way)) == rng.integers(len(way))
-        size = least * (most / least) ** share * way / np.abs(way).max()
+        with np.errstate(all="ignore"):  # a channel that the filter discounts has no usual error
+            size = np.nan_to_num(
+                least * (most / least) ** share * way / np.abs(way).max(), posinf=0, neginf=0
+            )
         length = round(SHORTEST * (self.longest / SHORTEST) ** rng.random())
         return Fault(
             sensor,
@@ -165,7 +164,7 @@ class Faults:
         if fault.kind == "stuck" and held is not None:  # exactly, as a real sensor is
             faulty = np.where((size != 0) & np.isfinite(sound), held, sound)
         rows[:, self.columns[own]] = faulty
-        if (channels := self.method.system.channels).rotations:
+        if (channels := self.method.system.channels).rotations:  # one of zeros becomes NaN
             y = rows[:, : channels.size]
             y[:] = channels.normalised(torch.from_numpy(y)).numpy()
         is_off = (np.abs(size / 2 if fault.kind == "noise" else error) > self.least[own]).any(-1)
@@ -182,6 +181,7 @@ class Faults:
             * (KICK[1] / KICK[0]) ** rng.random((len(x), 1))
             * rng.normal(size=deviations.shape)
         )
+        deviations = deviations.where(~space.is_circular, deviations.clamp(min=LEAST_TURN))
         is_moved = self.method.awaits_reading | space.is_circular
         change = torch.from_numpy(sizes * (rng.random(sizes.shape) < 0.5)) * deviations * is_moved
         states[chosen, layout.slices["x"]] = space.add(x, change).numpy()

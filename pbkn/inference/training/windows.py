@@ -137,6 +137,8 @@ class Windows:
                 )
         self._left = still_hidden, unfinished
         targets = np.concatenate([tracks.truth[index], inputs, is_faulty], axis=-1)
+        # Only the report can say that a sensor may have been followed astray, so only it is judged.
+        targets[self.is_spoiled[track], :, self.method.m : self.method.m + self.channels] = np.nan
         parts = (
             window,
             self.fold[track],

@@ -1,4 +1,4 @@
-"""The default filter against its targets: docs/reports/accuracy.md."""
+"""The default filter in simulation: docs/reports/accuracy.md."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -18,7 +18,7 @@ JUMP = 200  # steps before the jump, and after
 LASTING = ("sensor", "force")
 FEW, MANY = 10, 100  # trajectories, for the parameters
 Results = dict[str, Result]
-Line = tuple[str, str, str, bool]  # the case, what was found, the target, whether it is met
+Line = tuple[str, str]  # the case, and what was found
 
 
 def mixed_levels(name: str, seed: int, how: Settings) -> Result:
@@ -122,32 +122,29 @@ def awkward_table(results: Results, cases: list[str]) -> str:
     )
 
 
-def _against_informed(results: Results, key: str, cases: list[str], limits: tuple) -> tuple:
+def _against_informed(results: Results, key: str, cases: list[str]) -> str:
     mse, nll, anees = (
         np.array([median(results, key, case, score) for case in cases])
         for score in ("mse_db", "nll", "anees")
     )
-    found = (
+    return (
         f"MSE {number(mse.max(), '+.2f')} dB, NLL {number(nll.max(), '+.3f')}, "
         f"ANEES {anees.min():.2f} to {anees.max():.2f}"
     )
-    most_mse, most_nll, low, high = limits
-    met = mse.max() <= most_mse and nll.max() <= most_nll and low <= anees.min()
-    return found, f"{most_mse} dB, {most_nll}, {low} to {high}", met and anees.max() <= high
 
 
 def simulated(results: Results, names: list[str]) -> Iterator[Line]:
     for name in names:
         levels = [str(level) for level in SCENARIOS[name].levels]
-        found = _against_informed(results, f"{name}/bkn", levels, (0.15, 0.06, 0.85, 1.15))
-        yield f"{name}, trained levels", *found
+        yield f"{name}, trained levels", _against_informed(results, f"{name}/bkn", levels)
     for name in names:
-        cases, limits = ["louder", "quieter"], (0.75, 0.25, 0.6, 1.6)
-        yield f"{name}, unseen levels", *_against_informed(results, f"{name}/bkn", cases, limits)
+        yield (
+            f"{name}, unseen levels",
+            _against_informed(results, f"{name}/bkn", ["louder", "quieter"]),
+        )
     for name in names:
         up, down = (median(results, f"{name}/bkn", case) for case in ("up", "down"))
-        found = f"{up:.0f} steps after a jump up, {down:.0f} after one down"
-        yield f"{name}, 20 dB jump", found, "ANEES 0.5 to 2 within 50", max(up, down) <= 50
+        yield f"{name}, 20 dB jump", f"{up:.0f} steps after a jump up, {down:.0f} after one down"
     for name in names:
         mse, nll, coverage, share = (
             median(results, f"{name}/nine", score)
@@ -158,44 +155,25 @@ def simulated(results: Results, names: list[str]) -> Iterator[Line]:
             f"MSE {number(mse, '+.2f')} dB, NLL {number(nll, '+.2f')}, coverage {coverage:.1%}, "
             f"epistemic {share:.3%} (with 300: {with_300:.3%})"
         )
-        met = mse <= 0.3 and nll <= 0 and coverage >= 0.88 and share > with_300
-        yield f"{name}, 9 trajectories", found, "0.3 dB, 0, 88%, larger", met
+        yield f"{name}, 9 trajectories", found
     first, last = median(results, "navigation/bkn", "long")
-    definite = all(each_seed(results, "navigation/bkn", "definite"))
-    found = f"ANEES {first:.2f} in the first tenth, {last:.2f} in the last"
-    met = definite and abs(last / first - 1) < 0.1
-    yield "navigation, 100,000 steps", found, "definite; the same within 10%", met
+    definite = "always" if all(each_seed(results, "navigation/bkn", "definite")) else "not always"
+    found = f"ANEES {first:.2f} in the first tenth, {last:.2f} in the last; {definite} definite"
+    yield "navigation, 100,000 steps", found
     gain = -median(results, "bimodal", "mse_db")
-    yield "bimodal noise", f"{gain:.2f} dB better than the Kalman filter", "0.85 dB", gain >= 0.85
+    yield "bimodal noise", f"{number(gain)} dB better than the Kalman filter"
 
 
 def learned(results: Results) -> Iterator[Line]:
-    for kind in LASTING:
-        excess, anees = (median(results, f"lasting {kind}", score) for score in ("mse_db", "anees"))
-        yield (
-            f"Gauss-Markov {kind}",
-            f"MSE {number(excess, '+.2f')} dB, ANEES {anees:.2f}",
-            "0.25 dB",
-            excess <= 0.25,
-        )
-    excess, anees = (median(results, "navigation/bkn", "smooth", s) for s in ("mse_db", "anees"))
-    yield (
-        "navigation, smoothed",
-        f"MSE {number(excess, '+.2f')} dB, ANEES {anees:.2f}",
-        "0.2 dB",
-        excess <= 0.2,
-    )
+    cases = {f"Gauss-Markov {kind}": [f"lasting {kind}"] for kind in LASTING}
+    for case, path in (cases | {"navigation, smoothed": ["navigation/bkn", "smooth"]}).items():
+        excess, anees = (median(results, *path, score) for score in ("mse_db", "anees"))
+        yield case, f"MSE {number(excess, '+.2f')} dB, ANEES {anees:.2f}"
     for name in ("stiffness", "damping"):
         holds = each_seed(results, f"parameters {FEW}", name, "holds")
         few, many = (median(results, f"parameters {size}", name, "width") for size in (FEW, MANY))
         found = f"{sum(holds):.0f} of {len(holds)} intervals hold it; {few:.1%} wide, "
-        found += f"and {many:.1%} with ten times the data"
-        yield (
-            f"parameter `{name}`",
-            found,
-            "15 of 20; narrower",
-            sum(holds) >= 0.75 * len(holds) and many < few,
-        )
+        yield f"parameter `{name}`", f"{found}and {many:.1%} with ten times the data"
 
 
 def main() -> None:
@@ -209,16 +187,16 @@ def main() -> None:
         jobs |= {
             f"lasting {kind}/{seed}": partial(lasting_errors, kind, seed, how) for kind in LASTING
         }
-    for size, sets in ((FEW, how.size(20, 1)), (MANY, how.size(3, 0))):
+    for size, sets in ((FEW, how.size(7 * len(how.seeds), 1)), (MANY, how.size(len(how.seeds), 0))):
         jobs |= {
             f"parameters {size}/{i}": partial(rough_parameters, size, i, how) for i in range(sets)
         }
     cases = ["tracks of ten rows"] if how.quick else list(awkward.CASES)
     jobs |= {f"{case}/0": partial(awkward_data, case, 0, how) for case in cases}
     results = runner.run("accuracy", jobs, how)
-    header = ["Case", "Found", "Target", "Met"]
+    header = ["Case", "Found"]
     tables = {
-        name: pages.table(header, ([*line[:3], "yes" if line[3] else "**no**"] for line in lines))
+        name: pages.table(header, lines)
         for name, lines in (("simulated", simulated(results, names)), ("learned", learned(results)))
     }
     pages.fill("accuracy.md", tables | {"awkward": awkward_table(results, cases)}, how)

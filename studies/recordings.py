@@ -9,7 +9,7 @@ from support.pages import number
 VARIANTS = [variant for variant in measures.VARIANTS if variant != "bkn_published+gaussian"]
 
 
-PARTS = ("drift", "push", "damping", "delay", "tails", "correction", "network")
+PARTS = ("drift", "push", "delay", "correction", "network", "readout")
 Results = dict[str, runner.Result]
 
 
@@ -30,6 +30,47 @@ def table(results: Results, name: str) -> str:
     return pages.table(
         ["Method", "RMSE", "NLL", "ANEES", "Inside the 95% radius"], map(row, present)
     )
+
+
+def in_turn(results: Results) -> dict[str, str]:
+    """Pooled over all recordings by their labels, and the worst recording's."""
+
+    def found(name: str, variant: str, are_gaps: bool) -> list[runner.Result]:
+        turns = (results[f"{name} in turn/{variant}/{i}"] for i in range(len(tasks.TURNS[name])))
+        each = ((key, own) for turn in turns for key, own in turn.items() if isinstance(own, dict))
+        return [own for key, own in each if (key == "gaps") == are_gaps]
+
+    def row(name: str, variant: str) -> list[str]:
+        each = found(name, variant, False)
+        keys = "rmse", "nll", _coverage(variant), "labels"
+        rmse, nll, inside, labels = (np.array([own[key] for own in each], float) for key in keys)
+        pooled = [np.average(values, weights=labels) for values in (rmse**2, nll, inside)]
+        return [
+            name,
+            f"`{variant}`",
+            f"{np.sqrt(pooled[0]):.3g} ({rmse.max():.3g})",
+            f"{number(pooled[1])} ({number(nll.max())})",
+            f"{pooled[2]:.1%} ({inside.min():.0%})",
+        ]
+
+    def in_gaps(name: str, variant: str, how: str) -> str:
+        each = found(name, variant, True)
+        squares, labels = ([own[key] for own in each] for key in (how, "labels"))
+        return f"{np.sqrt(np.average(squares, weights=labels)):.3g}"
+
+    names, pair = [name for name in tasks.TURNS if f"{name} in turn/bkn/0" in results], VARIANTS[:2]
+    gapped = [name for name in names if found(name, "bkn", True)]
+    columns = [(variant, how) for variant in pair for how in ("predict", "smooth")]
+    return {
+        "in turn": pages.table(
+            ["Task", "Method", "RMSE", "NLL", "Inside the 95% radius"],
+            (row(name, variant) for name in names for variant in pair),
+        ),
+        "gaps": pages.table(
+            ["Task", *(f"`{variant}`, {how}" for variant, how in columns)],
+            ([name, *(in_gaps(name, *column) for column in columns)] for name in gapped),
+        ),
+    }
 
 
 def parts(results: Results, names: list[str]) -> str:
@@ -105,7 +146,7 @@ def main() -> None:
         overview(results, [name for name in names if name in tasks.COMMON]), "recordings", how
     )
     tables = {name: table(results, name) for name in names} | {"parts": parts(results, names)}
-    pages.fill("recordings.md", tables | later(results, names), how)
+    pages.fill("recordings.md", tables | later(results, names) | in_turn(results), how)
 
 
 if __name__ == "__main__":

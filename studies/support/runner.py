@@ -30,10 +30,12 @@ class Settings:
     fresh: bool
     recordings: Path | None
     logs: Path | None = None
+    seed_count: int = 3
+    processes: int = 2
 
     @property
     def seeds(self) -> range:
-        return range(1 if self.quick else 3)
+        return range(1 if self.quick else self.seed_count)
 
     def size(self, full: int, quick: int) -> int:
         return quick if self.quick else full
@@ -56,11 +58,15 @@ def settings(description: str | None, recordings: bool = False) -> Settings:
     parser.add_argument("--quick", action="store_true", help="a tiny run; needs -o")
     parser.add_argument("--fresh", action="store_true", help="discard the results so far")
     parser.add_argument("-o", type=Path, metavar="DIR", help="write here, not into the checkout")
+    parser.add_argument("--seeds", type=int, default=3, help="for each trained filter")
+    parser.add_argument("--processes", type=int, default=2, help="jobs at a time")
     given = parser.parse_args()
     if given.quick and not given.o:
         parser.error("--quick needs -o DIR, so that it does not replace the full results")
     folders = (getattr(given, name, None) for name in ("recordings", "logs"))
-    return Settings(given.quick, given.o or ROOT, given.fresh, *folders)
+    return Settings(
+        given.quick, given.o or ROOT, given.fresh, *folders, given.seeds, given.processes
+    )
 
 
 def rounded(value: Any) -> Any:
@@ -103,7 +109,7 @@ def run(name: str, jobs: Mapping[str, Job], how: Settings, processes: int = 2) -
     results = json.loads(path.read_text()) if path.exists() else {}
     waiting = [(key, job) for key, job in jobs.items() if how.fresh or key not in results]
     results = {key: value for key, value in results.items() if key not in dict(waiting)}
-    for key, result in _finished(waiting, 1 if how.quick else processes):
+    for key, result in _finished(waiting, 1 if how.quick else min(processes, how.processes)):
         results[key] = result
         lines = (
             f"{json.dumps(k)}:{json.dumps(results[k], separators=',:')}" for k in sorted(results)

@@ -182,24 +182,45 @@ def inertial(folder: Path) -> Task:
 
 # Every method runs on the first, `bkn` and `ekf_tuned` on the second; studies/imu.py has the third.
 COMMON = ("nclt_gps", "nclt_odometry", "mot17", "labyrinth", "sideslip")
-VARIED = ("sideslip_parameters", "nclt_wheels", "nclt_constant_turn")
+VARIED = ("sideslip_parameters", "nclt_wheels", "nclt_constant_turn", "uwb", "rtk")
 TASKS: dict[str, Callable[[Path], Task]] = {
-    name: globals()[name]
-    for name in (*COMMON, *VARIED, "broad", "inertial", "rtk", "rtk_rig", "uwb")
+    name: globals()[name] for name in (*COMMON, *VARIED, "broad", "inertial", "rtk_rig")
 }
 
 
-def load(name: str, how: Settings) -> Task:
+DAYS = [[day] for day in ("2012-11-04", "2012-11-16", "2013-01-10", "2013-02-23", "2013-04-05")]
+LAPS = [["lap4", "lap5"], ["lap0", "lap1"], ["lap2", "lap3"]]
+# The recordings that are left out together, in turn.
+TURNS = {
+    "nclt_gps": DAYS,
+    "nclt_wheels": DAYS,
+    "mot17": [MOT17_TEST, ["MOT17-02", "MOT17-09", "MOT17-13"], ["MOT17-04", "MOT17-10"]],
+    "sideslip": LAPS,
+    "uwb": [UWB_TEST, ["los1", "los3", "nlos1", "nlos3"]],
+    "rtk": [["drive_test"], ["drive_train"]],
+}
+
+
+def load(name: str, how: Settings, turn: int | None = None) -> Task:
+    """With the usual split, or with the recordings of one of the `TURNS` left out."""
     assert how.recordings is not None
     ss, train, test = TASKS[name](how.recordings)
+    if turn is not None:
+        whole = xr.concat([train, test], "trajectory", data_vars="minimal", join="outer")
+        train, test = pbkn.split(whole, test=TURNS[name][turn])
     if how.quick:
         train, test = (part.isel(trajectory=slice(9), step=slice(40)) for part in (train, test))
     return Task(ss, train, test)
 
 
-def fitted(name: str, variant: str, seed: int, how: Settings) -> tuple[pbkn.Filter, Task]:
+def fitted(
+    name: str, variant: str, seed: int, how: Settings, turn: int | None = None
+) -> tuple[pbkn.Filter, Task]:
     """Several studies use one fit, so it is kept in studies/filters."""
-    task, path = load(name, how), how.root / "studies" / "filters" / f"{name}-{variant}-{seed}"
+    if turn == 0 and TURNS[name] is not DAYS:  # that turn is the usual split
+        turn = None
+    own = f"{name}-{variant}-{seed}" + ("" if turn is None else f"-{turn}")
+    task, path = load(name, how, turn), how.root / "studies" / "filters" / own
     if how.fresh or not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         began = time.process_time()
@@ -224,13 +245,34 @@ def run(name: str, variant: str, seed: int, how: Settings) -> Result:
     return result
 
 
+def left_out(name: str, variant: str, turn: int, how: Settings) -> Result:
+    """The scores of each recording that this turn leaves out, and inside the gaps of all."""
+    filt, (_, _, test) = fitted(name, variant, 0, how, turn)
+    found, smoothed, result = filt.predict(test), filt.smooth(test), Result()
+    for recording in TURNS[name][turn]:
+        own = test.assign(truth=test.truth.where(test.group == recording))
+        result[recording] = scores(found, own) | {"labels": int(own.truth.count())}
+    in_gaps = test.truth.where(test.observed.isnull().all("observation"))
+    if labels := int(in_gaps.count()):
+        errors = {"predict": found, "smooth": smoothed}
+        result["gaps"] = {k: float(((v.estimate - in_gaps) ** 2).mean()) for k, v in errors.items()}
+        result["gaps"]["labels"] = labels
+    return result
+
+
 def jobs(variants: Sequence[str], how: Settings) -> dict[str, Job]:
     """None without the recordings' folder."""
     names = ["nclt_gps"] if how.quick else [*COMMON, *VARIED]
+    in_turn: dict[str, Job] = {
+        f"{name} in turn/{variant}/{turn}": partial(left_out, name, variant, turn, how)
+        for name in (TURNS if how.recordings and not how.quick else ())
+        for variant in ("bkn", "ekf_tuned")
+        for turn in range(len(TURNS[name]))
+    }
     return {
         f"{name}/{variant}/{seed}": partial(run, name, variant, seed, how)
         for variant in variants
         for name in (names if how.recordings else [])
         if name in COMMON or variant in ("bkn", "ekf_tuned")
         for seed in ([0] if variant in ONE_SEED else how.seeds)
-    }
+    } | in_turn

@@ -37,11 +37,17 @@ class Report(Part):
         uniform = math.log(UNKNOWN_ANGLE) - variance.clamp(min=1e-12).log() / 2
         return P * kalman.outer((known * log_factor + (1 - known) * uniform).exp())
 
+    def of_level(self, member: Member, level: Tensor) -> Tensor:
+        """The factor from P to the true covariance.
+
+        Slow errors do not show in the innovations, so their share does not follow the level.
+        """
+        slow = member.get("drift", 0) ** 2 / member["r"].square() + self.has_own_errors
+        odds = member.get("steady_odds", 0) * slow.mean(-1, keepdim=True)
+        return (odds + level) / (odds + 1)
+
     def _log_factor(self, member: Member, levels: Levels, by_sensor: Tensor) -> Tensor:
         """On the deviations: from the level, and for labelled states also as learned."""
-        # Slow errors do not show in the innovations, so their share does not follow the level.
-        slow = member.get("drift", 0) ** 2 / member["r"].square() + self.has_own_errors
-        odds = member["steady_odds"] * slow.mean(-1, keepdim=True)
-        level = (odds + levels.common * (1 + 1 / levels.evidence)) / (odds + 1)
+        level = self.of_level(member, levels.common * (1 + 1 / levels.evidence))
         learned = (member["log_scale"] + by_sensor.sum(-1, keepdim=True)) / LARGEST_LOG_FACTOR
         return level.log() / 2 + LARGEST_LOG_FACTOR * squash(learned) * self.scales.labelled

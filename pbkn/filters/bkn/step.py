@@ -129,15 +129,18 @@ class AugmentedFilter(AugmentedModel):
         factors = known.times(self.adaptation.factors(member, verdict, belief.faulty * is_judged))
 
         # Open, and update.
-        moves = self._explaining(expected, e)
+        moves, unit = (
+            self._explaining(expected, e),
+            self.report.of_level(member, levels.common).detach(),
+        )
         lost = (seen * belief.lost)[..., None].maximum(state.unseen[..., None, :])
         turned = (seen * belief.lost)[..., None] * self.steers * LOST_TURN**2
-        opened = (lost * moves.square() + turned) / levels.common[..., None].detach()
+        opened = lost * moves.square() / unit[..., None] + turned
         Q = self.process_noise(member, prior, elapsed, factors)
         opening = self._padded(opened.sum(-2))
         R = self.sensor_noise(member, expected, loudness, factors)
         change, P, proposed, removed = self._updated(
-            carried + Q + opening, H, R, e, present, belief, levels.common.detach()
+            carried + Q + opening, H, R, e, present, belief, unit
         )
         x = system.space.add(prior.x, change[..., :d], near=state.x)
 

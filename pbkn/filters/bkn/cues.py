@@ -44,6 +44,16 @@ class Reading(NamedTuple):
         return self.innovation * self.variance.rsqrt()
 
 
+class Corrections(NamedTuple):
+    """What a row's update did."""
+
+    residual: Tensor  # the innovation that is left
+    proposed: Tensor  # the correction that the readings asked for
+    removed: Tensor  # and its variances
+    variances: Tensor  # of the prediction
+    by_input: Tensor  # ∂f/∂u, times the inputs' usual error
+
+
 def _size(squared: Tensor) -> Tensor:
     return 0.4 * squared.log1p()
 
@@ -172,20 +182,13 @@ class Cues:
         self,
         past: Tensor,
         reading: Reading,
+        u: Tensor,
         trust: Tensor,
         lost: Tensor,
-        residual: Tensor,
-        u: Tensor,
-        by_input: Tensor,
-        proposed: Tensor,
-        removed: Tensor,
-        variances: Tensor,
+        corrections: Corrections,
     ) -> Tensor:
-        """`proposed` is the correction that the readings asked for, and `removed` its variance.
-
-        `by_input` is ∂f/∂u times the inputs' usual error. An input with a fault shows
-        in corrections that keep to one side along it.
-        """
+        """An input with a fault shows in corrections that keep to one side along its ∂f/∂u."""
+        residual, proposed, removed, variances, by_input = corrections
         last, is_read = self.layout.unpack(past), reading.heard > 0.5
         along = by_input / (variances[..., None] + 1e-30)
         push = (along * proposed[..., None]).sum(-2)

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from pbkn.data.tracks import Row
 from pbkn.filters.base import Latent, Member
-from pbkn.filters.bkn.cues import USUAL_CUES, Reading
-from pbkn.filters.bkn.level import Levels
+from pbkn.filters.bkn.cues import USUAL_CUES
 from pbkn.filters.bkn.readout import Readout
-from pbkn.filters.bkn.step import AugmentedFilter, State
+from pbkn.filters.bkn.state import Foreseen, State
+from pbkn.filters.bkn.step import AugmentedFilter
 from pbkn.filters.bkn.trust import probability
 from pbkn.filters.bkn.verdict import Verdict
 from pbkn.filters.trainable import Residuals, Schedule
@@ -86,22 +86,19 @@ class BKN(AugmentedFilter):
         return found
 
     def judge(
-        self,
-        member: Member,
-        state: State,
-        reading: Reading,
-        row: Row,
-        levels: Levels,
-        gap: Tensor,
-        is_judged: Tensor,
+        self, member: Member, state: State, row: Row, foreseen: Foreseen
     ) -> tuple[Verdict, Tensor]:
         if "network" not in self.parts:
-            return super().judge(member, state, reading, row, levels, gap, is_judged)
-        cues = self.cues.of(state.past, reading, row, levels, gap, state.fault.sigmoid())
+            return super().judge(member, state, row, foreseen)
+        reading, levels, is_judged = (
+            foreseen.reading,
+            foreseen.levels,
+            foreseen.is_judged[..., None],
+        )
+        cues = self.cues.of(state.past, reading, row, levels, foreseen.gap, state.fault.sigmoid())
         pairs = zip(cues.unbind(-2), state.memory.unbind(-2), strict=True)
         each = zip(*(self.network.step(member, *pair) for pair in pairs), strict=True)
         outputs, memory = (torch.stack(parts, dim=-2) for parts in each)
-        is_judged = is_judged[..., None]
         verdict = Verdict.of(torch.where(is_judged, outputs, 0.0))
         if "faults" not in self.parts:  # nothing has taught this output to be a probability
             fault = 0 * verdict.fault
@@ -110,12 +107,12 @@ class BKN(AugmentedFilter):
             fault = verdict.fault + self.trust.of_offset(member, reading, offset, levels.common)
         return verdict._replace(fault=fault), torch.where(is_judged, memory, state.memory)
 
-    def remembered(self, state: State, expected: Tensor, reading: Reading, row: Row) -> State:
+    def running_means(self, old: Tensor, x: Tensor, row: Row, foreseen: Foreseen) -> Tensor:
         if not self.slow_size:
-            return state
-        y = self.system.channels.add(expected, reading.innovation)
-        signals = self.readout.signals(state.x, y, reading.z, torch.cat([row.u, row.context], -1))
-        return state._replace(slow=self.readout.running(state.slow, signals))
+            return old
+        reading, side = foreseen.reading, torch.cat([row.u, row.context], dim=-1)
+        y = self.system.channels.add(foreseen.expected.y, reading.innovation)
+        return self.readout.running(old, self.readout.signals(x, y, reading.z, side))
 
     def reported(self, member: Member, state: State, x: Tensor, P: Tensor) -> tuple[Tensor, Tensor]:
         x, P = super().reported(member, state, x, P)

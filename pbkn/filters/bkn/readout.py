@@ -34,8 +34,13 @@ class Readout(nn.Module):
         self.channels = ~(structure.shows & ~self.states).any(1) & ~system.channels.is_circular
         is_shown = structure.has_arbitrary_origin & structure.shows.any(0)
         self.moves = scales.labelled & structure.has_truth & ~is_shown & ~system.space.is_circular
-        sizes = self.states.sum(), self.channels.sum(), len(scales.noise), len(scales.side_centre)
-        count, outputs = sum(map(int, sizes)), int(self.moves.sum())
+        sizes = (
+            int(self.states.sum()),
+            int(self.channels.sum()),
+            len(scales.noise),
+            len(scales.side_centre),
+        )
+        count, outputs = sum(sizes), int(self.moves.sum())
         self.is_of_use = bool(outputs) and count <= MOST_SIGNALS
         self.size = len(RATES) * count
         if self.is_of_use:

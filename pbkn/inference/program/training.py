@@ -14,7 +14,6 @@ from pyro.poutine import scale
 from torch import Tensor
 
 from pbkn.data.tracks import Row
-from pbkn.filters.base import Member
 from pbkn.filters.scan import Scan
 from pbkn.filters.trainable import Trainable
 from pbkn.inference.program import losses
@@ -42,13 +41,15 @@ class TrainingBatch(NamedTuple):
 class Pass:
     """The filter's run over a batch. One run serves all observed sites."""
 
-    def __init__(self, program: "TrainingProgram", member: Member, batch: TrainingBatch) -> None:
+    def __init__(self, program: "TrainingProgram", draw: Draw, batch: TrainingBatch) -> None:
         method, first = program.method, batch.rows[:, 0]
         doubt, is_given = method.scales.doubt, Row.unpack(method.ss, first).starts_here == 0
         error = is_given * doubt * torch.randn(len(first), len(doubt), dtype=doubt.dtype)
         state = method.begin(method.system.space.add(batch.origin, error), first)
         self.state = torch.where(batch.continues[:, None], batch.carried, state)
-        self.program, self.member, self.batch = program, member, batch
+        self.program, self.member, self.batch = program, method.member(draw), batch
+        # The compiled filter hides what it depends on, which Pyro needs to draw the model.
+        self.ties = 0 * sum(value.detach().sum() for value in draw.values())
         self.targets = losses.target_layout(method).unpack(batch.targets)
         self._terms = self._run(self.targets)
 
@@ -94,7 +95,7 @@ class Filtered(dist.TorchDistribution):
         super().__init__(shape[:1], shape[1:], validate_args=False)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return -self.run.loss(self.site, value)
+        return self.run.ties - self.run.loss(self.site, value)
 
 
 class TrainingProgram:
@@ -124,7 +125,7 @@ class TrainingProgram:
             self.objective,
             pyro.plate("windows", len(batch.rows)),
         )
-        run = Pass(self, method.member(self._latents(batch, windows, is_guide=False)), batch)
+        run = Pass(self, self._latents(batch, windows, is_guide=False), batch)
         if self.kl_weight and method.has_weight_decay:
             weights = method.network.other_weights()
             prior = dist.Normal(0.0, method.network.penalty.precision**-0.5).expand(weights.shape)

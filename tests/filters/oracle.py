@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import expit
 
-from pbkn.filters.bkn import correction, level, report, step, trust
+from pbkn.filters.bkn import correction, level, memory, report, step, trust
 
 # The states are x, vx and y; then a push on each of the last two, and a drift in each channel.
 CHANNELS = [[0, 1], [2], [], []]  # of the sensors: gps, radar, and the two inputs
@@ -62,7 +62,7 @@ class Oracle:
         self.is_first, self.unseen = not is_given, np.full(3, not is_given)
         self.level, self.evidence, self.trend, self.own = 1.0, c.first_evidence[0], 0.0, np.ones(4)
         self.gap, self.credit, self.log_report = np.zeros((3, 4))
-        self.fault, self.disputed = np.full(4, step.SOUND), np.zeros((4, 3))
+        self.fault, self.disputed = np.full(4, memory.SOUND), np.zeros((4, 3))
         self.last_y, self.residual = np.full(3, np.nan), np.zeros(3)
 
     def delta(self, name, x, u):
@@ -173,8 +173,8 @@ class Oracle:
         patience = np.maximum(trust.CHECKED_SECONDS / (self.spacing * s.dt), trust.CHECKED_PATIENCE)
         self.credit = np.minimum(self.credit * (1 - heard * lost) + heard * (1 - faulty), patience)
         self.gap, self.is_first = gap * (1 - heard * (1 - faulty)), False
-        fading = steps / (steps + step.FADING_READINGS * self.spacing)
-        self.fault = np.where(is_judged, fault, self.fault + fading * (step.SOUND - self.fault))
+        fading = steps / (steps + memory.FADING_READINGS * self.spacing)
+        self.fault = np.where(is_judged, fault, self.fault + fading * (memory.SOUND - self.fault))
         faded = self.log_report + fading * (c.log_in_outage - self.log_report)
         self.log_report = np.where(is_judged, v.log_report, faded)
         self.disputed *= (1 - fading)[:, None]

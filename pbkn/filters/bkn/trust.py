@@ -22,8 +22,9 @@ DOUBTFUL_EVIDENCE = 14.0
 LOST_STEEPNESS = 8.0  # of the log-odds of being lost, by the logarithm of the gap over the credit
 # The most credit, in readings. A sensor that others can check is held off for longer, by a filter
 # that has been trained on faults: for so many readings, or so many seconds.
-PATIENCE, CHECKED_PATIENCE, CHECKED_SECONDS = 5.0, 400.0, 150.0
+PATIENCE, CHECKED_PATIENCE, CHECKED_SECONDS = 5.0, 100.0, 150.0
 INTEREST = 0.03  # for each reading that is believed, on the credit so far
+LEAST_BLAME = -2.0  # so the network can hold such a sensor off for 30% longer, and no other at all
 CLEAR_OFFSET = 9.0  # in squared usual errors
 CERTAIN = 0.05  # a probability this near to 0 or 1 counts as that, since P may be huge beside R
 
@@ -78,7 +79,7 @@ class Trust(Part):
 
         `gap` counts the readings since the last that was believed.
         """
-        blame = torch.where(self.sensors.is_checked, blame, blame.clamp(min=0))  # never for longer
+        blame = blame.maximum(LEAST_BLAME * self.sensors.is_checked.double())
         is_observed = self.sensors.of_channel.amax(0)
         suspect = probability(torch.where(is_observed > 0, 2 * fault, fault + 2) + suspicion)
         lost = probability(

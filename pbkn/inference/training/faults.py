@@ -72,7 +72,11 @@ class Faults:
         self.is_position = scales.structure.has_arbitrary_origin & ~method.system.space.is_circular
         self.odds = odds / odds.sum()
         self.longest = max(min(np.clip(SECONDS / float(scales.dt), *LONGEST), rows), 2 * SHORTEST)
-        calm = CALM if rig.is_checked[rig.observes].any() else CALM_IF_UNCHECKED
+        if (is_held := rig.is_checked & rig.observes).any():  # a longer fault would be followed
+            self.longest = min(
+                self.longest, float((method.trust.patience * rig.spacing)[is_held].min())
+            )
+        calm = CALM if is_held.any() else CALM_IF_UNCHECKED
         self.calm = calm * (self.longest - SHORTEST) / math.log(self.longest / SHORTEST)
         self.settling = int(min(SETTLING * float(rig.spacing.max()), rows / 3))
 

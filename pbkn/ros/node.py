@@ -64,8 +64,8 @@ class LocalizationNode(Node):
         self.create_timer(_PATIENCE, lambda: None, clock=steady)
         self._inbox: dict[str, list[Reading]] = {}
         self._waiting, self._problems = own.streams.topics, dict.fromkeys(own.streams.topics, "")
-        self._count = self._restarts = 0
-        self._searched = self._told = self._told_at = -math.inf
+        self._restarts = 0
+        self._heard = self._searched = self._told = self._told_at = -math.inf
 
     def _setting(self, name: str, default: Any) -> Any:
         about = ParameterDescriptor(read_only=True, dynamic_typing=True)
@@ -99,7 +99,6 @@ class LocalizationNode(Node):
             self.get_logger().info(f"Reading {self.resolve_topic_name(topic)} ({kind}).")
 
     def _receive(self, topic: str, kind: str, message: Any) -> None:
-        self._count += 1
         try:
             readings = self._localizer.streams.read(topic, kind, message, self._now())
         except Exception as error:  # a robot is better off without one message than the node
@@ -114,7 +113,6 @@ class LocalizationNode(Node):
 
     def work(self, executor: Any) -> None:
         """Take all messages that wait, so that a backlog is filtered in the order of its stamps."""
-        self._count = 0
         executor.spin_once()
         # The executor hands out one message of each topic in turn, however far behind one is.
         for subscription in list(self.subscriptions):
@@ -124,13 +122,13 @@ class LocalizationNode(Node):
                     subscription.callback(got[0])
         own, clock, wall = self._localizer, self._now(), time.monotonic()
         if queues := list(self._inbox.values()):
-            self._inbox = {}
+            self._inbox, self._heard = {}, wall
             if self._publish(own.take(queues, clock, self._period)):
                 # Waking the executor costs more than a filter's step, so a fast sensor's messages
                 # are left to gather until the next estimate is nearly due.
                 pause = min(self._period - own.fastest, _PATIENCE) - (time.monotonic() - wall)
                 time.sleep(max(pause, 0.0))
-        elif not self._count:
+        elif wall > self._heard + self._period:
             self._publish(own.idle(clock, self._period))
         if self._waiting and wall > self._searched + _PATIENCE:
             self._searched = wall

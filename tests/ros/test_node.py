@@ -1,6 +1,7 @@
 """`pbkn ros` with real rclpy. `make test-ros` runs these in a network namespace of their own."""
 
 import sys
+import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -27,7 +28,7 @@ def saved(peer, tmp_path_factory):
 
 def positions(peer):
     poses = {peer.time_of(m): m.pose.pose.position for m in peer.heard["/odometry/filtered"]}
-    return np.array([[time, each.x, each.y] for time, each in poses.items()])
+    return np.array([[at, each.x, each.y] for at, each in poses.items()])
 
 
 def test_it_publishes_what_predict_gives(peer, saved):
@@ -59,7 +60,10 @@ def test_names_are_parameters_and_remappings_and_time_may_be_simulated(peer, sav
     drive = [(topic.replace("/fix", "/gnss"), *rest) for topic, *rest in rover.messages(4, 1)]
     peer.send([("/clock", "rosgraph_msgs/msg/Clock", 0, {"clock.sec": 5})])
     peer.wait(lambda: peer.time_of(peer.heard["/diagnostics"][-1]) == 5)
-    peer.send(drive)
+    peer.send(drive[:-20])
+    for each in drive[-20:]:  # with pauses, in which nothing more than the frequency may come
+        peer.send([each])
+        time.sleep(0.06)
     last = peer.reached(drive[-1][2], "/here")
     assert (last.header.frame_id, last.child_frame_id) == ("earth", "rover")
     assert len(peer.heard["/here"]) < 30 and not peer.heard["/odometry/filtered"]
@@ -144,11 +148,11 @@ def test_the_husky_bag_gives_predicts_estimates(peer, recordings, tmp_path):
     ]
     for topic, message in sorted(sent, key=lambda each: peer.time_of(each[1])):
         peer.publishers[topic].publish(message)
-    wanted, time = filt.predict(data).estimate.values[0, :, :2], data.time.values[0]
+    wanted, stamps = filt.predict(data).estimate.values[0, :, :2], data.time.values[0]
     heard = peer.heard["/odometry/filtered"]
-    peer.wait(lambda: heard and peer.time_of(heard[-1]) > time[-1])
+    peer.wait(lambda: heard and peer.time_of(heard[-1]) > stamps[-1])
     live = positions(peer)
-    live = live[live[:, 0] <= time[-1]]
-    rows = np.searchsorted(time, live[:, 0] - 1e-6)
-    assert len(live) > 1500 and np.abs(time[rows] - live[:, 0]).max() < 1e-6
+    live = live[live[:, 0] <= stamps[-1]]
+    rows = np.searchsorted(stamps, live[:, 0] - 1e-6)
+    assert len(live) > 1500 and np.abs(stamps[rows] - live[:, 0]).max() < 1e-6
     assert_allclose(live[:, 1:], wanted[rows], atol=1e-6)

@@ -30,6 +30,7 @@ from pbkn.ros.replay import Checkpoint
 from pbkn.ros.transform import Transform, fill
 
 _QUEUE = 5000  # messages of a topic: 25 s of a fast IMU
+_MOST_ROUNDS = 200  # of taking messages, before the filter gets its turn
 _PATIENCE = 0.05  # seconds after which the node sees to its other work, if no message comes
 _LEVELS = {
     "sound": DiagnosticStatus.OK,
@@ -114,12 +115,10 @@ class LocalizationNode(Node):
     def work(self, executor: Any) -> None:
         """Take all messages that wait, so that a backlog is filtered in the order of its stamps."""
         executor.spin_once()
-        # The executor hands out one message of each topic in turn, however far behind one is.
-        for subscription in list(self.subscriptions):
-            with subscription.handle:
-                take = partial(subscription.handle.take_message, subscription.msg_type, False)
-                for got in islice(iter(take, None), _QUEUE):
-                    subscription.callback(got[0])
+        # While one topic is emptied, another may get a message with an earlier stamp.
+        for _ in range(_MOST_ROUNDS):
+            if not sum(map(_emptied, list(self.subscriptions))):
+                break
         own, clock, wall = self._localizer, self._now(), time.monotonic()
         if queues := list(self._inbox.values()):
             self._inbox, self._heard = {}, wall
@@ -196,6 +195,16 @@ class LocalizationNode(Node):
             )
             message.status.append(status)
         self._diagnostics.publish(message)
+
+
+def _emptied(subscription: Any) -> int:
+    """The executor hands out one message of each topic in turn, however far behind one is."""
+    with subscription.handle:
+        take = partial(subscription.handle.take_message, subscription.msg_type, False)
+        messages = [message for message, _ in islice(iter(take, None), _QUEUE)]
+    for message in messages:
+        subscription.callback(message)
+    return len(messages)
 
 
 def _stamp(seconds: float) -> Time:

@@ -17,6 +17,7 @@ from pathlib import Path
 import numpy as np
 import torch
 import torch_kf
+import tracking
 import xarray as xr
 from filterpy.kalman import ExtendedKalmanFilter
 from support import pages, runner, tasks
@@ -27,7 +28,7 @@ from support.scenarios import SCENARIOS
 import pbkn
 
 F, H = np.eye(4) + np.eye(4, k=2), np.eye(2, 4)
-REAL = ("nclt_gps", "mot17", "rtk_rig")
+REAL = ("nclt_gps", "rtk_rig")
 COLUMNS = {
     "stream": "`stream`, a row with readings",
     "blind": "without",
@@ -58,16 +59,18 @@ def with_all_parts(ss: pbkn.StateSpace, data: xr.Dataset, guide: str = "mc_dropo
 
 
 def seconds(work: Callable[[], object], repeats: int = 1) -> float:
-    """The median."""
-    return float(np.median(each_time(lambda _: work(), range(repeats))))
+    """The median, in processor time, as other processes interrupt a long call."""
+    return float(np.median(each_time(lambda _: work(), range(repeats), time.process_time)))
 
 
-def each_time(step: Callable[..., object], rows: object) -> np.ndarray:
+def each_time(
+    step: Callable[..., object], rows: object, clock: Callable[[], float] = time.perf_counter
+) -> np.ndarray:
     times = []
     for row in rows:
-        began = time.perf_counter()
+        began = clock()
         step(row)
-        times.append(time.perf_counter() - began)
+        times.append(clock() - began)
     return np.array(times)
 
 
@@ -141,7 +144,7 @@ def recorded(name: str, how: Settings) -> Result:
 
 def bank(tracks: int, members: int, how: Settings) -> Result:
     """In steps of filterpy, for one box. Each track sways about a box of the recording."""
-    filt, (_, _, test) = tasks.fitted("mot17", "bkn", 0, replace(how, fresh=False))
+    filt, test = tracking.fitted(0, False, how), tasks.load("mot17", how).test
     rng, seen = np.random.default_rng(0), test.observed.notnull().all("observation").values
     which = rng.choice(seen.sum(), tracks)
     boxes, context = test.observed.values[seen][which], test.context.values[seen][which]
@@ -155,7 +158,11 @@ def bank(tracks: int, members: int, how: Settings) -> Result:
     tracemalloc.stop()
 
     def one_round() -> list[float]:
-        frame = each_time(lambda y: (own.forecast(1 / 30), own.step(y, 1 / 30, context)), frames)
+        frame = each_time(
+            lambda y: (own.forecast(1 / 30), own.step(y, 1 / 30, context)),
+            frames,
+            time.process_time,
+        )
         gating = seconds(lambda: own.distances(boxes[:100], 1 / 30, context[:100]))
         new = seconds(lambda: own.remove(own.add(boxes[:1], context[:1])), 20)
         return [np.median(frame) / tracks, gating / tracks, new, filterpy_step(500)]

@@ -30,6 +30,7 @@ class Rig:
         self.motion, self.declared = motion, _checked(motion, sensors)
         self.dt = STEPS[motion] if dt is None else _step(motion, dt)
         self.members = self._prepared()
+        self.has_world = any(each.sensor.frame for each in self.members)
 
     def _prepared(self) -> list[Member]:
         declared, members = self.declared, []
@@ -57,10 +58,9 @@ class Rig:
     def _motion(self) -> Motion:
         sensors = [each.sensor for each in self.members]
         shows = {what for sensor in sensors for what in sensor.shows}
-        has_world = any(sensor.frame for sensor in sensors)
         if self.motion == "planar":
-            return Planar(shows, has_world)
-        return Inertial(next(s for s in sensors if isinstance(s, IMU)), shows, has_world)
+            return Planar(shows, self.has_world)
+        return Inertial(next(s for s in sensors if isinstance(s, IMU)), shows, self.has_world)
 
     @torch.inference_mode(False)
     def model(self) -> StateSpace:
@@ -73,6 +73,9 @@ class Rig:
             )
         groups = {each.name: _columns(each) for each in self.members if each.channels}
         system = system_of(ss := assembly.model(groups))
+        if not self.has_world and system.observation(*system.trial_points(3))[1][..., :2].any():
+            self.has_world = True  # a sensor of the user's own reads x or y
+            return self.model()
         system.adapted, system.described = self.adapted, self.described
         system.unpredicted = system.discounted
         for each in self.members:

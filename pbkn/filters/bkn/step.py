@@ -53,7 +53,8 @@ class AugmentedFilter(Remembering):
 
         # P is at noise level 1, and innovations are not.
         unit = self.report.of_level(member, foreseen.levels.common).detach()
-        moves, lost = self._explaining(foreseen), (foreseen.seen * judged.belief.lost)[..., None]
+        moves = self._explaining(foreseen)
+        lost = (foreseen.seen * judged.belief.lost * self.rig.opens)[..., None]
         opened = lost.maximum(state.unseen[..., None, :]) * moves.square() / unit[..., None]
         opened = opened + lost * self.steers * LOST_TURN**2
         P = foreseen.carried + Q

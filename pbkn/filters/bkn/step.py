@@ -101,7 +101,8 @@ class AugmentedFilter(Remembering):
 
     def _judged(self, member: Member, state: State, row: Row, foreseen: Foreseen) -> Judgement:
         verdict, memory = self.judge(member, state, row, foreseen)
-        fault = verdict.fault + self.trust.log_odds(member, foreseen.reading, foreseen.levels)
+        fault = self.trust.log_odds(member, foreseen.reading, foreseen.levels)
+        fault = fault + verdict.fault * self.rig.has_data
         belief = self.trust.belief(
             fault, verdict.suspicion, verdict.blame, foreseen.gap, state.credit
         )

@@ -82,8 +82,8 @@ class Trust(Part):
         blame = blame.maximum(LEAST_BLAME * self.sensors.is_checked.double())
         is_observed = self.sensors.of_channel.amax(0)
         suspect = probability(torch.where(is_observed > 0, 2 * fault, fault + 2) + suspicion)
-        if not self.sensors.is_gauged.any():  # such a model rests on its inputs: it must be sure
-            suspect = probability(2 * (fault - 1) + suspicion.clamp(max=0))
+        sure = probability(2 * (fault - 1) + suspicion.clamp(max=0))
+        suspect = torch.where(self.sensors.is_relied_on, sure, suspect)
         lost = probability(
             LOST_STEEPNESS * ((gap.clamp(min=1) - 0.5) / (credit + 0.01)).log() + blame
         )

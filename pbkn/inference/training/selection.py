@@ -90,7 +90,7 @@ class Selection:
             task, steps, stage.rate, stage.checks, self.seen.independent, *slow, stage.patience
         )
         run, validate = trainer.run(stage.name, method, scans, plan)
-        if run.interrupted and (stage is not NETWORK or not run.checks):
+        if run.interrupted and (stage.name != NETWORK.name or not run.checks):
             raise KeyboardInterrupt
         return run, validate
 
@@ -101,7 +101,10 @@ class Selection:
         if trainer.has_faults:
             teacher = ScanEnsemble(old, trainer.scans(old)(estimates(old)), old.folds, trainer.seed)
             task = self.data.with_faults(method, loss, self.seen, teacher)
-        run, validate = self._run(method, NETWORK, task)
+        # The noise of an IMU that is integrated would grow to cover the faults that go unnoticed.
+        is_held = bool((method.rig.is_relied_on & method.rig.has_inputs).any())
+        stage = NETWORK._replace(rate=NETWORK.rate / 5) if is_held else NETWORK
+        run, validate = self._run(method, stage, task)
         self.validate = validate.on(plain.split.validation, plain.objective)
         self.method, before, self.score = method, self.score, self.validate()
         if loss == "nll":

@@ -1,6 +1,7 @@
 """`attitude` and `inertial` on BROAD, beside the filters of that field: docs/reports/imu.md."""
 
 import time
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -118,11 +119,11 @@ def long_outages(name: str, how: Settings) -> Result:
     return result | {"rms": rms(distances), "most": np.nanmax(distances)}
 
 
-def spells(filt: pbkn.Filter) -> Result:
+def spells(how: Settings) -> Result:
     """For each case: the RMS angle, the share inside the 95% radius, and VQF's RMS angle."""
-    result = {}
+    filt, result = tasks.fitted("broad", "bkn", 0, replace(how, fresh=False))[0], {}
     for case, (begin, end) in handheld.CASES.items():
-        takes = [handheld.take(case, seed) for seed in range(4)]
+        takes = [handheld.take(case, seed) for seed in range(3)]
         data = handheld.dataset(filt.ss, takes)
         data["truth"] = data.truth.where((data.time >= begin) & (data.time < end))
         found, truth = filt.predict(data), data.truth.values[..., :4]
@@ -130,12 +131,6 @@ def spells(filt: pbkn.Filter) -> Result:
         ours, theirs = (rms(angles(q, truth)) for q in both)
         result[case] = [ours, float(pbkn.score(found, data).radius_coverage), theirs]
     return result
-
-
-def simulated(how: Settings) -> Result:
-    ss = pbkn.models.attitude(dt=handheld.DT)
-    takes = [handheld.take("clean", seed, 60) for seed in range(10, 18)]
-    return spells(how.fit(ss, handheld.dataset(ss, takes), "bkn", 0))
 
 
 def main() -> None:
@@ -156,7 +151,7 @@ def main() -> None:
     }
     bounded = () if how.quick else ("bkn", "last fix")
     jobs |= {f"long outages/{name}/0": partial(long_outages, name, how) for name in bounded}
-    jobs |= {} if how.quick else {"spells/bkn/0": partial(simulated, how)}
+    jobs |= {} if how.quick else {"spells/bkn/0": partial(spells, how)}
     results = runner.run("imu", jobs, how)
 
     def trials(name: str) -> list[str]:

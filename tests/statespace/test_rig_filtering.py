@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.spatial.transform import Rotation
 
 import pbkn
 from pbkn import sensors
+from studies.support import handheld
 from tests.statespace.robots import Drive
 
 OBLIQUE, ARM, HEADINGS = (
@@ -112,3 +114,26 @@ def test_a_drone_starts_whichever_sensor_speaks_first():
     assert metres < 0.4
     assert degrees < 3
     assert found.estimate.sel(state="radar_ground")[:, -1].values == pytest.approx(-7, abs=0.3)
+
+
+@pytest.fixture(scope="module")
+def spells():
+    """For each case: our angles from the truth, VQF's, and the deviations that we claim."""
+    ss = pbkn.models.attitude(dt=handheld.DT)
+    filt = untrained(ss, handheld.dataset(ss, [handheld.take("clean", 9, 10)]))
+    takes = [handheld.take(case, 2, 75) for case in handheld.CASES]
+    found, results = filt.predict(handheld.dataset(ss, takes), members=1), {}
+    claimed = np.sqrt(np.trace(found.rotation_covariance.values[:, :, 0], axis1=-2, axis2=-1))
+    for i, (case, (begin, end)) in enumerate(handheld.CASES.items()):
+        both = found.estimate.values[i, :, :4], handheld.by_vqf(takes[i])
+        turns = (Rotation.from_quat(q, scalar_first=True) * takes[i].truth.inv() for q in both)
+        rows = slice(round(begin / handheld.DT), round(end / handheld.DT))
+        results[case] = np.degrees([*(turn.magnitude() for turn in turns), claimed[i]])[:, rows]
+    return results
+
+
+@pytest.mark.parametrize("case", handheld.CASES)
+def test_attitude_comes_through_a_spell(spells, case):
+    ours, theirs, claimed = spells[case]
+    assert ours[-1] < max(theirs[-1], 2.0)
+    assert np.mean(ours < 3 * claimed) > 0.9

@@ -9,7 +9,7 @@ from tests import systems
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # for the processes that tests start
 torch.set_num_threads(1)
-SLOWEST = ("test_bkn.py", "test_studies.py", "test_docs.py")
+SLOWEST = ("test_bkn.py", "test_failing_sensors.py", "test_studies.py", "test_docs.py")
 
 
 def pytest_collection_modifyitems(items):

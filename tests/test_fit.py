@@ -64,7 +64,7 @@ def test_data_without_labels_or_observations(data):
 def test_it_reports_its_gain_and_warns_of_none(data, capsys):
     R = np.resize([0.01, 1, 100], 60)[:, None, None]
     mixed = pbkn.simulate(SS, trajectories=60, steps=30, Q=0.05 * R * np.eye(2), R=R)
-    history = pbkn.fit(SS, mixed, steps=50).history
+    history = pbkn.fit(SS, mixed, steps=50, folds=2).history
     assert "bkn against ekf_tuned on validation data" in capsys.readouterr().err
     assert history.validation_nll[history.best_step] < history.ekf_tuned_nll - 0.5
     with pytest.warns(pbkn.PbknWarning, match="gained nothing"):
@@ -109,7 +109,7 @@ def test_one_track_on_which_f_is_nan_spoils_no_other():
     spoiled.observed[3, 4:] += 1e4
     spoiled.truth[3, 4:] += 1e4
     with pytest.warns(pbkn.PbknWarning) as said:
-        filt = quick_fit(ss, spoiled, 30)
+        filt = quick_fit(ss, spoiled, 30, folds=2)
         found = filt.predict(spoiled)
     assert "1 trajectories, first in 3" in str(said[-1].message)
     assert np.isfinite(filt.history.loss[1:]).all()

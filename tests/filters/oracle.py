@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import expit
 
-from pbkn.filters.bkn import correction, level, memory, report, step, trust
+from pbkn.filters.bkn import correction, cues, level, memory, report, step, trust
 
 # The states are x, vx and y; then a push on each of the last two, and a drift in each channel.
 CHANNELS = [[0, 1], [2], [], []]  # of the sensors: gps, radar, and the two inputs
@@ -130,13 +130,15 @@ class Oracle:
         Q, R = noise()
         e, S = np.nan_to_num(y - expected), self.level * (H @ (carried + Q) @ H.T + R)
         nis = e[is_read] @ np.linalg.solve(S[np.ix_(is_read, is_read)], e[is_read])
-        surprise = by_sensor(e**2 / np.diag(S), read) / (
-            1 + trust.DOUBTFUL_EVIDENCE / self.evidence
-        )
-        fault = v.fault + trust.STEEPNESS * (np.log(trust.USUAL_NIS + surprise) - c.log_threshold)
-        overdue = np.log((np.maximum(gap, 1) - 0.7) / (self.credit + 0.01))
+        judged = e * (SHOWS @ self.unseen == 0)
+        doubt = 1 + trust.DOUBTFUL_EVIDENCE / self.evidence
+        surprise = by_sensor(judged**2 / np.diag(S), read) / doubt
+        excess = np.log(trust.USUAL_NIS + surprise) - c.log_threshold
+        fault = v.fault + trust.STEEPNESS * np.minimum(excess, excess / 2)
+        suspect = probability(np.r_[2 * fault[:2], fault[2:] + 2] + v.suspicion)
+        overdue = np.log((np.maximum(gap, 1) - 0.5) / (self.credit + 0.01))
         blame = probability(trust.LOST_STEEPNESS * overdue + v.blame) * [1, 1, 0, 0]
-        faulty, lost = probability(fault + v.suspicion) * [1 - blame, blame]
+        faulty, lost = suspect * [1 - blame, blame]
         believed = (1 - faulty * is_judged) * [1, 1, 0, 0]
         Q, R = noise(
             q=factor(c.q_shares @ (believed * v.log_q)),
@@ -149,8 +151,8 @@ class Oracle:
         # Open. Each channel asks for the least move, in units of the states' spread.
         slopes = jacobian(lambda x: h(x, u), z[:3]) * s.spread
         asked = s.spread * slopes * (e / (slopes**2).sum(1))[:, None]
-        moves = np.array([asked[own].sum(0) for own in CHANNELS])
-        opened = (np.maximum((lost * is_seen)[:, None], self.unseen) * moves**2).sum(0) / self.level
+        moves, unit = np.array([asked[own].sum(0) for own in CHANNELS]), self.unit(self.level)
+        opened = (np.maximum((lost * is_seen)[:, None], self.unseen) * moves**2).sum(0) / unit
         P, change = carried + Q + np.diag(np.pad(opened, (0, 5))), np.zeros(8)
 
         # Update, to the mean and the covariance of the mixture of two Gaussians.
@@ -158,23 +160,27 @@ class Oracle:
             own, p = (is_read & (sensor == SENSOR)).nonzero()[0], 1 - faulty[sensor]
             K = P @ H[own].T @ np.linalg.inv(H[own] @ P @ H[own].T + R[np.ix_(own, own)])
             taken = K @ (e - H @ change)[own]
-            P = P - p * K @ H[own] @ P + p * (1 - p) * np.outer(taken, taken) / self.level
+            P = P - p * K @ H[own] @ P + p * (1 - p) * np.outer(taken, taken) / unit
             change = change + p * taken
 
         # Remember.
-        self.z, self.P, heard = z + change, P, read * np.minimum(4 / loudness, 1)
+        self.z, self.P, heard = z + change, P, read * np.minimum(cues.LOUD / loudness, 1)
         self.unseen &= read @ SHOWS == 0
         sure = np.minimum((heard * (1 - faulty[SENSOR])) @ SHOWS, 1)
         self.anchor = self.anchor + sure * (self.z[:3] - self.anchor)
-        self.follow_level(y, e, np.diag(S), heard * (not self.is_first), (faulty + lost)[SENSOR])
-        self.last_y = np.where(is_read, y, self.last_y)
-        self.residual = np.where(is_read, e - H @ change, self.residual)
+        self.follow_level(
+            y, judged, np.diag(S), heard * (not self.is_first), (faulty + lost)[SENSOR]
+        )
+        self.last_y = np.where(heard > 0.5, y, self.last_y)
+        self.residual = np.where(heard > 0.5, e - H @ change, self.residual)
         heard = by_sensor(heard, read)
         patience = np.maximum(trust.CHECKED_SECONDS / (self.spacing * s.dt), trust.CHECKED_PATIENCE)
-        self.credit = np.minimum(self.credit * (1 - heard * lost) + heard * (1 - faulty), patience)
+        earned = heard * (1 - faulty) * (1 + trust.INTEREST * self.credit)
+        self.credit = np.minimum(self.credit * (1 - heard * lost) + earned, patience)
         self.gap, self.is_first = gap * (1 - heard * (1 - faulty)), False
         fading = steps / (steps + memory.FADING_READINGS * self.spacing)
-        self.fault = np.where(is_judged, fault, self.fault + fading * (memory.SOUND - self.fault))
+        held = np.minimum(self.fault, memory.SURE)
+        self.fault = np.where(is_judged, fault, held + fading * (memory.SOUND - held))
         faded = self.log_report + fading * (c.log_in_outage - self.log_report)
         self.log_report = np.where(is_judged, v.log_report, faded)
         self.disputed *= (1 - fading)[:, None]
@@ -215,9 +221,11 @@ class Oracle:
             *level.OWN_RANGE
         )
 
+    def unit(self, loudness):
+        """The factor from P to the true covariance. The drift's share does not follow the level."""
+        odds = self.c.steady_odds * np.mean((self.c.drift / self.c.r) ** 2)
+        return (odds + loudness) / (odds + 1)
+
     def reported_scale(self):
-        c = self.c
-        odds = c.steady_odds * np.mean((c.drift / c.r) ** 2)
-        loudness = (odds + self.level * (1 + 1 / self.evidence)) / (odds + 1)
-        learned = squash(c.log_scale + self.log_report.sum(), report.LARGEST_LOG_FACTOR)
-        return np.sqrt(loudness) * np.exp(learned)
+        learned = squash(self.c.log_scale + self.log_report.sum(), report.LARGEST_LOG_FACTOR)
+        return np.sqrt(self.unit(self.level * (1 + 1 / self.evidence))) * np.exp(learned)

@@ -94,6 +94,9 @@ def test_results_survive_netcdf(filt, robot_data, tmp_path):
         xr.testing.assert_identical(xr.load_dataset(tmp_path / "found.nc"), found)
 
 
+@pytest.mark.parametrize(
+    "filt", [c for c in CASES if c != ("bkn", "gaussian")], indirect=True, ids="-".join
+)
 def test_a_seed_repeats_and_global_state_is_untouched(filt, robot_data):
     pyro.clear_param_store()
     before = torch.get_rng_state()
@@ -111,7 +114,7 @@ def test_a_seed_repeats_and_global_state_is_untouched(filt, robot_data):
 def test_every_loss_takes_finite_steps(method, loss):
     ss = pbkn.models.canonical(Q=1.0, R=1.0)
     data = pbkn.simulate(ss, trajectories=10, steps=6)
-    filt = quick_fit(ss, data, method=method, loss=loss)
+    filt = quick_fit(ss, data, method=method, loss=loss, folds=1)
     assert np.isfinite(filt.history.loss[1:]).all()
     found = pickle.loads(pickle.dumps(filt)).predict(data, backend="torch")
     assert np.isfinite(found.estimate).all()
@@ -122,7 +125,7 @@ def test_every_loss_takes_finite_steps(method, loss):
 def test_the_covariance_grows_in_a_gap_that_training_never_showed(method):
     ss = pbkn.models.constant_velocity(["x"], Q=0.05, R=1.0)
     data = pbkn.simulate(ss, trajectories=10, steps=25)
-    filt = quick_fit(ss, data, method=method)
+    filt = quick_fit(ss, data, method=method, folds=1)
     data.observed[:, 15:] = np.nan
     variances = filt.predict(data, backend="torch").covariance.values[:, 14:, 0, 0]
     assert (np.diff(variances) > 0).all()

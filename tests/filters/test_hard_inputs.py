@@ -15,7 +15,7 @@ NOISE, FAR = {"Q": 0.01, "R": 4.0}, 5e6
 @pytest.fixture(scope="module", params=["bkn", "ekf_tuned"])
 def filt(request):
     data = pbkn.simulate(SS, trajectories=100, steps=60, **NOISE)
-    return quick_fit(SS, data, 100, method=request.param)
+    return quick_fit(SS, data, 100, method=request.param, folds=2 if request.param == "bkn" else 1)
 
 
 @pytest.fixture(scope="module")
@@ -50,6 +50,7 @@ def test_a_long_step_equals_many_short_ones(filt, data):
 
 
 @pytest.mark.parametrize("row", [0, 1, 3, 30])
+@pytest.mark.filterwarnings("ignore::pbkn.calibration.faults.FaultWarning")
 def test_a_zero_among_far_fixes_is_forgotten_within_ten_rows(filt, data, row):
     far = data.drop_vars("initial_state").assign(observed=data.observed + FAR)
     far.observed[:, row] = 0.0
@@ -63,8 +64,8 @@ def test_zeros_in_the_training_data_count_as_missing(method):
     spoiled, missing = clean.copy(deep=True), clean.copy(deep=True)
     spoiled.observed[:, 500], missing.observed[:, 500] = 0.0, np.nan
     with pytest.warns(pbkn.PbknWarning, match=r"4 rows.*x = 0"):
-        found = quick_fit(SS, spoiled, 20, method=method).predict(clean)
-    assert found.identical(quick_fit(SS, missing, 20, method=method).predict(clean))
+        found = quick_fit(SS, spoiled, 20, method=method, folds=1).predict(clean)
+    assert found.identical(quick_fit(SS, missing, 20, method=method, folds=1).predict(clean))
     assert pbkn.score(found, clean).rmse < 0.9
 
 

@@ -60,7 +60,7 @@ def data():
 @pytest.fixture(scope="module")
 def fitted():
     training = flipped(tumbling(0).drop_vars("initial_state"))
-    return cache(lambda method: quick_fit(SS, training, 40, method=method))
+    return cache(lambda method: quick_fit(SS, training, 40, method=method, folds=1))
 
 
 def test_simulate_draws_small_turns_about_the_worlds_axes(data):

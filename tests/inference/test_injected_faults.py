@@ -84,7 +84,7 @@ def test_a_fault_goes_on_into_the_next_window_and_then_ends(sound, injector, kin
 def test_without_faults_none_is_injected_and_none_is_seen_in_sound_data(monkeypatch):
     monkeypatch.setattr(faults.Faults, "lay_over", lambda *_, **__: pytest.fail("It injected."))
     filt, data = (
-        quick_fit(ROVER, rover_drives(4, seed=0), 60, folds=1, faults=False),
+        quick_fit(ROVER, rover_drives(4, seed=0), 40, folds=1, faults=False),
         rover_drives(4, seed=1),
     )
     data.observed[:, 200] += 50

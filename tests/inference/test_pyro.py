@@ -64,10 +64,10 @@ def test_state_draws_follow_the_members_gaussian(robot_filter, robot_data):
 def test_a_users_pyro_state_does_not_reach_fit(robot_data):
     ss = pbkn.models.canonical(Q=1.0, R=1.0)
     data = pbkn.simulate(ss, trajectories=5, steps=4)
-    alone = quick_fit(ss, data).predict(data)
+    alone = quick_fit(ss, data, folds=1).predict(data)
     with pyro.get_param_store().scope(), poutine.trace() as outer, torch.no_grad():
         pyro.param("mask_first", torch.ones(1))
-        inside = quick_fit(ss, data).predict(data)
+        inside = quick_fit(ss, data, folds=1).predict(data)
         assert list(pyro.get_param_store()) == ["mask_first"]
     assert list(outer.trace.nodes) == ["mask_first"]
     assert inside.identical(alone)

@@ -36,7 +36,7 @@ def filt(request):
 
 def test_after_training_even_from_the_file_alone(filt, tmp_path):
     filt.save(tmp_path / "filter")
-    data = turned_round(rover_drives(1, seed=1))
+    data = turned_round(rover_drives(2, seed=1))
     for run in (filt.predict, pbkn.load(tmp_path / "filter").smooth):
         assert named(run, data) == ["turn_rate"]
 

@@ -54,7 +54,7 @@ def in_outages(filt: pbkn.Filter, data: xr.Dataset) -> Result:
     found = filt.predict(data)
     errors = (found.estimate - data.truth).sel(state=["x", "y"]).values[data.outage.values]
     hidden = data.assign(truth=data.truth.where(data.outage))
-    inside = pbkn.score(found, hidden).radius_coverage if len(errors) else np.nan
+    inside = float(pbkn.score(found, hidden).radius_coverage) if len(errors) else np.nan
     return {"rms": np.sqrt(np.nanmean((errors**2).sum(-1))), "inside": inside}
 
 

@@ -36,7 +36,7 @@ from pbkn.inference.training.data import TrainingData
 from pbkn.inference.training.folds import ByFold, fold_count
 from pbkn.inference.training.left_out import Errors
 from pbkn.inference.training.objectives import with_targets
-from pbkn.inference.training.screening import without_wild_rows
+from pbkn.inference.training.screening import with_sensor_errors, without_wild_rows
 from pbkn.inference.training.trainer import Trainer
 from pbkn.networks.gain import GUIDES
 from pbkn.runtime.backends import Backends, BestScans, check_trainable
@@ -132,7 +132,9 @@ def fit(
                 Fitted(method, fixed, loss, context, reporting.history(None), origin=origin)
             )
         _check_has_targets(ss, method, tracks, given, scales.structure.accuracy)
-        if (screened := without_wild_rows(ss, tracks, scales)) is not tracks:
+        screened = with_sensor_errors(ss, without_wild_rows(ss, tracks, scales), scales, seed)
+        given = given and with_sensor_errors(ss, given, scales, seed)
+        if screened is not tracks:
             tracks, scales = screened, measure(ss, screened, stated, has_variance)
 
     own = _with_targets(ss, scales, tracks, recording, given, seed)

@@ -136,13 +136,15 @@ def estimates(
     data, tracks = tracks_of(fitted, data)
     values = data["time"].size * fitted.outline.moments.size
     limits.check_memory("The estimates", values, "Predict in batches, or chunk with Dask.")
-    warn_if_unfamiliar(fitted.outline, tracks.rows, tracks.track_of_row)
+    is_unfamiliar = warn_if_unfamiliar(fitted.outline, tracks.rows, tracks.track_of_row)
     if ahead is not None:
         packed = forecasts(ensemble, tracks, ahead)
         return _estimates(fitted, data, tracks, packed, ahead).assign_attrs(ahead=ahead)
     packed = (smoothed if smooths else filtered)(ensemble, tracks)
-    warn_of_wrong_signs(ensemble, tracks, packed)
-    found = warn_of_faults(_estimates(fitted, data, tracks, packed, 0))
+    found = _estimates(fitted, data, tracks, packed, 0)
+    if not is_unfamiliar:  # a wrong unit would look like either
+        warn_of_wrong_signs(ensemble, tracks, packed)
+        warn_of_faults(found)
     return found.assign_attrs(smoothed=1) if smooths else found
 
 

@@ -98,11 +98,10 @@ def sentence(found: Sequence[Episode]) -> str:
     )
 
 
-def warn_of_faults(estimates: xr.Dataset) -> xr.Dataset:
+def warn_of_faults(estimates: xr.Dataset) -> None:
     if found := episodes([estimates]):
         advice = "It relied on the rest meanwhile; the result's 'fault' has each row's probability."
         warn(f"{sentence(found)} {advice}", FaultWarning)
-    return estimates
 
 
 def as_variables(found: Sequence[Episode]) -> xr.Dataset:

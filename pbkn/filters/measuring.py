@@ -185,13 +185,17 @@ def measure(
     side_centre, side_spread = _centre_and_spread(
         side, Geometry(list(map(str, range(side.shape[1]))))
     )
-    spread = _first_known(stated_spread, spread, torch.where(space.is_circular, 1.0, step_size))
+    unlabelled = torch.where(space.is_circular, 1.0, step_size)
+    near = _first_known(stated_spread, spread, unlabelled)
+    # A state that sensors read ranges as widely as their readings do.
+    read_spread = _first_known(_seen_through(channel_spread, H_size), 0.0) * ~space.is_circular
+    spread = _first_known(stated_spread, spread, unlabelled.maximum(read_spread))
     starts = max(1, np.isfinite(tracks.initial_state).any(axis=1).sum())
-    start_error = torch.where(labelled, resolution.maximum(step_size), spread) / starts**2
+    start_error = torch.where(labelled, resolution.maximum(step_size), near) / starts**2
     # A given start may leave these states out, so many starts do not make them better known.
     is_optional = torch.tensor([name in system.optional_start for name in space.tangent_names])
     start_error = torch.where(
-        is_optional, torch.where(resolution > 0, 1.0, 0.1) * spread, start_error
+        is_optional, torch.where(resolution > 0, 1.0, 0.1) * near, start_error
     )
     measured = torch.where(labelled, step_size, 0.2 * step_size)
     disturbance = _first_known(stated_wander * dt.sqrt(), measured)

@@ -59,9 +59,11 @@ class Oracle:
         self.spacing = np.r_[s.spacing[[0, 2]], 1, 1]
         self.z, self.anchor, self.context = np.r_[x, np.zeros(5)], x, s.side_centre[2:]
         self.P = np.diag(np.r_[c.given_variance if is_given else c.unseen_variance, np.ones(5)])
+        self.anchor_variances = np.full(3, np.inf)
         self.is_first, self.unseen = not is_given, np.full(3, not is_given)
         self.level, self.evidence, self.trend, self.own = 1.0, c.first_evidence[0], 0.0, np.ones(4)
         self.gap, self.credit, self.log_report = np.zeros((3, 4))
+        self.credit += memory.GIVEN_CREDIT * is_given
         self.fault, self.disputed = np.full(4, memory.SOUND), np.zeros((4, 3))
         self.last_y, self.residual = np.full(3, np.nan), np.zeros(3)
 
@@ -80,7 +82,8 @@ class Oracle:
         """The state, F, ∂f/∂u and the hidden states' decay."""
         c, x = self.c, self.z[:3]
         reach_squared = c.reach_squared + (f(x, u, dt) - self.anchor) ** 2
-        D = (1 + c.reversion * steps * (np.diag(self.P)[:3] / reach_squared) ** 2) ** -0.25
+        grown = (np.diag(self.P)[:3] - self.anchor_variances).clip(0)
+        D = (1 + c.reversion * steps * (grown / reach_squared) ** 2) ** -0.25
         decay = np.exp(-steps * np.r_[c.push_rate, c.drift_rate])
 
         def move(z):
@@ -168,6 +171,8 @@ class Oracle:
         self.unseen &= read @ SHOWS == 0
         sure = np.minimum((heard * (1 - faulty[SENSOR])) @ SHOWS, 1)
         self.anchor = self.anchor + sure * (self.z[:3] - self.anchor)
+        least = np.minimum(self.anchor_variances, np.diag(P)[:3])
+        self.anchor_variances = least + sure * (np.diag(P)[:3] - least)
         self.follow_level(
             y, judged, np.diag(S), heard * (not self.is_first), (faulty + lost)[SENSOR]
         )

@@ -1,5 +1,7 @@
 """Rigs on simulated drives. No step of training is taken, so the geometry has to be right."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -62,7 +64,7 @@ def test_a_rover_finds_any_heading_holds_it_while_parked_and_stands_alone(tmp_pa
         np.testing.assert_allclose(
             loaded.predict(data, members=1).estimate, found.estimate, atol=1e-8
         )
-        assert "imu: roll 100" in str(loaded)
+        assert float(re.search("imu: roll (.*?)°", str(loaded))[1]) == pytest.approx(100, abs=1)
 
 
 def test_a_plane_takes_ranges_and_a_pose_in_a_frame_of_its_own():

@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
-from pbkn.filters import start
+from pbkn.filters import kalman, start
 from pbkn.filters.base import Member
 from pbkn.filters.bkn.part import Constants, Part
 from pbkn.filters.kalman import MOST_CORRELATED_CHANNELS
 
 # The least drift, as a share of a stated accuracy. It keeps the root's derivative finite.
 LEAST_DRIFT = 0.03
+FARTHEST_DRIFT = 4.0  # times its size
 MOST_DRIFTS = 24  # each is a state, and a step costs at least the square of the states
 
 
@@ -59,6 +60,16 @@ class Drift(Part):
         excess = (self.scales.noise / white).square() - 1
         self.values("log_size").copy_((excess / (1 + excess)).clamp(min=0.1).log() / 2)
         self.values("log_time").copy_((4 * excess).clamp(20, 1000).log())
+
+    def held(self, drifts: Tensor, P: Tensor, factor: Tensor) -> Tensor:
+        """The most probable change to all states that brings the `drifts` back within reach.
+
+        Without it, a drift can take up any error of the filter, as long as that grows slowly.
+        """
+        reach = FARTHEST_DRIFT * (factor.detach().clamp(min=1) @ self.onto)
+        excess = drifts - drifts.minimum(reach).maximum(-reach)
+        slopes = P[..., -self.count :] / (kalman.diagonal(P)[..., None, -self.count :] + 1e-12)
+        return -kalman.times(slopes.detach(), excess)
 
     def with_accuracy(self, member: Member) -> Tensor:
         """The drift's size. Where the whole error is stated, it is what the white noise leaves."""

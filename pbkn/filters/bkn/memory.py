@@ -13,6 +13,7 @@ from pbkn.filters.bkn.state import Foreseen, Judgement, Posterior, State
 from pbkn.filters.bkn.trust import Belief, Trust
 
 FROM_ROW, GIVEN = 1.0, 2.0  # the kinds of start
+GIVEN_CREDIT = 2.0  # a given start is worth so many readings, so that one outlier cannot undo it
 FADING_READINGS = 20.0  # that a silent sensor misses, before what was said of it has faded
 SOUND, SURE = -8.0, 3.0  # the log-odds of a fault fade to the first, from at most the second
 
@@ -39,12 +40,12 @@ class Remembering(AugmentedModel):
             P=zeros((d + hidden) * (d + hidden + 1) // 2),
             start=GIVEN - (GIVEN - FROM_ROW) * starts_here.double(),
             unseen=starts_here.double() * self.awaits_reading,
-            anchor=x,
+            anchor=self.reversion.first(x),
             context=self.scales.side_centre[len(self.ss.inputs) :],
             levels=Levels.first(sensors),
             past=self.cues.first(),
             gap=zeros(sensors),
-            credit=zeros(sensors),
+            credit=zeros(sensors) + GIVEN_CREDIT * (1 - starts_here.double()),
             fault=zeros(sensors) + SOUND,
             log_report=zeros(sensors),
             disputed=zeros(sensors, d * bool(self.memory_size)),
@@ -110,7 +111,7 @@ class Remembering(AugmentedModel):
             P=kalman.upper(P),
             start=0 * state.start,
             unseen=state.unseen * (reading.present @ self.shows == 0),
-            anchor=self.reversion.anchored(state.anchor, x, trust),
+            anchor=self.reversion.anchored(state.anchor, x, kalman.diagonal(P)[..., :d], trust),
             context=row.context,
             levels=levels,
             past=self.cues.after(state.past, reading, row.u, trust, lost, corrections),

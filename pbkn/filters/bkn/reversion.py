@@ -7,6 +7,8 @@ from pbkn.filters import start
 from pbkn.filters.base import Member
 from pbkn.filters.bkn.part import Constants, Part
 
+UNSET = 1e30  # an anchor's variance before the first row
+
 
 class Reversion(Part):
     """An Ornstein-Uhlenbeck pull towards an anchor, which sets in as a state grows uncertain.
@@ -30,16 +32,25 @@ class Reversion(Part):
         self, member: Member, x: Tensor, anchor: Tensor, variances: Tensor, elapsed: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The change to x, and the diagonal D that scales F."""
-        away = self.system.space.tangent(x - anchor)
+        place, doubt = anchor.split([x.shape[-1], self.d], dim=-1)
+        away = self.system.space.tangent(x - place)
         # Motion that is known well, as from wheels, may go beyond the reach.
         known = torch.where(self.is_shown, away.detach().square(), 0.0)
-        ratio = variances.detach() / (member["reach_squared"] + known)
+        # Only what has grown since counts. Or the pull would make x surer than its anchor.
+        ratio = (variances.detach() - doubt).clamp(min=0) / (member["reach_squared"] + known)
         kept = (1 + member["reversion"] * elapsed * ratio.square()).sqrt().rsqrt()
         kept = torch.where(self.reverts, kept, 1.0)
         return (kept - 1) * away, kept
 
-    def anchored(self, anchor: Tensor, x: Tensor, trust: Tensor) -> Tensor:
+    def first(self, x: Tensor) -> Tensor:
+        """An anchor holds a state, and then its variances."""
+        return torch.nn.functional.pad(x, (0, self.d), value=UNSET)
+
+    def anchored(self, anchor: Tensor, x: Tensor, variances: Tensor, trust: Tensor) -> Tensor:
         """The anchor after a row whose channels were believed as far as `trust`."""
+        (place, doubt), space = anchor.split([x.shape[-1], self.d], dim=-1), self.system.space
         sure = (trust @ self.scales.structure.shows.double()).clamp(max=1)
-        is_shown, sure = map(self.system.space.spread_out, (self.is_shown, sure))
-        return torch.where(is_shown, anchor + sure * (x - anchor), self.scales.centre).detach()
+        place = place + space.spread_out(sure) * (x - place)
+        place = torch.where(space.spread_out(self.is_shown), place, self.scales.centre)
+        doubt = doubt.minimum(variances).lerp(variances, sure) * self.is_shown
+        return torch.cat([place, doubt], dim=-1).detach()

@@ -17,7 +17,7 @@ class State(NamedTuple):
     P: Tensor  # the upper triangle, at noise level 1
     start: Tensor  # its kind, before the first row; then 0
     unseen: Tensor  # 1 for a state that waits for the first reading that shows it
-    anchor: Tensor  # where x was last sure
+    anchor: Tensor  # where x was last sure, and its variances there
     context: Tensor  # as it was at the last observation
     levels: Tensor
     past: Tensor  # what the cues need of earlier rows

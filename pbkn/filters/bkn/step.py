@@ -59,6 +59,10 @@ class AugmentedFilter(Remembering):
         opened = opened + lost * self.steers * LOST_TURN**2
         P = foreseen.carried + Q
         posterior = self._updated(P + self._padded(opened), R, foreseen, judged.belief.faulty, unit)
+        if drifts := self.hidden_sizes[1]:
+            now = prior.hidden[..., -drifts:] + posterior.change[..., -drifts:]
+            held = self.drift.held(now, posterior.P, judged.factors.drift * member["r"] ** 0)
+            posterior = posterior._replace(change=posterior.change + held)
 
         new = self.remembered(
             member, state, row, foreseen, judged, posterior, kalman.diagonal(P), moves

@@ -1,4 +1,4 @@
-"""Observations so wild that they would decide the whole fit, such as a 0.0 among map positions."""
+"""Values that would decide the whole fit: wild observations, and labels without any error."""
 
 from dataclasses import replace
 
@@ -14,6 +14,7 @@ from pbkn.statespace.model import StateSpace, system_of
 NEIGHBOURS = 9  # readings, whose median a wild one is far from
 # Times a channel's error, or its change in a step. The worst real errors seen are half as far.
 WILD = 50.0
+COPY_ERROR = 0.01  # of a channel's change in a step, if it reports no variance
 
 
 def _far_from_neighbours(values: np.ndarray, track: np.ndarray, limit: float) -> NDArray[np.bool_]:
@@ -54,3 +55,26 @@ def without_wild_rows(ss: StateSpace, tracks: Tracks, scales: Scales) -> Tracks:
     wild = wild @ (owner[:, None] == owner)  # a sensor's channels stay together
     cleaned[:, : channels.size][wild] = np.nan
     return replace(tracks, rows=cleaned)
+
+
+def with_sensor_errors(ss: StateSpace, tracks: Tracks, scales: Scales, seed: int) -> Tracks:
+    """Truth that is a copy of a channel, as with RTK, has that channel's error. This adds one.
+
+    Otherwise the likelihood grows without bound as the filter trusts that channel, and nothing else
+    counts. It gives `tracks` itself if there is no such copy.
+    """
+    system, truth, rng = system_of(ss), tracks.truth.copy(), np.random.default_rng(seed)
+    errors = scales.structure.variance.sqrt()
+    errors = errors.where(errors > 0, COPY_ERROR * scales.channel_change)
+    errors = system.channels.spread_out(errors).numpy()
+    is_copy = np.zeros(len(ss.states), dtype=bool)
+    for channel, error in enumerate(errors):
+        apart = tracks.truth - tracks.rows[:, channel, None]
+        own = ((apart == 0) | np.isnan(apart)).all(axis=0) & (apart == 0).any(axis=0) & ~is_copy
+        truth[:, own] += rng.normal(0, error, (len(truth), own.sum()))
+        is_copy |= own
+    if not is_copy.any():
+        return tracks
+    for parts in system.space.rotations:
+        truth[:, parts] /= np.linalg.norm(truth[:, parts], axis=1, keepdims=True)
+    return replace(tracks, truth=truth)

@@ -19,6 +19,7 @@ from pbkn.inference.training.blackouts import blackouts
 from pbkn.inference.training.faults import Fault, Faults
 from pbkn.inference.training.folds import ByFold
 
+USUAL_STATES = 12  # a larger model has smaller batches, since a row costs its states' square
 RESTART_ROWS = 3000  # random rows at which windows start afresh, like new tracks
 RESTART_SHARE = 0.2  # of a batch: long recordings have few starts of their own
 # A start in the midst of things is harder than the data's own, and must not decide the noise.
@@ -78,7 +79,8 @@ class Windows:
     def batch_size(self, rows: int) -> int:
         """Windows for each fold, so that together they fill whole blocks of lanes."""
         usual = max(len(self.tracks.rows) / len(self.track), self.length / 2)
-        wanted = min(rows / usual, 400, 2 * len(self.track) / self.folds)
+        cost = max(self.method.system.space.dimension / USUAL_STATES, 1) ** 2
+        wanted = min(rows / cost / usual, 400, 2 * len(self.track) / self.folds)
         unit = LANES // math.gcd(self.folds, 4)
         return unit * max(1, round(wanted / unit))
 

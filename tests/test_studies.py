@@ -37,7 +37,7 @@ def test_a_study_writes_its_page_and_resumes(study, capsys, name):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("name", ["imu", "rigs", "tracking", "without_truth"])
+@pytest.mark.parametrize("name", ["faults", "imu", "rigs", "tracking", "without_truth"])
 def test_a_study_of_recordings_writes_its_page(study, capsys, recordings, name):
     results, page = study(name, recordings)
     assert results

@@ -39,7 +39,7 @@ def degrees_of_freedom(estimates: xr.Dataset, data: xr.Dataset) -> np.ndarray:
     # part of a quaternion, whose four count as three.
     parts = np.isin(names(data, "observation"), list(unpredicted(estimates)))
     if parts.any() and "innovation_variance" in estimates.variables:
-        is_left = np.isinf(estimates["innovation_variance"]).any(ROW)
+        is_left = (estimates["innovation_variance"] == np.inf).any(ROW)
         left = np.isin(names(data, "observation"), is_left["observation"][is_left])
         observed, parts = observed & ~left, parts & ~left
     quaternions = observed[..., parts].sum(-1) // 4 if parts.sum() % 4 == 0 else 0

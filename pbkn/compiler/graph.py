@@ -87,11 +87,11 @@ class Graph:
     def const(self, value: float, is_signed: bool = False) -> int:
         """−0.0 counts as 0.0, which folds a product, unless its sign matters."""
         if is_signed and value == 0 and math.copysign(1, value) < 0:
-            found = self._known.setdefault(("-0",), len(self.nodes))
-            if found == len(self.nodes):
+            zero = self._known.setdefault(("-0",), len(self.nodes))
+            if zero == len(self.nodes):
                 self.nodes.append(Node("const", (), -0.0))
-                self.constants[found] = -0.0
-            return found
+                self.constants[zero] = -0.0
+            return zero
         found = self._by_value.get(value)
         if found is None:
             value = float(value) if value == value else np.nan

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import expit
 
-from pbkn.filters.bkn import correction, cues, level, memory, report, step, trust
+from pbkn.filters.bkn import correction, cues, hidden, level, memory, report, step, trust
 
 # The states are x, vx and y; then a push on each of the last two, and a drift in each channel.
 CHANNELS = [[0, 1], [2], [], []]  # of the sensors: gps, radar, and the two inputs
@@ -75,8 +75,8 @@ class Oracle:
             squash((np.r_[x[1], u, self.context] - centre) / spread, correction.FARTHEST), 1
         ]
         unit = correction.OF_PROCESS_NOISE * s.disturbance if name == "f" else s.noise
-        hidden = np.tanh(c[f"delta_{name}_first"] @ inputs)
-        return unit * (c[f"delta_{name}_last"] @ np.r_[inputs, hidden])
+        middle = np.tanh(c[f"delta_{name}_first"] @ inputs)
+        return unit * (c[f"delta_{name}_last"] @ np.r_[inputs, middle])
 
     def predict(self, u, dt, steps):
         """The state, F, ∂f/∂u and the hidden states' decay."""
@@ -124,10 +124,10 @@ class Oracle:
             q, r, push, drift = (a * b for a, b in zip(known, (q, r, push, drift), strict=True))
             of_inputs = np.diag((c.u * inputs) ** 2)
             Q = steps * covariance(c.q * q, c.q_correlations) + f_by_u @ of_inputs @ f_by_u.T
-            hidden = (1 - decay**2) * np.r_[push * np.ones(2), drift * np.ones(3)] ** 2
+            renewed = (1 - decay**2) * np.r_[push * np.ones(2), drift * np.ones(3)] ** 2
             R = covariance(c.r * r * np.sqrt(loudness * self.own[SENSOR]), c.r_correlations)
             R += np.diag(np.diag(h_by_u @ of_inputs @ h_by_u.T))
-            return block_diag(Q, np.diag(hidden)), R + np.diag(c.drift**2 * (loudness - 1).clip(0))
+            return block_diag(Q, np.diag(renewed)), R + np.diag(c.drift**2 * (loudness - 1).clip(0))
 
         # Judge.
         Q, R = noise()
@@ -165,6 +165,11 @@ class Oracle:
             taken = K @ (e - H @ change)[own]
             P = P - p * K @ H[own] @ P + p * (1 - p) * np.outer(taken, taken) / unit
             change = change + p * taken
+
+        # Hold each drift within its reach, by the regression of all states on it.
+        reach = hidden.FARTHEST_DRIFT * np.maximum(known[3] * factor(v.log_drift[SENSOR]), 1)
+        drifts = (z + change)[5:]
+        change = change - P[:, 5:] @ ((drifts - drifts.clip(-reach, reach)) / np.diag(P)[5:])
 
         # Remember.
         self.z, self.P, heard = z + change, P, read * np.minimum(cues.LOUD / loudness, 1)

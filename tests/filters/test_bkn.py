@@ -100,7 +100,7 @@ def test_context_and_outliers_are_put_to_use():
     assert 0.9 < ours.coverage < 0.985
 
 
-@pytest.mark.parametrize(("seed", "method"), enumerate(["bkn", "ekf_tuned", "ekf_tuned"]))
+@pytest.mark.parametrize(("seed", "method"), [(0, "bkn"), (1, "ekf_tuned"), (2, "ekf_tuned")])
 def test_random_models_with_many_sparse_channels_keep_a_definite_covariance(seed, method):
     rng = np.random.default_rng(seed)
     F = np.linalg.qr(rng.normal(size=(3, 3)))[0]

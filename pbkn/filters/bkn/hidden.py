@@ -61,12 +61,12 @@ class Drift(Part):
         self.values("log_size").copy_((excess / (1 + excess)).clamp(min=0.1).log() / 2)
         self.values("log_time").copy_((4 * excess).clamp(20, 1000).log())
 
-    def held(self, drifts: Tensor, P: Tensor, factor: Tensor) -> Tensor:
+    def held(self, drifts: Tensor, P: Tensor, factor: Tensor | float) -> Tensor:
         """The most probable change to all states that brings the `drifts` back within reach.
 
         Without it, a drift can take up any error of the filter, as long as that grows slowly.
         """
-        reach = FARTHEST_DRIFT * (factor.detach().clamp(min=1) @ self.onto)
+        reach = FARTHEST_DRIFT * ((factor * self.onto.sum(1)) @ self.onto).detach().clamp(min=1)
         excess = drifts - drifts.minimum(reach).maximum(-reach)
         slopes = P[..., -self.count :] / (kalman.diagonal(P)[..., None, -self.count :] + 1e-12)
         return -kalman.times(slopes.detach(), excess)

@@ -5,6 +5,7 @@ judge     from the innovation e, each sensor's probability of being faulty, and 
 open      where the filter is lost, P⁻ grows by the square of the move that would explain e
 update    sensor by sensor, the mixture of taking the reading, with trust p, and leaving it:
           K = P Hᵀ S⁻¹,   x += p K e,   P −= p K S Kᵀ − p (1 − p) K e eᵀ Kᵀ
+hold      a drift that has gone beyond its reach is brought back, and the state with it
 report    P at the present noise level, and a share of any disagreement that is left
 """
 
@@ -61,7 +62,7 @@ class AugmentedFilter(Remembering):
         posterior = self._updated(P + self._padded(opened), R, foreseen, judged.belief.faulty, unit)
         if drifts := self.hidden_sizes[1]:
             now = prior.hidden[..., -drifts:] + posterior.change[..., -drifts:]
-            held = self.drift.held(now, posterior.P, judged.factors.drift * member["r"] ** 0)
+            held = self.drift.held(now, posterior.P, judged.factors.drift)
             posterior = posterior._replace(change=posterior.change + held)
 
         new = self.remembered(

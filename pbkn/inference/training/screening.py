@@ -66,9 +66,8 @@ def with_sensor_errors(ss: StateSpace, tracks: Tracks, scales: Scales, seed: int
     system, truth, rng = system_of(ss), tracks.truth.copy(), np.random.default_rng(seed)
     errors = scales.structure.variance.sqrt()
     errors = errors.where(errors > 0, COPY_ERROR * scales.channel_change)
-    errors = system.channels.spread_out(errors).numpy()
     is_copy = np.zeros(len(ss.states), dtype=bool)
-    for channel, error in enumerate(errors):
+    for channel, error in enumerate(system.channels.spread_out(errors).tolist()):
         apart = tracks.truth - tracks.rows[:, channel, None]
         own = ((apart == 0) | np.isnan(apart)).all(axis=0) & (apart == 0).any(axis=0) & ~is_copy
         truth[:, own] += rng.normal(0, error, (len(truth), own.sum()))

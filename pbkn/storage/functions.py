@@ -118,6 +118,7 @@ def described(ss: StateSpace, arrays: Arrays) -> dict[str, Any]:
         "accuracy": {name: float(value) for name, value in system.accuracy.items()},
         "columns": system.columns,
         "driving": system.driving,
+        "discounted": system.discounted,
     }
 
 
@@ -140,6 +141,7 @@ def rebuilt(model: dict[str, Any], arrays: Arrays) -> StateSpace:
     system = system_of(ss)
     system.seated, system.conditioned = given.get("seated"), given.get("conditioned")
     system.virtual, system.driving = texts(model["virtual"]), texts(own["driving"])
+    system.discounted = texts(own["discounted"])
     system.accuracy = {name: float(value) for name, value in own["accuracy"].items()}
     system.columns = dict(zip(own["columns"], texts([*own["columns"].values()]), strict=True))
     return ss

@@ -32,7 +32,7 @@ def split_of(monkeypatch):
         rows = np.split(np.arange(sum(lengths), dtype=float)[:, None], np.cumsum(lengths)[:-1])
         ss = pbkn.StateSpace.linear([[1]], [[1]])
         with pytest.raises(Divided) as stopped:
-            quick_fit(ss, pbkn.dataset(ss, observed=rows, truth=rows, group=group), **settings)
+            quick_fit(ss, pbkn.dataset(ss, observed=[r + 0.5 for r in rows], truth=rows, group=group), **settings)
         return [
             [{*part.own(k).truth[part.own(k).labelled, 0]} for k in np.unique(part.fold)]
             for part in stopped.value.args[0]

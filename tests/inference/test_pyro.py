@@ -20,6 +20,7 @@ SITES = {
 @pytest.mark.parametrize("guide", SITES)
 @pytest.mark.parametrize("method", ["bkn", "bkn_published", "ekf_tuned"])
 def test_a_users_own_predictive(robot_filter, robot_data, method, guide, parallel):
+    pyro.clear_param_store()  # another test's own SVI may have filled it
     filt = robot_filter(method, "mc_dropout" if method == "ekf_tuned" else guide)
     predictive = Predictive(filt.model, guide=filt.guide, num_samples=3, parallel=parallel)
     draws = predictive(filt.batch(robot_data))["state_draw"]

@@ -44,7 +44,7 @@ class Reversion(Part):
 
     def first(self, x: Tensor) -> Tensor:
         """An anchor holds a state, and then its variances."""
-        return torch.nn.functional.pad(x, (0, self.d), value=UNSET)
+        return torch.cat([x, torch.full_like(x[..., : self.d], UNSET)], dim=-1)
 
     def anchored(self, anchor: Tensor, x: Tensor, variances: Tensor, trust: Tensor) -> Tensor:
         """The anchor after a row whose channels were believed as far as `trust`."""

@@ -24,8 +24,8 @@ class Sensors:
         self.has_data = self.observes | self.has_inputs
         # A discounted sensor is too coarse to say how far the filter is off.
         self.opens = self.of_channel[self.is_gauged | ~self.is_real].any(0).double()
-        # An IMU that is integrated costs much to doubt, so only a sure fault of it counts.
-        integrates = self.has_inputs & system.f.is_trusted
+        # An IMU that is integrated into a rotation costs much to doubt, so a fault must be sure.
+        integrates = self.has_inputs & bool(system.space.rotations)
         self.is_relied_on = integrates | ~self.is_gauged.any() | ~self.has_data
         self.shows = (self.of_channel.T @ structure.shows.double() > 0).double()  # (sensor, state)
         apart = torch.where(self.of_channel > 0, structure.spacing[:, None], torch.inf)

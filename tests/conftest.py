@@ -46,4 +46,4 @@ def robot_filter(robot_data):
 def rover():
     """Fitted on sound drives, with neither truth nor a stated accuracy."""
     drives = systems.rover_drives(8, seed=0).drop_vars("truth")
-    return systems.quick_fit(systems.ROVER, drives, None, folds=1)
+    return systems.quick_fit(systems.ROVER, drives, None)

@@ -115,6 +115,7 @@ def test_the_step_on_rows_with_every_kind_of_trouble(start, monkeypatch):
     y[:3, :2] = y[8, 0] = y[40:50] = variance[5] = given["context"][0, 6] = np.nan
     y[:, 1] += 40 * (start is None)
     y[4:, 2] += 25  # a lasting jump, before the radar has earned much credit
+    y[1:10, 2] += np.nan if start else 0  # a given start is credit too, which a gap uses up
     y[12, 0] += 50
     y[14:22:2, 2] += np.linspace(3, 9, 4)  # from a doubtful reading to a wild one
     y[23:25, :2] = y[22, :2]

@@ -35,7 +35,7 @@ def assert_results(filt, data, path, backend):
 
 
 def test_all_files_are_here():
-    assert (len(TRAINED), len(SEALED)) == (5, 21)
+    assert (len(TRAINED), len(SEALED), len(STANDALONE)) == (5, 21, 3)
 
 
 @pytest.mark.parametrize("path", TRAINED, ids=lambda path: path.stem)

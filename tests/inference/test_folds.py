@@ -31,8 +31,9 @@ def split_of(monkeypatch):
     def split(lengths, group=None, **settings):
         rows = np.split(np.arange(sum(lengths), dtype=float)[:, None], np.cumsum(lengths)[:-1])
         ss = pbkn.StateSpace.linear([[1]], [[1]])
+        data = pbkn.dataset(ss, observed=[r + 0.5 for r in rows], truth=rows, group=group)
         with pytest.raises(Divided) as stopped:
-            quick_fit(ss, pbkn.dataset(ss, observed=[r + 0.5 for r in rows], truth=rows, group=group), **settings)
+            quick_fit(ss, data, **settings)
         return [
             [{*part.own(k).truth[part.own(k).labelled, 0]} for k in np.unique(part.fold)]
             for part in stopped.value.args[0]

@@ -81,7 +81,7 @@ def tumbling(magnetometer, scale=1.0, rate_scale=1.0):
     observed = np.array([np.hstack([q.inv().apply(v) for v in seen]) for q in paths])
     observed += np.random.default_rng(0).normal(0, 0.05, observed.shape)
     Q = [1e-8] * 3 + [1e-12] * 4 + [1e-3] * 3 + [1e-8] * (3 + 3 * magnetometer)
-    # The magnetometer cannot correct the tilt, so its R also covers a hundredth of a radian of that.
+    # The magnetometer cannot correct the tilt, so its R also covers 0.01 rad of that.
     R = [0.0025] * 3 + [0.0025 + (0.01 * np.linalg.norm(FIELD)) ** 2] * 3 * magnetometer
     ss = pbkn.models.attitude(magnetometer, Q=Q, R=R)
     rates = np.full((4, steps, 3), rate_scale * rate)

@@ -79,12 +79,17 @@ def _changes(values: Tensor, track: Tensor, geometry: Geometry) -> Tensor:
     return torch.cat([_size(change[:, None]) for change in changes])
 
 
-def _spacing(ss: StateSpace, rows: Row, track: Tensor, dt: Tensor) -> Tensor:
-    time = rows.dt[:, 0].cumsum(0) / dt
-    gaps = [
-        (time[b] - time[a]).nanmedian()
-        for a, b in _successive(rows.y, track, system_of(ss).channels)
-    ]
+def _pace(values: Tensor, track: Tensor, geometry: Geometry, time: Tensor) -> Tensor:
+    """How far the values move in one usual step, which is the unit of `time`."""
+    rates = (
+        geometry.difference(values[b], values[a])[:, i] / (time[b] - time[a]).clamp(min=1)
+        for i, (a, b) in enumerate(_successive(values, track, geometry))
+    )
+    return torch.cat([_size(rate[:, None]) for rate in rates])
+
+
+def _spacing(y: Tensor, track: Tensor, channels: Geometry, time: Tensor) -> Tensor:
+    gaps = [(time[b] - time[a]).nanmedian() for a, b in _successive(y, track, channels)]
     return torch.stack(gaps).nan_to_num(1.0).clamp(min=1.0)
 
 
@@ -118,6 +123,7 @@ def measure(
     steps = row.dt[follows & (row.dt[:, 0] > 0)]
     steps = steps if len(steps) else row.dt.new_tensor([[ss.dt]])
     dt, labelled = steps.median(0).values, (~space.missing(labels)).any(0)
+    time = everything.dt[:, 0].cumsum(0) / dt
 
     centre, spread = _centre_and_spread(truth, space)
     given_centre, _ = _centre_and_spread(torch.tensor(tracks.initial_state), space)
@@ -136,6 +142,7 @@ def measure(
 
     # An unlabelled state is taken at the centre, so its effect counts towards these residuals.
     moved = _difference(space, truth + 0 * before, system.move(filled(before), row.u, row.dt))
+    moved = moved * (dt / row.dt).clamp(max=1)  # or the pauses between bursts of rows would decide
     disturbance = _first_known(_size(moved), 0.01 * _changes(labels, track, space))
 
     # A state without labels gets its size from the states that it moves, or the channels.
@@ -185,7 +192,9 @@ def measure(
     side_centre, side_spread = _centre_and_spread(
         side, Geometry(list(map(str, range(side.shape[1]))))
     )
-    unlabelled = torch.where(space.is_circular, 1.0, step_size)
+    # A rate is as large as the motion that it explains, even if the labels are many rows apart.
+    pace = _first_known(_seen_through(_pace(labels, track, space, time), F_size), 0.0)
+    unlabelled = torch.where(space.is_circular, 1.0, step_size.maximum(pace))
     near = _first_known(stated_spread, spread, unlabelled)
     # A state that sensors read ranges as widely as their readings do.
     read_spread = _first_known(_seen_through(channel_spread, H_size), 0.0) * ~space.is_circular
@@ -211,7 +220,7 @@ def measure(
     structure = Structure(
         drives=drives,
         has_arbitrary_origin=is_position | space.is_circular,
-        spacing=_spacing(ss, everything, track, dt),
+        spacing=_spacing(everything.y, track, channels, time),
         longest_step=steps.quantile(0.9) if is_continuous else dt[0] * torch.inf,
         accuracy=accuracy,
         has_truth=labelled.any(),

@@ -10,7 +10,7 @@ from pbkn.filters.kalman import MOST_CORRELATED_CHANNELS
 
 # The least drift, as a share of a stated accuracy. It keeps the root's derivative finite.
 LEAST_DRIFT = 0.03
-FARTHEST_DRIFT = 4.0  # times its size
+FARTHEST_DRIFT = 10.0  # times its size; a real receiver among buildings goes that far
 MOST_DRIFTS = 24  # each is a state, and a step costs at least the square of the states
 
 

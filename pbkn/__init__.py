@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from pbkn.statespace.model import StateSpace
     from pbkn.statespace.rigs.file import rig
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Filter",
     "PbknError",

@@ -78,3 +78,12 @@ def test_what_a_parked_car_cannot_show_is_said():
         said = found("inertial", own | {"mag": sensors.magnetometer()}, drive, columns)
     assert all("cannot be told" in text for text in said.values())
     assert "yaw" not in said["imu"].partition("(")[0]
+
+
+def test_a_cars_turns_show_its_tilt_despite_the_accelerometers_bias():
+    drive = Drive(0, 120)
+    own = {"imu": sensors.imu(), "gps": sensors.gps(), "car": sensors.rolling()}
+    columns = drive.imu() | drive.gps()
+    columns["u_imu_ax"] += 0.3  # gravity alone would give a pitch of 1.8°
+    roll, pitch, _ = re.findall(r"(-?[\d.]+)°", found("inertial", own, drive, columns)["imu"])
+    assert abs(float(roll)) + abs(float(pitch)) < 0.3

@@ -108,6 +108,8 @@ class Rig:
             fine = None
             if "mounting" in sensor.parameters:
                 fine = np.asarray(parameters[f"{prefix}mounting"]).reshape(-1, 3).mean(axis=0)
+            elif "yaw" in sensor.parameters:
+                fine = np.array([0, 0, np.mean(np.asarray(parameters[f"{prefix}yaw"]))])
             if sensor.mount.note:
                 lines.append(("mounting", f"{name}: {sensor.mount.text(fine)}"))
         return lines

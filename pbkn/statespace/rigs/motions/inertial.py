@@ -36,6 +36,9 @@ SCALE_WANDER, SCALE_TIME = 3e-4, 5.0  # it fades in that many seconds of clear a
 # The true scale is near zero. One beyond USUAL_SCALE shows that the search is not over, and that
 # the tilt has taken up some of the heading's error. For each 1 beyond, they wander so fast.
 USUAL_SCALE, LOST_HEADING, LOST_TILT = 0.02, 1.0, 0.06
+# The deviations, in radians, of how far a vehicle's nose points above its direction of travel. That
+# changes with the load, and half a degree of it doubles the error in an outage.
+RAKE = (0.01, 1e-5)
 
 
 class Inertial(Motion):
@@ -66,6 +69,8 @@ class Inertial(Motion):
         if has_world and "heading" not in shows:
             self.deviations["acceleration_scale"] = (search.SCALE, SCALE_WANDER)
             self.deviations[search.CORRECTION] = search.CORRECTION_DEVIATIONS
+        if "forward" in shows:
+            self.deviations["rake"] = RAKE
         if imu.arm.any():
             self.deviations |= dict.fromkeys(LAST_RATE, (0.1, 1e-4))
 
@@ -76,6 +81,9 @@ class Inertial(Motion):
         if search.CORRECTION in states:
             factor, error = 1 + states["acceleration_scale"], turn_error(q)[..., 2:]
             reckoned = search.Searched(factor, 0 * error, error).unscaled(velocity)
+        own_velocity = rotate(inverse(q), reckoned)
+        if "rake" in states:
+            own_velocity = own_velocity + upwards(states["rake"] * own_velocity[..., :1].detach())
         return at_rest(
             states,
             u,
@@ -85,7 +93,7 @@ class Inertial(Motion):
             orientation=q,
             rate=parameters.get("gyro_scale", 1.0) * (rate - joined(states, gyroscope.BIAS)),
             force=force - joined(states, ACCEL_BIAS),
-            own_velocity=rotate(inverse(q), reckoned),
+            own_velocity=own_velocity,
             is_still=states["recent_rate"] < gyroscope.REST_RATE,
         )
 

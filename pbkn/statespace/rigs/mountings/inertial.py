@@ -25,6 +25,7 @@ from pbkn.statespace.rigs.mountings.survey import (
 from pbkn.statespace.units import GRAVITY
 
 CLEAR_CORRELATION = 0.6  # of a gyroscope with the turns that other sensors show
+GRAVITY_TILT = 0.03  # radians: the usual error of a vehicle's vertical, as its mean force shows it
 
 
 def _gravity(force: Floats) -> Floats | None:
@@ -65,10 +66,28 @@ def upright(survey: Survey, force: Floats, rate: Floats) -> Mounting:
     return Mounting(levelling(up), note, ("roll", "pitch"))
 
 
+def _on_ground(force: Floats, rate: Floats) -> Rotation:
+    """A vehicle's roll and pitch.
+
+    Gravity is off by the accelerometer's bias and the ground's slope. The axis about which the
+    vehicle turns is not, so it counts for as much as the turns show it.
+    """
+    up, span = _gravity(force), SPANS[1]
+    level = levelling(UP if up is None else up)
+    rate = smoothed(level.apply(rate), span)
+    rate = rate[np.isfinite(rate).all(axis=1)]
+    if (count := len(rate) * STEP / span / 2) < 4:
+        return level
+    covariance = np.cov(rate.T) + 1e-12 * np.eye(3)
+    noise = covariance.diagonal()[:2].mean() / count
+    weight = covariance[2, 2] + noise / GRAVITY_TILT**2
+    axis = np.append(covariance[2, :2] / weight, 1.0)
+    return levelling(level.inv().apply(axis))
+
+
 def on_vehicle(survey: Survey, force: Floats, rate: Floats) -> tuple[Mounting, float]:
     """With the standard error of its yaw. A vehicle accelerates by its speed's change and turns."""
-    up = _gravity(force)
-    level = levelling(UP if up is None else up)
+    level = _on_ground(force, rate)
     felt, turn = in_plane(level.apply(force)), level.apply(rate)[:, 2]
 
     def compared(span: float) -> tuple[float, float]:

@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from pbkn.statespace import units
-from pbkn.statespace.quaternions import cross, from_vector, rotate
-from pbkn.statespace.rigs.body import Body, Values, upwards
+from pbkn.statespace.quaternions import cross, rotate
+from pbkn.statespace.rigs.body import Body, Values, about_vertical, upwards
 from pbkn.statespace.rigs.gyroscope import REST_RATE
 from pbkn.statespace.rigs.mountings.inertial import beside_imu, on_vehicle, upright
 from pbkn.statespace.rigs.mountings.mounting import Mounting
@@ -57,15 +57,18 @@ class IMU(Sensor):
         self.discounted = [name for name in ACCURACY if name != RATE[self.axis - 3]]
 
     def _refine(self, error: float) -> None:
-        """Wheels show the body's axes more finely than anyone can measure them."""
-        self.parameters = {"mounting": dist.Normal(0.0, torch.tensor([0.03, 0.03, error]).double())}
+        """Wheels show the yaw more finely than anyone can measure it.
+
+        Training cannot refine the tilt, since a change to it jolts a filter that has settled.
+        """
+        self.parameters = {"yaw": dist.Normal(torch.zeros(1).double(), error)}
 
     def in_body(self, u: Tensor, parameters: Values) -> tuple[Tensor, Tensor]:
         """The force and the rate. `parameters` are the motion's, with this IMU's own."""
         force, rate = self.mount.to_body(u[..., :3]), self.mount.to_body(u[..., 3:])
-        if "mounting" not in parameters:
+        if "yaw" not in parameters:
             return force, rate
-        turn = from_vector(parameters["mounting"])
+        turn = about_vertical(parameters["yaw"])
         return rotate(turn, force), rotate(turn, rate)
 
     def read(self, body: Body, own: Values) -> Tensor:
@@ -116,7 +119,7 @@ class IMU(Sensor):
             self.mount = beside_imu(survey, force, rate)
         elif self.is_vehicle:
             self.mount, error = on_vehicle(survey, force, rate)
-            self._refine(float(np.clip(2 * error, 0.03, 0.5)))
+            self._refine(float(np.clip(error, 0.01, 0.5)))
         else:
             self.mount = Mounting(Rotation.identity(), "its axes are the body's", ())
         if survey.imu is None:

@@ -46,6 +46,7 @@ class System:
     discounted: tuple[str, ...] = ()
     unpredicted: tuple[str, ...] = ()
     driving: tuple[str, ...] = ()  # states whose process noise goes in before f, as an input's
+    alike: tuple[tuple[str, ...], ...] = ()  # groups of states with one size of process noise
     warned_untraceable = False
 
     def __init__(self, ss: "StateSpace", priors: dict[str, Prior]) -> None:

@@ -191,7 +191,7 @@ class Oracle:
         fading = steps / (steps + memory.FADING_READINGS * self.spacing)
         held = np.minimum(self.fault, memory.SURE)
         self.fault = np.where(is_judged, fault, held + fading * (memory.SOUND - held))
-        faded = self.log_report + fading * (c.log_in_outage - self.log_report)
+        faded = (1 - fading) * self.log_report
         self.log_report = np.where(is_judged, v.log_report, faded)
         self.disputed *= (1 - fading)[:, None]
         self.disputed[is_seen] = ((faulty * expit(v.dispute))[:, None] * moves)[is_seen]

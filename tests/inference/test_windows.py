@@ -8,8 +8,10 @@ from pbkn.data.tracks import Tracks
 from pbkn.filters.base import Options
 from pbkn.filters.ekf_tuned import TunedEKF
 from pbkn.filters.measuring import measure
+from pbkn.inference.training.blackouts import Blackouts
 from pbkn.inference.training.folds import ByFold, hold_out
 from pbkn.inference.training.windows import Windows
+from tests.statespace.robots import Drive
 
 SS = pbkn.StateSpace.linear([[1]], [[1]])
 
@@ -52,3 +54,15 @@ def test_training_and_validation_share_no_label(lengths, whole):
     assert first | second == set(range(1200))
     assert 0.1 < len(second) / 1200 < 0.2
     assert validation.labelled.all() == whole
+
+
+def test_blackouts_take_the_fixes_and_leave_the_wheels():
+    ss = pbkn.rig("planar", {"gps": pbkn.sensors.gps(), "wheels": pbkn.sensors.wheels()})
+    drive = Drive(0, 120)
+    tracks = Tracks.of(ss, pbkn.read_table(drive.table(ss, drive.gps() | drive.wheels()), ss))
+    method = TunedEKF(ss, measure(ss, tracks), "mc_dropout", Options())
+    blackouts, rows = Blackouts(method, 0.3), np.zeros((200, 2000, 3))
+    hidden, _ = blackouts.drawn(np.zeros(200, int), 2000, np.random.default_rng(0))
+    blackouts.hide(rows, hidden)
+    # Blackouts that overlap take a little less than their share.
+    assert np.isnan(rows).mean((0, 1)) == pytest.approx([0.25, 0.25, 0], abs=0.03)

@@ -22,6 +22,9 @@ class Push(Part):
     def build(self) -> None:
         # A state with `deviations` is already the model's own account of such a force.
         free = ~start.is_described(self.ss)
+        # Beside an accelerometer, a push could stand in for any error of the tilt, and hide it.
+        turns = [axis for own in self.system.space.turns for axis in own]
+        free &= ~self.scales.structure.drives[:, turns].any(1)
         is_top = free & ~(self.scales.structure.drives & free).any(1)
         self.onto = torch.eye(self.d, dtype=torch.float64)[:, is_top if is_top.any() else free]
         self.count = self.onto.shape[1]

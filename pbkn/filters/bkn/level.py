@@ -48,6 +48,8 @@ class Level(Part):
         self.learn("log_forgetting", 1, first=-4.0)
         # With one sensor, its own factor would only repeat the common one.
         self.has_own = self.sensors.observes & (self.sensors.observes.sum() > 1)
+        # The innovations of wheels or a gyroscope show the manoeuvres more than the noise.
+        self.sets_common = self.sensors.to_channels(self.sensors.locates.double())
 
     def member(self, own: Constants) -> Member:
         return {
@@ -73,6 +75,7 @@ class Level(Part):
         """
         if "forgetting" not in member:
             return Levels.first(self.sensors.count), old.common
+        every, counts = counts, counts * self.sets_common
         count = counts.sum(-1, keepdim=True)
         sides = (squares - MEDIAN_SQUARE) / (squares + MEDIAN_SQUARE) * counts
         side = sides.sum(-1, keepdim=True) * count.clamp(min=1).rsqrt()
@@ -87,7 +90,7 @@ class Level(Part):
         usual = old.usual + (common.log() - old.usual) * (count / readings.clamp(min=1)).clamp(
             max=1
         )
-        own = old.own * (1 + OWN_RATE * self.sensors.mean(squares - 1, counts))
+        own = old.own * (1 + OWN_RATE * self.sensors.mean(squares - 1, every))
         own = torch.where(self.has_own, own.clamp(*OWN_RANGE), torch.ones_like(common))
         # Early in a track, a falling level is only a better estimate of the old one.
         has_dropped = (trend < -DROP * ALARM) & (old.readings > SETTLING * counts.shape[-1] ** 0.5)

@@ -99,7 +99,7 @@ class Remembering(AugmentedModel):
         # What was said of a sensor fades while it is silent.
         kept = 1 / (1 + foreseen.elapsed / (FADING_READINGS * sensors.spacing))
         fault = SOUND + kept * (state.fault.clamp(max=SURE) - SOUND)
-        log_report = kept * state.log_report + (1 - kept) * member.get("log_in_outage", 0)
+        log_report = kept * state.log_report
         disputed = state.disputed
         if self.memory_size:
             asked = (belief.faulty * verdict.dispute.sigmoid())[..., None] * moves

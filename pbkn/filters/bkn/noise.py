@@ -37,6 +37,11 @@ class Noise(Part):
         self.has_own_errors = start.has_own_errors(self.ss, self.scales)
         self.is_rated = torch.tensor([n in self.system.accuracy for n in self.ss.inputs]).bool()
         self.q_free = kalman.outer(~self.is_described)
+        names, self.pooling = self.system.space.tangent_names, torch.eye(d, dtype=torch.float64)
+        for group in self.system.alike:
+            own = torch.tensor([name in group for name in names])
+            self.pooling[own] = own / own.double().sum()
+            self.q_free &= ~kalman.outer(own)
         is_small = of_channel.sum(0) <= kalman.MOST_CORRELATED_CHANNELS
         self.r_free = (of_channel * is_small) @ of_channel.T > 0
         # An input that only h reads is often a setting, such as the place of a beacon.
@@ -61,7 +66,8 @@ class Noise(Part):
         unseen = self._refined(own["log_unseen"] * ~is_fixed, self.is_described, most)
         given = torch.where(scales.labelled, GIVEN_START, 1.0) * scales.disturbance
         found = {
-            "q": scales.disturbance * self._refined(own["log_q"], self.is_described, most),
+            "q": scales.disturbance
+            * self._refined(own["log_q"] @ self.pooling, self.is_described, most),
             "r": scales.noise * self._refined(own["log_r"], self.has_own_errors, MOST_REFINED),
             "u": scales.structure.input_noise
             * self._refined(own["log_u"], self.is_rated, MOST_REFINED)

@@ -18,16 +18,11 @@ LARGEST_LOG_FACTOR = 6.0
 class Report(Part):
     def build(self) -> None:
         self.learn("log_scale", self.d)
-        self.learn("log_in_outage", self.sensors.count, width=1.0)
         self.learn("steady", 1)
         self.has_own_errors = start.has_own_errors(self.ss, self.scales).double()
 
     def member(self, own: Constants) -> Member:
-        return {
-            "log_scale": own["log_scale"],
-            "log_in_outage": own["log_in_outage"],
-            "steady_odds": own["steady"].exp(),
-        }
+        return {"log_scale": own["log_scale"], "steady_odds": own["steady"].exp()}
 
     def scaled(self, P: Tensor, member: Member, levels: Levels, by_sensor: Tensor) -> Tensor:
         """An angle whose variance passes 1 rad² is unknown, whatever the factor."""

@@ -8,6 +8,7 @@ from pbkn.filters.base import Member
 from pbkn.filters.bkn.part import Constants, Part
 
 UNSET = 1e30  # an anchor's variance before the first row
+LEAST_REACH = 0.25  # of a position's spread in training; a few short outages could teach less
 
 
 class Reversion(Part):
@@ -25,7 +26,7 @@ class Reversion(Part):
         self.learn("log_rate", self.d, first=-4.0)
 
     def member(self, own: Constants) -> Member:
-        reach = own["log_reach"].exp() * self.scales.spread
+        reach = (own["log_reach"].exp() + LEAST_REACH * self.is_shown) * self.scales.spread
         return {"reach_squared": reach.square(), "reversion": own["log_rate"].exp()}
 
     def forward(

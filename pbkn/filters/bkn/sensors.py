@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from pbkn.filters import start
 from pbkn.filters.scales import Scales
 from pbkn.statespace.model import StateSpace, system_of
 
@@ -28,6 +29,10 @@ class Sensors:
         integrates = self.has_inputs & bool(system.space.rotations)
         self.is_relied_on = integrates | ~self.is_gauged.any() | ~self.has_data
         self.shows = (self.of_channel.T @ structure.shows.double() > 0).double()  # (sensor, state)
+        # Those that show where the motion has led, as fixes do and wheels do not; or else all.
+        is_error = start.is_described(ss) & ~system.space.is_circular
+        locates = (self.shows * (~structure.drives.any(0) & ~is_error)).any(1) & self.observes
+        self.locates = locates if locates.any() else self.observes
         apart = torch.where(self.of_channel > 0, structure.spacing[:, None], torch.inf)
         self.spacing = apart.amin(0).nan_to_num(posinf=1.0)  # usual steps between its readings
         # A sensor can be checked if another one bears on the same states, or on linked ones.

@@ -18,7 +18,7 @@ from pbkn.inference.ensemble.runs import prepared
 from pbkn.inference.program import losses
 from pbkn.inference.program.guide import draw_members
 from pbkn.inference.program.training import FAULT_WEIGHT
-from pbkn.inference.training.blackouts import blackouts
+from pbkn.inference.training.blackouts import Blackouts
 from pbkn.inference.training.faults import Faults
 from pbkn.inference.training.folds import ByFold
 
@@ -69,12 +69,10 @@ class Validator:
         tracks, _ = data.tracks.subdivided(method.longest_step, method.n)
         tracks = replace(tracks, rows=tracks.rows.copy())
         if not self.has_truth:
-            rng, spacing = np.random.default_rng(seed), float(method.scales.structure.spacing.max())
-            (hidden,), _ = blackouts(
-                np.zeros(1, np.int64), len(tracks.rows), objective.hidden, spacing, rng
-            )
+            blackouts, rng = Blackouts(method, objective.hidden), np.random.default_rng(seed)
+            (hidden,), _ = blackouts.drawn(np.zeros(1, np.int64), len(tracks.rows), rng)
             hidden[tracks.offsets[:-1]] = False
-            tracks.rows[hidden, : method.n] = np.nan
+            blackouts.hide(tracks.rows, hidden)
         inputs = tracks.rows[:, method.n + 2 :][:, : len(method.ss.inputs)].copy()
         is_faulty = np.full((len(inputs), len(method.sensors)), np.nan)
         if faults is not None:

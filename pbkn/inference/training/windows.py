@@ -15,7 +15,7 @@ from pbkn.data.tracks import Integers, mark_start, spans
 from pbkn.data.values import Floats
 from pbkn.filters.trainable import Trainable
 from pbkn.inference.program.training import TrainingBatch
-from pbkn.inference.training.blackouts import blackouts
+from pbkn.inference.training.blackouts import Blackouts
 from pbkn.inference.training.faults import Fault, Faults
 from pbkn.inference.training.folds import ByFold
 
@@ -47,7 +47,7 @@ class Windows:
         self.is_spoiled = (np.arange(len(data.fold)) >= sound) & (faults is not None)
         tracks, most_rows, self.channels = data.tracks, method.schedule.window, method.n
         self.tracks, self.fold, self.folds = tracks, data.fold, method.folds
-        self.hidden, self.spacing = hidden, float(method.scales.structure.spacing.max())
+        self.blackouts = Blackouts(method, hidden) if hidden else None
         self.rng = np.random.default_rng(seed)
         longest = min(int(tracks.lengths.max()), 3 * most_rows)
         self.length = math.ceil(longest / math.ceil(longest / most_rows))
@@ -120,12 +120,10 @@ class Windows:
         mark_start(rows[:, 0], window < 0, self.channels)
         inputs = rows[..., self.channels + 2 :][..., : len(self.method.ss.inputs)].copy()
         carried, still_hidden = self.carried[window], self.still_hidden[window] * continues
-        if self.hidden:
-            hidden, still_hidden = blackouts(
-                still_hidden, index.shape[1], self.hidden, self.spacing, self.rng
-            )
+        if self.blackouts:
+            hidden, still_hidden = self.blackouts.drawn(still_hidden, index.shape[1], self.rng)
             hidden[:, 0] &= continues
-            rows[hidden, : self.channels] = np.nan
+            self.blackouts.hide(rows, hidden)
         is_faulty = np.full((*real.shape, len(self.method.sensors)), np.nan)
         unfinished = [
             self.unfinished[w] if on else None for w, on in zip(window, continues, strict=True)

@@ -99,7 +99,7 @@ class Assembly:
         system.seated, system.conditioned = self.seated, self.conditioned
         system.virtual, system.driving = tuple(self.virtual), tuple(self.motion.driving)
         system.discounted = tuple(n for m in self.members for n in m.names(m.sensor.discounted))
-        system.wander = dict(self.motion.wander)
+        system.wander, system.alike = dict(self.motion.wander), self.motion.alike
         system.check_units = self.check_units
         return ss
 

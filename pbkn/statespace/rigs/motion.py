@@ -18,6 +18,7 @@ class Motion:
     rotations: Sequence[Sequence[str]] = ()
     driving: Sequence[str] = ()  # see `System`
     wander: Mapping[str, float] = {}  # see `System`
+    alike: tuple[tuple[str, ...], ...] = ()  # see `System`
     parameters: Mapping[str, Any] = {}
 
     def body(self, states: Values, u: Tensor, dt: Tensor, parameters: Values) -> Body:

@@ -50,6 +50,7 @@ class Inertial(Motion):
     first = (*POSITION, *VELOCITY, *QUATERNION)
     rotations = (QUATERNION,)
     wander = dict.fromkeys(POSITION, 0.003) | dict.fromkeys(VELOCITY, 0.03)
+    alike = (("x", "y"), ("vx", "vy"), ("qx", "qy"))  # the next drive may lead another way
 
     def __init__(
         self, imu: IMU, shows: Collection[str], has_world: bool, is_plain: bool = False

@@ -50,6 +50,7 @@ class Planar(Motion):
     angles = ("heading",)
     driving = ("speed", "turn_rate")
     wander = dict.fromkeys("xy", 0.03) | {"speed": 0.3, "turn_rate": 0.2}
+    alike = (("x", "y"),)  # the next drive may lead another way
 
     def __init__(self, shows: Collection[str], has_world: bool) -> None:
         self.shows, self.searches = shows, has_world and "heading" not in shows

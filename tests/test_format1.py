@@ -59,7 +59,7 @@ def test_saving_again_changes_nothing(stored, tmp_path):
     assert_as_stored(again.predict(data, **SETTINGS), wanted)
     assert container.unpack((tmp_path / "again").read_bytes(), "again")[0]["format_version"] == 1
     assert "release 1" in str(again)
-    with pytest.raises(pbkn.PbknError, match=r"as release 1 saved it.*cannot smooth.*Fit bkn"):
+    with pytest.raises(pbkn.PbknError, match=r"as pbkn 0.1 saved it.*cannot smooth.*Fit bkn"):
         again.smooth(data)
 
 

@@ -15,7 +15,7 @@ from tests.systems import RESULTS, assert_as_stored
 
 FOLDER = Path(__file__).parent / "stored/format2"
 TRAINED, SEALED = (sorted(FOLDER.glob(f"{name}/*.safetensors")) for name in ("trained", "sealed"))
-STANDALONE = sorted(FOLDER.parent.glob("format3/trained/*.safetensors"))
+FORMAT_3 = sorted(FOLDER.parent.glob("format3/trained/*.safetensors"))
 
 # The data is extreme on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore::pbkn.PbknWarning")
@@ -35,7 +35,7 @@ def assert_results(filt, data, path, backend):
 
 
 def test_all_files_are_here():
-    assert (len(TRAINED), len(SEALED), len(STANDALONE)) == (5, 21, 3)
+    assert (len(TRAINED), len(SEALED), len(FORMAT_3)) == (5, 21, 4)
 
 
 @pytest.mark.parametrize("path", TRAINED, ids=lambda path: path.stem)
@@ -74,6 +74,7 @@ def test_a_calibrated_filter_is_saved_again_in_its_format(tmp_path):
     xr.testing.assert_identical(pbkn.load(tmp_path / "again").predict(data), filt.predict(data))
 
 
-@pytest.mark.parametrize("path", STANDALONE, ids=lambda path: path.stem)
-def test_files_that_stand_alone(path):
-    assert_results(pbkn.load(path), xr.load_dataset(path.with_suffix(".nc")), path, "auto")
+@pytest.mark.parametrize("path", FORMAT_3, ids=lambda path: path.stem)
+def test_files_of_format_3(path):
+    filt = pbkn.load(path, MODELS["implicit"] if path.stem == "implicit" else None)
+    assert_results(filt, xr.load_dataset(path.with_suffix(".nc")), path, "auto")

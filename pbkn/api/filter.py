@@ -150,7 +150,7 @@ class Filter:
         True
         """
         if not self._fitted.outline.is_kalman:
-            old = " as release 1 saved it" if self.method in ("bkn", "ekf_tuned") else ""
+            old = " as pbkn 0.1 saved it" if self.method in ("bkn", "ekf_tuned") else ""
             raise PbknError(
                 f"The method {self.method!r}{old} keeps no Kalman filter's matrices, so it cannot "
                 "smooth. Fit bkn, ekf_tuned or ekf with this release."
@@ -390,7 +390,7 @@ def load(path: PathLike, ss: StateSpace | None = None) -> Filter:
     Parameters
     ----------
     ss
-        Needed only if your own f and h cannot be compiled, or the file is from release 1 or 2. It
+        Needed only if your own f and h cannot be compiled, or the file is from pbkn 0.1 or 0.2. It
         must be the model that the filter was fitted with.
     """
     if not isinstance(path, str | os.PathLike):

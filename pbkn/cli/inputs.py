@@ -91,7 +91,7 @@ def origin_of(given: str | None, filt: "pbkn.Filter | None" = None) -> Origin | 
         if filt is None or filt.origin is None:
             raise PbknError(
                 "--origin saved needs a filter that was fitted on latitudes and longitudes, by "
-                "release 3 or later. Give LATITUDE,LONGITUDE,ALTITUDE instead."
+                "pbkn 0.3 or later. Give LATITUDE,LONGITUDE,ALTITUDE instead."
             )
         return Origin(*filt.origin)
     try:

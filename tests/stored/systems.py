@@ -1,4 +1,4 @@
-"""The models of format 2's trained filters. Their files recognise them, so they must not change."""
+"""The models of the stored filters. Their files recognise them, so they must not change."""
 
 import pyro.distributions as dist
 import torch
@@ -42,6 +42,16 @@ MODELS = {
         bounds={"charge": (0, 1)},
         Q=1e-3,
         R=1e-2,
+    ),
+    # It cannot be compiled, so its file of format 3 holds weights, and runs on today's step.
+    "implicit": pbkn.StateSpace(
+        lambda x: torch.linalg.solve(x.new_tensor([[1, -1], [0.01, 1]]), x[..., None])[..., 0],
+        lambda x: x[..., [0, 0]],
+        states=["x", "v"],
+        observations=["near", "far"],
+        sensors={"near": ["near"], "far": ["far"]},
+        Q=0.01,
+        R=[0.5, 2.0],
     ),
 }
 

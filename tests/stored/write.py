@@ -61,7 +61,21 @@ def rig(motion):
     return ss, pbkn.dataset(ss, observed=observed, **controls), settings
 
 
-CASES = {"cart": cart, "planar": lambda: rig("planar"), "inertial": lambda: rig("inertial")}
+def implicit():
+    """With a gap, an outlier and a sensor that jumps."""
+    data = pbkn.simulate(MODELS["implicit"], trajectories=12, steps=24)
+    data["observed"][:, 8:12] = np.nan
+    data["observed"][0, 14, 0] += 30
+    data["observed"][1, 16:, 1] += 15
+    return MODELS["implicit"], data, {"folds": 2}
+
+
+CASES = {
+    "cart": cart,
+    "implicit": implicit,
+    "planar": lambda: rig("planar"),
+    "inertial": lambda: rig("inertial"),
+}
 
 
 def write_small():
@@ -84,7 +98,7 @@ def write_trained():
             continue
         ss, data, settings = case()
         filt = quick_fit(ss, data, 5, **settings)
-        filt = stirred(with_every_part(filt) if name == "cart" else filt)
+        filt = stirred(with_every_part(filt) if name in MODELS else filt)
         filt.save(path)
         data = data.isel(trajectory=[0, 1]).drop_vars("truth", errors="ignore")
         data.to_netcdf(path.with_suffix(".nc"))

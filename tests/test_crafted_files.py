@@ -18,6 +18,7 @@ from tests.systems import quick_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::pbkn.PbknWarning", "ignore::RuntimeWarning")
 SS = pbkn.models.constant_velocity(["x"], Q=0.1, R=1.0)
+ROWS = pbkn.simulate(SS, trajectories=1, steps=3)
 FUZZ = settings(max_examples=150, derandomize=True, deadline=None, database=None)
 ODD = [0, 1, -1, 2, 255, 2**16 - 1, 2**31 - 1, 2**32 - 1, 0.5, 1e300, np.inf, np.nan]
 
@@ -60,6 +61,7 @@ def use(description, arrays):
             assert_in_bounds(kernel.routine(name).program, kernel.weights.shape[1])
         str(filt), (tracker := filt.stream()).step([0.0]), tracker.step(None)
         tracker.distances([[1.0]])
+        filt.predict(ROWS), filt.history
 
 
 @FUZZ
@@ -123,3 +125,25 @@ def test_each_check_names_its_cause(parts, name, where, value, sign):
     ).astype(array.dtype)
     with pytest.raises(pbkn.PbknError, match=sign):
         loaded(description, arrays | {f"listings.step.{name}": array})
+
+
+def test_only_the_step_may_use_the_matrices(parts):
+    description, arrays = copy.deepcopy(parts[0]), dict(parts[1])
+    description["step"]["sites"], arrays["draws.role"] = {"role": 1}, np.zeros((20, 1))
+    member = {
+        "kinds": np.array([KINDS.index(kind) for kind in ("input", "dense", "pick")], "u1"),
+        "operands": np.array([0, 1], "u1"),
+        "details": np.array([2.0 * description["step"]["matrices"], 0.0]),
+        "inputs.role": np.array([0], "u1"),
+        "outputs.member": np.full(description["step"]["member"], 2, "u1"),
+    }
+    arrays[f"matrices.{description['step']['matrices']}"] = np.ones((2, 1, 1))
+    description["step"]["matrices"] += 1
+    with pytest.raises(pbkn.PbknError, match="damaged"):
+        loaded(description, arrays | container.prefixed("listings.member.", member))
+
+
+def test_the_outline_cannot_rename_the_model(parts):
+    description = copy.deepcopy(parts[0])
+    description["outline"] |= {"states": ["a", "b"], "rotations": [["a", "b", "a", "b"]]}
+    assert loaded(description, parts[1]).predict(ROWS).equals(loaded(*parts).predict(ROWS))

@@ -212,11 +212,12 @@ def score(
     members: Members = 20,
     seed: Seed = 0,
     align_truth: AlignTruth = False,
+    origin: Origin = None,
 ) -> None:
     """Print accuracy and calibration, against the ground truth if there is any."""
     from pbkn.cli import commands, inputs
 
-    data = inputs.Data(tables, column or [], align_truth)
+    data = inputs.Data(tables, column or [], align_truth, origin)
     commands.score(file, model, data, {"members": members, "seed": seed}, as_json)
 
 
@@ -234,11 +235,12 @@ def report(
     members: Members = 20,
     seed: Seed = 0,
     align_truth: AlignTruth = False,
+    origin: Origin = None,
 ) -> None:
     """Compare filters' error bars in one HTML page."""
     from pbkn.cli import commands, inputs
 
-    data = inputs.Data(tables, column or [], align_truth)
+    data = inputs.Data(tables, column or [], align_truth, origin)
     commands.report(files, model, data, {"members": members, "seed": seed}, output)
 
 

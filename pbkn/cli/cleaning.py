@@ -22,6 +22,7 @@ from pbkn.data.tables.decoding import declared_encoding
 from pbkn.data.values import Floats
 
 _LEAST_POINTS, _LEAST_IN_A_RUN = 10, 4
+_FAR_APART = 100.0  # metres, for two fixes of one instant
 
 
 def clean(source: Path, output: Path, accuracy: float) -> None:
@@ -37,7 +38,9 @@ def clean(source: Path, output: Path, accuracy: float) -> None:
         with replacing(output) as scratch:
             moved.filter([TRACK, "segment", "time", *GEODETIC]).to_csv(scratch, index=False)
     elif ending == ".gpx" and log.format != "GPX":
-        save_gpx([Track(source.stem, moved["time"], moved[list(GEODETIC)].to_numpy())], output)
+        parts = (own for _, own in moved.groupby(_run_numbers(moved)))
+        tracks = (Track(source.stem, own["time"], own[list(GEODETIC)].to_numpy()) for own in parts)
+        save_gpx(tracks, output)
     else:
         _rewrite(log, source, output, frame["time"].to_numpy(), degrees)
     print(f"Smoothed {len(moved):,} points, of which {leaps:,} were spikes.\nWrote {output}")
@@ -52,14 +55,16 @@ def _fixes(log: Log) -> pd.DataFrame:
     return frame.reset_index(drop=True)
 
 
+def _run_numbers(fixes: pd.DataFrame) -> pd.Series:
+    """A clock that goes far back starts another run, as a new segment does."""
+    is_new = (fixes.filter([TRACK, "segment"]).diff() > 0).any(axis=1)
+    return (is_new | (fixes["time"].diff() < -60)).cumsum()
+
+
 def _cleaned(frame: pd.DataFrame, accuracy: float) -> tuple[Floats, int]:
     """Latitude and longitude by row, or NaN where they stay; and the number of spikes."""
     fixes = frame.dropna(subset=["latitude", "time"]).assign(altitude=0.0)
-    # A clock that goes far back starts another run, as a new segment does.
-    starts = (fixes["time"].diff() < -60) | (fixes.filter([TRACK, "segment"]).diff() > 0).any(
-        axis=1
-    )
-    runs = [run.sort_values("time", kind="stable") for _, run in fixes.groupby(starts.cumsum())]
+    runs = [run.sort_values("time", kind="stable") for _, run in fixes.groupby(_run_numbers(fixes))]
     runs = [run for run in runs if len(run) >= _LEAST_IN_A_RUN]
     times = [run["time"].to_numpy() for run in runs]
     steps = np.concatenate([[], *(np.diff(np.unique(time)) for time in times)])
@@ -74,6 +79,12 @@ def _cleaned(frame: pd.DataFrame, accuracy: float) -> tuple[Floats, int]:
     observed, count = [], 0
     for run, time, origin in zip(runs, times, origins, strict=True):
         points = origin.to_local(run[list(GEODETIC)].to_numpy())[:, :2]
+        is_far = np.linalg.norm(np.diff(points, axis=0), axis=1) > _FAR_APART
+        if (is_far & (np.diff(time) == 0)).sum() >= _LEAST_IN_A_RUN:
+            raise PbknError(
+                "The log has fixes that share their times but lie far apart, as if it held two "
+                "runs. Put each run into a file of its own."
+            )
         leaps = spikes(time, points)
         observed.append(np.where(leaps[:, None], np.nan, points))
         count += int(leaps.sum())
@@ -104,13 +115,14 @@ def _smoothed(
 
 def _rewrite(log: Log, source: Path, output: Path, time: Floats, degrees: Floats) -> None:
     content = text_of(source.expanduser())
-    # Latin-1 carries the bytes of any other encoding with ASCII in it through unchanged.
-    encoding = (declared_encoding(content) or "utf-8-sig").replace("utf-8-sig", "latin-1")
-    text = content.decode(encoding, "replace")
+    encoding = (declared_encoding(content) or "utf-8").replace("utf-8-sig", "utf-8")
+    # Bytes that are not UTF-8 pass through unchanged.
+    errors = "surrogateescape" if encoding == "utf-8" else "replace"
+    text = content.decode(encoding, errors)
     with warnings.catch_warnings(action="ignore", category=PbknWarning):  # as on first reading
         if log.format == "GPX":
             text = rewriting.moved_gpx(log.source, text, degrees)
         else:
             text = rewriting.moved_nmea(log.source, text, time, degrees)
     with replacing(output) as scratch:
-        scratch.write_bytes(text.encode(encoding))
+        scratch.write_bytes(text.encode(encoding, errors))

@@ -35,7 +35,8 @@ def fit(
     ss = model.declared() if model.name else None
     if not model.name:
         ss, columns, accuracy = guessing.model_for(data, model)
-        settings = ({"accuracy": accuracy} if accuracy else {}) | settings
+        if accuracy and settings["method"] in ("bkn", "ekf_tuned"):
+            settings = {"accuracy": accuracy} | settings
     naming = data.naming(context, columns | (system_of(ss).columns if ss else {}))
     opened = open_all(data.source, naming)
     ss = ss or model.built_in(opened[0].content, naming)
@@ -51,7 +52,8 @@ def fit(
             f"--column {names[0]}=NAME. Or state each observation's RMS error: {stated}."
         )
     filt = pbkn.fit(ss, table.datasets(), **settings)
-    filt._with(columns=dict(naming.columns), origin=table.attrs).save(output)
+    kept = table.attrs or (origin.as_attrs() if origin else {})
+    filt._with(columns=dict(naming.columns), origin=kept).save(output)
     print(filt)
     print(f"Wrote {output}")
 

@@ -54,6 +54,7 @@ class System:
         self.accuracy: dict[str, float] = {}  # usual RMS errors of observations and inputs
         # First guesses at how far states without `deviations` wander in a second.
         self.wander: dict[str, float] = {}
+        self.places: dict[str, list[Any]] = {}  # of a rig's sensors, as far as the user gave them
         self.columns: dict[str, str] = {}  # the ``stream:field`` of a log that feeds each column
         self.space = Geometry(ss.states, ss.angles, ss.rotations, ss.bounds)
         self.channels = Geometry(ss.observations, ss.angles, ss.rotations)

@@ -35,6 +35,7 @@ def from_bytes(content: bytes, ss: "StateSpace | None", source: str) -> Fitted |
     with refusing(source):
         columns, origin = (dict(description.get(key, {})) for key in ("columns", "origin"))
         texts([description["method"], *columns.values()])
+        require(all(np.ndim(each) == 0 for each in origin.values()), "its origin is not valid")
         kept: dict[str, Any] = {"columns": columns, "origin": origin}
         if regions := under("regions.", arrays):
             from pbkn.calibration.conformal import Regions
@@ -57,6 +58,9 @@ def from_bytes(content: bytes, ss: "StateSpace | None", source: str) -> Fitted |
 
 def _saved(description: dict[str, Any], arrays: Arrays) -> Saved:
     notes = dict(description["notes"])
+    steps = {own.shape for own in under("history.", arrays).values()}
+    fits = isinstance(description["history"], dict) and {*map(len, steps)} <= {1}
+    require(fits and len(steps) <= 1, "its history does not fit")
     printed, *_ = texts([description["printed"], *notes.values()])
     printed = "".join(each if each.isprintable() or each == "\n" else " " for each in printed)
     parameters = {name: arrays[f"parameters.{name}"] for name in description["parameters"]}

@@ -13,6 +13,7 @@ from pbkn.filters.base import Estimate, KalmanMethod, Latent, Member, Method, Op
 from pbkn.filters.published import extraction
 from pbkn.filters.scales import Scales
 from pbkn.filters.scan import Scan, estimates
+from pbkn.inference.ensemble.moments import moment_layout
 from pbkn.inference.program.guide import isolated
 from pbkn.networks.layers import Dense, Draw
 from pbkn.runtime.scan import CompiledScan
@@ -117,11 +118,13 @@ def stored_method(listings: "StoredListings", ss: StateSpace) -> StoredMethod:
         ("spread", "disturbance", "resolution", "labelled"), system.space.dimension
     )
     for name, size in sizes.items():
-        kind = np.bool_ if name == "labelled" else np.float64
+        dtype = np.bool_ if name == "labelled" else np.float64
         require(
-            arrays[name].shape == (size,) and arrays[name].dtype == kind, "its scales do not fit"
+            arrays[name].shape == (size,) and arrays[name].dtype == dtype, "its scales do not fit"
         )
     with isolated(0):
-        return (_StoredKalman if listings.outline.is_kalman else StoredMethod)(
-            listings, ss, Scales(**own)
-        )
+        kind = _StoredKalman if listings.outline.is_kalman else StoredMethod
+        method = kind(listings, ss, Scales(**own))
+    # The kernel writes the listings' results into rows that are laid out for the model.
+    require(moment_layout(method).shapes == listings.moments.shapes, "its results do not fit")
+    return method

@@ -82,6 +82,7 @@ def described(method: Method, arrays: Arrays) -> dict[str, Any]:
     reads_function = callable(ss.Q) and "Q" in method.reads_noise
     found = {key: getattr(ss, key) for key in (*_NAMES, "dt")} | _geometry(ss)
     found |= {"virtual": method.system.virtual, "reads": method.reads_noise, "functions": None}
+    found["places"] = method.system.places
     found["recipe"] = None if reads_function else recipe_of(ss)
     with suppress(Untraceable):
         listed = functions.described(ss, more := arrays.copy())
@@ -113,6 +114,9 @@ def model_of(
                 raise _refusal(
                     source, f"its {key} are {getattr(ss, key)}, and the file's are {saved[key]}"
                 )
+        for name, place in system_of(ss).places.items():
+            if place != saved.get("places", {}).get(name, place):
+                raise _refusal(source, f"its {name} has another lever arm, mounting or anchors")
         if ss.states == tuple(saved["states"]):
             check_same(ss, saved, own, reads, source, only=reads)
     elif recipe is not None and recipe["name"] in BUILDERS:

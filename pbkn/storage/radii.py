@@ -51,5 +51,6 @@ class RadiusTable(NamedTuple):
         own = cls(int(arrays["dimensions"]), *(arrays[name] for name in cls._fields[1:]))
         fits = own.factors.shape == (*np.add(own.horizons.shape, 1), *own.levels.shape)
         is_sound = own.horizons.size * own.levels.size > 0 and (own.horizons >= 0).all()
+        is_sound = is_sound and own.dimensions > 0 and (own.factors >= 0).all()
         require(fits and is_sound and own.factors.ndim == 2, "its radii do not fit")
         return own

@@ -23,10 +23,13 @@ if TYPE_CHECKING:
 
 USUAL_MEMBERS, USUAL_SEED = 20, 0  # the file holds their draws, so that they need no torch
 FLAGS = ("is_kalman", "names_faults", "reads_variance", "finishes")
+WITH_MATRICES = ("step", "step_back")  # the other listings are run without any
 
 
 def _outline(description: dict[str, Any]) -> Outline:
-    given = description["model"] | description["outline"] | {"context": description["context"]}
+    # The model has the last word on its names, since the sizes of results follow from them.
+    given = description["outline"] | description["model"] | {"context": description["context"]}
+    given["sensors"] = description["outline"]["sensors"]
     names = {
         key: texts(given[key]) for key in ("states", "observations", "inputs", "context", "sensors")
     }
@@ -101,10 +104,12 @@ class StoredListings:
         shapes = [W.shape[1:] for W in self.matrices]
         self._listings = {
             name: from_arrays(
-                arrays, f"listings.{name}.", *own, shapes if "role" in own[0] else None
+                arrays, f"listings.{name}.", *own, shapes if name in WITH_MATRICES else None
             )
             for name, own in _interfaces(self.outline, step).items()
         }
+        unit = arrays.get("repair_unit", np.ones(len(self.outline.states)))
+        require(unit.shape == (len(self.outline.states),), "its units do not fit")
         self._draws = {site: arrays[f"draws.{site}"] for site in step["sites"]}
         for site, values in self._draws.items():
             fits = (

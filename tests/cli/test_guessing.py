@@ -13,6 +13,7 @@ from tests.data.logs.writers import drive, write_bag
 def test_the_guess_leaves_out_other_filters_and_shows_an_open_choice(run):
     messages = list(drive())
     copies = {"/fix": ["/rear/fix", "/gps/filtered"], "/odom": ["/odometry/filtered"]}
+    copies["/odom"].append("/odometry/local")
     messages += [(name, *rest) for topic, *rest in messages[:80] for name in copies[topic]]
     write_bag(Path("a.bag"), "ros1", messages)
     assert "another filter's output: '/gps/filtered'" in run("inspect a.bag -o robot.yaml").out

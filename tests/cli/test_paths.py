@@ -88,7 +88,7 @@ def test_clean_changes_only_the_positions_of_a_gpx_file(run):
     points = [
         f"<trkpt lon='{LONGITUDE + p.real / EAST:.8f}' lat='{LATITUDE + p.imag / NORTH:.8f}'>"
         f"<ele>{k}</ele><time>{pd.Timestamp(START + k, unit='s'):%FT%T}Z</time><fix>3D</fix>"
-        f"<extensions><hr>{k}</hr></extensions></trkpt>\r\n"
+        f"<extensions><höhe>{k}</höhe></extensions></trkpt>\r\n"
         for k, p in enumerate(fixes)
     ]
     points[100] = "</trkseg></trk><trk><name>Zürich</name><trkseg>" + points[100]
@@ -119,5 +119,8 @@ def test_clean_takes_nmea(run):
         assert_allclose(fix["north"], -NORTH / 60_000 * np.arange(40), atol=0.5)
         assert_allclose(fix[["time", "altitude"]], np.arange(40)[:, None] + [43_200, 0])
     assert Path("clean.nmea").read_text().count("SDDPT") == 40
+    elsewhere = [(fix.replace(",00700", ",00800"), depth) for fix, depth in lines]
+    Path("two.nmea").write_text(nmea(*sum(lines + elsewhere, ())))
+    assert "two runs" in run("clean two.nmea -o out.nmea").err
     Path("short.nmea").write_text(nmea(*sum(lines[:5], ())))
     assert "5 fixes, too few" in run("clean short.nmea -o out.gpx").err

@@ -134,3 +134,15 @@ def test_readings_in_another_form_get_a_warning(change, words):
     ss, drive = pbkn.rig("inertial", {"imu": sensors.imu(), "baro": sensors.barometer()}), Drive(0)
     with pytest.warns(pbkn.PbknWarning, match=words):
         pbkn.read_table(change(drive.table(ss, drive.imu() | drive.barometer())), ss)
+
+
+def test_a_saved_filter_refuses_a_rig_with_another_lever_arm(tmp_path):
+    def rig(**settings):
+        return pbkn.rig("planar", {"gps": sensors.gps(**settings)})
+
+    data = pbkn.dataset(rig(), observed=np.arange(20.0).reshape(10, 2))
+    filt = pbkn.fit(rig(), data, method="ekf_tuned", steps=0, progress=False)
+    filt.save(path := tmp_path / "filter")
+    assert pbkn.load(path, rig(source="/fix")).ss.states == filt.ss.states
+    with pytest.raises(pbkn.PbknError, match="its gps has another lever arm"):
+        pbkn.load(path, rig(lever_arm=(5, 0, 0)))

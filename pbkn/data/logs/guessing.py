@@ -24,14 +24,15 @@ _PX4 = {
     "pose": "vehicle_visual_odometry vehicle_mocap_odometry",
 }
 _NO_SENSORS = {
-    "another filter's output": r"filtered|fused|fusion|(^|[/_])[eu]kf|estimator|odometry/gps"
+    "another filter's output": r"filtered|fused|fusion|(^|[/_])[eu]kf|estimator"
+    r"|odometry/(gps|local|global)"
     r"|local_position|global_position(?!/raw)|vehicle_(attitude|odometry)|^/tf",
     "commands or truth": r"cmd|command|goal|initialpose|setpoint|target|desired|home|origin"
     r"|truth|(^|[/_])gt($|[/_])",
 }
 _NO_WHEELS = re.compile(
     r"visual|(^|[/_])(vi?o|lio|icp)($|[/_])|camera|zed|t265|vins|lidar|laser|loam|slam|mocap|vicon"
-    r"|gps|gnss|fix|navsat|ublox"
+    r"|gps|gnss|fix|navsat|ublox|(^|/)vel$"  # the last is a receiver's, towards east and north
 )
 _FIELDS = {
     "gps": "latitude",

@@ -51,7 +51,7 @@ def read_sensor(name: str, table: PathLike | pd.DataFrame, clock: str | None) ->
         if fold(key) in ("track", "sequence") and len(np.unique(column.cells)) > 1:
             raise PbknError(
                 f"{sheet.source} has several names in its column {key!r}, but a sensor's table is "
-                "of one recording. Give a list, with a dict of tables for each."
+                "of one recording. Save each recording in a file of its own."
             )
     column = sheet.column(place, rows)
     numeric = {

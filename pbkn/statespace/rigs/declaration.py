@@ -22,6 +22,7 @@ from pbkn.statespace.rigs.settings import SettingError
 STEPS = {"planar": 0.1, "inertial": 0.02}  # seconds: each motion's usual `dt`
 LONGEST_STEP = {"planar": 10.0, "inertial": 1.0}  # a longer one is a rate, or is in milliseconds
 FRAMES = ("earth", "anchors", "own")  # the first of these that a sensor has is the world's
+PLACING = ("lever_arm", "mounting", "anchors")  # the settings that change a rig's equations
 
 
 class Rig:
@@ -81,6 +82,8 @@ class Rig:
         for each in self.members:
             system.accuracy |= {each.prefix + n: v for n, v in _accuracy(each.sensor).items()}
             system.columns |= _sources(each)
+            given = (getattr(each.sensor, key, None) for key in PLACING)
+            system.places[each.name] = [np.asarray(value).tolist() for value in given]
         return ss
 
     @torch.inference_mode(False)

@@ -74,7 +74,7 @@ def rig_from_text(text: str | bytes, source: str, dt: float | None = None) -> St
     lines: dict[tuple[str, ...], int] = {(): 1}
     try:
         _note_lines(yaml.compose(text, yaml.SafeLoader), (), lines, set())
-        return _declared(yaml.safe_load(text), dt).model()
+        return _declared(_loaded(text), dt).model()
     except (yaml.YAMLError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         raise PbknError(
@@ -86,6 +86,13 @@ def rig_from_text(text: str | bytes, source: str, dt: float | None = None) -> St
         known = (error.keys[:count] for count in range(len(error.keys), -1, -1))
         line = next(lines[keys] for keys in known if keys in lines)
         raise PbknError(f"{source}, line {line}: {error}") from None
+
+
+def _loaded(text: str | bytes) -> Any:
+    try:
+        return yaml.safe_load(text)
+    except ValueError as error:  # of a value that looks like a date or a number, and is none
+        raise yaml.YAMLError(f"{error}; put such a value in quotes") from None
 
 
 def _note_lines(node: Any, keys: tuple[str, ...], lines: dict[Any, int], seen: set[int]) -> None:

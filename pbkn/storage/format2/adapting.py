@@ -14,7 +14,7 @@ from pbkn.storage.format2.noise import Part
 MOST_TRUST = 5.0  # wild readings in a row that a settled filter holds out against
 GAP_PER_TRUST = 5.0  # readings missed; after a long gap, a surprise is the filter's own fault
 # The least threshold in standard deviations, with and without a running noise level.
-THRESHOLD, THRESHOLD_AT_FIXED_LEVEL = 7.0, 20.0
+THRESHOLD_AT_FIXED_LEVEL = 20.0
 # While the level rests on less evidence than this, the threshold widens, as Student's t does.
 DOUBTFUL_EVIDENCE = 14.0
 

@@ -43,6 +43,7 @@ def mixed_levels(name: str, seed: int, how: Settings) -> Result:
         test = scenario.simulate([0], how.size(300, 3), 50, seed=450)
         informed = pbkn.fit(scenario.model(**scenario.noise(0)), test, method="ekf")
         ours, best = (scores(each.smooth(test), test) for each in (filt, informed))
+        result["distances"] = np.mean([_distances(filt, y) for y in test.observed.values])
         result["smooth"] = ours | {"mse_db": ours["mse_db"] - best["mse_db"]}
         test = scenario.simulate(levels, 3, how.size(100_000, 50), seed=500)
         found, tenth = filt.predict(test), test.sizes["step"] // 10
@@ -50,6 +51,15 @@ def mixed_levels(name: str, seed: int, how: Settings) -> Result:
         result["long"] = [scores(found.isel(end), test.isel(end))["anees"] for end in ends]
         result["definite"] = bool(np.linalg.eigvalsh(found.covariance.fillna(0)).min() > 0)
     return result
+
+
+def _distances(filt: pbkn.Filter, observations: np.ndarray) -> float:
+    """The mean of those that a tracker gives for its own next observation, from the tenth on."""
+    tracker, found = filt.stream(), []
+    for y in observations:
+        found += [tracker.distances([y])[0]] if found else [np.nan]
+        tracker.step(y)
+    return np.mean(found[min(10, len(found) - 1) :])
 
 
 def little_data(name: str, seed: int, how: Settings) -> Result:
@@ -160,6 +170,8 @@ def simulated(results: Results, names: list[str]) -> Iterator[Line]:
     definite = "always" if all(each_seed(results, "navigation/bkn", "definite")) else "not always"
     found = f"ANEES {first:.2f} in the first tenth, {last:.2f} in the last; {definite} definite"
     yield "navigation, 100,000 steps", found
+    mean = median(results, "navigation/bkn", "distances")
+    yield "navigation, `distances`", f"{mean:.2f} on average for the right pair, where χ² has 2"
     gain = -median(results, "bimodal", "mse_db")
     yield "bimodal noise", f"{number(gain)} dB better than the Kalman filter"
 

@@ -73,6 +73,17 @@ def in_turn(results: Results) -> dict[str, str]:
     }
 
 
+def from_little(results: Results) -> str:
+    def row(name: str, variant: str) -> list[str]:
+        forms = {"rmse": ".3g", "nll": ".2f", _coverage(variant): ".1%"}
+        found = results[f"{name} from little"][variant]
+        return [name, f"`{variant}`", *(number(found[key], form) for key, form in forms.items())]
+
+    names = [name for name in tasks.LITTLE if f"{name} from little" in results]
+    rows = (row(name, variant) for name in names for variant in VARIANTS[:2])
+    return pages.table(["Task", "Method", "RMSE", "NLL", "Inside the 95% radius"], rows)
+
+
 def parts(results: Results, names: list[str]) -> str:
     def gain(name: str, part: str) -> str:
         runs = [
@@ -146,6 +157,7 @@ def main() -> None:
         overview(results, [name for name in names if name in tasks.COMMON]), "recordings", how
     )
     tables = {name: table(results, name) for name in names} | {"parts": parts(results, names)}
+    tables["little"] = from_little(results)
     pages.fill("recordings.md", tables | later(results, names) | in_turn(results), how)
 
 

@@ -31,14 +31,9 @@ def _fitted(ss: pbkn.StateSpace, data: xr.Dataset, method: str, how: Settings, *
 def drive_data(name: str, how: Settings) -> tuple[pbkn.StateSpace, dict[str, xr.Dataset]]:
     """The training drive and the test drive, each with the flag `outage`."""
     table = pd.read_csv(how.recordings / "rtk_drive.csv")
-    if name == "inertial":
-        ss = pbkn.models.inertial(dt=0.025)
-    else:
-        car = {"imu": sensors.imu(), "gps": sensors.gps(velocity=True), "car": sensors.rolling()}
-        ss = pbkn.rig("inertial", car, dt=0.025)
-        table = table.rename(
-            columns=lambda c: c.replace("obs_", "obs_gps_").replace("u_", "u_imu_")
-        )
+    car = {"imu": sensors.imu(), "gps": sensors.gps(velocity=True), "car": sensors.rolling()}
+    ss = pbkn.rig("inertial", car, dt=0.025)
+    table = table.rename(columns=lambda c: c.replace("obs_", "obs_gps_").replace("u_", "u_imu_"))
     if name == "permuted":
         for kind in ("u_imu_a", "u_imu_g"):
             table[[kind + axis for axis in "xyz"]] = table[[kind + axis for axis in "zxy"]].values
@@ -140,9 +135,8 @@ TABLES = {
         drive,
         {
             ("rig", "bkn"): "The rig",
-            ("permuted", "bkn"): "The rig, with the IMU's axes permuted",
             ("rig", "ekf_tuned"): "The rig",
-            ("inertial", "ekf_tuned"): "`inertial()`: positions alone",
+            ("permuted", "ekf_tuned"): "The rig, with the IMU's axes permuted",
         },
         OUTAGES | {"mounting": ("The mounting in `print(filt)`", "")},
     ),
@@ -160,7 +154,7 @@ TABLES = {
         {
             ("all", "bkn"): "The rig",
             ("all", "ekf_tuned"): "The rig",
-            ("no magnetometer", "bkn"): "The rig without the magnetometer",
+            ("no magnetometer", "ekf_tuned"): "The rig without the magnetometer",
         },
         {
             "tilt": ("Tilt (°)", ".1f"),

@@ -37,7 +37,6 @@ def test_files_of_every_released_format_give_what_they_gave(file):
     assert float(found.radius) == pytest.approx(wanted["radius"])
 
 
-@pytest.mark.skip(reason="format 3 is stored once the filter is final")
 def test_the_current_format_has_stored_files():
     from pbkn.filters import METHODS
 

@@ -200,6 +200,8 @@ TURNS = {
     "rtk": [["drive_test"], ["drive_train"]],
 }
 
+LITTLE = {"nclt_gps": 600, "nclt_wheels": 600, "sideslip": 750}  # rows of each short recording
+
 
 def load(name: str, how: Settings, turn: int | None = None) -> Task:
     """With the usual split, or with the recordings of one of the `TURNS` left out."""
@@ -260,6 +262,14 @@ def left_out(name: str, variant: str, turn: int, how: Settings) -> Result:
     return result
 
 
+def from_little(name: str, how: Settings) -> Result:
+    """Both filters, fitted on the start of the first two training recordings."""
+    ss, train, test = load(name, how)
+    little = train.isel(trajectory=slice(2), step=slice(LITTLE[name]))
+    filters = {variant: how.fit(ss, little, variant, 0) for variant in ("bkn", "ekf_tuned")}
+    return {variant: scores(filt.predict(test), test) for variant, filt in filters.items()}
+
+
 def jobs(variants: Sequence[str], how: Settings) -> dict[str, Job]:
     """None without the recordings' folder."""
     names = ["nclt_gps"] if how.quick else [*COMMON, *VARIED]
@@ -268,6 +278,9 @@ def jobs(variants: Sequence[str], how: Settings) -> dict[str, Job]:
         for name in (TURNS if how.recordings and not how.quick else ())
         for variant in ("bkn", "ekf_tuned")
         for turn in range(len(TURNS[name]))
+    }
+    in_turn |= {
+        f"{name} from little": partial(from_little, name, how) for name in LITTLE if in_turn
     }
     return {
         f"{name}/{variant}/{seed}": partial(run, name, variant, seed, how)

@@ -107,7 +107,7 @@ def picture(results: Results) -> Figure:
 
 
 def main() -> None:
-    how = runner.settings(__doc__, recordings=True)
+    how = runner.settings(__doc__, recordings=True, seeds=3)
     trainings = ["truth"] if how.quick else list(TRAININGS)
     jobs = {
         f"rover/{training}/{seed}": partial(simulated, training, seed, how)

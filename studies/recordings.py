@@ -6,9 +6,7 @@ from support import measures, pages, runner, tasks
 from support.measures import median, spread
 from support.pages import number
 
-VARIANTS = [variant for variant in measures.VARIANTS if variant != "bkn_published+gaussian"]
-
-
+VARIANTS = [variant for variant in measures.VARIANTS if "+" not in variant]
 PARTS = ("drift", "push", "delay", "correction", "network", "readout")
 Results = dict[str, runner.Result]
 

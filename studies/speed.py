@@ -28,7 +28,7 @@ from support.scenarios import SCENARIOS
 import pbkn
 
 F, H = np.eye(4) + np.eye(4, k=2), np.eye(2, 4)
-REAL = ("nclt_gps", "rtk_rig")
+REAL = ("nclt_gps", "rtk", "rtk_rig")
 COLUMNS = {
     "stream": "`stream`, a row with readings",
     "blind": "without",
@@ -111,8 +111,12 @@ def simulated(name: str, how: Settings) -> Result:
 
 
 def recorded(name: str, how: Settings) -> Result:
-    """In steps of filterpy."""
-    filt, (_, train, test) = tasks.fitted(name, "bkn", 0, how)
+    """In steps of filterpy. Training does not change a step's cost, so a rig's is cut short."""
+    if name == "rtk_rig":
+        ss, train, test = tasks.load(name, how)
+        filt = pbkn.fit(ss, train.isel(step=slice(2500)), steps=0, progress=False)
+    else:
+        filt, (_, train, test) = tasks.fitted(name, "bkn", 0, how)
     test = test.isel(trajectory=slice(max(1, 10_000 // test.sizes["step"]) * 2))
     track = test.isel(trajectory=int(test.time.count("step").values.argmax())).dropna(
         "step", subset=["time"]
@@ -138,8 +142,10 @@ def recorded(name: str, how: Settings) -> Result:
 
     *best, unit = np.min([one_round() for _ in range(how.size(4, 1))], axis=0)
     found = dict(zip(COLUMNS, np.array(best) / unit, strict=True))
-    fit = tasks.fit_seconds(name, how)
-    return found | {"fit": fit / unit, "fit_seconds": fit, "rows": int(train.time.count())}
+    if name != "rtk_rig":
+        fit = tasks.fit_seconds(name, how)
+        found |= {"fit": fit / unit, "fit_seconds": fit}
+    return found
 
 
 def bank(tracks: int, members: int, how: Settings) -> Result:
@@ -308,7 +314,11 @@ def tables(results: dict[str, Result]) -> dict[str, str]:
         "recorded": pages.table(
             ["Task", *COLUMNS.values(), "`fit`"],
             (
-                [name, *figures(r, *COLUMNS), fit(r["fit"], r["fit_seconds"])]
+                [
+                    name,
+                    *figures(r, *COLUMNS),
+                    fit(r["fit"], r["fit_seconds"]) if "fit" in r else "–",
+                ]
                 for name, r in part("recorded/").items()
             ),
         ),

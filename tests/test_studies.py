@@ -46,5 +46,5 @@ def test_a_study_of_recordings_writes_its_page(study, capsys, recordings, name):
 
 def test_every_method_is_finite_on_a_recording(study, recordings):
     results, _ = study("recordings", recordings)
-    assert len(results) == 9
+    assert len(results) == 8
     assert all(result["rmse"] is not None for result in results.values())

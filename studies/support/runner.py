@@ -30,7 +30,7 @@ class Settings:
     fresh: bool
     recordings: Path | None
     logs: Path | None = None
-    seed_count: int = 3
+    seed_count: int = 1
     processes: int = 2
 
     @property
@@ -50,7 +50,7 @@ class Settings:
         return pbkn.fit(ss, data, **chosen, **options, progress=False)
 
 
-def settings(description: str | None, recordings: bool = False) -> Settings:
+def settings(description: str | None, recordings: bool = False, seeds: int = 1) -> Settings:
     parser = argparse.ArgumentParser(description=description)
     if recordings:
         parser.add_argument("recordings", type=Path, nargs="?", help="the folder of their tables")
@@ -58,7 +58,7 @@ def settings(description: str | None, recordings: bool = False) -> Settings:
     parser.add_argument("--quick", action="store_true", help="a tiny run; needs -o")
     parser.add_argument("--fresh", action="store_true", help="discard the results so far")
     parser.add_argument("-o", type=Path, metavar="DIR", help="write here, not into the checkout")
-    parser.add_argument("--seeds", type=int, default=3, help="for each trained filter")
+    parser.add_argument("--seeds", type=int, default=seeds, help="for each trained filter")
     parser.add_argument("--processes", type=int, default=2, help="jobs at a time")
     given = parser.parse_args()
     if given.quick and not given.o:

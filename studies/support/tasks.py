@@ -20,7 +20,7 @@ from support.runner import Job, Result, Settings
 NCLT_TEST = ["2012-11-16", "2013-02-23"]
 BROAD_TEST = ["t03", "t07", "t11", "t16", "t25", "t29", "t35"]
 HORIZONS = (1, 10, 30)
-ONE_SEED = ("ekf_tuned", "bkn+gaussian", "bkn_published")
+ONE_SEED = ("ekf_tuned", "bkn_published")
 MOT17_TEST = ["MOT17-05", "MOT17-11"]
 UWB_TEST = ["los2", "los4", "nlos2", "nlos4"]
 

@@ -17,6 +17,7 @@ PUBLISHED = {
     "rkn": (-7.78, 0.22),
     "bkn_published": (-9.27, -0.08),
 }
+WITH_BOTH_GUIDES = ("pendulum_R", "navigation_Q")  # the experiments in which `bkn` has either
 Results = dict[str, runner.Result]
 
 
@@ -79,11 +80,11 @@ def summary(results: Results, names: list[str]) -> str:
         excess = (at_levels(variant, "mse_db") - at_levels("informed", "mse_db")).mean()
         anees = at_levels(variant, "anees")
         ends = (number(v, ".2f" if v < 10 else ",.0f") for v in (anees.min(), anees.max()))
-        return [number(excess, "+.2f"), " to ".join(ends)]
+        return [number(excess, "+.2f"), "–" if np.isnan(excess) else " to ".join(ends)]
 
     header = [text for n in names for text in (f"{EXPERIMENTS[n].title}: excess dB", "ANEES")]
     rows = ([f"`{v}`", *(cell for name in names for cell in cells(name, v))] for v in ALL)
-    return table(["Method", *header], rows)
+    return table(["Method", *header], (row for row in rows if set(row[1:]) != {"–"}))
 
 
 def pendulum_table(results: Results) -> str:
@@ -105,6 +106,7 @@ def main() -> None:
         for variant in reversed(ALL)
         for name in (["pendulum_R"] if how.quick else EXPERIMENTS)
         for seed in (how.seeds if variant == "bkn" else [0])
+        if variant != "bkn+gaussian" or name in WITH_BOTH_GUIDES
     }
     results = runner.run("paper", jobs, how)
     tables = {"published": pendulum_table(results)}

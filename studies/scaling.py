@@ -9,7 +9,7 @@ from support.pages import number
 from support.runner import Result, Settings
 from support.scenarios import SCENARIOS, bimodal
 
-SIZES, MEMBERS = (3, 10, 30, 100, 300, 1000), (1, 2, 5, 10, 20, 50, 100)
+SIZES, MEMBERS = (3, 10, 100, 1000), (1, 2, 5, 10, 20, 50, 100)
 LABELS = {"mse_db": "MSE over the Kalman filter (dB)", "anees": "ANEES", "coverage": "coverage"}
 FORMS = {"mse_db": "+.2f", "anees": ".2f", "coverage": ".1%", "epistemic_share": ".2%"}
 

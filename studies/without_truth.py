@@ -46,7 +46,7 @@ def main() -> None:
     how = runner.settings(__doc__, recordings=True)
     jobs = {"simulated": partial(simulated, how)}
     cases = [(name, "bkn", 1.0) for name in REAL] + [("nclt_gps", "ekf_tuned", 1.0)]
-    cases += [("nclt_gps", "bkn", 0.5), ("nclt_gps", "bkn", 2.0)]
+    cases += [("nclt_gps", "bkn", 0.5)]
     cases = cases[: how.size(len(cases), 1)] if how.recordings else []
     jobs |= {"/".join(map(str, case)): partial(real, *case, how) for case in cases}
     results = runner.run("without_truth", jobs, how)

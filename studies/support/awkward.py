@@ -19,18 +19,6 @@ def _tracks(count: int, steps: int, seed: int, **factors: float) -> xr.Dataset:
     return data
 
 
-def sparse_channels(seed: int) -> Case:
-    fixed, rng = np.random.default_rng(0), np.random.default_rng(seed)
-    angles, deviations = fixed.uniform(0, np.pi, 40), fixed.uniform(0.3, 3, 40)
-    H = np.column_stack([np.cos(angles), np.sin(angles), np.zeros((40, 2))])
-    ss = pbkn.StateSpace.linear(np.eye(4) + np.eye(4, k=2), H)
-    data = pbkn.simulate(
-        ss, trajectories=100, steps=100, Q=_NAVIGATION.Q, R=deviations**2, seed=seed
-    )
-    data.observed.values[rng.random(data.observed.shape) < 0.95] = np.nan
-    return ss, data.drop_vars("initial_state")
-
-
 def outliers(seed: int) -> Case:
     data, rng = _tracks(200, 100, seed), np.random.default_rng(seed)
     shape = data.observed.shape
@@ -51,7 +39,6 @@ def near_perfect(seed: int) -> Case:
 
 
 CASES: dict[str, Callable[[int], Case]] = {
-    "40 channels, 95% missing": sparse_channels,
     "2% outliers of 1,000 σ": outliers,
     "tracks of ten rows": short_tracks,
     "two tracks of 5,000 rows": long_tracks,

@@ -199,7 +199,7 @@ def main() -> None:
         jobs |= {
             f"lasting {kind}/{seed}": partial(lasting_errors, kind, seed, how) for kind in LASTING
         }
-    for size, sets in ((FEW, how.size(5 * len(how.seeds), 1)), (MANY, how.size(len(how.seeds), 0))):
+    for size, sets in ((FEW, how.size(3 * len(how.seeds), 1)), (MANY, how.size(len(how.seeds), 0))):
         jobs |= {
             f"parameters {size}/{i}": partial(rough_parameters, size, i, how) for i in range(sets)
         }

@@ -29,6 +29,11 @@ def offset(size: float) -> Change:
     return lambda values, way, rng: values + size * way
 
 
+def ramp(step: float) -> Change:
+    """An offset that grows by `step` with each reading."""
+    return lambda values, way, rng: values + step * np.arange(len(values))[:, None] * way
+
+
 def noise(size: float) -> Change:
     return lambda values, way, rng: values + rng.normal(0, size, values.shape)
 

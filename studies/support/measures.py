@@ -1,10 +1,12 @@
 """The scores that the studies keep, and their medians over seeds."""
 
+import time
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from filterpy.kalman import ExtendedKalmanFilter
 
 import pbkn
 from support.pages import number
@@ -15,6 +17,18 @@ VARIANTS = (
     *("bkn", "ekf_tuned", "bkn+gaussian", "bkn_published", "bkn_published+gaussian"),
     *("kalmannet1", "kalmannet2", "split_kalmannet", "rkn", "recursive_kalmannet"),
 )
+
+
+def filterpy_seconds(count: int = 2000) -> float:
+    """The unit of time: the median step of filterpy's EKF, with 4 states and 2 observations."""
+    ekf, H, times = ExtendedKalmanFilter(dim_x=4, dim_z=2), np.eye(2, 4), []
+    ekf.F, ekf.x = np.eye(4) + np.eye(4, k=2), np.zeros(4)
+    for y in np.random.default_rng(0).normal(size=(count, 2)):
+        began = time.perf_counter()
+        ekf.predict()
+        ekf.update(y, lambda x: H, lambda x: H @ x)
+        times.append(time.perf_counter() - began)
+    return float(np.median(times))
 
 
 def scores(estimates: xr.Dataset, data: xr.Dataset) -> dict[str, float]:

@@ -4,6 +4,9 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
+from support import failures
+from support.failures import Failure
+
 DT = 0.5
 
 
@@ -28,3 +31,16 @@ def table(drives: int, seed: int, rows: int = 800) -> pd.DataFrame:
     columns["u_speed"] = speed * rng.normal(1, 0.02, (drives, 1)) + rng.normal(0, 0.03, shape)
     columns["u_turn_rate"] = turn_rate + rng.normal(rng.normal(0, 0.003, (drives, 1)), 0.005, shape)
     return pd.DataFrame({k: np.broadcast_to(v, shape).ravel() for k, v in columns.items()})
+
+
+XY = ["x", "y"]
+FAULTS = {
+    "gps spikes": Failure("gps", XY, failures.spikes(30), is_lasting=False),
+    "gps jumps": Failure("gps", XY, failures.offset(15)),
+    "gps frozen": Failure("gps", XY, failures.frozen),
+    "gps noisy": Failure("gps", XY, failures.noise(3)),
+    "dead encoder": Failure("wheels", ["speed"], failures.gain(0)),
+    "wheels slip": Failure("wheels", ["speed"], failures.gain(1.6)),
+    "dead gyro": Failure("gyro", ["turn_rate"], failures.gain(0)),
+    "gyro bias": Failure("gyro", ["turn_rate"], failures.offset(0.08)),
+}

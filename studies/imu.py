@@ -81,7 +81,7 @@ def attitude(name: str, seed: int, how: Settings) -> Result:
 
 
 def navigation(name: str, how: Settings) -> Result:
-    _, train, test = tasks.load("inertial", how)
+    _, train, test = tasks.load("room", how)
     (held, outage), truth = inertial.last_fix(test), test.truth.values
     result: Result = {}
     if name == "last fix":
@@ -89,7 +89,7 @@ def navigation(name: str, how: Settings) -> Result:
     elif name == "error-state filter":
         places = inertial.error_state(test, inertial.tuned(train, how.size(60, 2)))
     else:
-        found = tasks.fitted("inertial", name, 0, how)[0].predict(test)
+        found = tasks.fitted("room", name, 0, how)[0].predict(test)
         places, half = found.estimate.values[..., :3], truth.shape[1] // 2
         result["angle"] = np.nanmedian(
             angles(found.estimate.values[..., 6:10], truth[..., 6:10])[:, half:]

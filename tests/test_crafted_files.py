@@ -9,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pbkn
+from pbkn.api.saving import from_bytes
 from pbkn.compiler import machine
 from pbkn.compiler.lanes import LANES, WIDTH
 from pbkn.compiler.listing import KINDS
 from pbkn.storage import container
-from pbkn.storage.contents import from_bytes
 from tests.systems import quick_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::pbkn.PbknWarning", "ignore::RuntimeWarning")

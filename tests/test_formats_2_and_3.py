@@ -10,12 +10,14 @@ import pytest
 import xarray as xr
 
 import pbkn
-from tests.stored.systems import MODELS, results
+from tests.stored.systems import MODELS, UNCOMPILED, results
+from tests.stored.write_sealed3 import BUILT_IN, SETTINGS
 from tests.systems import RESULTS, assert_as_stored
 
 FOLDER = Path(__file__).parent / "stored/format2"
 TRAINED, SEALED = (sorted(FOLDER.glob(f"{name}/*.safetensors")) for name in ("trained", "sealed"))
 FORMAT_3 = sorted(FOLDER.parent.glob("format3/trained/*.safetensors"))
+SEALED_3 = sorted(FOLDER.parent.glob("format3/sealed/*.safetensors"))
 
 # The data is extreme on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore::pbkn.PbknWarning")
@@ -35,7 +37,7 @@ def assert_results(filt, data, path, backend):
 
 
 def test_all_files_are_here():
-    assert (len(TRAINED), len(SEALED), len(FORMAT_3)) == (5, 21, 4)
+    assert (len(TRAINED), len(SEALED), len(FORMAT_3), len(SEALED_3)) == (5, 21, 4, 14)
 
 
 @pytest.mark.parametrize("path", TRAINED, ids=lambda path: path.stem)
@@ -78,3 +80,22 @@ def test_a_calibrated_filter_is_saved_again_in_its_format(tmp_path):
 def test_files_of_format_3(path):
     filt = pbkn.load(path, MODELS["implicit"] if path.stem == "implicit" else None)
     assert_results(filt, xr.load_dataset(path.with_suffix(".nc")), path, "auto")
+
+
+@pytest.mark.parametrize("path", SEALED_3, ids=lambda path: path.stem)
+def test_files_of_format_3_with_todays_model_passed_in(path):
+    model, stored = path.name.partition(".")[0], np.load(path.with_suffix(".npz"))
+    filt, data = (
+        pbkn.load(path, (UNCOMPILED | BUILT_IN)[model]()),
+        xr.load_dataset(path.with_name(f"{model}.nc")),
+    )
+    found = {"predict": filt.predict(data, **SETTINGS)}
+    if "smooth.estimate" in stored:
+        found["smooth"] = filt.smooth(data, **SETTINGS)
+    if model == "cart":
+        found["forecast"] = filt.forecast(data, ahead=2, **SETTINGS)
+        drawn = filt.sample(data, draws=2).member_estimate
+        np.testing.assert_allclose(drawn, stored["sample.member_estimate"], atol=1e-9)
+    for how, each in found.items():
+        assert_as_stored(each, {variable: stored[f"{how}.{variable}"] for variable in each})
+    assert str(filt) == stored["printed"]

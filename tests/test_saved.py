@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pbkn
+from pbkn.api.saving import from_bytes
 from pbkn.storage import container
-from pbkn.storage.contents import from_bytes
 from tests.systems import ROBOT, assert_same, quick_fit
 
 STORED = Path(__file__).parent / "stored"

@@ -13,13 +13,13 @@ from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from pbkn.api.saving import from_bytes, needs_model, to_bytes
 from pbkn.common import limits
 from pbkn.common.errors import PbknError, check_count
 from pbkn.common.files import PathLike, replacing
 from pbkn.runtime.bank import Bank
 from pbkn.runtime.following import Following
 from pbkn.runtime.stream import Tracker
-from pbkn.storage.contents import from_bytes, needs_model, to_bytes
 from pbkn.storage.fitted import Fitted, Saved, Standalone
 
 if TYPE_CHECKING:
@@ -28,9 +28,9 @@ if TYPE_CHECKING:
     from torch import Tensor
 
     from pbkn.export.step import ExportedStep
-    from pbkn.inference.ensemble.runs import Ensemble
     from pbkn.inference.program.model import Batch, PredictiveProgram
     from pbkn.statespace.model import StateSpace
+    from pbkn.stepping.runs import Ensemble
 
 
 class Filter:
@@ -361,6 +361,15 @@ class Filter:
             self._fitted, self._ensemble(backend, members, seed), data, ahead, smooths
         )
         return found.assign(radius=radius).assign_attrs(level=float(level))
+
+    def _seconds_ahead(
+        self, data: xr.Dataset, seconds: float, members: int, seed: int
+    ) -> xr.Dataset:
+        from pbkn.api import results
+
+        return results.seconds_ahead(
+            self._fitted, self._ensemble("auto", members, seed), data, seconds
+        )
 
     def _ensemble(self, backend: str, members: int, seed: int) -> Ensemble:
         members = check_count("members", members, most=limits.MEMBERS)

@@ -26,10 +26,7 @@ from pbkn.filters.bkn.method import BKN
 from pbkn.filters.bkn.step import AugmentedFilter
 from pbkn.filters.measuring import measure
 from pbkn.filters.published.extraction import Extracted
-from pbkn.filters.scales import Scales
 from pbkn.filters.trainable import Trainable
-from pbkn.inference.ensemble.runs import Ensemble
-from pbkn.inference.program.guide import isolated
 from pbkn.inference.program.losses import LOSSES
 from pbkn.inference.training import stages
 from pbkn.inference.training.data import TrainingData
@@ -41,6 +38,9 @@ from pbkn.inference.training.trainer import Trainer
 from pbkn.networks.gain import GUIDES
 from pbkn.runtime.backends import Backends, BestScans, check_trainable
 from pbkn.statespace.model import StateSpace, check_is_model, system_of
+from pbkn.stepping.draws import isolated
+from pbkn.stepping.runs import Ensemble
+from pbkn.stepping.scales import Scales
 from pbkn.storage.fitted import Fitted
 
 Data = xr.Dataset | Sequence[xr.Dataset]

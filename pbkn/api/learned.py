@@ -11,7 +11,7 @@ from torch import Tensor
 from pbkn.api.results import accuracy_note
 from pbkn.calibration.conformal import gaussian_radius
 from pbkn.filters.bkn.step import AugmentedFilter
-from pbkn.inference.program.guide import draw_members
+from pbkn.stepping.draws import draw_members
 from pbkn.storage.fitted import Fitted
 
 DRAWS = 500  # of each fold

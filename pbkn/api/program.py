@@ -11,13 +11,13 @@ from pbkn.api.filter import Filter
 from pbkn.common.errors import PbknError, check_count, check_flag
 from pbkn.filters.bkn.method import BKN
 from pbkn.inference.program import losses
-from pbkn.inference.program.guide import isolated
 from pbkn.inference.program.training import TrainingBatch
 from pbkn.inference.training.data import Task
 from pbkn.inference.training.loop import Plan, program_and_windows
 from pbkn.inference.training.objectives import objective_of
 from pbkn.inference.training.survey import survey
 from pbkn.runtime.backends import Backends, BestScans
+from pbkn.stepping.draws import isolated
 from pbkn.storage.fitted import Fitted
 
 

@@ -10,7 +10,6 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 from pbkn.common.errors import warn
-from pbkn.filters.published.extraction import covariance_note
 from pbkn.inference.training.loop import Run
 from pbkn.inference.training.trainer import Outcome
 from pbkn.inference.training.validation import Validation
@@ -90,5 +89,5 @@ def summarise(name: str, loss: str, outcome: Outcome, shown: bool) -> None:
     if score is not None and rival is not None and not run.interrupted:
         if np.isfinite(rival.rmse):
             _compare(name, loss, score, rival, shown)
-        if np.isnan(score.nll) and (note := covariance_note(outcome.method, loss)):
+        if np.isnan(score.nll) and (note := outcome.method.covariance_note(loss)):
             warn(f"Some estimates will have no covariance. {note}")

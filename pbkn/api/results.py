@@ -17,11 +17,10 @@ from pbkn.data.geodetic import origin_attrs
 from pbkn.data.quaternions import quaternion_parts
 from pbkn.data.tracks import Tracks
 from pbkn.data.values import Floats
-from pbkn.filters.published.extraction import covariance_note, finished
-from pbkn.inference.ensemble.moments import moment_layout
-from pbkn.inference.ensemble.runs import Ensemble, filtered, forecasts, smoothed
 from pbkn.runtime.familiar import warn_if_unfamiliar
 from pbkn.statespace.grouping import owners
+from pbkn.stepping.method import Stepping
+from pbkn.stepping.runs import Ensemble, filtered, forecasts, smoothed, timed_forecasts
 from pbkn.storage.fitted import Fitted, Said, Standalone
 
 _ROW = ("trajectory", "step")
@@ -57,7 +56,7 @@ def _notes(fitted: Fitted | Standalone) -> dict[str, str]:
         return fitted.saved.said.notes
     assert isinstance(fitted, Fitted)
     notes = {
-        "covariance_note": covariance_note(fitted.method, fitted.loss),
+        "covariance_note": fitted.method.covariance_note(fitted.loss),
         "accuracy_note": accuracy_note(fitted),
     }
     return {name: note for name, note in notes.items() if note}
@@ -94,6 +93,10 @@ def regions(
     return Regions.from_estimates(found, parts, np.array(method.ss.states)[is_labelled].tolist())
 
 
+def unknown_variance(method: Stepping) -> Floats:
+    return method.system.space.spread_out(method.scales.unknown_variance).numpy()
+
+
 def _dataset(
     fitted: Fitted | Standalone, data: xr.Dataset, variables: dict[str, Any]
 ) -> xr.Dataset:
@@ -107,6 +110,7 @@ def _dataset(
         "time": (_ROW, data["time"].to_numpy().copy()),
         "is_angle": ("state", method.system.space.is_angle.tolist()),
         "is_labelled": ("state", method.system.space.spread_out(method.scales.labelled).tolist()),
+        "unknown_variance": ("state", unknown_variance(method)),
     }
     if method.system.space.rotations:
         coords["quaternion_part"] = ("state", quaternion_parts(ss))
@@ -148,12 +152,23 @@ def estimates(
     return found.assign_attrs(smoothed=1) if smooths else found
 
 
+def seconds_ahead(
+    fitted: Fitted | Standalone, ensemble: Ensemble, data: xr.Dataset, seconds: float
+) -> xr.Dataset:
+    """Forecasts of some of the rows with a reading, from at least so long before them."""
+    data, tracks = tracks_of(fitted, data)
+    packed = timed_forecasts(ensemble, tracks, seconds)
+    rows = max(2, round(seconds / fitted.outline.usual_step))
+    found = _estimates(fitted, data, tracks, packed, len(tracks.rows))
+    return found.assign_attrs(ahead=rows, seconds_ahead=seconds)
+
+
 def _estimates(
     fitted: Fitted | Standalone, data: xr.Dataset, tracks: Tracks, packed: Floats, ahead: int
 ) -> xr.Dataset:
     """From the packed moments at each row of `tracks`. The first `ahead` may have none."""
     method, steps = fitted.method, data.sizes["step"]
-    found = moment_layout(method).unpack(packed)
+    found = method.moment_layout.unpack(packed)
     packed[lost := ~np.isfinite(found["estimate"]).all(axis=1)] = np.nan
     lost &= np.arange(len(lost)) - tracks.offsets[tracks.track_of_row] >= ahead
     if lost.any():
@@ -163,7 +178,7 @@ def _estimates(
             f"in {data['trajectory'][places[0, 0]].item()!r} at step {places[0, 1]}; those rows "
             "are NaN. Check the data there, and that f, h and their derivatives are finite."
         )
-    covariance, repaired = finished(method, torch.from_numpy(found["covariance"]), fitted.loss)
+    covariance, repaired = method.finished(torch.from_numpy(found["covariance"]), fitted.loss)
     found["covariance"] = covariance.numpy()
     variables = {
         name: (_DIMENSIONS[name], tracks.padded(each, steps)) for name, each in found.items()

@@ -8,8 +8,8 @@ from pyro.infer import Predictive
 from pbkn.api import results
 from pbkn.common import limits
 from pbkn.common.errors import PbknError
-from pbkn.inference.program.guide import draw_members, isolated
 from pbkn.inference.program.model import Batch, PredictiveProgram
+from pbkn.stepping.draws import draw_members, isolated
 from pbkn.storage.fitted import Fitted, Standalone
 
 _SITES = ("member_estimate", "member_covariance", "state_draw")

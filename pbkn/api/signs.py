@@ -10,11 +10,10 @@ from pbkn.calibration.faults import FAULTY
 from pbkn.common.errors import warn
 from pbkn.data.tracks import Row, Tracks
 from pbkn.data.values import Floats
-from pbkn.filters.base import KalmanMethod, Method
-from pbkn.inference.ensemble.moments import moment_layout
-from pbkn.inference.ensemble.runs import Ensemble, filtered
 from pbkn.inference.program.losses import DEGREES
 from pbkn.statespace.grouping import owners
+from pbkn.stepping.method import Stepping
+from pbkn.stepping.runs import Ensemble, filtered
 
 MOST_ROWS, MOST_ROWS_IN_ALL = 20_000, 120_000  # of one trial run, and of those for all inputs
 PIECES = 4  # that start afresh, so that one lucky escape from another fault does not decide
@@ -31,7 +30,7 @@ LARGE_NIS, LARGE_SHARE = 4.0, 0.25  # or if this NIS for each channel is passed 
 def warn_of_wrong_signs(ensemble: Ensemble, tracks: Tracks, packed: Floats | None = None) -> None:
     """Given the `packed` moments of the tracks, it tries only inputs that they put in doubt."""
     method, names = ensemble.method, ensemble.method.ss.inputs
-    if not names or not isinstance(method, KalmanMethod):
+    if not names or not method.is_kalman:
         return
     lengths = np.diff(tracks.offsets.clip(max=min(MOST_ROWS, MOST_ROWS_IN_ALL // len(names))))
     tracks = tracks.take(lengths.nonzero()[0], lengths[lengths > 0])
@@ -64,9 +63,9 @@ def warn_of_wrong_signs(ensemble: Ensemble, tracks: Tracks, packed: Floats | Non
 
 
 @torch.no_grad()
-def _in_doubt(method: Method, tracks: Tracks, packed: Floats) -> list[int]:
+def _in_doubt(method: Stepping, tracks: Tracks, packed: Floats) -> list[int]:
     """A filter keeps undoing what such an input does; or else it loses the observations."""
-    found, system = moment_layout(method).unpack(packed[: len(tracks.rows)]), method.system
+    found, system = method.moment_layout.unpack(packed[: len(tracks.rows)]), method.system
     nis, channels = found["nis"], np.isfinite(tracks.rows[:, : method.n]).sum(axis=1)
     if (nis > LARGE_NIS * channels).sum() > LARGE_SHARE * np.isfinite(nis).sum():
         return list(range(len(method.ss.inputs)))
@@ -92,7 +91,7 @@ def _loss(ensemble: Ensemble, tracks: Tracks) -> Floats:
     The scale is the run's own, since a filter may expect far larger innovations than it gets.
     """
     method = ensemble.method
-    found = moment_layout(method).unpack(filtered(ensemble, tracks))
+    found = method.moment_layout.unpack(filtered(ensemble, tracks))
     nis, is_present = found["nis"], ~np.isnan(tracks.rows[:, : method.n])
     if "fault" in found:
         owner = owners(method.ss, method.sensors)

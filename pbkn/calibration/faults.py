@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.ndimage import uniform_filter1d
 
 from pbkn.calibration.matching import ROW, names, optional
 from pbkn.common.errors import PbknWarning, warn
@@ -72,14 +71,33 @@ def episodes(batches: Sequence[xr.Dataset]) -> list[Episode]:
 
 
 def _lasting(flagged: np.ndarray, time: np.ndarray) -> list[tuple[int, int]]:
-    """First and last rows. A running majority drops stray alarms, and bridges short lulls."""
-    step = float(np.ptp(time)) / max(len(time) - 1, 1)
-    width = min(max(LASTING_ROWS, round(LASTING_SECONDS / step) if step else 0), 2 * len(time)) | 1
+    """First and last rows. A running majority drops stray alarms, and bridges short lulls.
+
+    Each row counts for its own step, up to a share that takes `LASTING_ROWS` to add up. A pause
+    counts as a sound spell.
+    """
+    if len(time) < 2:
+        return []
+    longest, steps = LASTING_SECONDS / LASTING_ROWS, np.diff(time)
+    is_pause = steps > max(LASTING_SECONDS, LASTING_ROWS * np.median(steps))
+    spans = np.minimum(np.append(steps, np.median(steps)), longest)
+    ends = np.cumsum(spans + LASTING_SECONDS * np.append(False, is_pause))
+    edges = np.column_stack([ends - spans, ends]).ravel()
+    faulty = np.cumsum(np.column_stack([0 * spans, spans * flagged]))
+    before, after = (
+        np.interp(ends - (spans + side * LASTING_SECONDS) / 2, edges, faulty) for side in (1, -1)
+    )
     spells: list[tuple[int, int]] = []
-    for start, stop in runs(uniform_filter1d(flagged.astype(float), width, mode="constant") > 0.5):
-        joins = bool(spells) and start - spells[-1][1] <= width
-        spells.append((spells.pop()[0] if joins else int(start), int(stop) - 1))
-    return [(first, last) for first, last in spells if last - first + 2 >= width]
+    for start, stop in runs(after - before > LASTING_SECONDS / 2):
+        for own in np.split(np.arange(start, stop), is_pause[start : stop - 1].nonzero()[0] + 1):
+            lull = edges[2 * own[0]] - ends[spells[-1][1]] if spells else np.inf
+            joins = (
+                lull < LASTING_SECONDS + spans[own[0]] / 2
+                and not is_pause[spells[-1][1] : own[0]].any()
+            )
+            spells.append((spells.pop()[0] if joins else int(own[0]), int(own[-1])))
+    least = LASTING_SECONDS - 1e-9
+    return [(a, b) for a, b in spells if ends[b] - ends[a] + spans[a] + spans[b] >= least]
 
 
 def _span(start: float, end: float, zero: float, unit: str) -> str:

@@ -76,6 +76,8 @@ def _by_channel(pair: Pair, channels: list[str]) -> Pair:
         for name in ("predicted_observation", "innovation_variance")
     )
     observed = require(data, "observed", _CHANNELS, "data").values[..., kept]
+    if "seconds_ahead" in estimates.attrs:  # only some rows are forecast
+        observed = np.where(np.isnan(predicted), np.nan, observed)
     is_angle = flags(estimates, "observation_is_angle", "observation")[kept]
     coords = {"state": channels, "is_angle": ("state", is_angle)}
     return _recast(pair, observed, predicted, variance, coords)

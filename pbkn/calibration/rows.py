@@ -26,6 +26,7 @@ from pbkn.calibration.matching import (
 )
 from pbkn.calibration.observations import degrees_of_freedom, from_nis, from_predictions
 from pbkn.calibration.rotations import Quaternion, quaternions, with_axes
+from pbkn.calibration.unknown import known_only
 from pbkn.common.errors import PbknError
 
 _DIVERGED = 1e100  # larger values count as missing, since their products would overflow
@@ -50,6 +51,7 @@ class Rows:
     in_region: np.ndarray  # (m,): the states that the estimates' own radius covers
     level: float  # of that radius
     ahead: int  # rows between an estimate and the last observation that it has seen
+    seconds_ahead: float  # where forecasts go by the time, and only some rows have one; else 0
     smoothed: bool
     covariance_note: str
     accuracy_note: str
@@ -188,6 +190,7 @@ def _flattened(pairs: Sequence[Pair], checked: Checked, *, whole_region: bool = 
         in_region=flags(ours, "is_labelled"),
         level=float(attrs.get("level", np.nan)),
         ahead=max(int(attrs.get("ahead", 0)), int(checked != "states")),
+        seconds_ahead=float(attrs.get("seconds_ahead", 0)),
         smoothed=bool(attrs.get("smoothed", False)),
         covariance_note=str(attrs.get("covariance_note", "")),
         accuracy_note=str(attrs.get("accuracy_note", "")),
@@ -197,14 +200,18 @@ def _flattened(pairs: Sequence[Pair], checked: Checked, *, whole_region: bool = 
     )
 
 
+def _matched(estimates: Batches, data: Batches) -> list[Pair]:
+    return [(known_only(ours), theirs) for ours, theirs in match_batches(estimates, data)]
+
+
 def gather_states(estimates: Batches, data: Batches) -> Rows:
     """The states' rows, labelled or not."""
-    return _flattened(match_batches(estimates, data), "states")
+    return _flattened(_matched(estimates, data), "states")
 
 
 def gather(estimates: Batches, data: Batches, *, needs_truth: bool = False) -> Rows:
     """Check estimates against their data, and flatten the two. Without truth, the observations."""
-    pairs = match_batches(estimates, data)
+    pairs = _matched(estimates, data)
     if any(np.isfinite(part["truth"]).any() for _, part in pairs):
         # A radius says nothing of a part of the states that it was made for.
         given, kept = batches(estimates, "estimates")[0], pairs[0][0]

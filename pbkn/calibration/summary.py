@@ -69,6 +69,8 @@ def remarks(scores: xr.Dataset, rows: Rows) -> list[str]:
 
 def subject(rows: Rows) -> str:
     """What the scores are of, in a few words; nothing for a filter's plain estimates."""
+    if rows.seconds_ahead:
+        return f"forecasts of the {rows.checked} {rows.seconds_ahead:g} s ahead"
     if rows.checked == "nis" or (rows.checked == "observations" and rows.ahead == 1):
         return "one-step predictions of the observations"
     if rows.ahead:

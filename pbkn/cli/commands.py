@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 import pbkn
@@ -24,7 +25,9 @@ from pbkn.statespace.model import system_of
 
 Settings = dict[str, Any]  # keyword arguments of `pbkn.fit`, or of a method of `Filter`
 _WRITERS = {".csv": write_csv, ".nc": write_netcdf, ".tum": write_tum, ".gpx": write_gpx}
-_ROWS_AHEAD = 10  # of the forecasts that are scored where there is no truth
+# Where there is no truth, forecasts are scored: so far ahead, or a quarter of the usual track.
+_SECONDS_AHEAD = 10.0
+_ROWS_AHEAD = 10  # programs that read the JSON also get these, as they always have
 
 
 def fit(
@@ -73,8 +76,11 @@ def _with_forecasts(
     warnings.simplefilter("ignore", FaultWarning)  # scores and reports list the episodes
     estimators = {name: _estimator(filt, settings)}
     if "truth" not in table.by_step:
-        ahead = _estimator(filt, settings, ahead=_ROWS_AHEAD)
-        estimators[f"{name}, {_ROWS_AHEAD} rows ahead"] = ahead
+        time, ends = table.by_step["time"], np.cumsum(table.lengths)
+        usual = np.median(np.repeat(time[ends - 1] - time[ends - table.lengths], table.lengths))
+        seconds = float(f"{min(_SECONDS_AHEAD, usual / 4) or filt.ss.dt:.1g}")
+        ahead = partial(filt._seconds_ahead, seconds=seconds, **settings)
+        estimators[f"{name}, {seconds:g} s ahead"] = ahead
     return estimators
 
 
@@ -108,9 +114,13 @@ def score(file: Path, model: str | None, data: Data, settings: Settings, as_json
     (filt,) = inputs.load_filters([file], model)
     (table,) = inputs.read_for([filt], data, truth=True)
     batches = table.datasets()
+    estimators = _with_forecasts(filt.method, filt, table, settings)
+    if as_json and len(estimators) > 1:
+        by_rows = _estimator(filt, settings, ahead=_ROWS_AHEAD)
+        estimators[f"{filt.method}, {_ROWS_AHEAD} rows ahead"] = by_rows
     results = {
         name: pbkn.score([estimate(batch) for batch in batches], batches)
-        for name, estimate in _with_forecasts(filt.method, filt, table, settings).items()
+        for name, estimate in estimators.items()
     }
     print(scores.as_json(results.pop(filt.method), results) if as_json else scores.as_text(results))
 

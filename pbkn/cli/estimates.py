@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pbkn.calibration.faults import probabilities
+from pbkn.calibration.unknown import known_only
 from pbkn.common import limits
 from pbkn.common.files import replacing
 from pbkn.data.geodetic import GEODETIC
@@ -71,7 +72,8 @@ def _columns(
             turn = estimates["rotation_covariance"].sel(rotation=name).to_numpy()[real]
             columns += _upper_triangle(f"rotation_cov_{name}", ["x", "y", "z"], turn)
     if table.is_on_map:
-        columns += zip(GEODETIC[:2], table.on_map(x, steps).T, strict=False)
+        known = known_only(estimates)["estimate"].to_numpy()[real]
+        columns += zip(GEODETIC[:2], table.on_map(known, steps).T, strict=False)
     return columns + [(f"fault_{name}", p[real]) for name, p in probabilities(estimates).items()]
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from pbkn.calibration.unknown import known_only
 from pbkn.cli.messages import printable
 from pbkn.common.errors import PbknError, import_extra, listing
 from pbkn.common.files import replacing
@@ -29,7 +30,7 @@ def _estimated(table: Table, predict: Predict) -> Iterator[tuple[int, Floats, np
     for tracks in table.batches():
         real, steps = table.steps(tracks)
         ends = np.cumsum(table.lengths[tracks])[:-1]
-        x = predict(table.dataset(tracks))["estimate"].to_numpy()[real]
+        x = known_only(predict(table.dataset(tracks)))["estimate"].to_numpy()[real]
         for track, own, at in zip(tracks, np.split(x, ends), np.split(steps, ends), strict=True):
             is_last = np.diff(table.by_step["time"][at], append=np.inf) > 0
             kept = is_last & np.isfinite(own).all(axis=1)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from pbkn.calibration.summary import has_own_radius
 from pbkn.cli.messages import printable
+from pbkn.common.axes import share_a_unit
 
 _OF_STATES = {
     "rmse": ("RMSE", ".4g"),
@@ -24,6 +25,7 @@ _OF_OBSERVATIONS = {
     "innovation_coverage": ("Coverage (ideal 95%)", ".1%"),
     "innovation_correlation": ("Lag-1 correlation (ideal 0)", "z.2f"),
 }
+_IN_UNITS = ("rmse", "mse_db", "innovation_rms")  # these pool only the axes of one vector
 _OF_EPISODES = ("sensor", "trajectory", "start", "end", "text")
 _LABELS = {"states": "state", "observations": "observation", "rotations": "rotation"}
 
@@ -31,9 +33,12 @@ _LABELS = {"states": "state", "observations": "observation", "rotations": "rotat
 def _column(scores: xr.Dataset) -> dict[str, str]:
     """One filter's cells, by the title of their line."""
     has_truth = scores.attrs["checked"] == "states"
+    dim, by_name = ("state", "rmse") if has_truth else ("observation", "innovation_rms")
+    names = scores[dim].values.tolist() if dim in scores.coords else []
     lines = [
         (title, float(scores[name]), style)
         for name, (title, style) in (_OF_STATES if has_truth else _OF_OBSERVATIONS).items()
+        if name not in _IN_UNITS or share_a_unit(names)
     ]
     if has_own_radius(scores):
         title = f"Own radius holds (ideal {100 * float(scores['radius_level']):.4g}%)"
@@ -41,9 +46,9 @@ def _column(scores: xr.Dataset) -> dict[str, str]:
     if "rms_angle" in scores:
         for name, angle in scores["rms_angle"].to_series().items():
             lines.append((f"RMS angle of {name} (degrees)", math.degrees(angle), ".4g"))
-    if scores.sizes.get("observation", 0) > 1:
-        for name, rms in scores["innovation_rms_by_observation"].to_series().items():
-            lines.append((f"Innovation RMS of {name}", rms, ".4g"))
+    if not share_a_unit(names) or (len(names) > 1 and not has_truth):
+        for name, rms in scores[f"{by_name}_by_{dim}"].to_series().items():
+            lines.append((f"{(_OF_STATES | _OF_OBSERVATIONS)[by_name][0]} of {name}", rms, ".4g"))
     return {title: "-" if math.isnan(v) else format(v, style) for title, v, style in lines}
 
 

@@ -227,8 +227,8 @@ def _in_order(ss: StateSpace, data: xr.Dataset, name: str, wanted: tuple[str, ..
         return array
     unknown = [label for label in found if label not in wanted and name != "context"]
     system = system_of(ss)
-    if dim == "state" and system.recipe and system.optional_start:
-        # A saved filter's built-in model may be older than the data's, with other hidden states.
+    if dim == "state" and (system.recipe or system.f.is_trusted) and system.optional_start:
+        # A built-in model or a rig may be of another release than the data, with other last states.
         unknown = [label for label in found[: len(system.required_start)] if label not in wanted]
     if unknown:
         raise PbknError(

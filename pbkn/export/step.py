@@ -13,10 +13,10 @@ from pbkn.data.tracks import Integers
 from pbkn.data.values import Floats
 from pbkn.export.checks import admission
 from pbkn.export.function import Function
-from pbkn.filters.base import Method
-from pbkn.inference.ensemble.runs import Ensemble
 from pbkn.runtime.ensemble import CompiledEnsemble
 from pbkn.runtime.kernel import Listings
+from pbkn.stepping.method import Stepping
+from pbkn.stepping.runs import Ensemble
 
 # The others repair their covariance outside of the step, or run in torch only.
 EXPORTABLE = ("bkn", "ekf", "ekf_tuned")
@@ -31,7 +31,7 @@ class ExportedStep:
     """
 
     name: str
-    method: Method
+    method: Stepping
     outline: Outline
     radius: float
     admit: Function

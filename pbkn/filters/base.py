@@ -1,168 +1,41 @@
-"""What a method provides: `build`, `start` and `step`."""
+"""What today's methods share. A new one adds `build`, `start` and `step`."""
 
-import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
-import pyro.distributions as dist
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from pbkn.common.packing import Layout
 from pbkn.data.tracks import Row
-from pbkn.filters import start
-from pbkn.filters.scales import Scales
+from pbkn.filters import distances, moments, start
 from pbkn.networks.gain import GainNetwork
-from pbkn.networks.layers import Draw
-from pbkn.statespace.grouping import sensor_names
-from pbkn.statespace.model import StateSpace, system_of
-
-Member = dict[str, Tensor]  # all that sets one member of an ensemble apart, for a whole track
+from pbkn.networks.layers import Dense
+from pbkn.stepping.method import Draw, Estimate, Latent, Member, Stepping, Total
 
 
-class Estimate(NamedTuple):
-    """Covariances are of changes in the tangent space. None or NaN: the method has none."""
-
-    x: Tensor
-    covariance: Tensor
-    nis: Tensor | None = None  # (..., 1)
-    y: Tensor | None = None  # the observation that was expected, before the row was seen
-    S: Tensor | None = None  # and its covariance
-    linearisation: Any = None  # what the method's own `step_back` needs
-    fault: Tensor | None = None  # (..., sensor): the probability that it is faulty
-
-
-class Latent(Protocol):
-    """A Pyro site. Its posterior may depend on the sites before it."""
-
-    site: str
-
-    def prior(self) -> dist.TorchDistribution: ...
-
-    def posterior(self, draw: Draw) -> dist.TorchDistribution: ...
-
-
-@dataclass(frozen=True)
-class Options:
-    """Keyword arguments of `fit` that belong to one method. Subclasses add fields."""
-
-
-class Method(nn.Module):
-    """A filter as a pure step: a named tuple of tensors in, and the next one out.
-
-    `step` must not branch on its tensors' values: the compiler records it once, for all rows.
-    """
-
-    Options: ClassVar[type[Any]] = Options
-    is_bayesian: ClassVar[bool] = False
-    reads_context: ClassVar[bool] = True
-    reads_noise: ClassVar[tuple[str, ...]] = ()  # the model's covariances that it uses
-    is_compilable: ClassVar[bool] = True
-    is_all_epistemic: ClassVar[bool] = False  # its covariance is the spread of its members
-    names_faults: ClassVar[bool] = False  # its `Estimate` has `fault`
-    sensors: tuple[str, ...] = ()
-    reads_variance = False  # its rows end with each observation's reported variance
+class Method(Stepping):
     network: GainNetwork  # in Bayesian methods, the one with the latent sites
-    folds = 1  # with more, every parameter has a first axis of folds
-    longest_step = torch.inf  # longer ones are divided before they reach `step`
 
-    def __init__(self, ss: StateSpace, scales: Scales, guide: str, options: Any) -> None:
-        super().__init__()
-        self.ss, self.scales, self.guide, self.options = ss, scales, guide, options
-        self.system = system_of(ss)
-        self.m, self.n = len(ss.states), len(ss.observations)
-        self.context_size = len(scales.side_centre) - len(ss.inputs)
-        if hasattr(scales.structure, "owner"):  # filters of older formats have none
-            self.sensors = sensor_names(ss, scales.structure.owner.tolist())
-        self.build()
-
-    def build(self) -> None:
-        """Create the parameters and buffers: all that a saved filter holds, beside the scales."""
-        raise NotImplementedError
-
-    def start(self, x: Tensor, starts_here: Tensor) -> Any:
-        """The state before the first row. `starts_here` (..., 1): x was read off that row."""
-        raise NotImplementedError
-
-    def step(self, member: Member, state: Any, row: Row) -> tuple[Any, Estimate]:
-        raise NotImplementedError
-
-    # The rest suits most methods as it is.
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """The constructor's keyword arguments, as JSON holds them."""
-        return {}
+    def origin(self, initial_state: Tensor, first_row: Tensor) -> Tensor:
+        row = Row.unpack(self.ss, first_row)
+        return start.completed(self.ss, self.scales, initial_state, row)
 
     def latents(self) -> Sequence[Latent]:
         return self.network.latents() if self.is_bayesian else []
 
-    def site_shape(self, steps: int) -> tuple[int, ...]:
-        """How many values of each site a trajectory of so many steps takes."""
-        return ()
-
-    def with_members(self, members: int) -> tuple[Self, int]:
-        """The method for an ensemble of this size, and how many draws of it that takes."""
-        return self, members if self.is_bayesian else 1
-
     def member(self, draw: Draw) -> Member:
-        """From the latent sites' values. It runs once, so work done here is spared at each row."""
         return self.network.applied(draw) if self.is_bayesian else {}
 
-    def extended(self, rows: Tensor) -> Tensor:
-        """Packed rows with anything added that the step needs and cannot work out itself."""
-        return rows
+    def layers(self) -> list[Dense]:
+        return [layer for layer in self.modules() if isinstance(layer, Dense)]
 
-    def origin(self, initial_state: Tensor, first_row: Tensor) -> Tensor:
-        """Where a trajectory starts: `initial_state`, completed from its first row."""
-        row = Row.unpack(self.ss, first_row)
-        return start.completed(self.ss, self.scales, initial_state, row)
+    def pooled(self, estimate: Estimate, role: Tensor, total: Total) -> Tensor:
+        return moments.moments(self, estimate, role, total)
 
-    def begin(self, origin: Tensor, first_row: Tensor) -> Tensor:
-        """The packed state before a first row."""
-        state = self.start(origin, Row.unpack(self.ss, first_row).starts_here > 0)
-        return self.state_layout.pack(state._asdict(), origin.shape[:-1])
+    def expectation(self, estimate: Estimate, role: Tensor, total: Total) -> tuple[Tensor, Tensor]:
+        return distances.expectation(self, estimate, role, total)
 
-    def advance(self, member: Member, state: Tensor, row: Tensor) -> tuple[Tensor, Estimate]:
-        """`step` on a packed state and row. Only a row with a prediction has an innovation."""
-        given = Row.unpack(self.ss, row, self.reads_variance)
-        unpacked = type(self._example)(**self.state_layout.unpack(state))
-        new, estimate = self.step(member, unpacked, given)
-        first = given.starts_here > 0
-        nis = torch.nan if estimate.nis is None else estimate.nis
-        nis = torch.where(first | given.y.isnan().all(-1, keepdim=True), torch.nan, nis).double()
-        y = None if estimate.y is None else torch.where(first, torch.nan, estimate.y)
-        packed = self.state_layout.pack(new._asdict(), state.shape[:-1])
-        return packed, estimate._replace(nis=nis, y=y)
-
-    def variant(self) -> Self:
-        """A copy that shares the weights, and whose state may be given another layout."""
-        other = copy.copy(self)
-        for cached in ("_example", "state_layout"):
-            vars(other).pop(cached, None)
-        return other
-
-    @cached_property
-    def state_layout(self) -> Layout:
-        return Layout({name: part.shape for name, part in self._example._asdict().items()})
-
-    @cached_property
-    def _example(self) -> Any:
-        with torch.no_grad():
-            return self.start(self.scales.centre, torch.tensor([False]))
+    def squared_distances(self, candidates: Tensor, y: Tensor, S: Tensor) -> Tensor:
+        return distances.squared_distances(self, candidates, y, S)
 
 
 class KalmanMethod(Method):
-    """A method whose `Estimate` is complete. It takes rotations and bounds, and can smooth."""
-
-    def nothing_later(self, estimate: Estimate) -> Tensor:
-        """The packed `later` of a track's last row, which is all zeros."""
-        raise NotImplementedError
-
-    def step_back(
-        self, member: Member, estimate: Estimate, later: Tensor
-    ) -> tuple[Estimate, Tensor]:
-        """The smoothed estimate of a row, and `later` for the row before it."""
-        raise NotImplementedError
+    is_kalman = True

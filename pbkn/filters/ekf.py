@@ -8,9 +8,9 @@ from torch import Tensor
 from pbkn.common.errors import PbknError
 from pbkn.data.tracks import Row
 from pbkn.filters import kalman, start
-from pbkn.filters.base import Estimate, Member
 from pbkn.filters.smoother import Smoothing, Transition
 from pbkn.statespace.model import system_of
+from pbkn.stepping.method import Estimate, Member
 
 
 class Gaussian(NamedTuple):

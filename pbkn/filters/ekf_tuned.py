@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 
 from pbkn.filters import kalman
-from pbkn.filters.base import Member
 from pbkn.filters.bkn.part import Part
 from pbkn.filters.bkn.step import AugmentedFilter
 from pbkn.filters.trainable import Schedule
-from pbkn.networks.layers import Draw
+from pbkn.stepping.method import Draw, Member
 
 # The gate lies at least GATE deviations out, and a MARGIN beyond training's largest innovation,
 # unless that one was wild itself: WILD times the size that all but the largest 1% stay under.

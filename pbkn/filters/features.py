@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from pbkn.data.tracks import Row
-from pbkn.filters.scales import Scales
+from pbkn.stepping.scales import Scales
 
 
 def squash(x: Tensor) -> Tensor:

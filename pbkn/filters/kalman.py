@@ -12,6 +12,9 @@ from pbkn.statespace.model import StateSpace, system_of
 
 # With more channels than this, a learned R is diagonal: a full one costs their cube.
 MOST_CORRELATED_CHANNELS = 8
+# The least variance, in a state's own unit: a learned covariance can be singular or indefinite.
+FLOOR = 1e-12
+MOST_ELIMINATED = 16  # states; for more, the elimination's gradient takes too much memory
 
 
 class Prediction(NamedTuple):
@@ -85,6 +88,27 @@ def correct(P: Tensor, H: Tensor, R: Tensor, innovation: Tensor, present: Tensor
     if R.shape[-1] > max(P.shape[-1], MOST_CORRELATED_CHANNELS):
         return update_independent(P, H, diagonal(R), innovation)
     return update(P, H, R, innovation, present)
+
+
+def distance_and_log_det(error: Tensor, known: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """The squared Mahalanobis distance and log |covariance| over the `known` entries.
+
+    The others' errors count with a variance of 1.
+    """
+    A = torch.where(known[..., None] & known[..., None, :], covariance, identity(covariance))
+    if A.shape[-1] > MOST_ELIMINATED:
+        root = cholesky(A + FLOOR * identity(A))
+        whitened = torch.linalg.solve_triangular(root, error[..., None], upper=False)
+        return whitened.square().sum((-2, -1)), 2 * diagonal(root).log().sum(-1)
+    distance = log_det = error.new_zeros(error.shape[:-1])
+    for _ in range(A.shape[-1]):
+        pivot = A[..., :1, 0].abs().clamp(min=FLOOR)
+        column = A[..., 1:, 0] / pivot
+        distance = distance + (error[..., :1].square() / pivot)[..., 0]
+        log_det = log_det + pivot[..., 0].log()
+        error = error[..., 1:] - column * error[..., :1]
+        A = A[..., 1:, 1:] - column[..., None] * A[..., None, 1:, 0]
+    return distance, log_det
 
 
 def joseph(P: Tensor, K: Tensor, H: Tensor, R: Tensor) -> Tensor:

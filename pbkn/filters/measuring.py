@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from pbkn.data.tracks import Row, Tracks
-from pbkn.filters.scales import Scales, Structure
 from pbkn.filters.sensor_sizes import input_sizes, owners, reported_variance, usual_errors
 from pbkn.statespace.geometry import Geometry
 from pbkn.statespace.model import StateSpace, system_of
+from pbkn.stepping.scales import Scales, Structure
 
 SAMPLE = 8000  # rows, or pairs of rows
 JACOBIANS = 500  # rows of that sample, at which F and H are taken

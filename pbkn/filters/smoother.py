@@ -15,7 +15,8 @@ import torch
 from torch import Tensor
 
 from pbkn.filters import kalman
-from pbkn.filters.base import Estimate, KalmanMethod, Member
+from pbkn.filters.base import KalmanMethod
+from pbkn.stepping.method import Estimate, Member
 
 JITTER = 1e-13  # of each variance, so that a singular prior has a Cholesky factor
 

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from pbkn.data.tracks import Row
 from pbkn.filters import kalman
-from pbkn.filters.scales import Scales
 from pbkn.statespace.model import StateSpace, system_of
+from pbkn.stepping.scales import Scales
 
 
 def is_described(ss: StateSpace) -> Tensor:

@@ -7,7 +7,8 @@ import torch
 from pyro.nn import PyroModule
 from torch import Tensor
 
-from pbkn.networks.layers import GRU, Dense, Draw, Dropout, Folds, GaussianDense, Penalty
+from pbkn.networks.layers import GRU, Dense, Dropout, Folds, GaussianDense, Penalty
+from pbkn.stepping.method import Draw
 
 GUIDES = ("mc_dropout", "gaussian")
 UNIT_NORMAL = Penalty(0.5, 1.0)

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor, nn
 
 from pbkn.networks.concrete import Concrete
+from pbkn.stepping.method import Draw
 
-Draw = dict[str, Tensor]  # by site; leading axes broadcast against the batch
 Folds = tuple[int, ...]  # their number; empty for a layer that is not cross-fitted
 
 

@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from pbkn.calibration.faults import FAULTY, Episode, clock_zero, probabilities, runs
-from pbkn.calibration.matching import MATRIX, Batches, match_batches, names, optional
+from pbkn.calibration.matching import Batches, match_batches, names, optional
+from pbkn.calibration.unknown import known_only
 from pbkn.reporting.canvas import (
     BLUE,
     GREEN,
@@ -27,7 +28,6 @@ from pbkn.reporting.canvas import (
 
 # These bound the size of the file, whatever the size of the data.
 _POINTS, _FIXES, _COLUMNS, _LANES = 3000, 600, 400, 12
-_UNSEEN = 1e4  # times the usual variance
 _SILENT = 5  # usual steps without a reading
 _STATES = {"sound": GREEN, "doubted": ORANGE, "faulty": RED, "silent": GREY}
 _FAULT_COLOURS = (RED, PINK, ORANGE)
@@ -76,7 +76,7 @@ def _path(
     axes: Axes, estimates: xr.Dataset, data: xr.Dataset, time: np.ndarray, episodes: list[Episode]
 ) -> None:
     """In the plane; for a model that has none, the first state against time."""
-    states, x = _plane(estimates), _series(estimates, "estimate", "state")
+    states, x = _plane(estimates), _series(known_only(estimates), "estimate", "state")
     y, flat = _series(data, "observed", "observation"), len(states) == 2
 
     def points(values: list[np.ndarray]) -> np.ndarray:
@@ -88,11 +88,6 @@ def _path(
         return line[np.unique(np.linspace(0, len(line) - 1, most).astype(int))].T
 
     path, entries = points([x[state] for state in states]), []
-    # Until some sensor has shown the position, its estimate is only a place to start from.
-    spread = optional(estimates, "covariance", MATRIX)[0].diagonal(0, -2, -1)[: len(time)]
-    spread = spread[:, list(x).index(states[0])]
-    if np.isfinite(spread).any():
-        path[: int((spread <= _UNSEEN * np.nanmedian(spread)).argmax())] = np.nan
     prefixes = [n.removesuffix(states[0]) for n in y if f"_{n}".endswith(f"_{states[0]}")]
     if prefixes and all(prefixes[0] + state in y for state in states):
         fixes = points([y[prefixes[0] + state] for state in states])

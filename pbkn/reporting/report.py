@@ -16,6 +16,7 @@ from pbkn.calibration.rows import Rows
 from pbkn.calibration.scores import score_rows
 from pbkn.calibration.summary import CANNOT_BE_CHECKED, has_own_radius, remarks, subject
 from pbkn.calibration.verdicts import judge, three_digits
+from pbkn.common.axes import share_a_unit
 from pbkn.common.files import PathLike, check_writable, replacing
 from pbkn.reporting import overall_panels, overview, track_panels
 from pbkn.reporting.canvas import Panel, image, title_of
@@ -123,6 +124,7 @@ def _template() -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.tests["of_one_unit"] = share_a_unit
     environment.tests["known"] = lambda value: not np.isnan(value).any()
     environment.filters.update(
         three_digits=three_digits,

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from heapq import merge
 from typing import TYPE_CHECKING, Any
 
+from pbkn.api.results import unknown_variance
 from pbkn.data.geodetic import Origin, map_attrs
 from pbkn.data.poses import Pose
 from pbkn.data.tables.headers import mapping
@@ -46,6 +47,7 @@ class Localizer:
         read = request.names["observed"] + request.names["controls"]
         self._owner = {name: owner[name] or self.streams.topic_of(name) for name in read}
         self._gives_faults = filt._fitted.method.names_faults
+        self._unknown = unknown_variance(filt._fitted.method)
         self._start()
 
     def restart(self) -> None:
@@ -121,4 +123,5 @@ class Localizer:
                 if sensor in self.health:
                     self.health[sensor].judged(fault, min(time - self._given, 1.0))
             self._given = time
-            yield found
+            if not (found.result.covariance.diagonal() > self._unknown).any():
+                yield found  # REP 105 leaves the map detached until the robot is localised

@@ -12,17 +12,16 @@ from pbkn.common import limits
 from pbkn.common.errors import PbknError, check_choice, warn
 from pbkn.common.outline import Outline
 from pbkn.compiler.graph import Untraceable
-from pbkn.filters.base import KalmanMethod, Method
-from pbkn.filters.published.extraction import finished
-from pbkn.filters.scan import Readout, Scan, estimates, torch_scan
 from pbkn.filters.trainable import Trainable
-from pbkn.inference.ensemble.eager import ScanEnsemble
-from pbkn.inference.ensemble.runs import Ensemble
 from pbkn.runtime.ensemble import BACKENDS, ensembles
 from pbkn.runtime.kernel import Kernel
 from pbkn.runtime.listings import TracedListings
 from pbkn.runtime.scan import CompiledScan
 from pbkn.runtime.tracing import TracedStep
+from pbkn.stepping.eager import EagerEnsemble
+from pbkn.stepping.method import Stepping
+from pbkn.stepping.runs import Ensemble
+from pbkn.stepping.scan import Readout, Scan, estimates, torch_scan
 
 # Scalar code grows with the products in F P Fᵀ. Past these, torch's matrix products are faster.
 MOST_WORK_IN_TRAINING = 16**3
@@ -33,16 +32,14 @@ MOST_WORK_IN_A_FILE = 32**3  # a file with a larger step holds its weights
 Compiled = TypeVar("Compiled")
 
 
-def _work(method: Method) -> int:
+def _work(method: Stepping) -> int:
     """The states' cube; less where F is mostly zeros, and more where many channels are factored."""
     if method.system.f.is_trusted:  # a rig is so many small operations that torch is always slower
         return 0
     d, n = method.system.space.dimension, method.system.channels.dimension
-    if isinstance(method, KalmanMethod) and not method.reads_noise:
+    if method.is_kalman and not method.reads_noise:
         return d * (int(method.scales.structure.drives.sum()) + d + d * min(n, d) // 4)
-    return (
-        max(d, n // 3 if isinstance(method, KalmanMethod) or not method.scales.linear else 0) ** 3
-    )
+    return max(d, n // 3 if method.is_kalman or not method.scales.linear else 0) ** 3
 
 
 def check_trainable(method: Trainable, rows: int, steps: int | None) -> None:
@@ -66,7 +63,7 @@ def check_trainable(method: Trainable, rows: int, steps: int | None) -> None:
         )
 
 
-def _compiled(method: Method, build: Callable[[Method], Compiled]) -> Compiled | str:
+def _compiled(method: Stepping, build: Callable[[Stepping], Compiled]) -> Compiled | str:
     """The compiled form, or why there is none."""
     if not method.is_compilable:
         return "this method runs in torch only"
@@ -76,7 +73,7 @@ def _compiled(method: Method, build: Callable[[Method], Compiled]) -> Compiled |
         return str(error)
 
 
-def _warn_once(method: Method, reason: str) -> None:
+def _warn_once(method: Stepping, reason: str) -> None:
     if method.is_compilable and not method.system.warned_untraceable:
         method.system.warned_untraceable = True
         warn(f"The model cannot be compiled: {reason}. It runs in torch, which is much slower.")
@@ -85,7 +82,7 @@ def _warn_once(method: Method, reason: str) -> None:
 class BestScans:
     """The fastest time loops with gradients. They share one trace of the step."""
 
-    def __init__(self, method: Method) -> None:
+    def __init__(self, method: Stepping) -> None:
         self.method, self.step = method, None
         if _work(method) <= MOST_WORK_IN_TRAINING:
             step = _compiled(method, lambda method: TracedStep(method, trainable=True))
@@ -106,7 +103,7 @@ class BestScans:
 class Backends:
     """Makes ensembles of a fitted method. It compiles once, when first asked."""
 
-    def __init__(self, method: Method) -> None:
+    def __init__(self, method: Stepping) -> None:
         self.method = method
 
     @cached_property
@@ -142,14 +139,14 @@ class Backends:
                     "With backend='auto', it runs in torch."
                 )
             _warn_once(method, self.kernel)
-        return ScanEnsemble(method, torch_scan(method, estimates(method)), members, seed, own)
+        return EagerEnsemble(method, members, seed, own)
 
 
-def outline_of(method: Method, context: tuple[str, ...], loss: str | None) -> Outline:
+def outline_of(method: Stepping, context: tuple[str, ...], loss: str | None) -> Outline:
     ss, system, scales = method.ss, method.system, method.scales
     sizes = scales.channel_change.maximum(scales.noise).tolist()
     changes = zip(system.channels.tangent_names, sizes, system.channels.is_circular, strict=True)
-    trial, repaired = finished(method, torch.eye(method.m).double(), loss)
+    trial, repaired = method.finished(torch.eye(method.m).double(), loss)
     width = method.n * (1 + method.reads_variance) + 2 + len(scales.side_centre)
     return Outline(
         states=ss.states,
@@ -164,7 +161,7 @@ def outline_of(method: Method, context: tuple[str, ...], loss: str | None) -> Ou
         changes={name: size for name, size, is_circular in changes if loss and not is_circular},
         required=len(system.required_start),
         virtual=len(system.virtual),
-        is_kalman=isinstance(method, KalmanMethod),
+        is_kalman=method.is_kalman,
         names_faults=method.names_faults,
         reads_variance=bool(method.reads_variance),
         finishes=repaired is not None or bool(trial.isnan().any()),

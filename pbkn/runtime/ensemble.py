@@ -18,8 +18,8 @@ from pbkn.runtime.seating import Seating
 from pbkn.runtime.stepper import CompiledStepper
 
 if TYPE_CHECKING:
-    from pbkn.filters.base import Method
-    from pbkn.inference.ensemble.runs import Prepared
+    from pbkn.stepping.method import Stepping
+    from pbkn.stepping.runs import Prepared
 
 BACKENDS = ("auto", "torch", "compiled")
 MOST_KEPT = 100  # members of an ensemble that is kept for the next call
@@ -37,7 +37,7 @@ class CompiledEnsemble:
         self._alone = CompiledStepper(kernel, self.constants, Seating(self.fold))
 
     @property
-    def method(self) -> "Method":
+    def method(self) -> "Stepping":
         return self.kernel.listings.method
 
     def stepper(self, many: bool) -> CompiledStepper:
@@ -61,7 +61,7 @@ class CompiledEnsemble:
                 ):
                     start = kernel.function("origin")(start, rows)
                 return kernel.function("begin")(start, rows)
-        from pbkn.inference.ensemble.runs import begun  # which imports torch
+        from pbkn.stepping.runs import begun  # which imports torch
 
         return begun(self.method, start, rows)
 

@@ -13,7 +13,7 @@ from pbkn.common.readings import substeps
 from pbkn.runtime.step import Step
 
 if TYPE_CHECKING:
-    from pbkn.inference.ensemble.runs import Ensemble
+    from pbkn.stepping.runs import Ensemble
 
 
 class Following:
@@ -85,10 +85,8 @@ class Following:
         if self.outline.finishes:
             import torch  # only some of the published methods need it
 
-            from pbkn.filters.published.extraction import finished
-
             own = torch.from_numpy(result.covariance)
-            covariance, repaired = finished(self._ensemble.method, own, self._loss)
+            covariance, repaired = self._ensemble.method.finished(own, self._loss)
             result.covariance[:] = covariance.numpy()
             result.repaired = False if repaired is None else repaired.tolist()
         return result

@@ -23,7 +23,7 @@ from pbkn.compiler.program import Assembler, Program
 from pbkn.runtime import loops
 
 if TYPE_CHECKING:
-    from pbkn.filters.base import Method
+    from pbkn.stepping.method import Stepping
 
 MOST_PATTERNS = 64  # of missing values that get a program of their own
 FEWEST_ROWS = 30  # with one pattern in a batch, for which that is worth its time
@@ -37,7 +37,7 @@ class Listings(Protocol):
     matrices: list[Floats]  # (fold, row, column)
 
     @property
-    def method(self) -> "Method": ...
+    def method(self) -> "Stepping": ...
 
     def listing(self, name: str) -> Listing: ...
 

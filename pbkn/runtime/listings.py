@@ -11,14 +11,11 @@ from pbkn.compiler.graph import Untraceable
 from pbkn.compiler.listing import Listing
 from pbkn.compiler.tracer import Tracer
 from pbkn.data.tracks import Row
-from pbkn.filters.base import Estimate, KalmanMethod, Method
-from pbkn.filters.scan import fields
-from pbkn.inference.ensemble.distances import expectation, squared_distances
-from pbkn.inference.ensemble.moments import moment_layout, moments
-from pbkn.inference.program.guide import draw_members, isolated
 from pbkn.runtime.guard import DISAGREES, guarded
 from pbkn.runtime.kernel import Function
 from pbkn.runtime.tracing import TracedStep, example, flat
+from pbkn.stepping.draws import draw_members, isolated
+from pbkn.stepping.method import Estimate, Stepping
 
 Named = Mapping[str, Tensor]
 
@@ -34,7 +31,7 @@ def traced(function: Callable[..., Named], given: Named, keeps_detach: bool = Fa
     return Listing.of(tracer.graph, inputs, outputs, keeps_detach)
 
 
-def flat_draws(method: Method, members: int, seed: int, fold: int | None) -> dict[str, Floats]:
+def flat_draws(method: Stepping, members: int, seed: int, fold: int | None) -> dict[str, Floats]:
     fold = fold if method.is_bayesian else fold or 0
     draw = draw_members(method, members, seed, fold=None if fold is None else torch.tensor(fold))
     return {site: value.double().reshape(members, -1).numpy() for site, value in draw.items()}
@@ -43,8 +40,8 @@ def flat_draws(method: Method, members: int, seed: int, fold: int | None) -> dic
 class TracedListings:
     """It raises `Untraceable` at once if the step cannot be traced."""
 
-    def __init__(self, method: Method) -> None:
-        self.method, self.moments = method, moment_layout(method)
+    def __init__(self, method: Stepping) -> None:
+        self.method, self.moments = method, method.moment_layout
         self.starts_in_torch = getattr(method, "starts_in_torch", False)
         self._step = step = TracedStep(method, trainable=False)
         self.matrices = [W.detach().numpy().reshape(-1, *W.shape[-2:]) for W in step.matrices]
@@ -54,6 +51,9 @@ class TracedListings:
         self._role = torch.ones(1, 4, dtype=torch.float64)
         self._inputs = {"member": step.member, "role": step.inputs(self._role)}
         self._inputs |= {"state": step.state, "row": step.row}
+        with step.recording():
+            met = method.regrouped(step.next_state, step.estimate, self._role, step.tracer.total)
+        self._next_state, self._estimate = step.nodes(met[0]), met[1]
         self._found: dict[str, Listing | Untraceable] = {}
         self.listing("member")
 
@@ -104,26 +104,25 @@ class TracedListings:
     def _with_moments(self, estimate: Estimate) -> dict[str, list[int]]:
         step = self._step
         with step.recording():
-            packed = moments(self.method, fields(estimate), self._role, step.tracer.total)
+            packed = self.method.pooled(estimate, self._role, step.tracer.total)
         nodes = step.nodes(packed)
         return {name: nodes[own] for name, own in self.moments.slices.items()}
 
     def _trace_step(self) -> Listing:
         step, estimate = self._step, self._step.estimate
-        outputs = {"next_state": step.new_state, **self._with_moments(estimate)}
+        outputs = {"next_state": self._next_state, **self._with_moments(self._estimate)}
         outputs["own"] = step.nodes(estimate.x) + step.nodes(estimate.covariance)
-        if isinstance(self.method, KalmanMethod):
+        if self.method.is_kalman:
             with step.recording():
-                y, S = expectation(self.method, estimate, self._role, step.tracer.total)
+                y, S = self.method.expectation(estimate, self._role, step.tracer.total)
             outputs["expected"] = step.nodes(y) + step.nodes(S)
         return Listing.of(step.graph, self._inputs, outputs)
 
     def _trace_step_back(self) -> Listing:
         method, step = self.method, self._step
-        assert isinstance(method, KalmanMethod)
         later = step.inputs(nothing := method.nothing_later(step.estimate).clone())
         with step.recording():
-            estimate, earlier = method.step_back(step.drawn, step.estimate, nothing)
+            estimate, earlier = method.step_back(step.drawn, self._estimate, nothing)
         outputs = {**self._with_moments(estimate), "earlier": step.nodes(earlier)}
         return Listing.of(step.graph, self._inputs | {"later": later}, outputs)
 
@@ -132,7 +131,7 @@ class TracedListings:
 
         def measure(expected: Tensor, candidate: Tensor) -> Named:
             y, S = expected[:, :n], expected[:, n:].unflatten(1, (d, d))
-            return {"distance": squared_distances(self.method, candidate, y, S)}
+            return {"distance": self.method.squared_distances(candidate, y, S)}
 
         sizes = {"expected": n + d * d, "candidate": n}
         return traced(measure, {name: torch.ones(1, size).double() for name, size in sizes.items()})

@@ -14,11 +14,11 @@ from pbkn.compiler.lanes import LANES
 from pbkn.compiler.machine import Code
 from pbkn.compiler.program import Program
 from pbkn.data.values import Floats
-from pbkn.filters.base import Member
-from pbkn.filters.scan import Readout, fields
 from pbkn.runtime import threads
 from pbkn.runtime.seating import Seating
 from pbkn.runtime.tracing import TracedStep, flat
+from pbkn.stepping.method import Member
+from pbkn.stepping.scan import Readout, fields
 
 
 def _pairs(places: Code, first_column: int = 0) -> Code:

@@ -15,18 +15,17 @@ from pbkn.compiler.lanes import LANES, WIDTH
 from pbkn.compiler.program import Program, assemble
 from pbkn.compiler.tracer import Tracer
 from pbkn.data.values import Floats
-from pbkn.filters.base import Estimate, Member, Method
-from pbkn.inference.program.guide import draw_members
-from pbkn.networks.layers import Dense, GaussianDense
 from pbkn.runtime.guard import DISAGREES, guarded
 from pbkn.statespace.model import system_of
+from pbkn.stepping.draws import draw_members
+from pbkn.stepping.method import Estimate, Member, Stepping
 
 
 def flat(tensors: Sequence[Tensor]) -> Floats:
     return np.concatenate([np.empty(0), *(tensor.detach().numpy().ravel() for tensor in tensors)])
 
 
-def example(method: Method, seed: int) -> tuple[Member, Tensor, Tensor]:
+def example(method: Stepping, seed: int) -> tuple[Member, Tensor, Tensor]:
     """A member of the first fold, a state and a row like the training data's, for one track."""
     ss, scales, rng = method.ss, method.scales, np.random.default_rng(seed)
 
@@ -59,15 +58,15 @@ class TracedStep:
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def __init__(self, method: Method, trainable: bool) -> None:
+    def __init__(self, method: Stepping, trainable: bool) -> None:
         self.method, self.tracer, self._lock = method, Tracer(), threading.RLock()
         self.graph = self.tracer.graph
-        layers = [layer for layer in method.modules() if isinstance(layer, Dense)]
+        layers = method.layers()
         in_layers = {id(parameter) for layer in layers for parameter in layer.parameters()}
         loose: list[Tensor] = [
             p for p in method.parameters() if trainable and id(p) not in in_layers
         ]
-        self.matrices: list[Tensor] = [d.weight for d in layers if not isinstance(d, GaussianDense)]
+        self.matrices: list[Tensor] = [d.weight for d in layers if not hasattr(d, "site")]
         member, state, row = example(method, seed=0)
         constants = {name: value for name, value in member.items() if name != "fold"}
         self.member_layout = Layout({name: value.shape[1:] for name, value in constants.items()})
@@ -78,8 +77,8 @@ class TracedStep:
         self.drawn = member
         self.state, self.row = self.inputs(state), self.inputs(row)
         with self.recording():
-            new_state, self.estimate = self._advance(member, state, row)
-        self.new_state = self.nodes(new_state)
+            self.next_state, self.estimate = self._advance(member, state, row)
+        self.new_state = self.nodes(self.next_state)
 
         # Most methods read their parameters in `member`, and the step needs none of them.
         used = {arg for node in self.graph.nodes for arg in node.args}

@@ -40,6 +40,7 @@ class System:
     adapted: Callable[[list[Any]], "StateSpace"] | None = None
     # From the draws of `parameters`: titles and texts for ``print(filt)``.
     described: Callable[[Any], list[tuple[str, str]]] | None = None
+    declared: tuple[str, dict[str, Any]] | None = None  # a rig's motion and sensors
     virtual: tuple[str, ...] = ()  # observations that no data has, and `conditioned` fills
     # Observations whose innovations say nothing of the noise, since the model discounts them on
     # purpose; and those of them for which results give no prediction.

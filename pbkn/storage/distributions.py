@@ -10,9 +10,8 @@ from torch import Tensor
 from torch.distributions import Distribution, transforms
 
 from pbkn.compiler.graph import Untraceable
-from pbkn.filters.base import Latent
 from pbkn.networks.concrete import Concrete
-from pbkn.networks.layers import Draw
+from pbkn.stepping.method import Draw, Latent
 from pbkn.storage.container import Arrays, require
 
 _PLAIN = (

@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from pbkn.calibration.conformal import Regions
-    from pbkn.filters.base import Method
     from pbkn.inference.training.left_out import LeftOut
     from pbkn.runtime.backends import Backends
+    from pbkn.stepping.method import Stepping
     from pbkn.storage.standalone import StoredListings
 
 
@@ -47,7 +47,7 @@ class _Common:
 @dataclass(frozen=True)
 class Fitted(_Common):
     name: str  # in `METHODS`
-    method: Method
+    method: Stepping
     loss: str | None
     context: tuple[str, ...]
     history: xr.Dataset
@@ -99,7 +99,7 @@ class Standalone(_Common):
         return self.listings
 
     @property
-    def method(self) -> Method:
+    def method(self) -> Stepping:
         return self.listings.method
 
     @property

@@ -9,16 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from pbkn.common.packing import Layout
-from pbkn.filters.base import Estimate, KalmanMethod, Latent, Member, Method, Options
 from pbkn.filters.published import extraction
-from pbkn.filters.scales import Scales
-from pbkn.filters.scan import Scan, estimates
-from pbkn.inference.ensemble.moments import moment_layout
-from pbkn.inference.program.guide import isolated
-from pbkn.networks.layers import Dense, Draw
+from pbkn.networks.layers import Dense
 from pbkn.runtime.scan import CompiledScan
 from pbkn.runtime.tracing import TracedStep
 from pbkn.statespace.model import StateSpace, system_of
+from pbkn.stepping.draws import isolated
+from pbkn.stepping.method import Draw, Estimate, Latent, Member, Options, Stepping
+from pbkn.stepping.scales import Scales
+from pbkn.stepping.scan import Scan, estimates
 from pbkn.storage.container import require, under
 from pbkn.storage.distributions import StoredLatent
 from pbkn.storage.functions import evaluated
@@ -27,7 +26,7 @@ if TYPE_CHECKING:
     from pbkn.storage.standalone import StoredListings
 
 
-class StoredMethod(Method, extraction.Extracted):
+class StoredMethod(Stepping):
     def __init__(self, listings: "StoredListings", ss: StateSpace, scales: Scales) -> None:
         super().__init__(ss, scales, str(listings.description["guide"]), Options())
         outline, self._step = listings.outline, listings.description["step"]
@@ -42,9 +41,10 @@ class StoredMethod(Method, extraction.Extracted):
         self.sensors, self.reads_variance = outline.sensors, outline.reads_variance
         self.state_layout = Layout({name: [size] for name, size in self._step["state"].items()})
         vars(self).update(is_bayesian=bool(sizes), names_faults=outline.names_faults)
-        self.layers = nn.ModuleList()
+        self.is_kalman = outline.is_kalman
+        self.dense = nn.ModuleList()
         for W in listings.matrices:
-            self.layers.append(layer := Dense(1, 1))
+            self.dense.append(layer := Dense(1, 1))
             layer.weight = nn.Parameter(torch.tensor(W), requires_grad=False)
 
     def build(self) -> None:
@@ -52,6 +52,9 @@ class StoredMethod(Method, extraction.Extracted):
 
     def latents(self) -> Sequence[Latent]:
         return self._latents
+
+    def layers(self) -> Sequence[Any]:
+        return list(self.dense)
 
     def member(self, draw: Draw) -> Member:
         ranks = {own.site: own.prior().event_dim for own in self._latents}
@@ -76,10 +79,6 @@ class StoredMethod(Method, extraction.Extracted):
         if (unit := self.listings.arrays.get("repair_unit")) is not None:
             return extraction.repaired(covariance, torch.tensor(unit).view(self.m))
         return covariance * math.nan if self.listings.outline.finishes else covariance, None
-
-
-class _StoredKalman(StoredMethod, KalmanMethod):
-    pass
 
 
 class _StoredStep(TracedStep):
@@ -123,8 +122,7 @@ def stored_method(listings: "StoredListings", ss: StateSpace) -> StoredMethod:
             arrays[name].shape == (size,) and arrays[name].dtype == dtype, "its scales do not fit"
         )
     with isolated(0):
-        kind = _StoredKalman if listings.outline.is_kalman else StoredMethod
-        method = kind(listings, ss, Scales(**own))
+        method = StoredMethod(listings, ss, Scales(**own))
     # The kernel writes the listings' results into rows that are laid out for the model.
-    require(moment_layout(method).shapes == listings.moments.shapes, "its results do not fit")
+    require(method.moment_layout.shapes == listings.moments.shapes, "its results do not fit")
     return method

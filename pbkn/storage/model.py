@@ -11,8 +11,8 @@ import torch
 from pbkn import models
 from pbkn.common.errors import PbknError
 from pbkn.compiler.graph import Untraceable
-from pbkn.filters.base import Method
 from pbkn.statespace.model import StateSpace, check_is_model, system_of
+from pbkn.stepping.method import Stepping
 from pbkn.storage import functions
 from pbkn.storage.container import Arrays, prefixed, under
 from pbkn.storage.functions import NOISE
@@ -58,7 +58,7 @@ def _geometry(ss: StateSpace) -> dict[str, Any]:
     }
 
 
-def described(method: Method, arrays: Arrays) -> dict[str, Any]:
+def described(method: Stepping, arrays: Arrays) -> dict[str, Any]:
     """What goes with the description is added to `arrays`."""
     ss, scales, rng = method.ss, method.scales, np.random.default_rng(0)
     inputs = len(ss.inputs)

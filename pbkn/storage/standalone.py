@@ -17,8 +17,8 @@ from pbkn.storage.container import Arrays, refusing, require, texts
 from pbkn.storage.listings import Sizes, from_arrays
 
 if TYPE_CHECKING:
-    from pbkn.filters.scan import Scan
     from pbkn.statespace.model import StateSpace
+    from pbkn.stepping.scan import Scan
     from pbkn.storage.method import StoredMethod
 
 USUAL_MEMBERS, USUAL_SEED = 20, 0  # the file holds their draws, so that they need no torch

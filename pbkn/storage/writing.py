@@ -13,10 +13,9 @@ import torch
 
 from pbkn import __version__
 from pbkn.compiler.graph import Untraceable
-from pbkn.filters.published.extraction import finished
-from pbkn.inference.program.guide import isolated
 from pbkn.runtime.backends import Backends
 from pbkn.runtime.kernel import Listings
+from pbkn.stepping.draws import isolated
 from pbkn.storage import distributions, listings, model
 from pbkn.storage.container import FORMAT_VERSION, Arrays, prefixed
 from pbkn.storage.fitted import Fitted, Said, Saved
@@ -65,7 +64,7 @@ def _step(fitted: Fitted, traced: Listings, arrays: Arrays) -> dict[str, Any]:
         arrays |= listings.to_arrays(listing, f"listings.{name}.")
     arrays |= {f"matrices.{number}": W for number, W in enumerate(traced.matrices)}
     arrays |= prefixed("draws.", traced.draws(USUAL_MEMBERS, USUAL_SEED, None))
-    if finished(method, torch.eye(method.m).double(), fitted.loss)[1] is not None:
+    if method.finished(torch.eye(method.m).double(), fitted.loss)[1] is not None:
         arrays["repair_unit"] = np.asarray(method.state_unit)
     step = {
         "state": {name: math.prod(shape) for name, shape in method.state_layout.shapes.items()},

@@ -29,6 +29,14 @@ def test_flicker_is_no_episode_and_does_not_divide_one(rate):
     assert abs(found.start - 200) < 4 and abs(found.end - 260) < 4
 
 
+def test_a_pause_makes_no_lasting_fault_of_an_outlier():
+    time = np.arange(2000) / 10
+    outlier, fault = (time >= 20) & (time < 21), (time >= 150) & (time < 170)
+    across = (time >= 98) & (time < 102)  # two seconds on each side of the pause
+    (found,) = episodes([with_faults(outlier | across | fault, time + 7200 * (time >= 100))])
+    assert found.text == "gps: faulty from 7350 to 7370 s"
+
+
 def test_a_calendars_times_are_told_from_the_start():
     seconds = np.arange(100.0)
     for start, words in ((500, "from 520 to 599 s"), (1.7e9, "from 20 to 99 s")):

@@ -13,10 +13,10 @@ import pbkn
 from pbkn.api import results
 from pbkn.data import layout
 from pbkn.data.tracks import Tracks
-from pbkn.filters.base import Options
 from pbkn.filters.bkn.method import BKN
 from pbkn.filters.measuring import measure
-from pbkn.inference.program.guide import draw_members, isolated
+from pbkn.stepping.draws import draw_members, isolated
+from pbkn.stepping.method import Options
 from pbkn.storage.fitted import Fitted
 from tests.filters.oracle import Oracle
 from tests.systems import PARTS

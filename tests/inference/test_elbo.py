@@ -9,17 +9,17 @@ from scipy.special import expit
 
 import pbkn
 from pbkn.data.tracks import Tracks
-from pbkn.filters.base import Options
 from pbkn.filters.bkn.method import BKN, ENTROPY, SQUARES
 from pbkn.filters.measuring import measure
 from pbkn.filters.published.bkn_published import PublishedBKN, PublishedOptions
-from pbkn.filters.scan import estimate_layout, estimates, torch_scan
 from pbkn.inference.program import losses
-from pbkn.inference.program.guide import isolated
 from pbkn.inference.program.training import FAULT_WEIGHT, TrainingProgram
 from pbkn.inference.training.folds import ByFold
 from pbkn.inference.training.objectives import with_targets
 from pbkn.inference.training.windows import Windows
+from pbkn.stepping.draws import isolated
+from pbkn.stepping.method import Options
+from pbkn.stepping.scan import estimate_layout, estimates, torch_scan
 from tests.systems import PARTS
 
 SS = pbkn.models.canonical(Q=1.0, R=1.0)

@@ -5,10 +5,10 @@ import pytest
 
 import pbkn
 from pbkn.data.tracks import Tracks
-from pbkn.filters.base import Options
 from pbkn.filters.bkn.method import BKN
 from pbkn.filters.measuring import measure
 from pbkn.inference.training import faults
+from pbkn.stepping.method import Options
 from tests.systems import ROVER, quick_fit, rover_drives
 
 COLUMNS = {"gps": [0, 1], "wheels": [4], "gyro": [5]}  # of a packed row

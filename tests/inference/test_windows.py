@@ -5,12 +5,12 @@ import pytest
 
 import pbkn
 from pbkn.data.tracks import Tracks
-from pbkn.filters.base import Options
 from pbkn.filters.ekf_tuned import TunedEKF
 from pbkn.filters.measuring import measure
 from pbkn.inference.training.blackouts import Blackouts
 from pbkn.inference.training.folds import ByFold, hold_out
 from pbkn.inference.training.windows import Windows
+from pbkn.stepping.method import Options
 from tests.statespace.robots import Drive
 
 SS = pbkn.StateSpace.linear([[1]], [[1]])

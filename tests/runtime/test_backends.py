@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pbkn
-from pbkn.filters.scan import estimates, torch_scan
-from pbkn.inference.program.guide import draw_members
 from pbkn.runtime.scan import CompiledScan
 from pbkn.runtime.tracing import TracedStep
+from pbkn.stepping.draws import draw_members
+from pbkn.stepping.scan import estimates, torch_scan
 from tests.systems import ROBOT, assert_same, quick_fit, robot_logs
 
 KERNELS = [("bkn", "mc_dropout"), ("bkn", "gaussian"), ("ekf",), ("ekf_tuned",)]

@@ -6,7 +6,7 @@ import scipy.linalg
 import torch
 
 import pbkn
-from pbkn.inference.ensemble.moments import Mixture
+from pbkn.filters.moments import Mixture
 from pbkn.statespace.geometry import Geometry
 from pbkn.statespace.model import system_of
 from tests.systems import ROBOT, quick_fit

@@ -15,7 +15,6 @@ from pbkn.export.c.translation import Translation
 from pbkn.export.c.trial import check_single
 from pbkn.export.checks import Status, with_soundness
 from pbkn.export.step import ExportedStep
-from pbkn.inference.ensemble.moments import moment_layout
 from pbkn.statespace.model import system_of
 
 MOST_STACK = 2**20  # bytes; all that a thread has on Windows
@@ -57,7 +56,7 @@ def _described(step: ExportedStep) -> dict[str, Any]:
             kind: list(zip(names.constants_for(own), map(names.commented, own), strict=True))
             for kind, own in kinds.items()
         },
-        "results": moment_layout(step.method).shapes,
+        "results": step.method.moment_layout.shapes,
         "rotations": len(system_of(ss).space.rotations),
         "required": len(system_of(ss).required_start),
         "dt": literal(ss.dt, "double"),

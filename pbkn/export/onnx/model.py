@@ -9,7 +9,6 @@ from pbkn.common.files import PathLike, replacing
 from pbkn.export.checks import with_soundness
 from pbkn.export.onnx.writer import BOOL, DOUBLE, INT64, Writer, onnx
 from pbkn.export.step import ExportedStep
-from pbkn.inference.ensemble.moments import moment_layout
 
 OPSET, IR_VERSION = 17, 8
 RESULTS = ("estimate", "covariance", "epistemic", "nis")
@@ -18,7 +17,7 @@ OPTIONAL_RESULTS = ("rotation_covariance", "fault")
 
 
 def write_onnx(step: ExportedStep, path: PathLike) -> None:
-    ss, w, layout = step.method.ss, Writer(), moment_layout(step.method)
+    ss, w, layout = step.method.ss, Writer(), step.method.moment_layout
     shapes = {
         name: list(layout.shapes[name]) or [1]
         for name in RESULTS + OPTIONAL_RESULTS

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from pbkn.filters import kalman, start
-from pbkn.filters.base import Member
 from pbkn.filters.bkn.part import Constants, Part
 from pbkn.filters.features import squash
+from pbkn.stepping.method import Member
 
 UNITS = 8
 FARTHEST = 4.0  # spreads from the centre of the training data; beyond it, δ levels off

@@ -13,8 +13,8 @@ from pbkn.data.tracks import Row
 from pbkn.filters.bkn.level import Levels
 from pbkn.filters.bkn.sensors import Sensors
 from pbkn.filters.features import squash
-from pbkn.filters.scales import Scales
 from pbkn.statespace.geometry import Geometry
+from pbkn.stepping.scales import Scales
 
 BLAME_RATES = (0.2, 0.03)  # of the running means of the corrections that point at an input
 LOUD = 10.0  # times the usual variance

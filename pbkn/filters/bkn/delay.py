@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from pbkn.filters import kalman, start
-from pbkn.filters.base import Member
 from pbkn.filters.bkn.part import Constants, Part
+from pbkn.stepping.method import Member
 
 SHORTEST_STEP = 1e-3  # in usual steps; the motion over a shorter one is mostly rounding
 

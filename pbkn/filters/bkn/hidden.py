@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from pbkn.filters import kalman, start
-from pbkn.filters.base import Member
 from pbkn.filters.bkn.part import Constants, Part
 from pbkn.filters.kalman import MOST_CORRELATED_CHANNELS
+from pbkn.stepping.method import Member
 
 # The least drift, as a share of a stated accuracy. It keeps the root's derivative finite.
 LEAST_DRIFT = 0.03

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pbkn.filters.base import Member
 from pbkn.filters.bkn.part import Constants, Part
+from pbkn.stepping.method import Member
 
 LEAST_EVIDENCE = 2.0  # in observed values: what is left of the old level after a change
 # A squared innovation counts for no more than this, and more while the evidence is little.

@@ -5,12 +5,12 @@ from torch import Tensor
 
 from pbkn.data.tracks import Row
 from pbkn.filters import kalman, start
-from pbkn.filters.base import Member
 from pbkn.filters.bkn.cues import Corrections, Cues
 from pbkn.filters.bkn.level import Level, Levels
 from pbkn.filters.bkn.model import AugmentedModel
 from pbkn.filters.bkn.state import Foreseen, Judgement, Posterior, State
 from pbkn.filters.bkn.trust import Belief, Trust
+from pbkn.stepping.method import Member
 
 FROM_ROW, GIVEN = 1.0, 2.0  # the kinds of start
 GIVEN_CREDIT = 2.0  # a given start is worth so many readings, so that one outlier cannot undo it

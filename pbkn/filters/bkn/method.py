@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from pbkn.data.tracks import Row
-from pbkn.filters.base import Latent, Member
 from pbkn.filters.bkn.cues import USUAL_CUES
 from pbkn.filters.bkn.readout import Readout
 from pbkn.filters.bkn.state import Foreseen, State
@@ -16,7 +15,8 @@ from pbkn.filters.bkn.trust import probability
 from pbkn.filters.bkn.verdict import Verdict
 from pbkn.filters.trainable import Residuals, Schedule
 from pbkn.networks.gain import GainNetwork
-from pbkn.networks.layers import Draw, Penalty
+from pbkn.networks.layers import Penalty
+from pbkn.stepping.method import Draw, Latent, Member
 
 WIDTH = 16
 FIRST_RATE = 0.02  # of dropout

@@ -16,7 +16,6 @@ from torch import Tensor, nn
 
 from pbkn.data.tracks import Row
 from pbkn.filters import kalman
-from pbkn.filters.base import Member
 from pbkn.filters.bkn.correction import Correction
 from pbkn.filters.bkn.delay import Delay
 from pbkn.filters.bkn.hidden import Drift, Push
@@ -25,11 +24,11 @@ from pbkn.filters.bkn.parameters import ModelParameter
 from pbkn.filters.bkn.part import Part
 from pbkn.filters.bkn.reversion import Reversion
 from pbkn.filters.bkn.sensors import Sensors
-from pbkn.filters.scales import Scales
 from pbkn.filters.smoother import Smoothing
 from pbkn.filters.trainable import Trainable
-from pbkn.networks.layers import Draw
 from pbkn.statespace.model import StateSpace
+from pbkn.stepping.method import Draw, Member
+from pbkn.stepping.scales import Scales
 
 
 class Predicted(NamedTuple):

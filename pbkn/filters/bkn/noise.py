@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from pbkn.filters import kalman, start
-from pbkn.filters.base import Member
 from pbkn.filters.bkn.part import Constants, Part
 from pbkn.filters.features import squash
+from pbkn.stepping.method import Member
 
 GIVEN_START = 0.3  # the first guess at a labelled start's error, in steps of process noise
 # How far training may take stated `deviations`, as a logarithm. Such states settle more slowly than

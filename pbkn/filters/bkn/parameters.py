@@ -5,8 +5,9 @@ import math
 import pyro.distributions as dist
 from torch import Tensor, nn
 
-from pbkn.networks.layers import Draw, parameter
+from pbkn.networks.layers import parameter
 from pbkn.statespace.priors import Prior
+from pbkn.stepping.method import Draw
 
 FIRST_SPREAD = 0.1  # of the prior's width
 

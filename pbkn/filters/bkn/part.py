@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from pbkn.common.packing import Layout
-from pbkn.filters.base import Member
 from pbkn.filters.bkn.sensors import Sensors
-from pbkn.filters.scales import Scales
 from pbkn.statespace.model import StateSpace, system_of
+from pbkn.stepping.method import Member
+from pbkn.stepping.scales import Scales
 
 Constants = dict[str, Tensor]
 

@@ -7,9 +7,10 @@ The readout only shifts what is reported, so it cannot upset the filter.
 import torch
 from torch import Tensor, nn
 
-from pbkn.filters.scales import Scales
-from pbkn.networks.layers import Dense, Draw
+from pbkn.networks.layers import Dense
 from pbkn.statespace.system import System
+from pbkn.stepping.method import Draw
+from pbkn.stepping.scales import Scales
 
 RATES = (1.0, 0.5, 0.15, 0.04, 0.01)  # of the running means of each signal, in a row
 UNITS = 32

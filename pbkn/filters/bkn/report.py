@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from pbkn.filters import kalman, start
-from pbkn.filters.base import Member
 from pbkn.filters.bkn.level import Levels
 from pbkn.filters.bkn.part import Constants, Part
 from pbkn.filters.features import squash
 from pbkn.statespace.geometry import UNKNOWN_ANGLE
+from pbkn.stepping.method import Member
 
 LARGEST_LOG_FACTOR = 6.0
 

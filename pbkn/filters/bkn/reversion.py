@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from pbkn.filters import start
-from pbkn.filters.base import Member
 from pbkn.filters.bkn.part import Constants, Part
+from pbkn.stepping.method import Member
 
 UNSET = 1e30  # an anchor's variance before the first row
 LEAST_REACH = 0.25  # of a position's spread in training; a few short outages could teach less

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from pbkn.filters import start
-from pbkn.filters.scales import Scales
 from pbkn.statespace.model import StateSpace, system_of
+from pbkn.stepping.scales import Scales
 
 
 class Sensors:

@@ -16,7 +16,6 @@ from torch import Tensor
 
 from pbkn.data.tracks import Row
 from pbkn.filters import kalman
-from pbkn.filters.base import Estimate, Member
 from pbkn.filters.bkn.cues import Reading
 from pbkn.filters.bkn.level import Levels
 from pbkn.filters.bkn.memory import Remembering
@@ -25,6 +24,7 @@ from pbkn.filters.bkn.report import Report
 from pbkn.filters.bkn.state import Foreseen, Judgement, Posterior, State
 from pbkn.filters.bkn.verdict import Adaptation, Verdict
 from pbkn.filters.smoother import Transition
+from pbkn.stepping.method import Estimate, Member
 
 UNKNOWN = 1e8  # the deviation of a position that nothing has shown yet, over that of one reading
 LOST_TURN = 0.5  # in radians: how unsure a heading becomes when the filter is lost

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pbkn.filters.base import Member
 from pbkn.filters.bkn.cues import Reading
 from pbkn.filters.bkn.level import Levels
 from pbkn.filters.bkn.part import Constants, Part
+from pbkn.stepping.method import Member
 
 # The log-odds of a fault rise with the logarithm of the NIS, and pass zero at a learned threshold.
 STEEPNESS, FIRST_THRESHOLD, USUAL_NIS = 3.0, 40.0, 4.0  # the last two for each channel

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from pbkn.filters import kalman
-from pbkn.filters.base import Member
 from pbkn.filters.bkn.model import Factors
 from pbkn.filters.bkn.part import Constants, Part
 from pbkn.filters.features import bounded_exp, squash
+from pbkn.stepping.method import Member
 
 # For each output. Log-odds need a wide range. Small units keep the factors from overfitting.
 UNITS = (3.0, 2.0, 1.0, 0.7, 0.5, 0.5, 0.5, 0.5, 2.0)

@@ -9,12 +9,12 @@ from torch import Tensor
 from pbkn.common.errors import PbknError, check_flag, check_number
 from pbkn.data.tracks import Row
 from pbkn.filters import kalman
-from pbkn.filters.base import Estimate, Member, Options
 from pbkn.filters.published.learned_gain import LearnedGain, Past, squashed
 from pbkn.filters.trainable import Schedule
 from pbkn.networks.gain import GainNetwork
 from pbkn.networks.layers import Penalty
 from pbkn.statespace.geometry import wrap
+from pbkn.stepping.method import Estimate, Member, Options
 
 
 @dataclass(frozen=True)

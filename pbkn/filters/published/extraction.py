@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from pbkn.filters import kalman
-from pbkn.filters.base import Method
 
 FORMS = ("short", "joseph")
 
@@ -24,16 +23,6 @@ class Extracted:
 
     def check_loss(self, loss: str) -> None:
         """Refuse a loss that this model rules out."""
-
-
-def finished(method: Method, covariance: Tensor, loss: str | None) -> tuple[Tensor, Tensor | None]:
-    return (
-        method.finished(covariance, loss) if isinstance(method, Extracted) else (covariance, None)
-    )
-
-
-def covariance_note(method: Method, loss: str | None) -> str | None:
-    return method.covariance_note(loss) if isinstance(method, Extracted) else None
 
 
 def from_outputs(variances: Tensor) -> Tensor:

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from pbkn.common.errors import PbknError, check_choice
 from pbkn.filters import kalman
-from pbkn.filters.base import Member, Options
 from pbkn.filters.published import extraction
 from pbkn.filters.published.learned_gain import Features, Gain, LearnedGain, Past, squashed
 from pbkn.filters.trainable import Schedule
 from pbkn.networks.chained import ChainedNetwork
 from pbkn.networks.gain import GainNetwork
+from pbkn.stepping.method import Member, Options
 
 _NO_R = "KalmanNet gets its covariance from the gain and R, and the model has no R."
 
@@ -25,7 +25,7 @@ class FormOptions(Options):
         check_choice("form", self.form, extraction.FORMS)
 
 
-class KalmanNet(LearnedGain, extraction.Extracted):
+class KalmanNet(extraction.Extracted, LearnedGain):
     schedule = Schedule(steps=600, rate=0.005, losses=("l2", "empirical", "nll"))
     Options = FormOptions
     reads_noise = ("R",)

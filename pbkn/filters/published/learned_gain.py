@@ -7,11 +7,11 @@ from torch import Tensor
 
 from pbkn.data.tracks import Row
 from pbkn.filters import kalman
-from pbkn.filters.base import Estimate, Member
 from pbkn.filters.ekf_tuned import TunedEKF
 from pbkn.filters.features import bounded_exp, circumstance_count, circumstances, gap_after
 from pbkn.filters.trainable import Residuals, Trainable
 from pbkn.statespace.geometry import wrap
+from pbkn.stepping.method import Estimate, Member
 
 
 class Past(NamedTuple):

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor, nn
 
 from pbkn.filters import kalman
-from pbkn.filters.base import Member
 from pbkn.filters.ekf_tuned import TunedEKF
 from pbkn.filters.published import extraction
 from pbkn.filters.published.learned_gain import (
@@ -18,6 +17,7 @@ from pbkn.filters.published.learned_gain import (
 from pbkn.filters.trainable import Residuals, Schedule
 from pbkn.networks.gain import GainNetwork
 from pbkn.networks.layers import parameter
+from pbkn.stepping.method import Member
 
 WIDTH = 24
 
@@ -31,7 +31,7 @@ class StartCovariance(nn.Module):
         return torch.diag_embed((self.unit * self.log_deviation.exp()).square())
 
 
-class RecursiveKalmanNet(LearnedGain, extraction.Extracted):
+class RecursiveKalmanNet(extraction.Extracted, LearnedGain):
     schedule = Schedule(steps=800, rate=0.005)
     first_noise: Tensor
 

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from pbkn.data.tracks import Row
-from pbkn.filters.base import Estimate, Member
 from pbkn.filters.features import bounded_exp, circumstance_count, circumstances, gap_after
 from pbkn.filters.published import extraction
 from pbkn.filters.trainable import Schedule, Trainable
 from pbkn.networks.layers import Dense
 from pbkn.statespace.geometry import wrap
 from pbkn.statespace.model import system_of
+from pbkn.stepping.method import Estimate, Member
 
 BASES, BAND, WIDTH = 8, 2, 32  # BAND diagonals on each side of the main one
 # A learned transition can be unstable, and must not overflow in a long gap.
@@ -53,7 +53,7 @@ def _where(flags: Tensor) -> Tensor:
     return flags.nonzero()[:, 0]
 
 
-class RKN(Trainable, extraction.Extracted):
+class RKN(extraction.Extracted, Trainable):
     schedule = Schedule(steps=1200, rate=0.01)
 
     def build(self) -> None:

@@ -7,7 +7,6 @@ from torch import Tensor, nn
 
 from pbkn.common.errors import PbknError, check_flag
 from pbkn.filters import kalman
-from pbkn.filters.base import Member
 from pbkn.filters.ekf_tuned import TunedEKF
 from pbkn.filters.published import extraction
 from pbkn.filters.published.kalmannet import FormOptions
@@ -24,6 +23,7 @@ from pbkn.filters.trainable import Residuals, Schedule
 from pbkn.networks.gain import GainNetwork
 from pbkn.statespace.geometry import wrap
 from pbkn.statespace.model import system_of
+from pbkn.stepping.method import Member
 
 WIDTH = 24
 TURN = 5  # training steps
@@ -40,7 +40,7 @@ class SplitOptions(FormOptions):
             raise PbknError("Joseph's form needs the R that free_inverse omits. Drop one of them.")
 
 
-class SplitKalmanNet(LearnedGain, extraction.Extracted):
+class SplitKalmanNet(extraction.Extracted, LearnedGain):
     # It carries no P, so the large errors after an unknown start would swamp all else it learns.
     schedule = Schedule(steps=800, rate=0.005, always_restarts=False)
     Options = SplitOptions

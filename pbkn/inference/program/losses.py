@@ -11,15 +11,12 @@ from torch import Tensor
 
 from pbkn.common.packing import Layout
 from pbkn.filters import kalman
-from pbkn.filters.base import KalmanMethod, Method
+from pbkn.filters.base import Method
 from pbkn.filters.bkn.sensors import Sensors
-from pbkn.filters.scan import Readout
+from pbkn.stepping.scan import Readout
 
 LOSSES = ("nll", "empirical", "l2")
-# The least variance, in a state's own unit: a learned covariance can be singular or indefinite.
-FLOOR = 1e-12
 TRAINED = 4  # so many of the first terms have gradients
-MOST_ELIMINATED = 16  # states; for more, the elimination's gradient takes too much memory
 TEMPERED_BEYOND = 10.0  # squared standard deviations for each state
 # Student's t for the observations, with the scale at which it fits a Gaussian of variance 1 best.
 DEGREES, T_SCALE_SQUARED = 4.0, 0.68
@@ -34,27 +31,6 @@ class Objective(NamedTuple):
     has_faults: bool = False  # whether they are injected, and must be named
 
 
-def distance_and_log_det(error: Tensor, known: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """The squared Mahalanobis distance and log |covariance| over the `known` entries.
-
-    The others' errors count with a variance of 1.
-    """
-    A = torch.where(known[..., None] & known[..., None, :], covariance, kalman.identity(covariance))
-    if A.shape[-1] > MOST_ELIMINATED:
-        root = kalman.cholesky(A + FLOOR * kalman.identity(A))
-        whitened = torch.linalg.solve_triangular(root, error[..., None], upper=False)
-        return whitened.square().sum((-2, -1)), 2 * kalman.diagonal(root).log().sum(-1)
-    distance = log_det = error.new_zeros(error.shape[:-1])
-    for _ in range(A.shape[-1]):
-        pivot = A[..., :1, 0].abs().clamp(min=FLOOR)
-        column = A[..., 1:, 0] / pivot
-        distance = distance + (error[..., :1].square() / pivot)[..., 0]
-        log_det = log_det + pivot[..., 0].log()
-        error = error[..., 1:] - column * error[..., :1]
-        A = A[..., 1:, 1:] - column[..., None] * A[..., None, 1:, 0]
-    return distance, log_det
-
-
 def gaussian_nll(
     error: Tensor, missing: Tensor, covariance: Tensor, unit: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -63,7 +39,9 @@ def gaussian_nll(
     `error` is zero where it is `missing`. A NaN variance counts as `unit`².
     """
     known = ~missing & ~kalman.diagonal(covariance).isnan()
-    distance, log_det = distance_and_log_det(error / unit, known, covariance / kalman.outer(unit))
+    distance, log_det = kalman.distance_and_log_det(
+        error / unit, known, covariance / kalman.outer(unit)
+    )
     present = (~missing).double()
     at_centre = log_det / 2 + (present * (math.log(math.tau) / 2 + unit.log())).sum(-1)
     limit = TEMPERED_BEYOND * present.sum(-1).clamp(min=1)
@@ -99,7 +77,7 @@ def term_layout(method: Method) -> Layout:
         "no_variance",
         "lost",
     )
-    channels = method.system.channels.dimension if isinstance(method, KalmanMethod) else 0
+    channels = method.system.channels.dimension if method.is_kalman else 0
     return Layout({**dict.fromkeys(sums, ()), "z": [channels]})
 
 

@@ -12,11 +12,10 @@ from torch import Tensor
 from pbkn.common.errors import PbknError
 from pbkn.data.tracks import Tracks, spans
 from pbkn.filters import kalman
-from pbkn.filters.base import Method
-from pbkn.filters.published.extraction import finished
-from pbkn.filters.scan import Scan, estimate_layout
 from pbkn.inference.program import losses
-from pbkn.inference.program.guide import sample_priors, sample_sites
+from pbkn.stepping.draws import sample_priors, sample_sites
+from pbkn.stepping.method import Stepping
+from pbkn.stepping.scan import Scan, estimate_layout
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,7 @@ class Batch:
     source: Tensor  # (trajectory, the data's step): the step in `rows`, or −1
 
     @classmethod
-    def of(cls, method: Method, tracks: Tracks, steps: int) -> "Batch":
+    def of(cls, method: Stepping, tracks: Tracks, steps: int) -> "Batch":
         if not tracks.lengths.any():
             raise PbknError("No trajectory has an observation or an initial state to start from.")
         divided, real = tracks.subdivided(method.longest_step, method.n)
@@ -44,7 +43,7 @@ class StateGaussian(dist.TorchDistribution):
     arg_constraints = {}  # noqa: RUF012
     support = dist.constraints.real_vector
 
-    def __init__(self, method: Method, x: Tensor, covariance: Tensor) -> None:
+    def __init__(self, method: Stepping, x: Tensor, covariance: Tensor) -> None:
         self.method, self.x, self.covariance = method, x, covariance
         super().__init__(x.shape[:-1], x.shape[-1:], validate_args=False)
 
@@ -70,7 +69,7 @@ class StateGaussian(dist.TorchDistribution):
 class PredictiveProgram:
     """The model and guide that users get. One member serves all trajectories."""
 
-    def __init__(self, method: Method, scan: Scan, loss: str | None) -> None:
+    def __init__(self, method: Stepping, scan: Scan, loss: str | None) -> None:
         self.method, self.scan, self.loss = method, scan, loss
 
     def guide(self, batch: Batch) -> None:
@@ -90,7 +89,7 @@ class PredictiveProgram:
         found = estimate_layout(method).unpack(
             packed.where(batch.source[..., None] >= 0, torch.nan)
         )
-        x, (covariance, _) = found["x"], finished(method, found["covariance"], self.loss)
+        x, (covariance, _) = found["x"], method.finished(found["covariance"], self.loss)
         pyro.deterministic("member_estimate", x, event_dim=3)
         pyro.deterministic(
             "member_covariance", method.system.space.embedded(covariance, x), event_dim=4

@@ -14,10 +14,10 @@ from pyro.poutine import scale
 from torch import Tensor
 
 from pbkn.data.tracks import Row
-from pbkn.filters.scan import Scan
 from pbkn.filters.trainable import Trainable
 from pbkn.inference.program import losses
-from pbkn.networks.layers import Draw
+from pbkn.stepping.method import Draw
+from pbkn.stepping.scan import Scan
 
 FAULT_WEIGHT = 2.0  # of the faults' likelihood in a row, against that of one label
 

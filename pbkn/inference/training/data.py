@@ -10,17 +10,17 @@ from numpy.typing import NDArray
 
 from pbkn.data.tracks import Integers, Tracks
 from pbkn.filters.bkn.method import BKN
-from pbkn.filters.scales import Scales
+from pbkn.filters.moments import tangent_covariance
 from pbkn.filters.trainable import Residuals
-from pbkn.inference.ensemble.moments import moment_layout, tangent_covariance
-from pbkn.inference.ensemble.runs import Ensemble, filtered
-from pbkn.inference.program.guide import isolated
 from pbkn.inference.program.losses import Objective
 from pbkn.inference.program.model import StateGaussian
 from pbkn.inference.training import folds
 from pbkn.inference.training.faults import Faults, FaultsBySeed
 from pbkn.inference.training.folds import ByFold, Split
 from pbkn.inference.training.objectives import WITH_TRUTH, judged_rows, objective_of
+from pbkn.stepping.draws import isolated
+from pbkn.stepping.runs import Ensemble, filtered
+from pbkn.stepping.scales import Scales
 
 
 class Task(NamedTuple):
@@ -85,7 +85,7 @@ class TrainingData:
 def _taught(teacher: Ensemble, tracks: Tracks, seed: int) -> Tracks:
     """Each label is a draw from the teacher's Gaussian. So their likelihood is a cross-entropy."""
     method, space = teacher.method, teacher.method.system.space
-    found = moment_layout(method).unpack(filtered(teacher, tracks))
+    found = method.moment_layout.unpack(filtered(teacher, tracks))
     x, covariance = torch.from_numpy(found["estimate"]), tangent_covariance(space, found)
     with isolated(seed):
         labels = StateGaussian(method, x, covariance).sample()

@@ -11,12 +11,12 @@ from torch import Tensor
 from pbkn.calibration.empirical import Quantiles
 from pbkn.data.tracks import Tracks
 from pbkn.data.values import Floats
+from pbkn.filters import kalman
 from pbkn.filters.bkn.step import AugmentedFilter
-from pbkn.inference.ensemble.moments import moment_layout, tangent_covariance
-from pbkn.inference.ensemble.runs import Ensemble, filtered, forecasts, smoothed
-from pbkn.inference.program import losses
+from pbkn.filters.moments import tangent_covariance
 from pbkn.inference.training.folds import ByFold
 from pbkn.inference.training.survey import redundancy
+from pbkn.stepping.runs import Ensemble, filtered, forecasts, smoothed
 
 HORIZONS = (1, 10, 30)  # rows ahead, at which forecasts are checked
 
@@ -54,7 +54,7 @@ class Errors:
         alone, narrowing = self._distances(x, covariance), 1.0
         if self.method.folds > 1 and np.isfinite(alone).any():
             # The whole ensemble also reports how far its folds disagree.
-            whole = moment_layout(self.method).unpack(
+            whole = self.method.moment_layout.unpack(
                 filtered(self.ensemble(None), self.data.tracks)
             )
             spread = tangent_covariance(self.space, whole | {"covariance": whole["epistemic"]})
@@ -69,7 +69,7 @@ class Errors:
         return LeftOut(filtering, smoothing, tuple(later), self.recordings)
 
     def _run(self, how: Callable[[Ensemble, Tracks], Floats]) -> tuple[Tensor, Tensor]:
-        found = moment_layout(self.method).unpack(by_fold(how, self.ensemble, self.data))
+        found = self.method.moment_layout.unpack(by_fold(how, self.ensemble, self.data))
         return torch.from_numpy(found["estimate"]), tangent_covariance(self.space, found)
 
     def _distances(self, x: Tensor, covariance: Tensor) -> Floats:
@@ -77,7 +77,7 @@ class Errors:
         own, unit = self.labelled, self.method.scales.error[self.labelled]
         error, missing = self.space.residual(self.truth.where(x.isfinite(), torch.nan), x)
         covariance = covariance[:, own][:, :, own] / unit / unit[:, None]
-        squares, _ = losses.distance_and_log_det(error[:, own] / unit, ~missing[:, own], covariance)
+        squares, _ = kalman.distance_and_log_det(error[:, own] / unit, ~missing[:, own], covariance)
         return (
             squares.where(~missing[:, own].any(-1) & squares.isfinite(), torch.nan).sqrt().numpy()
         )

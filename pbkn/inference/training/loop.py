@@ -11,15 +11,15 @@ from pyro.infer import SVI, TraceMeanField_ELBO
 from torch import Tensor
 
 from pbkn.data.tracks import Tracks
-from pbkn.filters.scan import Scan
 from pbkn.filters.trainable import Trainable
-from pbkn.inference.program.guide import isolated
 from pbkn.inference.program.training import TrainingProgram
 from pbkn.inference.training.data import Task
 from pbkn.inference.training.folds import ByFold
 from pbkn.inference.training.optimiser import ClippedAdam, one_cycle
 from pbkn.inference.training.validation import Validation, Validator
 from pbkn.inference.training.windows import Windows
+from pbkn.stepping.draws import isolated
+from pbkn.stepping.scan import Scan
 
 MOST_FAILURES_IN_A_ROW = 30
 SPOILED_COPIES = 2  # of each track get faults, beside the one that stays as it is

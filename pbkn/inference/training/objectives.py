@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from pbkn.data.tracks import Tracks
 from pbkn.filters.base import Method
 from pbkn.filters.bkn.step import AugmentedFilter
-from pbkn.filters.scales import Scales
 from pbkn.inference.program.losses import Objective
+from pbkn.stepping.scales import Scales
 
 # Beside labels, the observations' likelihood tells white noise from drift, and blackouts show how
 # errors grow. Without labels they are all there is.

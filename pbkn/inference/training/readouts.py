@@ -12,7 +12,7 @@ from pbkn.data.values import Floats
 from pbkn.filters import kalman
 from pbkn.filters.bkn.method import BKN
 from pbkn.filters.bkn.readout import RATES, Readout
-from pbkn.inference.ensemble.moments import tangent_covariance
+from pbkn.filters.moments import tangent_covariance
 from pbkn.inference.training.folds import ByFold
 
 ROWS, RATE, DECAY = 256, 0.01, 0.1

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from pbkn.common.errors import warn
 from pbkn.data.tracks import Row, Tracks
-from pbkn.filters.scales import Scales
 from pbkn.statespace.model import StateSpace, system_of
+from pbkn.stepping.scales import Scales
 
 NEIGHBOURS = 9  # readings, whose median a wild one is far from
 # Times a channel's error, or its change in a step. The worst real errors seen are half as far.

@@ -9,12 +9,7 @@ import torch
 from torch import Tensor
 
 from pbkn.filters.bkn.method import BKN
-from pbkn.filters.scan import estimates
 from pbkn.filters.trainable import Residuals
-from pbkn.inference.ensemble.eager import ScanEnsemble
-from pbkn.inference.ensemble.moments import moment_layout
-from pbkn.inference.ensemble.runs import filtered
-from pbkn.inference.program.guide import isolated
 from pbkn.inference.program.losses import terms
 from pbkn.inference.training.data import Task, TrainingData
 from pbkn.inference.training.folds import ByFold
@@ -22,8 +17,12 @@ from pbkn.inference.training.left_out import by_fold
 from pbkn.inference.training.loop import Plan, Run, set_weights, weights_of
 from pbkn.inference.training.objectives import objective_of, stated_parts
 from pbkn.inference.training.readouts import fit_readout
+from pbkn.inference.training.scanning import ScanEnsemble
 from pbkn.inference.training.trainer import Outcome, Trainer
 from pbkn.inference.training.validation import Validation, Validator
+from pbkn.stepping.draws import isolated
+from pbkn.stepping.runs import filtered
+from pbkn.stepping.scan import estimates
 
 LEAST_GAIN, LEAST_STANDARD_ERRORS = 0.001, 0.5  # of the loss, for a part to stay
 # A correction does not follow the noise level, and a drift loosens the report's tie to it. So a
@@ -123,7 +122,7 @@ class Selection:
             self.gains["readout"] = fit_readout(
                 method,
                 left_out,
-                moment_layout(method).unpack(found),
+                method.moment_layout.unpack(found),
                 self.trainer.early_steps(READOUT_STEPS, self.scans),
             )
         if self.gains["readout"]:

@@ -2,20 +2,20 @@
 
 import torch
 
-from pbkn.filters.base import Options
 from pbkn.filters.bkn.method import BKN
 from pbkn.filters.ekf_tuned import TunedEKF
-from pbkn.filters.scan import estimates
 from pbkn.filters.trainable import Trainable
-from pbkn.inference.ensemble.eager import ScanEnsemble
-from pbkn.inference.program.guide import isolated
 from pbkn.inference.training.data import Task, TrainingData
 from pbkn.inference.training.folds import Split
 from pbkn.inference.training.loop import Plan, Run
 from pbkn.inference.training.objectives import objective_of, stated_parts
+from pbkn.inference.training.scanning import ScanEnsemble
 from pbkn.inference.training.selection import Selection
 from pbkn.inference.training.survey import survey
 from pbkn.inference.training.trainer import Outcome, Trainer
+from pbkn.stepping.draws import isolated
+from pbkn.stepping.method import Options
+from pbkn.stepping.scan import estimates
 
 
 def trained(

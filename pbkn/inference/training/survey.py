@@ -5,10 +5,10 @@ import torch
 
 from pbkn.data.tracks import Tracks
 from pbkn.filters import kalman
+from pbkn.filters.moments import tangent_covariance
 from pbkn.filters.trainable import Residuals
-from pbkn.inference.ensemble.moments import moment_layout, tangent_covariance
-from pbkn.inference.ensemble.runs import Ensemble, filtered
 from pbkn.inference.training.validation import BLOCK
+from pbkn.stepping.runs import Ensemble, filtered
 
 
 def redundancy(values: np.ndarray, offsets: np.ndarray) -> float:
@@ -22,7 +22,7 @@ def redundancy(values: np.ndarray, offsets: np.ndarray) -> float:
 def survey(ensemble: Ensemble, tracks: Tracks, labels: int) -> Residuals:
     """`tracks` is a sample of training data that has `labels` labels, or observations, in all."""
     method, space = ensemble.method, ensemble.method.system.space
-    found = moment_layout(method).unpack(filtered(ensemble, tracks))
+    found = method.moment_layout.unpack(filtered(ensemble, tracks))
     y = tracks.rows[:, : method.n]
     nis = found["nis"] / (~method.system.channels.missing(torch.from_numpy(y))).sum(-1).numpy()
     nis = nis[np.isfinite(nis)]

@@ -10,13 +10,13 @@ import numpy as np
 
 from pbkn.common.errors import PbknError
 from pbkn.filters.base import Method
-from pbkn.filters.scan import Readout, Scan
 from pbkn.filters.trainable import Trainable
-from pbkn.inference.ensemble.runs import Ensemble
 from pbkn.inference.program import losses
 from pbkn.inference.training.folds import ByFold
 from pbkn.inference.training.loop import Plan, Run, train
 from pbkn.inference.training.validation import Validation, Validator
+from pbkn.stepping.runs import Ensemble
+from pbkn.stepping.scan import Readout, Scan
 
 USUAL_ROWS = 30_000  # with more, a network takes up to twice its usual steps
 FEWEST_EARLY_STEPS = 20

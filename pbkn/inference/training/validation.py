@@ -9,18 +9,17 @@ import torch
 from pbkn.compiler.lanes import LANES
 from pbkn.data.tracks import Integers
 from pbkn.data.values import Floats
-from pbkn.filters.base import Member
-from pbkn.filters.published.extraction import finished
-from pbkn.filters.scan import Scan
 from pbkn.filters.trainable import Trainable
-from pbkn.inference.ensemble.eager import STEPS_AT_ONCE, in_pieces
-from pbkn.inference.ensemble.runs import prepared
 from pbkn.inference.program import losses
-from pbkn.inference.program.guide import draw_members
 from pbkn.inference.program.training import FAULT_WEIGHT
 from pbkn.inference.training.blackouts import Blackouts
 from pbkn.inference.training.faults import Faults
 from pbkn.inference.training.folds import ByFold
+from pbkn.stepping.draws import draw_members
+from pbkn.stepping.eager import STEPS_AT_ONCE, in_pieces
+from pbkn.stepping.method import Member
+from pbkn.stepping.runs import prepared
+from pbkn.stepping.scan import Scan
 
 MOST_MEMBERS = 5  # for each track; they are free while the tracks leave lanes empty
 BLOCK = 200  # rows; errors further apart count as independent
@@ -133,7 +132,7 @@ class Validator:
         counts, folds = np.where(lost, 0, self.counts), method.folds
         own = np.where(lost, LOST * self.counts, np.where(counts > 0, own, 0.0))
         nll, squares = (np.where(counts > 0, found[name], 0.0) for name in ("nll", "squares"))
-        is_untrained = finished(method, torch.eye(method.m).double(), loss)[0].isnan().any()
+        is_untrained = method.finished(torch.eye(method.m).double(), loss)[0].isnan().any()
         has_nll = self.has_truth and not is_untrained and not found["no_variance"][counts > 0].any()
         edges = np.union1d(
             self.tracks.offsets[:-1], np.arange(0, len(own), min(BLOCK, 1 + len(own) // 16))

@@ -78,6 +78,7 @@ class Rig:
             self.has_world = True  # a sensor of the user's own reads x or y
             return self.model()
         system.adapted, system.described = self.adapted, self.described
+        system.declared = self.motion, self.declared
         system.unpredicted = system.discounted
         for each in self.members:
             system.accuracy |= {each.prefix + n: v for n, v in _accuracy(each.sensor).items()}

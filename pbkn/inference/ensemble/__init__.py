@@ -1,1 +1,0 @@
-"""Running an ensemble's members, and combining them."""

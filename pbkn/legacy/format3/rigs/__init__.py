@@ -1,0 +1,1 @@
+"""Models that are put together from a motion and a list of sensors."""

@@ -1,0 +1,1 @@
+"""The stochastic layers and the gain networks."""

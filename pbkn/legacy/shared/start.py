@@ -1,0 +1,67 @@
+"""Where a trajectory starts when nobody says: at the state that explains its first row."""
+
+import torch
+from torch import Tensor
+
+from pbkn.data.tracks import Row
+from pbkn.legacy.shared import kalman
+from pbkn.statespace.model import StateSpace, system_of
+from pbkn.stepping.scales import Scales
+
+
+def is_described(ss: StateSpace) -> Tensor:
+    """The states whose `deviations` the model gives."""
+    return torch.tensor([name in ss.deviations for name in system_of(ss).space.tangent_names])
+
+
+def has_own_errors(ss: StateSpace, scales: Scales) -> Tensor:
+    """The channels that read such states, which are the model's own account of their errors."""
+    is_error = is_described(ss) & ~system_of(ss).space.is_circular
+    return (scales.structure.shows & is_error).any(1)
+
+
+def vague(ss: StateSpace, scales: Scales) -> Tensor:
+    """Standard deviations before the first row: so wide, for what h reads, as to say nothing."""
+    wide = torch.maximum(3 * scales.spread, 100 * scales.resolution)
+    return torch.where((scales.resolution > 0) & ~is_described(ss), wide, scales.spread)
+
+
+@torch.no_grad()
+def completed(ss: StateSpace, scales: Scales, initial_state: Tensor, row: Row) -> Tensor:
+    """`initial_state`, with what is unknown of it read off the first row."""
+    given = torch.where(row.starts_here > 0, torch.nan, initial_state)
+    found = solve(ss, scales, row) if ss.start is None else ss.start(given, row.y, row.u)
+    found = torch.where(found.isnan(), scales.centre, found)
+    return torch.where(given.isnan(), found, given)
+
+
+def solve(ss: StateSpace, scales: Scales, row: Row) -> Tensor:
+    """Solve h(x) = y by Gauss-Newton steps from the centre of the training data.
+
+    What the row leaves open stays at the centre. The number of steps is fixed, so that the result
+    does not depend on the rest of the batch, and so that it can be exported.
+    """
+    unit = vague(ss, scales) if scales.linear else scales.spread
+    x = scales.centre.expand(*row.y.shape[:-1], -1)
+    if not scales.linear:  # h may be singular at the very centre, as a range from there is
+        x = system_of(ss).space.add(x, 0.01 * scales.spread * (scales.resolution > 0))
+
+    def misfit(x: Tensor) -> Tensor:
+        error, _ = system_of(ss).channels.residual(row.y, system_of(ss).observe(x, row.u, row.dt))
+        return (error / scales.noise).square().sum(-1, keepdim=True)
+
+    for _ in range(3 if scales.linear else 12):
+        view = kalman.observe(ss, x, row)
+        J = view.H * unit / scales.noise[:, None]
+        normal = J.mT @ J
+        # With less, rounding would decide what a row leaves open.
+        damping = 1e-7 * kalman.diagonal(normal) + 1e-6
+        root = kalman.cholesky(normal + torch.diag_embed(damping))
+        step = unit * kalman.solve(root, J.mT @ (view.innovation / scales.noise)[..., None])[..., 0]
+        origin = x
+        for length in (1.0,) if scales.linear else (1.0, 0.3, 0.03):
+            # The whole step wins a tie, so that rounding does not decide where the search ends.
+            margin = 1e-9 if length == 1 else -1e-9
+            trial = system_of(ss).space.add(origin, length * step)
+            x = torch.where(misfit(trial) < (1 + margin) * misfit(x) + margin, trial, x)
+    return system_of(ss).space.normalised(x)

@@ -10,6 +10,7 @@ from pbkn.common.errors import PbknError, PbknWarning
 
 if TYPE_CHECKING:
     from pbkn import models, plots, rotations, sensors
+    from pbkn.api.comparing import compare
     from pbkn.api.filter import Filter, load
     from pbkn.api.fit import fit
     from pbkn.api.program import Training
@@ -25,13 +26,14 @@ if TYPE_CHECKING:
     from pbkn.statespace.model import StateSpace
     from pbkn.statespace.rigs.file import rig
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Filter",
     "PbknError",
     "PbknWarning",
     "StateSpace",
     "Training",
+    "compare",
     "dataset",
     "fit",
     "interpolate",
@@ -56,6 +58,7 @@ _HOMES = {
     "Filter": "api.filter",
     "StateSpace": "statespace.model",
     "Training": "api.program",
+    "compare": "api.comparing",
     "dataset": "data.arrays",
     "fit": "api.fit",
     "interpolate": "statespace.interpolation",

@@ -10,17 +10,6 @@ from scipy.signal import lfilter
 import pbkn
 
 RESULTS = ("estimate", "covariance", "epistemic", "nis")
-PARTS = (
-    "level",
-    "report",
-    "reversion",
-    "delay",
-    "push",
-    "drift",
-    "correction",
-    "network",
-    "faults",
-)
 
 
 def _move(x, u, dt):
@@ -71,9 +60,9 @@ def robot_logs(ss, seed=0, trajectories=8, steps=14):
 
 
 def quick_fit(ss, data, steps=3, **settings):
-    """So few steps gain nothing, and `fit` rightly warns of it."""
+    """So few steps neither converge nor gain, and `fit` rightly warns of it."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(gained nothing|will have no covariance)")
+        warnings.filterwarnings("ignore", ".*(gained nothing|no covariance|not converged)")
         return pbkn.fit(ss, data, steps=steps, progress=False, **settings)
 
 
@@ -84,13 +73,22 @@ def stirred(filt, size=0.03):
     return pbkn.Filter(filt._fitted)  # the old one's programs hold the old weights
 
 
-def with_parts(filt, parts):
-    """The same weights with these parts in use, whatever training chose."""
-    return pbkn.Filter(replace(filt._fitted, method=filt._fitted.method.with_parts(parts)))
+def with_layers(filt, layers):
+    """The same weights with these layers in full use, whatever the fit admitted."""
+    with torch.random.fork_rng():
+        method = filt._fitted.method.on(filt.ss).using(layers).requires_grad_(False)
+    method.shares.fill_(1.0)
+    return pbkn.Filter(replace(filt._fitted, method=method))
 
 
 def with_every_part(filt):
-    return with_parts(filt, PARTS) if filt.method == "bkn" else filt
+    if filt.method not in ("bkn", "ekf_robust"):
+        return filt
+    filt = with_layers(filt, filt._fitted.method.suitable())
+    if filt.method == "bkn":
+        readout = filt._fitted.method.readout
+        readout.unit.fill_(0.1), readout.range.copy_(torch.tensor([[-30.0], [30.0]]))
+    return filt
 
 
 def rows_of(data, index):
@@ -118,8 +116,8 @@ def assert_as_stored(found, wanted):
     units = deviation + 1e-6 * np.abs(wanted["estimate"]), product, product, 1 + wanted["nis"]
     for name, unit in zip(RESULTS, units, strict=True):
         np.testing.assert_array_equal(np.isnan(found[name]), np.isnan(wanted[name]), name)
-        error = np.abs(np.asarray(found[name]) - wanted[name]) / unit
-        assert error[~np.isnan(wanted[name])].max(initial=0) < 1e-6, name
+        error = np.abs(np.asarray(found[name]) - wanted[name])
+        assert not (error > 1e-6 * np.nan_to_num(unit, nan=1.0) + 1e-15).any(), name
 
 
 def random_covariance(rng, size):

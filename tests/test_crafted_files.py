@@ -14,7 +14,7 @@ from pbkn.compiler import machine
 from pbkn.compiler.lanes import LANES, WIDTH
 from pbkn.compiler.listing import KINDS
 from pbkn.storage import container
-from tests.systems import quick_fit
+from tests.systems import quick_fit, with_layers
 
 pytestmark = pytest.mark.filterwarnings("ignore::pbkn.PbknWarning", "ignore::RuntimeWarning")
 SS = pbkn.models.constant_velocity(["x"], Q=0.1, R=1.0)
@@ -26,10 +26,7 @@ ODD = [0, 1, -1, 2, 255, 2**16 - 1, 2**31 - 1, 2**32 - 1, 0.5, 1e300, np.inf, np
 @pytest.fixture(scope="module")
 def parts(tmp_path_factory):
     filt = quick_fit(SS, pbkn.simulate(SS, trajectories=8, steps=8), steps=0, folds=2)
-    method = filt._fitted.method
-    if hasattr(method, "with_parts"):
-        filt = filt._with(method=method.with_parts({*method.parts, "network"}))
-    pbkn.Filter(filt._fitted).save(path := tmp_path_factory.mktemp("crafted") / "filter")
+    with_layers(filt, ["network"]).save(path := tmp_path_factory.mktemp("crafted") / "filter")
     return container.unpack(path.read_bytes(), "file")
 
 

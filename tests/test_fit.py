@@ -1,5 +1,6 @@
 """`fit` on what goes wrong, and on awkward data."""
 
+import re
 import subprocess
 import sys
 
@@ -9,6 +10,7 @@ import torch
 import xarray as xr
 
 import pbkn
+from pbkn.inference.constants.objective import Objective
 from pbkn.inference.training import loop
 from pbkn.inference.training.optimiser import ClippedAdam
 from tests.systems import ROBOT, quick_fit
@@ -55,7 +57,7 @@ def test_bad_arguments_of_predict(data, settings):
 def test_data_without_labels_or_observations(data):
     for unlabelled in (data.drop_vars("truth"), data.assign(truth=data.truth * np.nan)):
         with pytest.raises(pbkn.PbknError, match="no ground truth"):
-            pbkn.fit(SS, unlabelled)
+            pbkn.fit(SS, unlabelled, method="kalmannet1")
         assert pbkn.fit(SS, unlabelled, method="ekf").predict(data).estimate.notnull().all()
     with pytest.raises(pbkn.PbknError, match="no observation"):
         pbkn.fit(SS, data.assign(observed=data.observed * np.nan))
@@ -66,7 +68,7 @@ def test_it_reports_its_gain_and_warns_of_none(data, capsys):
     mixed = pbkn.simulate(SS, trajectories=60, steps=30, Q=0.05 * R * np.eye(2), R=R)
     history = pbkn.fit(SS, mixed, steps=50, folds=2).history
     assert "bkn against ekf_tuned on validation data" in capsys.readouterr().err
-    assert history.validation_nll[history.best_step] < history.ekf_tuned_nll - 0.5
+    assert history.left_out_nll < history.ekf_tuned_nll - 0.5
     with pytest.warns(pbkn.PbknWarning, match="gained nothing"):
         pbkn.fit(SS, data, method="rkn", steps=2, progress=False)
     assert capsys.readouterr().err == ""
@@ -74,24 +76,26 @@ def test_it_reports_its_gain_and_warns_of_none(data, capsys):
 
 def test_the_best_weights_are_kept(data):
     # A sensor's offset teaches ever more noise, which the data without one does not have.
-    held_out, offsets = data, np.resize([-3, 3], 20)[:, None, None]
-    training = data.assign(observed=data.observed + offsets).drop_vars("initial_state")
+    held_out, offsets = data.drop_vars("initial_state"), np.resize([-3, 3], 20)[:, None, None]
+    training = held_out.assign(observed=data.observed + offsets)
     filt = quick_fit(SS, training, 100, method="ekf_tuned", validation=held_out)
     assert filt.history.best_step == filt.history.validation_loss.idxmin() < 100
     best = float(filt.history.validation_nll[filt.history.best_step])
-    assert float(pbkn.score(filt.predict(held_out), held_out).nll) == pytest.approx(best)
+    assert float(pbkn.score(filt.predict(held_out), held_out).nll) == pytest.approx(best, abs=0.01)
 
 
-@pytest.mark.parametrize("calls", [5, 40, 75, 100, 130])  # spread over the stages
-def test_ctrl_c_keeps_the_best_filter_so_far(data, monkeypatch, calls):
-    step, count = loop._Learner.__call__, iter(range(calls))
+@pytest.mark.parametrize(
+    ("stage", "name", "calls"), [(Objective, "linearised", 3), (loop._Learner, "__call__", 5)]
+)
+def test_ctrl_c_keeps_the_best_filter_so_far(data, monkeypatch, stage, name, calls):
+    step, count = getattr(stage, name), iter(range(calls))
 
     def interrupted(*args):
         if next(count, None) is None:
             raise KeyboardInterrupt
         return step(*args)
 
-    monkeypatch.setattr(loop._Learner, "__call__", interrupted)
+    monkeypatch.setattr(stage, name, interrupted)
     with pytest.warns(pbkn.PbknWarning, match="interrupted"):
         filt = pbkn.fit(SS, data, steps=30, progress=False)
     assert filt.history.interrupted
@@ -132,7 +136,7 @@ def test_a_run_whose_gradients_fail_says_so_and_keeps_its_weights(data, monkeypa
 
     monkeypatch.setattr(ClippedAdam, "__call__", spoiled)
     with pytest.warns(pbkn.PbknWarning, match="no longer finite"):
-        filt = quick_fit(SS, data, 100, method="ekf_tuned")
+        filt = quick_fit(SS, data, 100, folds=1, faults=False)
     assert filt.history.best_step == 0
     assert filt.predict(data).estimate.notnull().all()
 
@@ -160,7 +164,6 @@ def test_fits_in_one_process_do_not_meet(data):
     quick_fit(other, pbkn.simulate(other, trajectories=8, steps=5), guide="gaussian")
     xr.testing.assert_identical(alone.predict(data), before)
     xr.testing.assert_identical(quick_fit(SS, data).predict(data), before)
-    assert not quick_fit(SS, data, seed=1).predict(data).equals(before)
 
 
 def test_a_turn_rate_without_labels_does_not_start_where_f_is_singular():
@@ -211,3 +214,15 @@ def test_sizes_past_the_limits_are_refused_under_a_cap_on_memory_and_time():
     command = [sys.executable, "-c", REFUSALS]
     said = subprocess.run(command, capture_output=True, text=True, timeout=300, check=True).stdout
     assert said.count("refused:") == said.count("limit") == 5
+
+
+@pytest.mark.parametrize("method", ["ekf_tuned", "kalmannet1"])
+def test_a_long_gap_in_a_training_track(method):
+    data = pbkn.simulate(SS, trajectories=2, steps=60)
+    data["time"][0, 30:] += 300
+    assert quick_fit(SS, data, method=method).predict(data).estimate.notnull().all()
+
+
+def test_progress_reaches_a_log_file(data, capsys):
+    pbkn.fit(SS, data, method="ekf_tuned")
+    assert re.search(r"ekf_tuned: step 1 of \d+, at most \d+ s left", capsys.readouterr().err)

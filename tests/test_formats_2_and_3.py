@@ -85,10 +85,8 @@ def test_files_of_format_3(path):
 @pytest.mark.parametrize("path", SEALED_3, ids=lambda path: path.stem)
 def test_files_of_format_3_with_todays_model_passed_in(path):
     model, stored = path.name.partition(".")[0], np.load(path.with_suffix(".npz"))
-    filt, data = (
-        pbkn.load(path, (UNCOMPILED | BUILT_IN)[model]()),
-        xr.load_dataset(path.with_name(f"{model}.nc")),
-    )
+    filt = pbkn.load(path, (UNCOMPILED | BUILT_IN)[model]())
+    data = xr.load_dataset(path.with_name(f"{model}.nc"))
     found = {"predict": filt.predict(data, **SETTINGS)}
     if "smooth.estimate" in stored:
         found["smooth"] = filt.smooth(data, **SETTINGS)

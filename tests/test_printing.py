@@ -22,7 +22,7 @@ def numbers(filt, label):
 def test_a_few_short_lines_for_every_method(robot_filter, method):
     lines = str(robot_filter(method)).splitlines()
     assert lines[0] == f"{method} for x, y, heading from range, bearing, compass"
-    assert len(lines) < 15
+    assert len(lines) < 18
     assert max(map(len, lines)) <= 100
     assert not re.search(r"\b(nan|inf|tensor)\b", " ".join(lines))
 
@@ -41,7 +41,7 @@ def test_noise_drift_and_delay_are_found_in_their_own_units():
     kept = np.exp(-SS.dt / 2.0)
     drift = lfilter([np.sqrt(1 - kept**2)], [1, -kept], rng.normal(0, 5, (60, 300)))[:, -100:]
     data.observed[..., 0] += drift - 0.3 * data.truth.values[..., 1]
-    filt = quick_fit(SS, data, 200, folds=1)
+    filt = quick_fit(SS, data, None, method="ekf_robust")
     assert numbers(filt, "sensor noise") == pytest.approx([2.0], rel=0.3)
-    assert numbers(filt, "sensor drift") == pytest.approx([5.0, 2.0], rel=0.5)
+    assert numbers(filt, "sensor bias") == pytest.approx([5.0, 2.0], rel=0.5)
     assert numbers(filt, "sensor delay") == pytest.approx([0.3], rel=0.2)

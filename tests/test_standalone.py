@@ -152,12 +152,11 @@ def test_a_model_that_cannot_be_traced_needs_its_code(tmp_path, monkeypatch):
     )
     data = pbkn.simulate(ss, trajectories=8, steps=6)
     filt = quick_fit(ss, data)
-    xr.testing.assert_identical(reloaded(filt, tmp_path, ss).predict(data), filt.predict(data))
+    assert_same(reloaded(filt, tmp_path, ss).predict(data), filt.predict(data))
     with pytest.raises(pbkn.PbknError, match="your own model"):
         pbkn.load(tmp_path / "filter")
-    monkeypatch.delitem(METHODS, "bkn")
-    with pytest.raises(pbkn.PbknError, match="method 'bkn', from a newer"):
-        pbkn.load(tmp_path / "filter", ss)
+    monkeypatch.delitem(METHODS, "bkn")  # the file holds the rest of the step
+    assert_same(pbkn.load(tmp_path / "filter", ss).predict(data), filt.predict(data))
 
 
 def test_a_function_Q_in_torch_is_kept(tmp_path):

@@ -25,7 +25,7 @@ def study(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")  # means of nothing, in so small a run
-@pytest.mark.parametrize("name", ["accuracy", "paper", "scaling", "speed"])
+@pytest.mark.parametrize("name", ["accuracy", "paper", "posterior", "scaling", "speed"])
 def test_a_study_writes_its_page_and_resumes(study, capsys, name):
     results, page = study(name)
     first_table = capsys.readouterr().out.split("\n\n")[0]
@@ -46,5 +46,5 @@ def test_a_study_of_recordings_writes_its_page(study, capsys, recordings, name):
 
 def test_every_method_is_finite_on_a_recording(study, recordings):
     results, _ = study("recordings", recordings)
-    assert len(results) == 8
+    assert len(results) == 9
     assert all(result["rmse"] is not None for result in results.values())

@@ -7,7 +7,7 @@ methods that need them import them.
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from pathlib import Path
@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from pbkn.api.saving import from_bytes, needs_model, to_bytes
 from pbkn.common import limits
-from pbkn.common.errors import PbknError, check_count
+from pbkn.common.errors import PbknError, check_count, check_flag
 from pbkn.common.files import PathLike, replacing
 from pbkn.runtime.bank import Bank
 from pbkn.runtime.following import Following
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
     from torch import Tensor
 
+    from pbkn.api.trials import Trials
     from pbkn.export.step import ExportedStep
     from pbkn.inference.program.model import Batch, PredictiveProgram
     from pbkn.statespace.model import StateSpace
@@ -98,6 +99,17 @@ class Filter:
         assert isinstance(self._fitted, Fitted)
         return learned.parameters(self._fitted)
 
+    @property
+    def noise(self) -> xr.Dataset:
+        """The learned ``Q``, for one step of the model's `dt`, and ``R``, for a plain filter.
+
+        A method with a network gives those of the ``ekf_tuned`` that it was compared with.
+        ``ekf_robust`` adds the errors that last to its white noise.
+        """
+        from pbkn.api import results
+
+        return results.noise(self._fitted)
+
     def predict(
         self,
         data: xr.Dataset,
@@ -153,7 +165,7 @@ class Filter:
             old = " as pbkn 0.1 saved it" if self.method in ("bkn", "ekf_tuned") else ""
             raise PbknError(
                 f"The method {self.method!r}{old} keeps no Kalman filter's matrices, so it cannot "
-                "smooth. Fit bkn, ekf_tuned or ekf with this release."
+                "smooth. Fit bkn, ekf_robust, ekf_tuned or ekf with this release."
             )
         return self._estimates(data, members, seed, level, backend, smooths=True)
 
@@ -162,6 +174,7 @@ class Filter:
         data: xr.Dataset,
         *,
         ahead: int,
+        extend: bool = False,
         members: int = 20,
         seed: int = 0,
         level: float = 0.95,
@@ -170,24 +183,72 @@ class Filter:
         """As `predict`, but row t rests on the observations up to row t − `ahead`.
 
         The inputs of the rows between are used. A trajectory's first `ahead` rows are NaN, unless
-        it has an initial state.
-        """
-        ahead = check_count("ahead", ahead, least=0)
-        return self._estimates(data, members, seed, level, backend, ahead=ahead)
+        it has an initial state. With `extend`, each trajectory gets `ahead` more rows, which rest
+        on all of its observations and keep its last inputs.
 
-    def sample(self, data: xr.Dataset, *, draws: int = 200, seed: int = 0) -> xr.Dataset:
+        Examples
+        --------
+        >>> import pbkn
+        >>> ss = pbkn.models.constant_velocity(["x"], Q=0.01, R=4.0)
+        >>> data = pbkn.simulate(ss, trajectories=1, steps=50)
+        >>> pbkn.fit(ss, data, method="ekf").forecast(data, ahead=10, extend=True).sizes["step"]
+        60
+        """
+        ahead, settings = check_count("ahead", ahead, least=0), (members, seed, level, backend)
+        check_flag("extend", extend)
+        if not extend:
+            return self._estimates(data, *settings, ahead=ahead)
+        from pbkn.api import results
+        from pbkn.data.layout import check_is_dataset
+
+        check_is_dataset(data)
+        data, is_new = results.extended(self._fitted, data, ahead)
+        found, onwards = (self._estimates(data, *settings, ahead=rows) for rows in (ahead, 0))
+        by_row = {name: own for name, own in found.items() if "step" in own.dims}
+        return found.assign(
+            {name: own.where(~is_new, onwards[name]) for name, own in by_row.items()}
+        )
+
+    def sample(
+        self, data: xr.Dataset, *, draws: int = 200, seed: int = 0, paths: bool = False
+    ) -> xr.Dataset:
         """Draw from the posterior predictive distribution, with Pyro's ``Predictive``.
+
+        Parameters
+        ----------
+        paths
+            Also draw whole paths from the smoothing distribution, for intervals on what depends
+            on many rows, such as a length or a peak.
 
         Returns
         -------
         xarray.Dataset
             ``member_estimate``, ``member_covariance`` and ``state_draw`` (a draw from that
-            member's Gaussian), with the leading dimensions chain and draw.
+            member's Gaussian, row by row), with the leading dimensions chain and draw. Without
+            truth in the data, also ``member_observation`` and ``member_observation_variance``.
+            With `paths`, also ``path_draw`` (draw, trajectory, step, state).
+
+        Examples
+        --------
+        >>> import pbkn
+        >>> ss = pbkn.models.constant_velocity(["x"], Q=0.01, R=4.0)
+        >>> data = pbkn.simulate(ss, trajectories=2, steps=50)
+        >>> ensemble = pbkn.fit(ss, data, method="ekf").sample(data, paths=True)
+        >>> ensemble.path_draw.sel(state="x").max("step").quantile([0.025, 0.975], "draw").shape
+        (2, 2)
         """
-        from pbkn.api.sampling import sampled
+        from pbkn.api import results
+        from pbkn.api.sampling import sampled, sampled_paths
 
         draws, seed = check_count("draws", draws, most=limits.MEMBERS), check_count("seed", seed, 0)
-        return sampled(self._fitted, self._program, data, draws, seed)
+        check_flag("paths", paths)
+        given, more = (data, draws, seed), {}
+        if paths:
+            more["path_draw"] = sampled_paths(
+                self._fitted, self._ensemble("auto", 20, seed), *given
+            )
+        sites = sampled(self._fitted, self._program, self.batch(data), *given)
+        return results.ensemble(self._fitted, data, sites | more)
 
     def stream(
         self,
@@ -223,6 +284,36 @@ class Filter:
         (2, 2)
         """
         return Bank(self._following(backend, members, seed, level, True))
+
+    def try_faults(
+        self, data: xr.Dataset | Sequence[xr.Dataset], *, members: int = 20, seed: int = 0
+    ) -> xr.Dataset:
+        """Lay the usual faults over a sound log, one at a time, and see what the filter does.
+
+        Returns
+        -------
+        xarray.Dataset
+            Along ``sensor`` and ``fault``, over the rows with the fault: ``error``, the RMS
+            distance from the truth, or else from the sound run; ``inside``, the share within the
+            95% radius; and ``named``, the share on which the sensor is called faulty. They are
+            NaN where a fault does not apply. ``description`` and ``verdict`` say it in words.
+
+        Examples
+        --------
+        >>> import pbkn
+        >>> ss = pbkn.models.constant_velocity(["x", "y"], Q=0.01, R=1.0)
+        >>> data = pbkn.simulate(ss, trajectories=2, steps=200)
+        >>> pbkn.fit(ss, data, method="ekf").try_faults(data).verdict.sel(fault="jump").item()
+        'misses'
+        """
+        from pbkn.api.trials import tried
+
+        return tried(self._trials(data, members, seed), seed)
+
+    def _trials(self, data: Any, members: int, seed: int) -> Trials:
+        from pbkn.api.trials import Trials
+
+        return Trials(self._fitted, self._ensemble("auto", members, seed), data, self._radius(0.95))
 
     def calibrate(self, held_out: xr.Dataset | list[xr.Dataset]) -> Filter:
         """A new filter whose ``radius`` comes from its errors on labelled data it has not seen.
@@ -282,7 +373,7 @@ class Filter:
         """The argument of `model` and `guide`. It never carries the truth."""
         from pbkn.api.sampling import batch_of
 
-        return batch_of(self._fitted, data)
+        return batch_of(self._fitted, partial(self._ensemble, "auto", 20, 0), data)
 
     def model(self, batch: Batch) -> Tensor:
         """The Pyro model. It has the network's latent sites, and the three that `sample` gives."""
@@ -311,7 +402,7 @@ class Filter:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Other processes, such as Dask's workers, get the saved form."""
-        ss = self.ss if needs_model(self._saved) else None
+        ss = self.ss if needs_model(self._saved.description) else None
         return _restored, (to_bytes(self._fitted, self._saved), ss)
 
     @cached_property
@@ -380,7 +471,8 @@ class Filter:
     ) -> Following:
         fitted, ensemble = self._fitted, self._ensemble(backend, members, seed)
         radius: Callable[[float], float] = lru_cache(maxsize=16)(partial(self._radius, level))
-        return Following(fitted.outline, ensemble, fitted.loss, radius, many)
+        recipe = Filter._following, (self, backend, members, seed, level, many)
+        return Following(fitted.outline, ensemble, fitted.loss, radius, many, recipe)
 
     def _radius(self, level: float, ahead: float = 0) -> float:
         if (regions := self._fitted.regions) is not None and not ahead:

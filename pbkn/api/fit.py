@@ -13,6 +13,7 @@ from torch import Tensor
 
 from pbkn.api import progress as reporting
 from pbkn.api.filter import Filter
+from pbkn.api.prior import Inherited
 from pbkn.api.signs import warn_of_wrong_signs
 from pbkn.common import limits
 from pbkn.common.errors import PbknError, check_choice, check_count, check_flag, suggest, warn
@@ -21,37 +22,34 @@ from pbkn.data import layout
 from pbkn.data.geodetic import origin_attrs
 from pbkn.data.tracks import Integers, Tracks
 from pbkn.filters import METHODS
-from pbkn.filters.base import KalmanMethod, Method
-from pbkn.filters.bkn.method import BKN
-from pbkn.filters.bkn.step import AugmentedFilter
+from pbkn.filters.base import Method
 from pbkn.filters.measuring import measure
 from pbkn.filters.published.extraction import Extracted
+from pbkn.filters.robust.step import RobustEKF
 from pbkn.filters.trainable import Trainable
+from pbkn.inference.ladder import Ladder
 from pbkn.inference.program.losses import LOSSES
-from pbkn.inference.training import stages
+from pbkn.inference.training import published
 from pbkn.inference.training.data import TrainingData
-from pbkn.inference.training.folds import ByFold, fold_count
+from pbkn.inference.training.folds import fold_count
 from pbkn.inference.training.left_out import Errors
-from pbkn.inference.training.objectives import with_targets
-from pbkn.inference.training.screening import with_sensor_errors, without_wild_rows
-from pbkn.inference.training.trainer import Trainer
+from pbkn.inference.training.screening import without_wild_rows
+from pbkn.inference.training.trainer import Outcome, Trainer
 from pbkn.networks.gain import GUIDES
 from pbkn.runtime.backends import Backends, BestScans, check_trainable
 from pbkn.statespace.model import StateSpace, check_is_model, system_of
 from pbkn.stepping.draws import isolated
 from pbkn.stepping.runs import Ensemble
-from pbkn.stepping.scales import Scales
 from pbkn.storage.fitted import Fitted
 
 Data = xr.Dataset | Sequence[xr.Dataset]
-LONGEST_TRACK = 5000  # longer ones are trained on in pieces, if one row can start a filter
 
 
 def fit(
     ss: StateSpace,
     data: Data,
     *,
-    method: str = "bkn",
+    method: str | None = None,
     guide: str = "mc_dropout",
     loss: str | None = None,
     steps: int | None = None,
@@ -61,40 +59,47 @@ def fit(
     folds: int | None = None,
     accuracy: Mapping[str, float] | None = None,
     faults: bool = True,
+    prior: Filter | None = None,
     **options: Any,
 ) -> Filter:
-    """Train a filter on data with ground truth, or with a stated `accuracy`.
+    """Fit a filter to data, with or without ground truth.
 
-    A network starts from ``ekf_tuned``, keeps the weights that did best on left-out data, and
-    is compared with ``ekf_tuned`` there. Ctrl-C ends training and gives the best filter so far.
+    Each layer is kept only if it does no worse on left-out data. Ctrl-C ends the fit and gives
+    the best filter so far.
 
     Parameters
     ----------
     data
-        A Dataset or a list of them. Without `accuracy`, some rows and states need ``truth``.
+        A Dataset or a list of them.
     method
-        ``bkn``, ``bkn_published``, ``kalmannet1``, ``kalmannet2``, ``split_kalmannet``, ``rkn``,
-        ``recursive_kalmannet``, ``ekf`` or ``ekf_tuned``.
+        ``bkn`` (the default, unless `prior` has another), ``ekf_robust``, ``ekf_tuned`` or
+        ``ekf``; or a published network: ``bkn_published``, ``kalmannet1``, ``kalmannet2``,
+        ``split_kalmannet``, ``rkn`` or ``recursive_kalmannet``.
     guide
-        For the first two methods: ``mc_dropout`` or ``gaussian``.
+        For ``bkn`` and ``bkn_published``: ``mc_dropout`` or ``gaussian``.
     loss
         ``nll``, ``empirical`` or ``l2``. None is the method's own.
     steps
-        The number of optimiser steps of the last stage. None is the method's own.
+        The most optimiser steps of the last stage. None is the method's own.
     validation
         Data to judge by, in place of parts of `data` that are left out in turn.
     progress
-        Whether to show a progress bar and the comparison.
+        Whether to show the progress and the comparison with ``ekf_tuned``.
     folds
-        For ``bkn``: how many filters are cross-fitted, each without some of the recordings. None
+        For ``bkn``: how many networks are cross-fitted, each without some of the recordings. None
         chooses, and 1 is a quick fit.
     accuracy
-        For ``bkn`` and ``ekf_tuned``: the RMS error of observations, by name, in their own units.
+        For the first three methods: the RMS error of observations, by name, in their own units.
+        Without truth, it stands for the errors that last, which the data cannot show.
     faults
-        For ``bkn``: whether training lays random faults over the data, so that the filter
-        survives a failing sensor and names it.
+        For ``bkn``: whether a monitor is trained on injected faults, so that the filter survives
+        a failing sensor and names it.
+    prior
+        A filter of the same model that was fitted on other data. Its posterior is the prior of
+        this fit, and its networks are the start.
     **options
-        Settings of one method, such as ``recenter`` for ``bkn_published``.
+        Settings of one method, such as ``without=["delay"]`` for ``bkn`` and ``ekf_robust``, or
+        ``recenter`` for ``bkn_published``.
 
     Examples
     --------
@@ -105,98 +110,106 @@ def fit(
     21
     """
     check_is_model(ss)
+    inherited = None if prior is None else Inherited.of(prior, ss, method)
+    method = method if method is not None else "bkn" if prior is None else prior.method
     check_choice("method", method, METHODS)
     check_choice("guide", guide, GUIDES)
+    check_flag("faults", faults)
     kind, seed = METHODS[method], check_count("seed", seed, least=0)
-    settings, loss = _options(method, options), _loss(method, loss)
+    settings = _options(method, options)
+    loss, settings = kind.settled(loss, settings)
+    loss = _loss(method, loss)
     steps = None if steps is None else check_count("steps", steps, least=0)
     stated = _accuracy(ss, method, accuracy)
     _check_suits(ss, method, folds, validation)
 
-    check_flag("faults", faults)
     data = list(layout.batches(data))  # an iterator can be read only once
-    if (adapted := system_of(ss).adapted) is not None:
-        ss = adapted([layout.checked(ss, part) for part in layout.batches(data)])
-
-    has_variance = issubclass(kind, AugmentedFilter) and any(
-        map(_has_variance, layout.batches(data))
-    )
-    tracks, recording, context = _read(ss, data, None if kind.reads_context else (), has_variance)
-    origin = next(filter(None, map(origin_attrs, layout.batches(data))), {})
+    context: tuple[str, ...] | None = None if kind.reads_context else ()
+    has_variance = issubclass(kind, RobustEKF) and any(map(_has_variance, data))
+    if inherited is not None:
+        old = inherited.fitted.method
+        context, has_variance = inherited.fitted.context, old.reads_variance
+        if old.is_bayesian and kind.is_bayesian:
+            guide, folds = old.guide, folds or old.folds
+    if inherited is not None and inherited.model(ss) is not ss:
+        ss = inherited.model(ss)
+    elif (adapted := system_of(ss).adapted) is not None:
+        ss = adapted([layout.checked(ss, part) for part in data])
+    tracks, recording, context = _read(ss, data, context, has_variance)
+    origin = next(filter(None, map(origin_attrs, data)), {})
     given = None if validation is None else _read(ss, validation, context, has_variance).tracks
     with isolated(seed):
-        scales = measure(ss, tracks, stated, has_variance)
         if loss is None:
-            fixed = kind(ss, scales, guide, settings)
+            fixed = kind(ss, measure(ss, tracks, is_fitted=False), guide, settings)
             return Filter(
                 Fitted(method, fixed, loss, context, reporting.history(None), origin=origin)
             )
-        _check_has_targets(ss, method, tracks, given, scales.structure.accuracy)
-        screened = with_sensor_errors(ss, without_wild_rows(ss, tracks, scales), scales, seed)
-        given = given and with_sensor_errors(ss, given, scales, seed)
-        if screened is not tracks:
+        _check_has_targets(ss, method, tracks, given)
+        scales = measure(ss, tracks, stated, has_variance)
+        if (screened := without_wild_rows(ss, tracks, scales)) is not tracks:
             tracks, scales = screened, measure(ss, screened, stated, has_variance)
+    scales, earlier = inherited.scales(scales, stated is not None) if inherited else (scales, None)
 
-    own = _with_targets(ss, scales, tracks, recording, given, seed)
-    count = {}
-    if kind is BKN:
+    own, count = TrainingData(scales, tracks, recording, given), {}
+    if kind.is_bayesian and kind.is_kalman:
         count["folds"] = fold_count(own.judged, folds if given is None else 1)
     with isolated(seed):
         untrained = kind(ss, scales, guide, settings, **count)
-    assert isinstance(untrained, Trainable)
     check_trainable(untrained, len(tracks.rows), steps)
     if isinstance(untrained, Extracted):
         untrained.check_loss(loss)
     bar = partial(reporting.progress_bar, shown=progress)
-    check_signs = partial(warn_of_wrong_signs, tracks=tracks)
-    trainer = Trainer(steps, seed, len(tracks.rows), BestScans, bar, check_signs, faults)
-    outcome = stages.trained(trainer, method, untrained, loss, own)
-    reporting.summarise(method, loss, outcome, progress)
+    trainer = Trainer(steps, seed, BestScans, _plain_ensemble, bar, faults)
+    with torch.inference_mode(False), torch.no_grad():
+        if isinstance(untrained, RobustEKF):
+            outcome, tuned = Ladder(trainer, untrained, loss, own, earlier).climbed(), None
+        else:
+            assert isinstance(untrained, Trainable)
+            outcome, tuned = published.trained(trainer, method, untrained, loss, own)
+    reporting.summarise(method, loss, outcome, progress, steps)
 
     trained = outcome.method.requires_grad_(False)
     fitted = Fitted(method, trained, loss, context, reporting.history(outcome), origin=origin)
-    return with_radius(fitted, outcome.left_out, own)
+    plain = tuned or trained
+    noise = outcome.noise or (plain.plain_noise() if isinstance(plain, RobustEKF) else ())
+    fitted = replace(
+        fitted, noise={name: own.numpy() for name, own in zip("QR", noise, strict=False)}
+    )
+    if inherited is not None and isinstance(trained, RobustEKF):
+        fitted = replace(fitted, earlier=inherited.radii(trained))
+    filt = with_radius(fitted, outcome, own.recordings)
+    if ss.inputs and not outcome.run.interrupted:
+        ensemble = _plain_ensemble(tuned) if tuned else filt._ensemble("auto", LANES, 0)
+        warn_of_wrong_signs(ensemble, tracks)
+    return filt
 
 
-def with_radius(fitted: Fitted, left_out: ByFold | None, data: TrainingData) -> Filter:
-    """The filter, with the radius that its errors on these rows call for."""
+def _plain_ensemble(method: Method) -> Ensemble:
+    return Backends(method).ensemble("auto", LANES, 0)
+
+
+def with_radius(fitted: Fitted, outcome: Outcome, recordings: int) -> Filter:
+    """The filter, with the radius that its errors on the left-out rows call for."""
     method, backends = fitted.method, Backends(fitted.method)
-    if (
-        left_out is not None
-        and data.scales.structure.has_truth
-        and isinstance(method, AugmentedFilter)
-    ):
+    if outcome.left_out is not None and outcome.left_out.tracks.labelled.any():
 
         def ensemble(fold: int | None) -> Ensemble:
-            members = LANES if fold is None else max(LANES // method.folds, 1)
-            return backends.ensemble("auto", members, 0, fold)
+            if fold is None or method.folds == 1:
+                return backends.ensemble("auto", LANES, 0)
+            return backends.ensemble("auto", max(LANES // method.folds, 1), 0, fold)
 
-        given = data.validation
-        recordings = len(np.unique(data.recording[data.judged]) if given is None else given.lengths)
-        fitted = replace(fitted, left_out=Errors(method, ensemble, left_out, recordings).summary())
+        errors = Errors(method, ensemble, outcome.left_out, recordings)
+        fitted = replace(fitted, left_out=errors.summary(outcome.optimism))
     return Filter(fitted, backends)
 
 
-def training_data(fitted: Fitted, data: Data, seed: int) -> TrainingData:
+def training_data(fitted: Fitted, data: Data) -> TrainingData:
     """For a filter that is to be trained further."""
     method = fitted.method
     tracks, recording, _ = _read(method.ss, data, fitted.context, method.reads_variance)
     if method.scales.structure.has_truth and not tracks.labelled.any():
         raise PbknError("The filter was fitted with ground truth, and this data has none. Give it.")
-    return _with_targets(method.ss, method.scales, tracks, recording, None, seed)
-
-
-def _with_targets(
-    ss: StateSpace,
-    scales: Scales,
-    tracks: Tracks,
-    recording: Integers,
-    given: Tracks | None,
-    seed: int,
-) -> TrainingData:
-    n = len(ss.observations)
-    tracks = with_targets(tracks.cut(LONGEST_TRACK, n) if scales.placeable else tracks, n)
-    return TrainingData(scales, tracks, recording, given and with_targets(given, n), seed)
+    return TrainingData(method.scales, tracks, recording, None)
 
 
 def _options(method: str, given: dict[str, Any]) -> Any:
@@ -214,7 +227,8 @@ def _options(method: str, given: dict[str, Any]) -> Any:
 def _loss(method: str, loss: str | None) -> str | None:
     """None for a method that is not trained."""
     kind = METHODS[method]
-    suited = kind.schedule.losses if issubclass(kind, Trainable) else ()
+    suited = LOSSES * issubclass(kind, RobustEKF)
+    suited = kind.schedule.losses if issubclass(kind, Trainable) else suited
     if loss is None:
         return suited[0] if suited else None
     check_choice("loss", loss, LOSSES)
@@ -228,8 +242,10 @@ def _accuracy(ss: StateSpace, method: str, given: object) -> Tensor | None:
     """For each entry of an innovation; NaN where none is stated."""
     if given is None or (isinstance(given, Mapping) and not given):
         return None
-    if not issubclass(METHODS[method], AugmentedFilter):
-        raise PbknError(f"accuracy is for the methods bkn and ekf_tuned, not {method!r}.")
+    if not issubclass(METHODS[method], RobustEKF):
+        raise PbknError(
+            f"accuracy is for the methods bkn, ekf_robust and ekf_tuned, not {method!r}."
+        )
     if not isinstance(given, Mapping):
         raise PbknError(
             f"accuracy must map observations to their RMS errors, as in "
@@ -251,37 +267,40 @@ def _accuracy(ss: StateSpace, method: str, given: object) -> Tensor | None:
 def _check_suits(ss: StateSpace, method: str, folds: int | None, validation: object) -> None:
     kind: type[Method] = METHODS[method]
     if folds is not None and check_count("folds", folds, most=limits.FOLDS) > 1:
-        if kind is not BKN:
+        if method != "bkn":
             raise PbknError(f"Only the method bkn is cross-fitted. Leave out folds for {method!r}.")
         if validation is not None:
             raise PbknError("With validation data there is one fold. Give folds or validation.")
-    if (ss.rotations or ss.bounds) and not issubclass(kind, KalmanMethod):
+    if (ss.rotations or ss.bounds) and not kind.is_kalman:
         raise PbknError(
             f"The method {method!r} cannot keep {'rotations' if ss.rotations else 'bounds'}. "
-            "Use bkn, ekf_tuned or ekf."
+            "Use bkn, ekf_robust, ekf_tuned or ekf."
         )
-    if ss.parameters and issubclass(kind, Trainable) and not issubclass(kind, AugmentedFilter):
+    if ss.parameters and issubclass(kind, Trainable) and not issubclass(kind, RobustEKF):
         warn(
             f"The method {method!r} does not learn the parameters {', '.join(ss.parameters)}: it "
-            "takes their priors' medians. bkn and ekf_tuned learn them."
+            "takes their priors' medians. bkn, ekf_robust and ekf_tuned learn them."
         )
 
 
 def _check_has_targets(
-    ss: StateSpace, method: str, tracks: Tracks, validation: Tracks | None, accuracy: Tensor
+    ss: StateSpace, method: str, tracks: Tracks, validation: Tracks | None
 ) -> None:
     if tracks.labelled.any():
         if validation is not None and not validation.labelled.any():
             raise PbknError(
                 "The validation data has no ground truth. Give it some, or leave it out."
             )
-    elif accuracy.isnan().all() or not issubclass(METHODS[method], AugmentedFilter):
-        stated = ", ".join(f"{name!r}: ..." for name in ss.observations[:3])
+    elif not issubclass(METHODS[method], RobustEKF):
         raise PbknError(
             "The data has no ground truth on any row that has an estimate, so there is nothing to "
-            f"learn from. Give `truth`, or in a table columns such as true_{ss.states[0]}. Or "
-            f"state the observations' RMS errors, as accuracy={{{stated}}}"
-            f"{'' if issubclass(METHODS[method], AugmentedFilter) else ', with bkn or ekf_tuned'}."
+            f"learn from. Give `truth`, or in a table columns such as true_{ss.states[0]}. Or use "
+            "bkn, ekf_robust or ekf_tuned, which need none, and state the sensors' accuracy."
+        )
+    elif tracks.per_track(tracks.observed(len(ss.observations))).max() < 2:
+        raise PbknError(
+            "The data has no ground truth, and no track has a second observation, so there is "
+            f"nothing to learn from. Give longer tracks, or columns such as true_{ss.states[0]}."
         )
 
 

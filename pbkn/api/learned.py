@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 import torch
@@ -10,7 +11,8 @@ from torch import Tensor
 
 from pbkn.api.results import accuracy_note
 from pbkn.calibration.conformal import gaussian_radius
-from pbkn.filters.bkn.step import AugmentedFilter
+from pbkn.filters.robust.sensors import flags
+from pbkn.filters.robust.step import RobustEKF
 from pbkn.stepping.draws import draw_members
 from pbkn.storage.fitted import Fitted
 
@@ -23,13 +25,12 @@ def parameters(fitted: Fitted) -> xr.Dataset:
     """A point, or a prior's median, is one draw."""
     method = fitted.method
     values = {name: prior.median[None, None] for name, prior in method.system.priors.items()}
-    if values and isinstance(method, AugmentedFilter):
-        folds = torch.arange(method.folds)
-        values = {each.site: each.point(folds)[:, None] for each in method.user_parameters()}
+    if values and isinstance(method, RobustEKF):
+        point = method.parameters_of(RobustEKF.member(method, {}))
+        values = {k: v.view(1, 1, *method.system.priors[k].shape) for k, v in point.items()}
         if method.is_bayesian:
-            draw = draw_members(
-                method, DRAWS * method.folds, 0, fold=folds.repeat_interleave(DRAWS)
-            )
+            folds = torch.arange(method.folds).repeat_interleave(DRAWS)
+            draw = draw_members(method, len(folds), 0, fold=folds)
             values = {name: draw[name].unflatten(0, (-1, DRAWS)) for name in values}
     found = xr.Dataset(
         {
@@ -46,7 +47,7 @@ def described(fitted: Fitted) -> str:
         f"{fitted.name} for {', '.join(method.ss.states)} from {', '.join(method.ss.observations)}"
     )
     rows = [
-        *(_parts(method) if isinstance(method, AugmentedFilter) else ()),
+        *(_parts(method) if isinstance(method, RobustEKF) else ()),
         *_parameters(fitted),
         *(of_rig(parameters(fitted)) if (of_rig := method.system.described) else ()),
         *_scores(fitted),
@@ -62,50 +63,62 @@ def described(fitted: Fitted) -> str:
     )
 
 
-def _listed(names: Sequence[str], values: Tensor, seconds: Tensor | None = None) -> str:
-    entries = [f"{name} {value:.3g}" for name, value in zip(names, values.tolist(), strict=True)]
-    if seconds is not None:
-        entries = [
-            f"{entry} lasting {time:.3g} s"
-            for entry, time in zip(entries, seconds.tolist(), strict=True)
-        ]
+def _shortened(entries: list[str]) -> str:
     rest = [f"and {len(entries) - MOST_LISTED} more"] if len(entries) > MOST_LISTED else []
     return ", ".join(entries[:MOST_LISTED] + rest)
 
 
 @torch.no_grad()
-def _parts(method: AugmentedFilter) -> Iterator[tuple[str, str]]:
-    """Standard deviations at the usual level, as the median over the folds."""
-    each_fold = AugmentedFilter.member(method, {"fold": torch.arange(method.folds)})
-    own = {name: value.quantile(0.5, dim=0) for name, value in each_fold.items() if value.numel()}
+def _parts(method: RobustEKF) -> Iterator[tuple[str, str]]:
+    """Standard deviations at the usual scale of the noise."""
+    own, groups, dt = RobustEKF.member(method, {}), method.groups, float(method.scales.dt)
     states, channels = method.system.space.tangent_names, method.system.channels.tangent_names
-    dt, (pushes, drifts) = float(method.scales.dt), method.hidden_sizes
+    is_used = flags(channels, but=method.system.unpredicted)
+
+    def listed(
+        names: Sequence[str], values: Tensor, where: Tensor, rates: Tensor | None = None
+    ) -> str:
+        entries = [
+            f"{name} {value:.3g} {method.system.units.get(name, '')}".rstrip()
+            for name, value in zip(names, values.tolist(), strict=True)
+        ]
+        if rates is not None:
+            seconds = (1 / rates.expand(len(names))).tolist()
+            entries = [f"{a} lasting {b:.3g} s" for a, b in zip(entries, seconds, strict=True)]
+        return _shortened([*compress(entries, where.tolist())])
+
+    def times(names: Sequence[str], seconds: Tensor, where: Tensor) -> str:
+        entries = (f"{a} {b:.3g} s" for a, b in zip(names, seconds.tolist(), strict=True))
+        return _shortened([*compress(entries, where.tolist())])
+
     yield "sensors", ", ".join(method.sensors)
-    yield "sensor noise", _listed(channels, own["r"])
-    if method.ss.inputs:
-        yield "input noise", _listed(method.ss.inputs, own["u"])
-    if drifts:
-        drifting = method.drift.onto.argmax(0).tolist()
-        yield (
-            "sensor drift",
-            _listed(
-                [channels[i] for i in drifting], own["drift"][drifting], dt / own["drift_rate"]
-            ),
-        )
-    if "delay" in method.parts:
-        yield "sensor delay", f"{_listed(channels, own['delay'] * dt)} (seconds)"
-    yield "process noise", f"{_listed(states, own['q'])} (in a step of {dt:.3g} s)"
-    if pushes:
-        pushed = [states[i] for i in method.push.onto.argmax(0).tolist()]
-        yield "push", f"{_listed(pushed, own['push'] / dt, dt / own['push_rate'])} (per second)"
+    yield "sensor noise", listed(channels, own["r"], is_used)
+    if method.noise.is_noisy.any():
+        yield "input noise", listed(method.ss.inputs, own["u"], method.noise.is_noisy)
+    if (is_biased := method.patterns.bias.any(1)).any():
+        yield "sensor bias", listed(channels, own["bias"], is_biased, own["bias_rate"])
+    if (has_offset := method.patterns.offset.any(1)).any():
+        yield "input bias", listed(method.ss.inputs, own["offset"], has_offset, own["offset_rate"])
+    if "delay" in method.used:
+        yield "sensor delay", times(channels, own["delay"], groups.is_real & is_used)
+    yield "process noise", f"{listed(states, own['q'], own['q'] > 0)} (in a step of {dt:.3g} s)"
+    if (is_moved := method.patterns.disturbance.any(1)).any():
+        sizes = listed(states, own["disturbance"], is_moved, own["disturbance_rate"])
+        yield "disturbance", f"{sizes} (per second)"
+    if "damping" in method.used:
+        yield "damping", times(states, 1 / own["damping"], method.damping.decays)
     others = {
-        "reversion": "reversion in outages",
+        "weight": "a robust weight",
+        "context": "noise that follows the context",
+        "scale": "a running noise scale",
+        "calibration": "a calibration of the sensors",
+        "confinement": "positions that stay near where they were last seen",
         "correction": "a correction to f and h",
-        "level": "a running noise level",
-        "network": "a network that judges each sensor at each row",
+        "network": "a gain network",
         "readout": "a readout",
+        "monitor": "a monitor of faults",
     }
-    if kept := [text for part, text in others.items() if part in method.parts]:
+    if kept := [text for layer, text in others.items() if layer in method.used]:
         yield "also", ", ".join(kept)
 
 
@@ -119,7 +132,7 @@ def _parameters(fitted: Fitted) -> Iterator[tuple[str, str]]:
         ]
         entries.append(f"{name} {texts[0]}" if draws.ndim == 2 else f"{name} [{', '.join(texts)}]")
     if entries:
-        is_learned = isinstance(fitted.method, AugmentedFilter)
+        is_learned = isinstance(fitted.method, RobustEKF)
         yield "parameters", ", ".join(entries) + ("" if is_learned else " (the priors' medians)")
 
 
@@ -139,7 +152,7 @@ def _scores(fitted: Fitted) -> Iterator[tuple[str, str]]:
 
 def _radius(fitted: Fitted) -> Iterator[tuple[str, str]]:
     """How much the radius rests on."""
-    if fitted.name != "bkn" or (left_out := fitted.left_out) is None:
+    if fitted.name == "ekf_tuned" or (left_out := fitted.left_out) is None:
         return
     dimensions, count = int(fitted.method.scales.labelled.sum()), left_out.recordings
     ratio = left_out.filtering.radius(0.95, dimensions) / gaussian_radius(0.95, dimensions)

@@ -11,7 +11,7 @@ from pbkn.api.signs import warn_of_wrong_signs
 from pbkn.calibration.conformal import Regions
 from pbkn.calibration.faults import warn_of_faults
 from pbkn.common import limits
-from pbkn.common.errors import warn
+from pbkn.common.errors import PbknError, warn
 from pbkn.data import layout
 from pbkn.data.geodetic import origin_attrs
 from pbkn.data.quaternions import quaternion_parts
@@ -34,6 +34,9 @@ _DIMENSIONS = {
     "innovation_variance": (*_ROW, "observation"),
     "fault": (*_ROW, "sensor"),
     "rotation_covariance": (*_ROW, "rotation", "axis", "axis_bis"),
+    **dict.fromkeys(("member_estimate", "state_draw", "path_draw"), _VECTOR),
+    "member_covariance": _MATRIX,
+    **dict.fromkeys(("member_observation", "member_observation_variance"), (*_ROW, "observation")),
 }
 
 
@@ -45,6 +48,11 @@ def accuracy_note(fitted: Fitted) -> str | None:
         method.system.channels.tangent_names, method.scales.structure.accuracy.tolist(), strict=True
     )
     listed = ", ".join(f"{name} {value:g}" for name, value in stated if np.isfinite(value))
+    if not listed:
+        return (
+            "The filter was fitted with neither truth nor a stated accuracy, so it takes the "
+            "sensors' errors as white. Its error bars leave out what lasts, such as a bias."
+        )
     return (
         "The filter was fitted without truth: its error bars rest on the stated accuracy "
         f"({listed})."
@@ -70,6 +78,56 @@ def parameters(said: Said) -> xr.Dataset:
         }
     )
     return found.assign_coords({dim: np.arange(size) for dim, size in found.sizes.items()})
+
+
+def noise(fitted: Fitted | Standalone) -> xr.Dataset:
+    ss, system, own = fitted.method.ss, fitted.method.system, fitted.noise
+    if fitted.name == "ekf":
+        own = {
+            "Q": system.process_noise(torch.tensor([ss.dt]).double()).numpy(),
+            "R": np.asarray(ss.R),
+        }
+    names = {
+        "state": list(system.space.tangent_names),
+        "observation": list(system.channels.tangent_names),
+    }
+    if [np.shape(own.get(key, ())) for key in "QR"] != [
+        (len(each),) * 2 for each in names.values()
+    ]:
+        raise PbknError(
+            "This filter's file does not hold a Q and an R. Fit it again with this release."
+        )
+    variables = {
+        key: ((dim, f"{dim}_bis"), own[key].copy()) for key, dim in zip("QR", names, strict=True)
+    }
+    return xr.Dataset(
+        variables, names | {f"{dim}_bis": each for dim, each in names.items()}, {"dt": ss.dt}
+    )
+
+
+def extended(
+    fitted: Fitted | Standalone, data: xr.Dataset, rows: int
+) -> tuple[xr.Dataset, xr.DataArray]:
+    """With more rows at each track's usual pace and with its last inputs; and which those are."""
+    data = layout.checked(fitted.method.ss, data.compute(), context=fitted.context, truth=False)
+    limits.check_memory(
+        "The forecasts",
+        rows * data.sizes["trajectory"] * fitted.outline.moments.size,
+        "Look less far ahead.",
+    )
+    last, steps = xr.DataArray(layout.lengths(data) - 1, dims="trajectory"), data.sizes["step"]
+    pace = data["time"].diff("step").where(lambda own: own > 0).to_pandas().median(axis=1)
+    pace = xr.DataArray(pace.fillna(fitted.outline.dt).to_numpy(), dims="trajectory")
+    ends = data.drop_vars("step").isel(step=last.clip(min=0))
+    data = data.pad(step=(0, rows)).assign_coords(
+        step=data["step"].values[0] + np.arange(steps + rows)
+    )
+    beyond = xr.DataArray(np.arange(steps + rows), dims="step") - last
+    is_new = (beyond > 0) & (beyond <= rows) & (last >= 0)
+    new = {"time": ends["time"] + beyond * pace} | {k: ends[k] for k in ("controls",) if k in data}
+    return data.assign(
+        {k: data[k].variable.where(~is_new.variable, own.variable) for k, own in new.items()}
+    ), is_new
 
 
 def said(fitted: Fitted, printed: str, parameters: xr.Dataset) -> Said:
@@ -117,7 +175,7 @@ def _dataset(
     if "rotation_covariance" in variables:
         coords["rotation"] = states[[parts[0] for parts in method.system.space.rotations]]
         coords["axis"] = coords["axis_bis"] = np.array(["x", "y", "z"])
-    if "predicted_observation" in variables:
+    if variables.keys() & {"predicted_observation", "member_observation"}:
         coords["observation"] = np.array(ss.observations)
         coords["observation_is_angle"] = ("observation", method.system.channels.is_angle.tolist())
     if "fault" in variables:
@@ -189,10 +247,15 @@ def _estimates(
 
 
 def ensemble(fitted: Fitted | Standalone, data: xr.Dataset, sites: dict[str, Floats]) -> xr.Dataset:
-    """From the sites that `Predictive` gives, each with a first axis of draws."""
+    """From arrays with a first axis of draws."""
+    data = layout.checked(fitted.method.ss, data, context=fitted.context, truth=False)
     variables = {
-        name: (("chain", "draw", *(_MATRIX if value.ndim == 5 else _VECTOR)), value[None])
-        for name, value in sites.items()
+        name: (("chain", "draw", *_DIMENSIONS[name]), own[None]) for name, own in sites.items()
     }
     draws = np.arange(len(sites["state_draw"]))
-    return _dataset(fitted, data, variables).assign_coords(chain=[0], draw=draws)
+    found = _dataset(fitted, data, variables).assign_coords(chain=[0], draw=draws)
+    return (
+        found.assign(path_draw=found.path_draw.isel(chain=0, drop=True))
+        if "path_draw" in sites
+        else found
+    )

@@ -25,8 +25,8 @@ def to_bytes(fitted: Fitted | Standalone, saved: Saved) -> bytes:
     return container.pack(saved.description | own, arrays)
 
 
-def needs_model(saved: Saved) -> bool:
-    model = saved.description["model"]
+def needs_model(description: dict[str, Any]) -> bool:
+    model = description["model"]
     return model["recipe"] is None and model.get("functions") is None
 
 
@@ -37,18 +37,17 @@ def from_bytes(content: bytes, ss: "StateSpace | None", source: str) -> Fitted |
         texts([description["method"], *columns.values()])
         require(all(np.ndim(each) == 0 for each in origin.values()), "its origin is not valid")
         kept: dict[str, Any] = {"columns": columns, "origin": origin}
+        kept["noise"] = under("noise.", arrays)
         if regions := under("regions.", arrays):
             from pbkn.calibration.conformal import Regions
 
             kept["regions"] = Regions.from_arrays(regions)
-        name, loss, context = (
-            description["method"],
-            description["loss"],
-            texts(description["context"]),
-        )
+        name = description["method"]
+        loss = description["loss"]
+        context = texts(description["context"])
         if "step" not in description:
             return _with_weights(description, arrays, ss, source, kept)
-        if ss is not None:
+        if ss is not None or needs_model(description):
             from pbkn.storage.model import model_of
 
             ss = model_of(description, arrays, ss, texts(description["model"]["reads"]), source)

@@ -10,7 +10,7 @@ from pbkn.calibration.faults import FAULTY
 from pbkn.common.errors import warn
 from pbkn.data.tracks import Row, Tracks
 from pbkn.data.values import Floats
-from pbkn.inference.program.losses import DEGREES
+from pbkn.filters.hypotheses import DEGREES
 from pbkn.statespace.grouping import owners
 from pbkn.stepping.method import Stepping
 from pbkn.stepping.runs import Ensemble, filtered
@@ -20,7 +20,7 @@ PIECES = 4  # that start afresh, so that one lucky escape from another fault doe
 LEAST_GAIN = 0.02  # in log-likelihood, for each reading
 # Successive rows depend on each other, so it is the sums of blocks that are tested.
 BLOCKS, FEWEST_READINGS, CHANCE = 24, 48, 1e-3
-# An input is tried if its sign would explain a share of the filter's corrections. These come late,
+# Inputs are tried if the sign of one would explain a share of the corrections. These come late,
 # so only a part of them falls into the block that caused them.
 EXPLAINED_SHARE, TIMELY_PART = 0.1, 1 / 3
 LARGE_NIS, LARGE_SHARE = 4.0, 0.25  # or if this NIS for each channel is passed on so many readings
@@ -28,7 +28,7 @@ LARGE_NIS, LARGE_SHARE = 4.0, 0.25  # or if this NIS for each channel is passed 
 
 @np.errstate(all="ignore")
 def warn_of_wrong_signs(ensemble: Ensemble, tracks: Tracks, packed: Floats | None = None) -> None:
-    """Given the `packed` moments of the tracks, it tries only inputs that they put in doubt."""
+    """Given the `packed` moments of the tracks, it tries the inputs only if those raise a doubt."""
     method, names = ensemble.method, ensemble.method.ss.inputs
     if not names or not method.is_kalman:
         return
@@ -36,8 +36,7 @@ def warn_of_wrong_signs(ensemble: Ensemble, tracks: Tracks, packed: Floats | Non
     tracks = tracks.take(lengths.nonzero()[0], lengths[lengths > 0])
     if tracks.observed(method.n).sum() < FEWEST_READINGS:
         return
-    tried = list(range(len(names))) if packed is None else _in_doubt(method, tracks, packed)
-    if not tried:
+    if packed is not None and not _is_in_doubt(method, tracks, packed):
         return
     if method.scales.placeable:
         tracks = tracks.cut(max(len(tracks.rows) // PIECES, FEWEST_READINGS), method.n)
@@ -48,7 +47,7 @@ def warn_of_wrong_signs(ensemble: Ensemble, tracks: Tracks, packed: Floats | Non
         changed.rows[:, column] = values
         return _loss(ensemble, changed)
 
-    for i in tried:
+    for i in range(len(names)):
         u = tracks.rows[:, column := method.n + 2 + i]
         negated = loss_with(column, -u)
         # An input that is only stuck or biased gains as much from negating its mean alone.
@@ -63,13 +62,13 @@ def warn_of_wrong_signs(ensemble: Ensemble, tracks: Tracks, packed: Floats | Non
 
 
 @torch.no_grad()
-def _in_doubt(method: Stepping, tracks: Tracks, packed: Floats) -> list[int]:
+def _is_in_doubt(method: Stepping, tracks: Tracks, packed: Floats) -> bool:
     """A filter keeps undoing what such an input does; or else it loses the observations."""
     found, system = method.moment_layout.unpack(packed[: len(tracks.rows)]), method.system
     nis, channels = found["nis"], np.isfinite(tracks.rows[:, : method.n]).sum(axis=1)
     if (nis > LARGE_NIS * channels).sum() > LARGE_SHARE * np.isfinite(nis).sum():
-        return list(range(len(method.ss.inputs)))
-    x, tried = found["estimate"], []
+        return True
+    x = found["estimate"]
     follows = (np.diff(tracks.track_of_row) == 0) & np.isfinite(x[1:] + x[:-1]).all(axis=1)
     before, after, rows = (torch.from_numpy(a[follows]) for a in (x[:-1], x[1:], tracks.rows[1:]))
     row = Row.unpack(method.ss, rows)
@@ -81,8 +80,8 @@ def _in_doubt(method: Stepping, tracks: Tracks, packed: Floats) -> list[int]:
         )
         left = np.square(corrections - TIMELY_PART * explained).sum(axis=0)
         if (left < (1 - EXPLAINED_SHARE) * np.square(corrections).sum(axis=0)).any():
-            tried.append(i)
-    return tried
+            return True
+    return False
 
 
 def _loss(ensemble: Ensemble, tracks: Tracks) -> Floats:

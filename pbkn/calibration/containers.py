@@ -1,5 +1,6 @@
 """An ensemble and its truth in ArviZ's own container."""
 
+import math
 import re
 import warnings
 from importlib.metadata import version
@@ -8,14 +9,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pbkn.calibration.gaussian import wrapped
-from pbkn.calibration.matching import VECTOR, flags, match, names, require
+from pbkn.calibration.gaussian import distances, wrapped
+from pbkn.calibration.matching import MATRIX, ROW, VECTOR, flags, match, names, require
 from pbkn.calibration.rotations import (
     as_axes,
     difference,
     normalised,
     quaternions,
     true_quaternions,
+    with_axes,
 )
 from pbkn.common.errors import PbknError
 
@@ -71,6 +73,58 @@ def _by_state(ensemble: xr.Dataset, data: xr.Dataset) -> dict[str, dict[str, np.
     return {state: found[state] for state in as_axes(states, rotations)}
 
 
+def _log_likelihood(ensemble: xr.Dataset, data: xr.Dataset) -> xr.DataArray | None:
+    """Of each row's labels together, under each member's Gaussian: (chain, draw, row)."""
+    if "member_covariance" not in ensemble or "member_estimate" not in ensemble:
+        return None
+    rotations, found = quaternions(ensemble, data), []
+    for chain, draw in np.ndindex(*(ensemble.sizes[dim] for dim in _SAMPLE)):
+        own = ensemble[["member_estimate", "member_covariance"]].isel(chain=chain, draw=draw)
+        own = own.rename(member_estimate="estimate", member_covariance="covariance")
+        ours, theirs = with_axes(own, data, rotations)
+        error = (
+            require(theirs, "truth", VECTOR, "data").values
+            - require(ours, "estimate", VECTOR, "ensemble").values
+        )
+        error = wrapped(error, flags(ours, "is_angle") | flags(theirs, "is_angle"))
+        covariance, m = require(ours, "covariance", MATRIX, "ensemble").values, error.shape[-1]
+        squared, log_determinant, d = distances(error.reshape(-1, m), covariance.reshape(-1, m, m))
+        found.append(-(squared + log_determinant + d * math.log(math.tau)) / 2)
+    whole = np.reshape(found, (ensemble.sizes["chain"], ensemble.sizes["draw"], -1))
+    rows = np.flatnonzero(np.isfinite(whole).all((0, 1)))
+    return xr.DataArray(whole[..., rows], {"row": rows}, [*_SAMPLE, "row"]) if len(rows) else None
+
+
+def _of_observations(ensemble: xr.Dataset, data: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+    """The observations in the place of the states, each channel on its own."""
+    dims = (*_SAMPLE, *ROW, "observation")
+    mean, variance = (
+        require(ensemble, name, dims, "ensemble").values
+        for name in ("member_observation", "member_observation_variance")
+    )
+    noise = np.random.default_rng(0).standard_normal(mean.shape)
+    channels = ensemble["observation"].values
+    coords: dict[str, object] = {dim: ensemble[dim].values for dim in (*_SAMPLE, *ROW)}
+    coords |= {
+        "state": channels,
+        "state_bis": channels,
+        "is_angle": ("state", flags(ensemble, "observation_is_angle", "observation")),
+    }
+    variables = {
+        "member_estimate": ((*_SAMPLE, *VECTOR), mean),
+        "state_draw": ((*_SAMPLE, *VECTOR), mean + np.sqrt(variance) * noise),
+        "member_covariance": (
+            (*_SAMPLE, *MATRIX),
+            np.nan_to_num(variance)[..., None] * np.eye(len(channels)),
+        ),
+    }
+    observed = require(data, "observed", (*ROW, "observation"), "data")
+    truth = (
+        observed.to_dataset(name="truth").reindex(observation=channels).rename(observation="state")
+    )
+    return xr.Dataset(variables, coords), truth
+
+
 def _container(groups: dict[str, Any]) -> Any:
     if not version("arviz").startswith("0."):
         return xr.DataTree.from_dict(groups)
@@ -100,7 +154,9 @@ def to_arviz(ensemble: xr.Dataset, data: xr.Dataset) -> Any:
     arviz.InferenceData, or xarray.DataTree from ArviZ 1.0 on
         The groups `posterior_predictive` (`state_draw`), `observed_data` (`truth`),
         `constant_data` (`x_trajectory` and `x_step`: where each row came from) and, if the
-        ensemble has `member_estimate`, `posterior`.
+        ensemble has `member_estimate`, `posterior`. With `member_covariance` there is also
+        `log_likelihood`, whose one variable `labels` is for each row's labels together. Without
+        truth, the observations stand in for the states, and that variable is `observations`.
 
     Examples
     --------
@@ -117,6 +173,9 @@ def to_arviz(ensemble: xr.Dataset, data: xr.Dataset) -> Any:
     if "state_draw" not in ensemble:
         raise PbknError("The ensemble has no 'state_draw'. Pass the result of filt.sample(data).")
     require(ensemble, "state_draw", (*_SAMPLE, *VECTOR), "ensemble")
+    has_truth = "truth" in data and bool(data["truth"].notnull().any())
+    if not has_truth and "member_observation" in ensemble:
+        ensemble, data = _of_observations(ensemble, data)
     ensemble, data = match(ensemble, data)
     angles = np.array(names(data, "state"))[flags(ensemble, "is_angle") | flags(data, "is_angle")]
     sample = {dim: ensemble[dim].values for dim in _SAMPLE}
@@ -148,4 +207,7 @@ def to_arviz(ensemble: xr.Dataset, data: xr.Dataset) -> Any:
             "No row has both a label and finite draws. Pass data with its 'truth', and a sample "
             "from a method that has a covariance."
         )
+    if (likelihood := _log_likelihood(ensemble, data)) is not None:
+        name = "labels" if has_truth else "observations"
+        groups["log_likelihood"] = xr.Dataset({name: likelihood}, sample)
     return _container(groups)

@@ -10,7 +10,7 @@ from pbkn.calibration.conformal import gaussian_radius
 
 # The shares at which the distribution is kept: every 1%, and closer towards the far tail.
 SHARES = np.union1d(np.linspace(0, 0.9, 91), 1 - np.geomspace(1e-4, 0.1, 61))
-FEWEST_INDEPENDENT = 3  # distances; fewer say nothing that the Gaussian does not
+FEWEST_INDEPENDENT = 10  # distances; fewer say nothing that the Gaussian does not
 # Before any data: how much the logarithm of the errors' scale differs between recordings, and how
 # many recordings that guess is worth.
 BETWEEN_RECORDINGS, GUESS_WORTH = 0.15, 2.0

@@ -39,7 +39,7 @@ def _within(values: np.ndarray, bound: np.ndarray | float) -> np.ndarray:
     return np.where(np.isnan(values + bound), np.nan, values <= bound)
 
 
-def _joint_terms(rows: Rows) -> _Terms:
+def joint_terms(rows: Rows) -> _Terms:
     squared, log_determinant, d = rows.distances
     squared = np.where(np.isinf(squared), np.nan, squared)
     squared_error, inside = rows.error[:, rows.labelled] ** 2, _within(rows.level_needed, LEVEL)
@@ -157,7 +157,7 @@ def score_rows(rows: Rows, checks: Checks | None) -> xr.Dataset:
     """The scores of whatever stands in the place of the states, under the states' names."""
     blocks = independent_blocks(rows)
     bootstrap = Bootstrap(blocks, rows.scored)
-    terms, pools = _joint_terms(rows), (bootstrap.pool_of_row, bootstrap.pools)
+    terms, pools = joint_terms(rows), (bootstrap.pool_of_row, bootstrap.pools)
     by_state = [bootstrap.totals(term) for term in _state_terms(rows, terms)]
     states = [rows.states[index] for index in rows.labelled]
     scores = xr.Dataset(

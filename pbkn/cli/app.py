@@ -49,6 +49,35 @@ OwnModel = Annotated[
     str | None,
     Option(metavar="FILE.py:NAME", help="Your own model, for a file that does not hold it."),
 ]
+Model = Annotated[
+    str | None,
+    Option(
+        metavar="NAME",
+        help="constant_velocity or constant_acceleration, on the axes that the obs_ columns "
+        "name; odometry, constant_turn, attitude or inertial; pendulum, canonical or lorenz; "
+        "a rig, as robot.yaml; or your own StateSpace, as robot.py:ss. By default, the rig "
+        "that a log's streams suggest.",
+    ),
+]
+Context = Annotated[
+    list[str] | None,
+    Option(metavar="COLUMN", help="Side information for the network. May be repeated."),
+]
+Angles = Annotated[
+    list[str] | None,
+    Option(metavar="AXIS", help="An axis, in radians, that wraps around. May be repeated."),
+]
+Step = Annotated[
+    float | None,
+    Option(metavar="SECONDS", help="A built-in model's step, and a log's longest."),
+]
+Accuracy = Annotated[
+    list[str] | None,
+    Option(
+        metavar="NAME=VALUE",
+        help="An observation's RMS error, as in x=2.5, for a fit without truth. May be repeated.",
+    ),
+]
 Steps = Annotated[
     int | None, Option(metavar="N", help="Optimiser steps. By default, the method's own number.")
 ]
@@ -111,45 +140,27 @@ def fit(
     output: Annotated[
         Path, Option("--output", "-o", metavar="FILE", help="Where to save the filter.")
     ],
-    model: Annotated[
-        str | None,
-        Option(
-            metavar="NAME",
-            help="constant_velocity or constant_acceleration, on the axes that the obs_ columns "
-            "name; odometry, constant_turn, attitude or inertial; pendulum, canonical or lorenz; "
-            "a rig, as robot.yaml; or your own StateSpace, as robot.py:ss. By default, the rig "
-            "that a log's streams suggest.",
-        ),
-    ] = None,
-    context: Annotated[
-        list[str] | None,
-        Option(metavar="COLUMN", help="Side information for the network. May be repeated."),
-    ] = None,
+    model: Model = None,
+    context: Context = None,
     column: Columns = None,
-    angle: Annotated[
-        list[str] | None,
-        Option(metavar="AXIS", help="An axis, in radians, that wraps around. May be repeated."),
-    ] = None,
-    dt: Annotated[
-        float | None,
-        Option(metavar="SECONDS", help="A built-in model's step, and a log's longest."),
-    ] = None,
-    accuracy: Annotated[
-        list[str] | None,
-        Option(
-            metavar="NAME=VALUE",
-            help="An observation's RMS error, as in x=2.5. With it no truth is needed. May be "
-            "repeated.",
-        ),
-    ] = None,
+    angle: Angles = None,
+    dt: Step = None,
+    accuracy: Accuracy = None,
     align_truth: AlignTruth = False,
     origin: Origin = None,
     folds: Annotated[
         int | None, Option(metavar="N", help="Cross-fitted parts; 1 is a quick fit.")
     ] = None,
     method: Annotated[
-        str, Option(metavar="NAME", help="bkn, or a baseline such as ekf_tuned.")
-    ] = "bkn",
+        str | None,
+        Option(metavar="NAME", help="bkn (the default), ekf_robust, ekf_tuned or another."),
+    ] = None,
+    prior: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE", help="A saved filter to go on from. It gives the model and the method."
+        ),
+    ] = None,
     guide: Annotated[str, Option(metavar="NAME", help="mc_dropout or gaussian.")] = "mc_dropout",
     loss: Annotated[
         str | None, Option(metavar="NAME", help="nll, empirical or l2. By default, the method's.")
@@ -157,18 +168,57 @@ def fit(
     steps: Steps = None,
     seed: Seed = 0,
 ) -> None:
-    """Train a filter on ground truth, or on the sensors' stated accuracy.
+    """Fit a filter to logs, with or without ground truth.
 
     Ctrl-C stops the training early and saves the best filter so far.
     """
-    from pbkn.cli import commands, inputs
+    from pbkn.cli import fitting, inputs
     from pbkn.cli.models import ModelChoice
 
     choice = ModelChoice(model or "", angle or [], dt)
     settings = {"method": method, "guide": guide, "loss": loss, "steps": steps, "seed": seed}
     given = _given(folds=folds, accuracy=inputs.accuracies(accuracy or []) or None)
     data = inputs.Data(tables, column or [], align_truth, origin)
-    commands.fit(data, choice, context or [], settings | given, output)
+    fitting.fit(data, choice, context or [], settings | given, output, prior)
+
+
+@app.command()
+def compare(
+    tables: Tables,
+    method: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME",
+            help="A method, or a saved filter. May be repeated. By default, ekf_tuned, ekf_robust "
+            "and bkn.",
+        ),
+    ] = None,
+    test: Annotated[
+        list[str] | None,
+        Option(
+            metavar="TABLE", help="Data to score on. By default, recordings are left out in turn."
+        ),
+    ] = None,
+    as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
+    model: Model = None,
+    context: Context = None,
+    column: Columns = None,
+    angle: Angles = None,
+    dt: Step = None,
+    accuracy: Accuracy = None,
+    align_truth: AlignTruth = False,
+    origin: Origin = None,
+    steps: Steps = None,
+    seed: Seed = 0,
+) -> None:
+    """Fit several methods, and say which differences are more than chance."""
+    from pbkn.cli import fitting, inputs
+    from pbkn.cli.models import ModelChoice
+
+    choice = ModelChoice(model or "", angle or [], dt)
+    settings = _given(steps=steps, seed=seed, accuracy=inputs.accuracies(accuracy or []) or None)
+    data = inputs.Data(tables, column or [], align_truth, origin)
+    fitting.compare(data, choice, context or [], settings, method or [], test or [], as_json)
 
 
 @app.command()
@@ -242,6 +292,25 @@ def report(
 
     data = inputs.Data(tables, column or [], align_truth, origin)
     commands.report(files, model, data, {"members": members, "seed": seed}, output)
+
+
+@app.command()
+def faults(
+    file: Saved,
+    tables: Tables,
+    as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
+    model: OwnModel = None,
+    column: Columns = None,
+    members: Members = 20,
+    seed: Seed = 0,
+    align_truth: AlignTruth = False,
+    origin: Origin = None,
+) -> None:
+    """Lay the usual sensor faults over a log, and say which of them the filter survives."""
+    from pbkn.cli import commands, inputs
+
+    data = inputs.Data(tables, column or [], align_truth, origin)
+    commands.faults(file, model, data, {"members": members, "seed": seed}, as_json)
 
 
 @app.command()

@@ -1,10 +1,13 @@
 """``pbkn clean``: a log's own points, with better positions."""
 
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 import pbkn
 from pbkn.cli import inputs
@@ -12,17 +15,29 @@ from pbkn.cli.paths import Track, save_gpx
 from pbkn.common.errors import PbknError, PbknWarning
 from pbkn.common.files import replacing
 from pbkn.data.geodetic import GEODETIC, Origin
+from pbkn.data.leaps import leaps, spread
 from pbkn.data.logs import rewriting
 from pbkn.data.logs.fields import TRACK
 from pbkn.data.logs.formats import text_of
 from pbkn.data.logs.log import Log, has_fixes
 from pbkn.data.logs.reading import any_log
-from pbkn.data.spikes import spikes
-from pbkn.data.tables.decoding import declared_encoding
+from pbkn.data.tables.decoding import unicode_encoding
 from pbkn.data.values import Floats
 
 _LEAST_POINTS, _LEAST_IN_A_RUN = 10, 4
 _FAR_APART = 100.0  # metres, for two fixes of one instant
+_FARTHEST_MOVE = 3.5  # of a sound point, in its own errors
+# Of the smoother's move. That keeps nine tenths of its gain, and halves what it loses at corners.
+_SHARE = 0.7
+
+
+class _Piece(NamedTuple):
+    """A part of a run in which nothing jumps for good."""
+
+    time: Floats
+    points: Floats
+    is_spike: NDArray[np.bool_]
+    error: Floats
 
 
 def clean(source: Path, output: Path, accuracy: float) -> None:
@@ -31,7 +46,7 @@ def clean(source: Path, output: Path, accuracy: float) -> None:
     if ending not in (".gpx", ".csv") and log.format != "NMEA":
         raise PbknError(f"Cannot tell the format of {output}. End its name in .gpx or .csv.")
     frame = _fixes(log)
-    degrees, leaps = _cleaned(frame, accuracy)
+    degrees, spikes = _cleaned(frame, accuracy)
     moved = frame.assign(latitude=degrees[:, 0], longitude=degrees[:, 1])
     moved = moved.fillna(frame[list(GEODETIC)]).dropna(subset="latitude")
     if ending == ".csv":
@@ -43,7 +58,7 @@ def clean(source: Path, output: Path, accuracy: float) -> None:
         save_gpx(tracks, output)
     else:
         _rewrite(log, source, output, frame["time"].to_numpy(), degrees)
-    print(f"Smoothed {len(moved):,} points, of which {leaps:,} were spikes.\nWrote {output}")
+    print(f"Smoothed {len(moved):,} points, of which {spikes:,} were spikes.\nWrote {output}")
 
 
 def _fixes(log: Log) -> pd.DataFrame:
@@ -76,7 +91,7 @@ def _cleaned(frame: pd.DataFrame, accuracy: float) -> tuple[Floats, int]:
     origins = [
         Origin(*run[list(GEODETIC)].sort_values("longitude").iloc[len(run) // 2]) for run in runs
     ]
-    observed, count = [], 0
+    pieces, owners = [], []
     for run, time, origin in zip(runs, times, origins, strict=True):
         points = origin.to_local(run[list(GEODETIC)].to_numpy())[:, :2]
         is_far = np.linalg.norm(np.diff(points, axis=0), axis=1) > _FAR_APART
@@ -85,37 +100,46 @@ def _cleaned(frame: pd.DataFrame, accuracy: float) -> tuple[Floats, int]:
                 "The log has fixes that share their times but lie far apart, as if it held two "
                 "runs. Put each run into a file of its own."
             )
-        leaps = spikes(time, points)
-        observed.append(np.where(leaps[:, None], np.nan, points))
-        count += int(leaps.sum())
+        time = spread(time, points)
+        found = leaps(time, points, accuracy)
+        for own in (found.run == number for number in np.unique(found.run)):
+            if (~found.is_spike[own]).sum() >= _LEAST_IN_A_RUN:
+                pieces.append(_Piece(time[own], points[own], found.is_spike[own], found.error[own]))
+                owners.append((run.index[own], origin))
     degrees = np.full((len(frame), 2), np.nan)
-    paths = _smoothed(times, observed, float(np.median(steps)), accuracy)
-    for run, origin, path in zip(runs, origins, paths, strict=True):
-        degrees[run.index] = origin.to_geodetic(path[:, 0], path[:, 1], None, 0.0)[:, :2]
-    return degrees, count
+    for (rows, origin), path in zip(owners, _smoothed(pieces), strict=True):
+        degrees[rows] = origin.to_geodetic(path[:, 0], path[:, 1], None, 0.0)[:, :2]
+    return degrees, sum(int(piece.is_spike.sum()) for piece in pieces)
 
 
-def _smoothed(
-    times: list[Floats], observed: list[Floats], step: float, accuracy: float
-) -> list[Floats]:
-    ss = pbkn.models.constant_velocity(["x", "y"], dt=step)
-    runs = [pbkn.dataset(ss, observed=y, time=t) for y, t in zip(observed, times, strict=True)]
-    stated = dict.fromkeys(ss.observations, accuracy)
+def _smoothed(pieces: list[_Piece]) -> Iterator[Floats]:
+    """A sound point moves by no more than it could be wrong, whatever the model makes of a turn."""
+    if not pieces:
+        return
+    steps = np.concatenate([np.diff(piece.time) for piece in pieces])
+    ss = pbkn.models.constant_velocity(["x", "y"], dt=float(np.median(steps[steps > 0])))
+    runs = [
+        pbkn.dataset(
+            ss, observed=np.where(own.is_spike[:, None], np.nan, own.points), time=own.time
+        )
+        for own in pieces
+    ]
+    # No accuracy is stated, since only the white part of the error can be smoothed away.
     with warnings.catch_warnings(action="ignore", category=PbknWarning):  # of a filter never seen
-        filt = pbkn.fit(ss, runs, method="ekf_tuned", accuracy=stated, progress=False)
+        filt = pbkn.fit(ss, runs, method="ekf_robust", without=["delay"], progress=False)
         estimates = [filt.smooth(run)["estimate"].to_numpy()[0] for run in runs]
-    paths = []
-    for time, x in zip(times, estimates, strict=True):
+    for (time, points, is_spike, error), x in zip(pieces, estimates, strict=True):
         # Spikes before a run's first sound fix have no estimate, and follow its velocity back.
         first = int(np.isfinite(x[:, 0]).argmax())
         x[:first, :2] = x[first, :2] + (time[:first] - time[first])[:, None] * x[first, 2:]
-        paths.append(x[:, :2])
-    return paths
+        move = x[:, :2] - points
+        excess = np.linalg.norm(move, axis=1) / (_FARTHEST_MOVE * error)
+        yield points + move / np.where(is_spike, 1.0, np.maximum(excess, 1 / _SHARE))[:, None]
 
 
 def _rewrite(log: Log, source: Path, output: Path, time: Floats, degrees: Floats) -> None:
     content = text_of(source.expanduser())
-    encoding = (declared_encoding(content) or "utf-8").replace("utf-8-sig", "utf-8")
+    encoding = unicode_encoding(content)
     # Bytes that are not UTF-8 pass through unchanged.
     errors = "surrogateescape" if encoding == "utf-8" else "replace"
     text = content.decode(encoding, errors)

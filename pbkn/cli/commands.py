@@ -11,54 +11,20 @@ import xarray as xr
 
 import pbkn
 from pbkn.calibration.faults import FaultWarning
-from pbkn.cli import guessing, inputs, scores
+from pbkn.cli import inputs, scores
 from pbkn.cli.estimates import write_csv, write_netcdf
 from pbkn.cli.inputs import Data
-from pbkn.cli.models import ModelChoice
 from pbkn.cli.paths import write_gpx, write_tum
-from pbkn.common.errors import PbknError, check_count
-from pbkn.data.sources import open_all, read_all
+from pbkn.common.errors import PbknError, check_count, listing
 from pbkn.data.tables.request import Request
 from pbkn.data.tables.table import Table
 from pbkn.ros.localizer import Localizer
-from pbkn.statespace.model import system_of
 
 Settings = dict[str, Any]  # keyword arguments of `pbkn.fit`, or of a method of `Filter`
 _WRITERS = {".csv": write_csv, ".nc": write_netcdf, ".tum": write_tum, ".gpx": write_gpx}
 # Where there is no truth, forecasts are scored: so far ahead, or a quarter of the usual track.
 _SECONDS_AHEAD = 10.0
 _ROWS_AHEAD = 10  # programs that read the JSON also get these, as they always have
-
-
-def fit(
-    data: Data, model: ModelChoice, context: Sequence[str], settings: Settings, output: Path
-) -> None:
-    inputs.check_output(output, model.name, *data.paths)
-    columns: dict[str, str] = {}
-    ss = model.declared() if model.name else None
-    if not model.name:
-        ss, columns, accuracy = guessing.model_for(data, model)
-        if accuracy and settings["method"] in ("bkn", "ekf_tuned"):
-            settings = {"accuracy": accuracy} | settings
-    naming = data.naming(context, columns | (system_of(ss).columns if ss else {}))
-    opened = open_all(data.source, naming)
-    ss = ss or model.built_in(opened[0].content, naming)
-    origin = inputs.origin_of(data.origin)
-    table = read_all(opened, Request(ss, naming, align_truth=data.align_truth, origin=origin))
-    del opened  # its cells take more memory than the training
-    has_scale = {"truth", "variance"} & set(table.by_step) or system_of(ss).accuracy
-    if settings["method"] != "ekf" and "accuracy" not in settings and not has_scale:
-        names = [f"true_{state}" for state in ss.states]
-        stated = " ".join(f"--accuracy {name}=VALUE" for name in ss.observations)
-        raise PbknError(
-            f"{data} has no ground truth. Give it some of the columns {', '.join(names)}, or pass "
-            f"--column {names[0]}=NAME. Or state each observation's RMS error: {stated}."
-        )
-    filt = pbkn.fit(ss, table.datasets(), **settings)
-    kept = table.attrs or (origin.as_attrs() if origin else {})
-    filt._with(columns=dict(naming.columns), origin=kept).save(output)
-    print(filt)
-    print(f"Wrote {output}")
 
 
 def _estimator(
@@ -106,6 +72,11 @@ def predict(
     inputs.check_output(output, model, file, *data.paths)
     (filt,) = inputs.load_filters([file], model)
     (table,) = inputs.read_for([filt], data, truth=False)
+    if not np.isfinite(table.by_step["observed"]).any() and "initial_state" not in table.by_track:
+        raise PbknError(
+            f"{data} has no observation: {listing(filt.ss.observations)} is empty on every row, so "
+            "there is nothing to estimate from. Check the columns, or map others with --column."
+        )
     write(table, _estimator(filt, settings, smooth, ahead), output)
     print(f"Wrote {output}")
 
@@ -123,6 +94,13 @@ def score(file: Path, model: str | None, data: Data, settings: Settings, as_json
         for name, estimate in estimators.items()
     }
     print(scores.as_json(results.pop(filt.method), results) if as_json else scores.as_text(results))
+
+
+def faults(file: Path, model: str | None, data: Data, settings: Settings, as_json: bool) -> None:
+    (filt,) = inputs.load_filters([file], model)
+    (table,) = inputs.read_for([filt], data, truth=True)
+    found = filt.try_faults(table.datasets(), **settings)
+    print(scores.table_as_json(found) if as_json else scores.survival(found))
 
 
 def report(

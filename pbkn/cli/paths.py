@@ -12,7 +12,7 @@ from pbkn.calibration.unknown import known_only
 from pbkn.cli.messages import printable
 from pbkn.common.errors import PbknError, import_extra, listing
 from pbkn.common.files import replacing
-from pbkn.data.poses import Pose
+from pbkn.data.poses import PoseStates
 from pbkn.data.tables.table import Table
 from pbkn.data.values import Floats
 
@@ -38,7 +38,7 @@ def _estimated(table: Table, predict: Predict) -> Iterator[tuple[int, Floats, np
 
 
 def write_tum(table: Table, predict: Predict, path: Path) -> None:
-    pose, time = Pose.of(table.ss, table.attrs), table.by_step["time"]
+    pose, time = PoseStates.of(table.ss, table.attrs), table.by_step["time"]
     if not any(pose):
         raise PbknError(
             f"A .tum file holds poses, but the states {listing(table.ss.states)} have neither x "

@@ -2,6 +2,7 @@
 
 import json
 import math
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -52,16 +53,66 @@ def _column(scores: xr.Dataset) -> dict[str, str]:
     return {title: "-" if math.isnan(v) else format(v, style) for title, v, style in lines}
 
 
+def aligned(rows: list[list[str]], titles: int = 1) -> list[str]:
+    """The first columns hold `titles`, and the rest figures."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    styles = [f"{'<' if i < titles else '>'}{width}" for i, width in enumerate(widths)]
+    return ["   ".join(map(format, row, styles)).rstrip() for row in rows]
+
+
+def comparison(table: xr.Dataset) -> str:
+    """The result of `compare`."""
+
+    def behind(own: xr.Dataset, score: str, style: str) -> str:
+        low, high = own[f"{score}_difference_interval"].values
+        difference = float(own[f"{score}_difference"])
+        return (
+            f"{difference:+{style}} ({low:+{style}} to {high:+{style}})" if difference else "best"
+        )
+
+    rows = [["", "RMSE", "Behind the best", "NLL", "Behind the best", "Coverage", "Fit (s)"]]
+    for name, own in ((name, table.sel({"method": name})) for name in table["method"].values):
+        cells = (
+            f"{own.rmse:.4g}",
+            behind(own, "rmse", ".2g"),
+            f"{own.nll:.3f}",
+            behind(own, "nll", ".3f"),
+        )
+        rows.append([str(name), *cells, f"{own.coverage:.1%}", f"{own.seconds:.0f}"])
+    scope = "the truth" if table.attrs["checked"] == "states" else "the next observations"
+    lines = [
+        *aligned(rows),
+        "",
+        f"Scored against {scope}, with 95% intervals.",
+        table.attrs["summary"],
+    ]
+    return "\n".join(map(printable, lines))
+
+
+def survival(found: xr.Dataset) -> str:
+    """The result of `try_faults`."""
+    rows = [["Sensor", "Fault", "The filter", "Error", "Inside", "Named"]]
+    for (sensor, _), own in (
+        found.to_dataframe(["sensor", "fault"]).dropna(subset="error").iterrows()
+    ):
+        figures = f"{own['error']:.3g}", f"{own['inside']:.0%}", f"{own['named']:.0%}"
+        rows.append([sensor, own["description"], f"{own['verdict']} it", *figures])
+    return "\n".join(
+        map(printable, [*aligned(rows, 3), "", *textwrap.wrap(found.attrs["summary"], 100)])
+    )
+
+
+def table_as_json(table: xr.Dataset) -> str:
+    content = {str(name): _plain(own.to_numpy().tolist()) for name, own in table.variables.items()}
+    return json.dumps(content | table.attrs, indent=2, allow_nan=False)
+
+
 def as_text(scores: Mapping[str, xr.Dataset]) -> str:
     """A column for each filter, and then each one's verdict."""
     columns = [_column(each) for each in scores.values()]
     titles = dict.fromkeys(title for column in columns for title in column)
     rows = [["", *scores]]
     rows += [[title, *(column.get(title, "-") for column in columns)] for title in titles]
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    table = [
-        "   ".join([title.ljust(first), *map(str.rjust, cells, widths)]) for title, *cells in rows
-    ]
     sample = next(iter(scores.values()))
     if sample.attrs["checked"] == "states":
         covered = ", ".join(sample["state"].values.tolist())
@@ -70,7 +121,7 @@ def as_text(scores: Mapping[str, xr.Dataset]) -> str:
     scope = f"Over {int(sample['rows']):,} rows of {covered}."
     verdicts = [f"{name} - {each.attrs['summary']}" for name, each in scores.items()]
     faults = [*sample["episode_text"].values.tolist(), ""] if "episode" in sample.dims else []
-    return "\n".join(map(printable, [*faults, *table, "", scope, *verdicts]))
+    return "\n".join(map(printable, [*faults, *aligned(rows), "", scope, *verdicts]))
 
 
 def as_json(scores: xr.Dataset, others: Mapping[str, xr.Dataset] | None = None) -> str:

@@ -21,9 +21,12 @@ def layout_of_moments(m: int, n: int, rotations: int, is_kalman: bool, faults: i
 
 
 def roles(members: int) -> Floats:
-    """For each member: 1, and whether it is the first, the second and the third."""
+    """For each member: 1; whether it is the first, the second and the third; and its number.
+
+    Files of format 3 read only the first four.
+    """
     leaders = np.arange(members)[:, None] == np.minimum(np.arange(3), members - 1)
-    return np.column_stack([np.ones(members), leaders])
+    return np.column_stack([np.ones(members), leaders, np.arange(members)])
 
 
 @dataclass(frozen=True)

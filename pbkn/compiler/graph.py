@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# Past this many operations, tracing takes longer than the kernel saves.
-MOST_NODES = 1_500_000
+MOST_NODES = 6_000_000  # enough for the smoother of the largest model
 
 # The primitives, each with its meaning. Truth values are 0.0 and 1.0.
 PRIMITIVES: dict[str, Callable[..., Any]] = {

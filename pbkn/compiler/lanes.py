@@ -230,6 +230,9 @@ def dot(_: Any, x: Any, y: Any) -> Any:
 
 
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(11, 0, -1))
+_SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, 0, -1))
+_COSINE_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
+_HALF_PI_LOW = 6.123233995736766e-17  # what the double nearest to π / 2 lacks
 _LOG_SERIES = tuple(2 / k for k in range(17, 0, -2))
 _LN2_HIGH, _LN2_LOW = 0.693145751953125, 1.4286068203094172e-06  # k times the first is exact
 
@@ -272,6 +275,18 @@ def tanh(x: Any) -> Any:
     power = _two_to(k)
     less_one = fma(rest, power, power - 1.0)
     return less_one / (less_one + 2.0)
+
+
+@njit(forceinline=True)
+def sine(x: Any, quarters: float) -> Any:
+    """sin(x + `quarters` · π / 2), to the last digit or so while |x| < 1e6."""
+    k = floor(fma(x, 2 / math.pi, 0.5))
+    r = fms(k, _HALF_PI_LOW, fms(k, math.pi / 2, x))
+    square, k = r * r, k + quarters
+    quadrant = fms(floor(k * 0.25), 4.0, k)
+    odd = fma(r * square, _polynomial(_SINE_SERIES, square), r)
+    value = if_equal(floor(k * 0.5) * 2.0, k, odd, _polynomial(_COSINE_SERIES, square))
+    return if_equal(x, 0.0, if_equal(k, 0.0, x, value), if_less(quadrant, 2.0, value, 0.0 - value))
 
 
 @njit(forceinline=True)

@@ -95,6 +95,10 @@ _tanh = _group(lambda a, b, c: lanes.tanh(a))
 @kernel
 def _lane_by_lane(op: int, code: Code, start: int, end: int, registers: Floats) -> None:
     for i in range(start, end, 4):
+        x = load(registers, at(code, i + 1))
+        if op <= COS and lanes.dot(x, x) < 1e12:
+            store(registers, at(code, i), lanes.sine(x, 1.0 * (op == COS)))
+            continue
         for lane in range(LANES):
             a, b = at(registers, code[i + 1] + lane), at(registers, code[i + 2] + lane)
             if op <= COS:

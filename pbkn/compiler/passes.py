@@ -186,10 +186,8 @@ def emit(
             pick = links[i]
             while pick:
                 register[pick] = _taken(free)
-                code[end], code[end + 1] = (
-                    WIDTH * (start + details[pick] * row_stride),
-                    register[pick],
-                )
+                code[end] = WIDTH * (start + details[pick] * row_stride)
+                code[end + 1] = register[pick]
                 end, pick = end + 2, links[pick]
             for j in range(at, first[i + 1]):
                 _read(operands[j], ops, uses, register, free)

@@ -51,10 +51,8 @@ class Assembler:
     def __init__(self, listing: Listing, shapes: Shapes) -> None:
         self.listing, zero = listing, len(listing.kinds)
         ops = self._ops = np.append(_OPS[listing.kinds], np.full(3, passes.CONST, np.int32))
-        counts, details = (
-            np.append(listing.counts, [0] * 3),
-            np.append(listing.details, [0, 1, np.nan]),
-        )
+        counts = np.append(listing.counts, [0] * 3)
+        details = np.append(listing.details, [0, 1, np.nan])
         is_layer = (ops == machine.DENSE) | (ops == machine.OUTER)
         room = np.where(is_layer | (ops >= passes.PICK), counts, 3)
         self._first = np.append(0, room.cumsum()).astype(np.int32)
@@ -109,12 +107,10 @@ class Assembler:
         `numbers` are inputs that are not NaN. What depends on the `late` inputs comes last, and
         can be run again by itself.
         """
-        ops, first, operands, count = (
-            self._ops.copy(),
-            self._first,
-            self._operands.copy(),
-            len(self._ops),
-        )
+        ops = self._ops.copy()
+        first = self._first
+        operands = self._operands.copy()
+        count = len(self._ops)
         is_number, is_late = np.zeros((2, count), bool)
         if known or len(late):
             same = self._same.copy()
@@ -177,10 +173,8 @@ def assemble(
         kept
     )
     copies = np.zeros((len(moves), 4), np.int32)
-    copies[:, 0], copies[:, 1] = (
-        program.places(moves),
-        program.outputs[len(outputs) :][: len(moves)],
-    )
+    copies[:, 0] = program.places(moves)
+    copies[:, 1] = program.outputs[len(outputs) :][: len(moves)]
     return replace(
         program,
         code=np.concatenate(

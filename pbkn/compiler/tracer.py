@@ -36,6 +36,7 @@ class Tracer(TorchDispatchMode):
         super().__init__()
         self.graph = Graph()
         self.matrices: list[Nodes] = []
+        self.calls: list[tuple[str, list[int], list[int]]] = []  # names, arguments and results
         # The tensor is kept alive so that its address is not used again.
         self._shadows: dict[int, tuple[Tensor, Nodes]] = {}
         self._entered: list[ExitStack] = []  # decompositions enter it again
@@ -69,6 +70,16 @@ class Tracer(TorchDispatchMode):
             sums = [node and graph.intern(Node("total", (node,))) for node in nodes]
             self._write(result, np.array(sums, np.int64))
         return result
+
+    def call(self, name: str, arguments: Tensor, size: int) -> Tensor:
+        """The results of a function that stays outside of the graph, as new inputs."""
+        with _disable_current_modes():
+            nodes = self.nodes(arguments).ravel().tolist()
+            if not (same := [own for *call, own in self.calls if call == [name, nodes]]):
+                self.calls.append((name, nodes, [self.graph.input() for _ in range(size)]))
+            return self.standing_for(
+                same[0] if same else self.calls[-1][2], *arguments.shape[:-1], size
+            )
 
     def standing_for(self, nodes: list[int], *shape: int) -> Tensor:
         """A tensor whose entries are these nodes. Its values mean nothing."""

@@ -12,14 +12,14 @@ _AXES = [("x", "y", "z"), LOCAL, ("px", "py", "pz"), ("p_x", "p_y", "p_z")]
 _HEADINGS = ("heading", "yaw", "theta", "psi")
 
 
-class Pose(NamedTuple):
+class PoseStates(NamedTuple):
     """The places of states. A model may lack any of them."""
 
     position: list[int]  # x, y and perhaps z
     rotation: list[int]  # a quaternion, scalar first; or the heading alone
 
     @classmethod
-    def of(cls, ss: Any, attrs: Mapping[str, Any]) -> "Pose":
+    def of(cls, ss: Any, attrs: Mapping[str, Any]) -> "PoseStates":
         """`attrs` may say which states lie along east, north and up."""
         states: Sequence[str] = ss.states
         mapped = [attrs.get(f"{axis}_state") for axis in LOCAL]

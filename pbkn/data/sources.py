@@ -73,12 +73,11 @@ def _open(
             kind = (
                 None if names_observations(lines[: 1 if kind == "gpx" else None], naming) else kind
             )
+        of_stem = [re.match(rf"{re.escape(stem(source))}:", name) for name in columns.values()]
+        if naming.given and all(of_stem) and kind in (None, "trajectory"):
+            return Recording.open(name, {stem(source): source}, columns)  # as `read_log` names it
         if kind:
             return Recording.open(name, {"": source}, columns)
-        if naming.given and all(
-            re.match(rf"{re.escape(stem(source))}:", c) for c in columns.values()
-        ):
-            return Recording.open(name, {stem(source): source}, columns)  # as `read_log` names it
     return open_source(source, naming)
 
 

@@ -16,6 +16,8 @@ from pbkn.data.values import Floats
 from pbkn.statespace.model import StateSpace
 
 Integers = NDArray[np.int64]
+# In place of 1 in `starts_here`: the start has been worked out beforehand, its unknown angles too.
+ANGLES_FOUND = 2.0
 
 
 class Row(NamedTuple):

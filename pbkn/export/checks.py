@@ -9,8 +9,8 @@ from pbkn.common import limits
 from pbkn.common.outline import Outline
 from pbkn.common.readings import LENGTH_TOLERANCE, MOST_VARIANCE
 from pbkn.compiler import formulas
+from pbkn.compiler.function import Function
 from pbkn.compiler.graph import Graph, Scalar
-from pbkn.export.function import Function
 
 
 class Status(IntEnum):

@@ -7,19 +7,19 @@ import numpy as np
 
 from pbkn.common.errors import PbknError
 from pbkn.common.outline import Outline, roles
+from pbkn.compiler.function import Function
 from pbkn.compiler.graph import Graph, Untraceable
 from pbkn.compiler.listing import Listing
 from pbkn.data.tracks import Integers
 from pbkn.data.values import Floats
 from pbkn.export.checks import admission
-from pbkn.export.function import Function
 from pbkn.runtime.ensemble import CompiledEnsemble
 from pbkn.runtime.kernel import Listings
 from pbkn.stepping.method import Stepping
 from pbkn.stepping.runs import Ensemble
 
 # The others repair their covariance outside of the step, or run in torch only.
-EXPORTABLE = ("bkn", "ekf", "ekf_tuned")
+EXPORTABLE = ("bkn", "ekf", "ekf_tuned", "ekf_robust")
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,7 @@ def exported_step(
     assert isinstance(ensemble, CompiledEnsemble)
     listings = ensemble.kernel.listings
     folds, fold = np.unique(ensemble.fold, return_inverse=True)
+    role = roles(ensemble.members)[:, : len(listings.listing("step").inputs["role"])]
     return ExportedStep(
         name,
         ensemble.method,
@@ -76,7 +77,7 @@ def exported_step(
         admission(outline),
         _beginning(listings),
         _advancing(listings),
-        np.hstack([ensemble.constants, roles(ensemble.members)]),
+        np.hstack([ensemble.constants, role]),
         fold,
         [W[folds] for W in listings.matrices],
     )

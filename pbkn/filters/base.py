@@ -1,6 +1,7 @@
 """What today's methods share. A new one adds `build`, `start` and `step`."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -13,6 +14,15 @@ from pbkn.stepping.method import Draw, Estimate, Latent, Member, Stepping, Total
 
 class Method(Stepping):
     network: GainNetwork  # in Bayesian methods, the one with the latent sites
+
+    @classmethod
+    def settled(cls, loss: str | None, options: Any) -> tuple[str | None, Any]:
+        """The loss and the options, where the default of one follows from the other."""
+        return loss, options
+
+    def for_running(self) -> "Method":
+        """Once it is trained."""
+        return self
 
     def origin(self, initial_state: Tensor, first_row: Tensor) -> Tensor:
         row = Row.unpack(self.ss, first_row)
@@ -35,7 +45,3 @@ class Method(Stepping):
 
     def squared_distances(self, candidates: Tensor, y: Tensor, S: Tensor) -> Tensor:
         return distances.squared_distances(self, candidates, y, S)
-
-
-class KalmanMethod(Method):
-    is_kalman = True

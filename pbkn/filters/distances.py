@@ -14,10 +14,8 @@ def expectation(
     """The next observation's mean, and its covariance in units of the noise."""
     assert estimate.y is not None and estimate.S is not None
     channels, unit = method.system.channels, method.scales.noise
-    # The estimate after the row would cost the whole update, so y shows the runaways.
-    mixture = Mixture.without_runaways(
-        channels, estimate.y, estimate.S, unit, torch.ones(len(unit), dtype=torch.bool), role, total
-    )
+    # The estimate after the row would cost the whole update, so y shows who is lost.
+    mixture = Mixture.of(estimate.y, estimate.prior_weight, role, total)
     y, deviations = mixture.centred(channels, estimate.y)
     return y, mixture.mean_matrix(estimate.S + kalman.outer(deviations)) / kalman.outer(unit)
 

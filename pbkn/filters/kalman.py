@@ -58,15 +58,19 @@ def observe(ss: StateSpace, x: Tensor, row: Row) -> Prediction:
     return Prediction(x, identity(H), y, H, innovation, (~missing).double())
 
 
-def update(P: Tensor, H: Tensor, R: Tensor, innovation: Tensor, present: Tensor) -> Update:
-    """The correction and the Joseph-form covariance; missing channels drop out of R."""
+def update(
+    P: Tensor, H: Tensor, R: Tensor, innovation: Tensor, present: Tensor, is_joseph: bool = True
+) -> Update:
+    """The correction and the covariance; missing channels drop out of R.
+
+    Joseph's form gives the same P for twice the work, and keeps its digits where it shrinks a lot.
+    """
     HP = H @ P
     root = cholesky(HP @ H.mT + only_present(R, present))
     K = solve(root, HP).mT
     whitened = torch.linalg.solve_triangular(root, innovation[..., None], upper=False)
-    # Joseph's form, grouped so that no product costs the cube of the states.
-    half = P - K @ HP
-    P = symmetric(half - (half @ H.mT - K @ R) @ K.mT)
+    P = symmetric(P - K @ HP)
+    P = symmetric(P - (P @ H.mT - K @ R) @ K.mT) if is_joseph else P
     return Update(times(K, innovation), P, whitened.square().sum(-2), K, solve(root, H).mT)
 
 
@@ -83,11 +87,27 @@ def update_independent(P: Tensor, H: Tensor, variances: Tensor, innovation: Tens
     return Update(times(half.mT, evidence), P, nis.clamp(min=0), K, weighted - information @ K)
 
 
-def correct(P: Tensor, H: Tensor, R: Tensor, innovation: Tensor, present: Tensor) -> Update:
+def correct(
+    P: Tensor, H: Tensor, R: Tensor, innovation: Tensor, present: Tensor, is_joseph: bool
+) -> Update:
     """The cheaper of the two updates, for a learned R."""
     if R.shape[-1] > max(P.shape[-1], MOST_CORRELATED_CHANNELS):
         return update_independent(P, H, diagonal(R), innovation)
-    return update(P, H, R, innovation, present)
+    return update(P, H, R, innovation, present, is_joseph)
+
+
+def nis(
+    P: Tensor, H: Tensor, R: Tensor, S: Tensor, e: Tensor, present: Tensor, own: list[int]
+) -> Tensor:
+    """eᵀ S⁻¹ e (..., 1) over those of the channels `own` that are present, the cheaper way."""
+    e, present = e[..., own], present[..., own]
+    if len(own) > max(P.shape[-1], MOST_CORRELATED_CHANNELS):
+        H = H[..., own, :] * present[..., None]
+        return update_independent(P, H, diagonal(R)[..., own], e).nis
+    if not own:
+        return e.sum(-1, keepdim=True)
+    root = cholesky(only_present(S[..., own, :][..., own], present))
+    return torch.linalg.solve_triangular(root, e[..., None], upper=False).square().sum(-2)
 
 
 def distance_and_log_det(error: Tensor, known: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:

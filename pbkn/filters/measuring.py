@@ -14,6 +14,11 @@ from pbkn.stepping.scales import Scales, Structure
 
 SAMPLE = 8000  # rows, or pairs of rows
 JACOBIANS = 500  # rows of that sample, at which F and H are taken
+NEWTON_STEPS = 4
+CONFINED, FEWEST_CONFINED = 1.5, 200  # the ratio, which is 2 for a random walk; rows of a track
+# A pause is divided into `limits.SUBSTEPS` parts. f is followed over parts of up to so many usual
+# steps: where it is exact for any step and needs no inputs, and where it is not.
+LONGEST_EXACT, LONGEST_ROUGH = 30.0, 2.0
 
 
 def _size(values: Tensor) -> Tensor:
@@ -93,27 +98,60 @@ def _spacing(y: Tensor, track: Tensor, channels: Geometry, time: Tensor) -> Tens
     return torch.stack(gaps).nan_to_num(1.0).clamp(min=1.0)
 
 
-def _is_continuous(ss: StateSpace, x: Tensor, u: Tensor, dt: Tensor, unit: Tensor) -> bool:
-    """Whether a step of 2 dt is more like two steps of dt than like one."""
+def _reach(labels: Tensor, tracks: Tracks, space: Geometry, is_position: Tensor) -> Tensor:
+    """A position is confined if it moves hardly further in half of a track than in an eighth."""
+    track, moved = tracks.track_of_row, []
+    for part in (8, 2):
+        first = np.flatnonzero(tracks.lengths[track] >= FEWEST_CONFINED)
+        later = first + tracks.lengths[track[first]] // part
+        pairs = np.array([first, later])[:, later < tracks.offsets[track[first] + 1]]
+        a, b = labels[pairs[:, :: 1 + pairs.shape[1] // SAMPLE]]
+        moved.append(_size(_difference(space, b, a)).where(is_position, torch.nan))
+    sooner, longer = (own.square().nansum().sqrt() for own in moved)
+    return moved[1].where(longer < CONFINED * sooner, torch.nan)
+
+
+def _step_error(ss: StateSpace, x: Tensor, u: Tensor, dt: Tensor, unit: Tensor) -> Tensor:
+    """How far a step of 2 dt is from two steps of dt, over how far it is from one."""
     one, long = system_of(ss).move(x, u, dt), system_of(ss).move(x, u, 2 * dt)
     to_one, to_two = (
         (system_of(ss).space.difference(other, long) / unit).abs().sum(-1).nanmedian()
         for other in (one, system_of(ss).move(one, u, dt))
     )
-    return bool(to_two < to_one)
+    return to_two / to_one
+
+
+def _settles(F: Tensor, space: Geometry) -> Tensor:
+    return (F.diagonal(0, -2, -1).abs().nanquantile(0.9, dim=0) < 1 - 1e-6) & ~space.is_circular
+
+
+def _equilibria(ss: StateSpace, x: Tensor, u: Tensor, dt: Tensor, is_open: Tensor) -> Tensor:
+    """Where f would let the open states settle, as a hidden temperature does; or else NaN."""
+    system, eye = system_of(ss), torch.eye(len(is_open), dtype=torch.float64)
+    if not (is_open := is_open & _settles(system.transition(x, u, dt)[1], system.space)).any():
+        return x * torch.nan
+    for _ in range(NEWTON_STEPS):
+        moved, F = system.transition(x, u, dt)
+        slope = torch.where(is_open.outer(is_open), eye - F, eye)
+        step = torch.linalg.solve_ex(slope, system.space.difference(moved, x) * is_open).result
+        x = system.space.add(x, step)
+    is_settled = step.abs() <= 1e-3 * system.space.tangent(x).abs()
+    return x.where(system.space.spread_out((is_open & is_settled).double()) > 0, torch.nan)
 
 
 @torch.no_grad()
 def measure(
-    ss: StateSpace, tracks: Tracks, accuracy: Tensor | None = None, has_variance: bool = False
+    ss: StateSpace,
+    tracks: Tracks,
+    accuracy: Tensor | None = None,
+    has_variance: bool = False,
+    is_fitted: bool = True,
 ) -> Scales:
     """Rough sizes are enough: they set the units of parameters that are then learned."""
     system = system_of(ss)
     space, channels = system.space, system.channels
-    everything, labels = (
-        Row.unpack(ss, torch.from_numpy(tracks.rows), has_variance),
-        torch.tensor(tracks.truth),
-    )
+    everything = Row.unpack(ss, torch.from_numpy(tracks.rows), has_variance)
+    labels = torch.tensor(tracks.truth)
     track, rng = torch.from_numpy(tracks.track_of_row), np.random.default_rng(0)
     # Labelled rows first, since labels may be rare.
     chosen = torch.from_numpy(np.argsort(rng.random(len(track)) - tracks.labelled)[:SAMPLE])
@@ -128,7 +166,11 @@ def measure(
     centre, spread = _centre_and_spread(truth, space)
     given_centre, _ = _centre_and_spread(torch.tensor(tracks.initial_state), space)
     started = truth if ss.start is None else ss.start(truth, row.y, row.u)
-    centre = _first_known(centre, given_centre, _centre_and_spread(started, space)[0], 0.0)
+    centre = _first_known(centre, given_centre, _centre_and_spread(started, space)[0], torch.nan)
+    is_open = space.missing(centre) & is_fitted & (ss.start is None)
+    x = _first_known(truth, centre, 0.0)[:JACOBIANS]
+    settled = _centre_and_spread(_equilibria(ss, x, row.u[:JACOBIANS], dt, is_open), space)
+    centre, spread = _first_known(centre, settled[0], 0.0), _first_known(spread, settled[1])
     channel_centre, channel_spread = _centre_and_spread(row.y, channels)
     change = _first_known(_changes(everything.y, track, channels), channel_spread, torch.nan)
     guessed = {name: (torch.nan, wander) for name, wander in system.wander.items()} | ss.deviations
@@ -171,13 +213,16 @@ def measure(
     error = torch.where(lacks_label, torch.nan, error)
     # A channel that agrees exactly with the truth has a small noise, not an unknown one.
     has_truth = error.isfinite().any(0)
-    noise = _first_known(_size(error), change * torch.where(has_truth, 1e-4, 1.0), 1.0)
+    noise = _first_known(_size(error), change * torch.where(has_truth, 0.01, 1.0), 1.0)
     variance = reported_variance(ss, everything)
     stated = torch.full_like(noise, torch.nan) if accuracy is None else accuracy
-    accuracy = _first_known(
-        stated, variance.sqrt(), usual_errors(ss, channels.tangent_names), torch.nan
+    given_R = torch.tensor(ss.R).diagonal().sqrt() if ss.R is not None else torch.tensor(0.0)
+    usual = usual_errors(ss, channels.tangent_names)
+    given_R = given_R.where(
+        (given_R > 0) & ~labelled.any() & stated.isnan().all() & is_fitted, torch.nan
     )
-    noise = torch.where(has_truth, noise, noise.fmin(accuracy))
+    accuracy = _first_known(stated, variance.sqrt(), usual, given_R, torch.nan)
+    noise = torch.where(has_truth, noise, noise.fmin(accuracy).fmax(1e-3 * accuracy))
     # With labels, the data shows what a data sheet or a sensor's report could only suggest.
     is_real = torch.tensor(
         [name not in (*system.virtual, *system.unpredicted) for name in channels.tangent_names]
@@ -200,12 +245,13 @@ def measure(
     read_spread = _first_known(_seen_through(channel_spread, H_size), 0.0) * ~space.is_circular
     spread = _first_known(stated_spread, spread, unlabelled.maximum(read_spread))
     starts = max(1, np.isfinite(tracks.initial_state).any(axis=1).sum())
-    start_error = torch.where(labelled, resolution.maximum(step_size), near) / starts**2
+    shown = _first_known(_seen_through(noise.fmax(accuracy), H_size), 0.0)
+    start_error = torch.where(labelled, shown.maximum(step_size), near.maximum(shown)) / starts**2
     # A given start may leave these states out, so many starts do not make them better known.
     is_optional = torch.tensor([name in system.optional_start for name in space.tangent_names])
-    start_error = torch.where(
-        is_optional, torch.where(resolution > 0, 1.0, 0.1) * near, start_error
-    )
+    was_given = space.tangent(torch.tensor(np.isfinite(tracks.initial_state).any(axis=0)))
+    share = torch.where(was_given & (resolution == 0), 0.1, 1.0)
+    start_error = torch.where(is_optional, share * near, start_error)
     measured = torch.where(labelled, step_size, 0.2 * step_size)
     disturbance = _first_known(stated_wander * dt.sqrt(), measured)
 
@@ -216,13 +262,20 @@ def measure(
         & ~drives.any(0)
         & ((F_size.diagonal() - 1).abs() < 1e-9)
     )
-    is_continuous = _is_continuous(ss, x, u, dt, step_size)
+    step_error = _step_error(ss, x, u, dt, step_size)
+    longest = steps.quantile(0.9) if step_error < 1 else dt[0] * torch.inf
+    is_exact = step_error < 1e-6 and not ss.inputs
     structure = Structure(
         drives=drives,
+        is_kept=((F - torch.eye(space.dimension)).abs() < 1e-12).all(0).all(1),
+        settles=_settles(F, space),
         has_arbitrary_origin=is_position | space.is_circular,
+        reach=_reach(labels, tracks, space, is_position & ~space.is_circular),
         spacing=_spacing(everything.y, track, channels, time),
-        longest_step=steps.quantile(0.9) if is_continuous else dt[0] * torch.inf,
+        longest_step=longest,
+        pause=longest * (LONGEST_EXACT if is_exact else LONGEST_ROUGH),
         accuracy=accuracy,
+        tracks=torch.tensor(float(len(tracks.lengths)), dtype=torch.float64),
         has_truth=labelled.any(),
         shows=H_size.isfinite(),
         variance=variance,
@@ -230,7 +283,7 @@ def measure(
         **input_sizes(ss, everything.u, track, system.input_jacobian("f", x, u, dt)),
     )
     if not labelled.any():  # a stated accuracy speaks for the states that the sensors read
-        read = (resolution > 0) & ~is_optional & accuracy.isfinite().any()
+        read = (resolution > 0) & ~is_optional & (accuracy.isfinite().any() | is_fitted)
         labelled = read if read.any() else ~labelled
     # An unlabelled state's centre is moved off 0, where a speed or turn rate can make f singular.
     is_zero = (centre == 0) & ~labels.isfinite().any(0)

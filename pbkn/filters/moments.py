@@ -1,5 +1,6 @@
 """From the members' estimates to the ensemble's. Every backend and export runs this one formula."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,91 +12,65 @@ from pbkn.statespace.geometry import Geometry
 from pbkn.stepping.method import Estimate, Stepping, Total
 from pbkn.stepping.scan import fields
 
-RUNAWAY = 10.0  # standard deviations from the reference member; a member fades out by twice that
-
 
 class Mixture(NamedTuple):
-    """Which members count, and the one from which differences are taken.
+    """What each member counts for, and the one from which differences are taken.
 
     Differences, so that neither ±π nor a far origin disturbs a mean.
     """
 
-    weight: Tensor  # (..., 1)
+    share: Tensor  # (..., 1); they add up to 1
+    members: Tensor  # how many
     is_reference: Tensor
     total: Total
 
     @classmethod
-    def of(
-        cls, method: Stepping, parts: dict[str, Tensor], role: Tensor, total: Total
-    ) -> "Mixture":
-        if not (method.is_bayesian and method.is_kalman):
-            return cls(role[..., :1], role[..., 1:2] > 0, total)
-        own = parts["x"], parts["covariance"], method.scales.error, method.scales.labelled
-        return cls.without_runaways(method.system.space, *own, role, total)
-
-    @classmethod
-    def without_runaways(
-        cls,
-        space: Geometry,
-        x: Tensor,
-        covariance: Tensor,
-        unit: Tensor,
-        judged: Tensor,
-        role: Tensor,
-        total: Total,
-    ) -> "Mixture":
-        """`judged` flags the entries of x by which a member may be left out."""
-        is_real, *leaders = (role > 0).split(1, dim=-1)
-
-        def apart(one: Tensor, other: Tensor) -> Tensor:
-            change = (space.difference(one, other) / unit)[..., judged]
-            distance = change.square().sum(-1, keepdim=True)
-            return torch.where(distance.isnan(), 1e300, distance)
-
-        # One of the closest pair among three, so that the reference is not itself a runaway.
-        a, b, c = (total(torch.where(leader, x, 0.0)) for leader in leaders)
-        first_is_odd = apart(b, c) < torch.minimum(apart(a, b), apart(a, c))
-        is_reference = torch.where(first_is_odd, leaders[1], leaders[0])
-        variances = kalman.diagonal(covariance)
-        own = total(torch.where(is_reference, variances[..., judged], 0.0))
-        squares = space.difference(x, torch.where(first_is_odd, b, a)).square()
-        # Gradually, so that the mean does not jump when a member crosses the line.
-        farthest = (squares[..., judged] / own.clamp(min=1e-30)).amax(-1, keepdim=True).sqrt()
-        is_finite = (squares + variances).sum(-1, keepdim=True) + own.sum(
-            -1, keepdim=True
-        ) < torch.inf
-        weight = torch.where(is_real & is_finite, (2 - farthest / RUNAWAY).clamp(0, 1), 0.0)
-        return cls(torch.where(is_reference, 1.0, weight), is_reference, total)
-
-    @property
-    def size(self) -> Tensor:
-        return self.total(self.weight)
+    def of(cls, values: Tensor, weight: Tensor | float, role: Tensor, total: Total) -> "Mixture":
+        """A member whose `values` are not finite is left out."""
+        is_finite = (values.sum(-1, keepdim=True) + weight).abs() < torch.inf
+        is_first, is_second = role[..., 1:2] > 0, role[..., 2:3] > 0
+        is_reference = torch.where(total((is_first & is_finite).double()) > 0, is_first, is_second)
+        weight = torch.where(is_finite, role[..., :1] * weight, 0.0)
+        return cls(weight / total(weight), total(role[..., :1]), is_reference, total)
 
     def mean(self, values: Tensor) -> Tensor:
-        return self.total(torch.where(self.weight > 0, self.weight / self.size * values, 0.0))
+        return self.total(torch.where(self.share == 0, 0.0, self.share * values))
 
     def mean_matrix(self, values: Tensor) -> Tensor:
         return self.mean(values.flatten(-2)).unflatten(-1, values.shape[-2:])
 
     def spread(self, deviations: Tensor) -> Tensor:
         """The mean of their outer products."""
-        own = torch.where(self.weight > 0, (self.weight / self.size).sqrt() * deviations, 0.0)
+        own = torch.where(self.share == 0, 0.0, self.share.sqrt() * deviations)
         return self.total(kalman.outer(own))
 
-    def centred(self, geometry: Geometry, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean; and deviations from it, whose mean square is the sample variance."""
+    def centred(
+        self, geometry: Geometry, values: Tensor, angles: Sequence[int] = ()
+    ) -> tuple[Tensor, Tensor]:
+        """The mean; and deviations from it, whose mean square is the sample variance.
+
+        In the tangent entries `angles`, the members may lie all around the circle.
+        """
         reference = self.total(torch.where(self.is_reference, values, 0.0))
+        if angles:
+            turns = geometry.difference(values, reference)[..., angles]
+            turn = torch.atan2(self.mean(turns.sin()), self.mean(turns.cos()))
+            reference = geometry.add(
+                reference, turn @ torch.eye(geometry.dimension).double()[angles]
+            )
         offsets = geometry.difference(values, reference)
         shift = self.mean(offsets)
-        unbiased = (self.size / (self.size - 1).clamp(min=1)).sqrt()
+        unbiased = (self.members / (self.members - 1).clamp(min=1)).sqrt()
         return geometry.add(reference, shift), (offsets - shift) * unbiased
 
 
-def moments(method: Stepping, estimate: Estimate, role: Tensor, total: Total) -> Tensor:
+def moments(
+    method: Stepping, estimate: Estimate, role: Tensor, total: Total, angles: Sequence[int] = ()
+) -> Tensor:
     """The packed moments, from the members' estimates and their `roles`."""
     space, channels, parts = method.system.space, method.system.channels, fields(estimate)
-    mixture = Mixture.of(method, parts, role, total)
-    x, deviations = mixture.centred(space, parts["x"])
+    mixture = Mixture.of(parts["x"], estimate.weight, role, total)
+    x, deviations = mixture.centred(space, parts["x"], angles)
     if space.rotations:  # the reference may change, but the first member's sign never jumps
         x = space.normalised(x, near=total(torch.where(role[..., 1:2] > 0, parts["x"], 0.0)))
     epistemic = mixture.spread(deviations)
@@ -112,6 +87,7 @@ def moments(method: Stepping, estimate: Estimate, role: Tensor, total: Total) ->
     if "fault" in parts:
         found["fault"] = mixture.mean(parts["fault"])
     if "y" in parts:
+        mixture = Mixture.of(parts["x"], estimate.prior_weight, role, total)
         y, deviations = mixture.centred(channels, parts["y"])
         variance = channels.spread_out(mixture.mean(parts["y_variance"] + deviations.square()))
         is_part = torch.tensor(

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from pbkn.data.tracks import Row
 from pbkn.filters import kalman
+from pbkn.statespace.geometry import UNKNOWN_ANGLE
 from pbkn.statespace.model import StateSpace, system_of
 from pbkn.stepping.scales import Scales
 
@@ -22,14 +23,16 @@ def has_own_errors(ss: StateSpace, scales: Scales) -> Tensor:
 
 def vague(ss: StateSpace, scales: Scales) -> Tensor:
     """Standard deviations before the first row: so wide, for what h reads, as to say nothing."""
+    space, is_free = system_of(ss).space, ~is_described(ss)
     wide = torch.maximum(3 * scales.spread, 100 * scales.resolution)
-    return torch.where((scales.resolution > 0) & ~is_described(ss), wide, scales.spread)
+    found = torch.where((scales.resolution > 0) & is_free, wide, scales.spread)
+    return torch.where(space.is_circular & is_free, UNKNOWN_ANGLE, found)
 
 
 @torch.no_grad()
 def completed(ss: StateSpace, scales: Scales, initial_state: Tensor, row: Row) -> Tensor:
     """`initial_state`, with what is unknown of it read off the first row."""
-    given = torch.where(row.starts_here > 0, torch.nan, initial_state)
+    given = torch.where(row.starts_here == 1, torch.nan, initial_state)
     found = solve(ss, scales, row) if ss.start is None else ss.start(given, row.y, row.u)
     found = torch.where(found.isnan(), scales.centre, found)
     return torch.where(given.isnan(), found, given)

@@ -1,10 +1,8 @@
 """What training needs of a method, beside its step."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple
 
-import pyro.distributions as dist
 from torch import Tensor, nn
 
 from pbkn.filters.base import Method
@@ -24,35 +22,29 @@ class Schedule:
     beta: tuple[float, float] = (0.01, 0.5)  # of the empirical loss, first and last
 
 
-class Residuals(NamedTuple):
-    """What the run of `ekf_tuned` over the training data shows."""
+class Steady(NamedTuple):
+    """A usual step of `ekf_tuned`, and the variances of its two kinds of start."""
 
-    nis: float  # the mean for one channel, without the wildest rows
-    independent: float  # how many independent labels the data is worth
-    covariance: Tensor  # on a usual row
-    innovation: Tensor  # each channel's usual deviation; NaN for a rotation's
-
-
-class Constants(Protocol):
-    constants: nn.Parameter  # (fold, entry)
-
-    def prior(self) -> dist.TorchDistribution: ...
+    posterior: Tensor
+    prior: Tensor
+    S: Tensor
+    K: Tensor
+    H: Tensor
+    Q: Tensor
+    R: Tensor
+    given_variance: Tensor
+    unknown_variance: Tensor
 
 
 class Trainable(Method):
     schedule: ClassVar[Schedule]
-    has_weight_decay: ClassVar[bool] = False  # on the network's weights that belong to no site
 
-    def initialise_from(self, tuned: Any, residuals: Residuals) -> None:
+    def initialise_from(self, steady: Steady) -> None:
         """Take starting values from a fitted `ekf_tuned`."""
 
-    def constants(self) -> Mapping[str, Constants]:
-        """Sites that the guide gives a point. `member` reads them from its draw, if it has them."""
-        return {}
-
-    def user_parameters(self) -> Sequence[Any]:
-        """The sites of the model's `parameters`, if the method learns them."""
-        return []
+    def trained(self) -> list[nn.Parameter]:
+        """The parameters that SVI moves."""
+        return list(self.parameters())
 
     def kl_weight(self, labels: int) -> float:
         """Of the network's sites, against a data term that is a mean over `labels` values."""

@@ -70,10 +70,6 @@ class GainNetwork(PyroModule):
         """What `step` takes, from the sites' values."""
         return {layer.site: layer.applied(draw) for layer in self.latents()}
 
-    def deviates(self, draw: Draw, count: int) -> Tensor:
-        """Numbers (..., count) with mean 0 and variance 1 that a draw of the sites fixes."""
-        return self.latents()[1].deviates(draw)[..., torch.arange(count) % self.width]
-
     def latents(self) -> list[Dropout | GaussianDense]:
         return [layer for layer in self.modules() if isinstance(layer, Dropout | GaussianDense)]
 

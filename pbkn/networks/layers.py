@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import pyro.distributions as dist
 import torch
+from scipy.linalg import hadamard
 from torch import Tensor, nn
 
 from pbkn.networks.concrete import Concrete
@@ -106,10 +107,10 @@ class Dropout(nn.Module):
         """The mask over 1 − p, which `forward` takes in the mask's place."""
         return draw[self.site] * (1 + of_fold(self.rate_logit, draw).exp())
 
-    def deviates(self, draw: Draw) -> Tensor:
-        """The mask with mean 0 and variance 1."""
-        rate = of_fold(self.rate_logit, draw).sigmoid()
-        return (draw[self.site] - (1 - rate)) * (rate * (1 - rate)).rsqrt()
+    def renewed(self, applied: Tensor, clock: Tensor) -> Tensor:
+        """Units with one rate are exchangeable, so a mask that is turned is another draw."""
+        turns = (torch.arange(self.units)[:, None] + torch.arange(clock.shape[-1])) % self.units
+        return (applied[..., turns] * clock[..., None, :]).sum(-1)
 
     def prior(self) -> dist.TorchDistribution:
         logits = torch.zeros(self.units, dtype=torch.float64)
@@ -157,10 +158,11 @@ class GaussianDense(Dense):
     def applied(self, draw: Draw) -> Tensor:
         return draw[self.site]
 
-    def deviates(self, draw: Draw) -> Tensor:
-        """The biases with mean 0 and variance 1."""
-        posterior = self.posterior(draw).base_dist
-        return ((draw[self.site] - posterior.loc) / posterior.scale)[..., -1]
+    def renewed(self, applied: Tensor, clock: Tensor) -> Tensor:
+        """As in Flipout, other signs on the deviations make another draw."""
+        patterns = torch.from_numpy(hadamard(clock.shape[-1], float))
+        signs = clock @ patterns[:, torch.arange(applied.shape[-1]) % len(patterns)]
+        return self.weight.detach() + (applied - self.weight.detach()) * signs[..., None, :]
 
     def prior(self) -> dist.TorchDistribution:
         zeros = self.weight.new_zeros(self.weight.shape[-2:])

@@ -3,18 +3,20 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from pbkn.common.errors import PbknError
-from pbkn.data.poses import Pose
+from pbkn.data.poses import PoseStates
 from pbkn.data.values import Floats
 from pbkn.ros.replay import Checkpoint
 from pbkn.statespace.model import StateSpace
 
 UNKNOWN = 1e6  # the variance of what the filter does not estimate
+_LONGEST_STEP = 10.0  # seconds; over a longer one the clock has jumped, and not the robot
 _MOMENT = 1e-3  # of the model's step: how far ahead a rate is looked for
 
 
-class Motion(NamedTuple):
+class Kinematics(NamedTuple):
     position: Floats
     quaternion: Floats  # scalar first
     pose_covariance: Floats  # of x, y, z and the turns about the world's axes
@@ -22,7 +24,7 @@ class Motion(NamedTuple):
     twist_covariance: Floats
 
 
-def motion_of(ss: StateSpace, pose: Pose, state: Checkpoint) -> Motion:
+def motion_of(ss: StateSpace, pose: PoseStates, state: Checkpoint) -> Kinematics:
     assert state.result is not None
     x, P = state.result.estimate, state.result.covariance
     position, q = pose.positions(x[None])[0], pose.quaternions(x[None])[0]
@@ -49,7 +51,30 @@ def motion_of(ss: StateSpace, pose: Pose, state: Checkpoint) -> Motion:
         change = of_pose @ _rates(ss, state)
         change = np.concatenate([to_body @ change[:3], to_body @ change[3:]])
         twist = np.where(of_twist.any(axis=1), twist, change)
-    return Motion(position, q, _covariance(of_pose, P), twist, _covariance(of_twist, P))
+    return Kinematics(position, q, _covariance(of_pose, P), twist, _covariance(of_twist, P))
+
+
+class DeadReckoning:
+    """The twist of an estimate that may jump, added up to a pose that does not."""
+
+    def __init__(self) -> None:
+        self._last: tuple[float, Kinematics] | None = None
+
+    def __call__(self, time: float, motion: Kinematics) -> Kinematics:
+        if self._last is not None:
+            then, last = self._last
+            step = (
+                (time - then) * (0 < time - then < _LONGEST_STEP) * (last.twist + motion.twist) / 2
+            )
+            half = Rotation.from_rotvec(step[3:] / 2)
+            before = Rotation.from_quat(last.quaternion, scalar_first=True)
+            position = last.position + (before * half).apply(step[:3])
+            turn = (before * half * half).as_quat(scalar_first=True)
+            motion = motion._replace(
+                position=position, quaternion=turn, pose_covariance=UNKNOWN * np.eye(6)
+            )
+        self._last = time, motion
+        return motion
 
 
 def _rates(ss: StateSpace, state: Checkpoint) -> Floats:

@@ -19,15 +19,16 @@ from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.clock import Clock, ClockType
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
-from rclpy.qos import QoSProfile, ReliabilityPolicy
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import NavSatFix
 
 from pbkn.common.errors import PbknError
 from pbkn.ros.localizer import Localizer
-from pbkn.ros.motion import Motion, motion_of
+from pbkn.ros.motion import DeadReckoning, Kinematics, motion_of
 from pbkn.ros.readings import Reading
 from pbkn.ros.replay import Checkpoint
-from pbkn.ros.transform import Transform, fill
+from pbkn.ros.services import Services
+from pbkn.ros.transform import Transform, as_stamp, fill
 
 _QUEUE = 5000  # messages of a topic: 25 s of a fast IMU
 _MOST_ROUNDS = 200  # of taking messages, before the filter gets its turn
@@ -46,15 +47,15 @@ class LocalizationNode(Node):
         own = self._localizer = localizer
         own.clock.history = self._setting("history_length", own.clock.history)
         map_frame, odom = self._setting("map_frame", "map"), self._setting("odom_frame", "odom")
-        # Fixes and poses make the estimate jump, which REP 105 allows only in the map's frame.
-        is_absolute = {"east", "x"} & {place[-1] for place in own.streams.places.values()}
-        self._world = self._setting("world_frame", map_frame if is_absolute else odom)
+        self._world = self._setting("world_frame", map_frame if own.is_absolute else odom)
+        self._reckoned = DeadReckoning() if own.is_absolute and self._world == odom else None
+        Services(self, own, map_frame if self._reckoned else self._world)
         self._base = self._setting("base_link_frame", "base_link")
-        self._transform = None
+        self._transform, offset = None, self._setting("transform_time_offset", 0.0, -math.inf)
         if self._setting("publish_tf", True):
             try:
                 tf2 = importlib.import_module("tf2_ros")
-                self._transform = Transform(tf2, self, self._world, odom, self._base)
+                self._transform = Transform(tf2, self, self._world, odom, self._base, offset)
             except ImportError:
                 self.get_logger().warning("tf2_ros is not installed, so no transform is sent.")
         self._odometry = self.create_publisher(Odometry, "odometry/filtered", 100)
@@ -65,16 +66,17 @@ class LocalizationNode(Node):
         self.create_timer(_PATIENCE, lambda: None, clock=steady)
         self._inbox: dict[str, list[Reading]] = {}
         self._waiting, self._problems = own.streams.topics, dict.fromkeys(own.streams.topics, "")
-        self._restarts = 0
+        self._restarts, self._latched = 0, set[str]()
         self._heard = self._searched = self._told = self._told_at = -math.inf
 
-    def _setting(self, name: str, default: Any) -> Any:
+    def _setting(self, name: str, default: Any, above: float = 0.0) -> Any:
         about = ParameterDescriptor(read_only=True, dynamic_typing=True)
         value = self.declare_parameter(name, default, about).value
-        if isinstance(default, float) and type(value) in (int, float) and 0 < value < math.inf:
+        if isinstance(default, float) and type(value) in (int, float) and above < value < math.inf:
             return float(value)
         if isinstance(default, float) or type(value) is not type(default):
-            kind = {float: "a positive number", str: "a name", bool: "true or false"}[type(default)]
+            number = "a number" if above else "a positive number"
+            kind = {float: number, str: "a name", bool: "true or false"}[type(default)]
             raise PbknError(f"The parameter {name} must be {kind}, not {value!r}.")
         return value
 
@@ -96,6 +98,17 @@ class LocalizationNode(Node):
                 continue
             # Only a best-effort subscription hears every kind of publisher.
             quality = QoSProfile(depth=_QUEUE, reliability=ReliabilityPolicy.BEST_EFFORT)
+            if all(
+                each.qos_profile.durability == DurabilityPolicy.TRANSIENT_LOCAL for each in found
+            ):
+                self._latched.add(
+                    topic
+                )  # as AMCL's pose is, which is sent only when the robot moves
+                quality = QoSProfile(
+                    depth=_QUEUE,
+                    durability=DurabilityPolicy.TRANSIENT_LOCAL,
+                    reliability=found[0].qos_profile.reliability,
+                )
             self.create_subscription(form, topic, partial(self._receive, topic, kind), quality)
             self.get_logger().info(f"Reading {self.resolve_topic_name(topic)} ({kind}).")
 
@@ -105,6 +118,9 @@ class LocalizationNode(Node):
         except Exception as error:  # a robot is better off without one message than the node
             self._complain(topic, str(error))
         else:
+            if topic in self._latched:
+                self._latched.remove(topic)
+                readings = self._localizer.latch(readings)
             self._inbox.setdefault(topic, []).extend(readings)
 
     def _complain(self, topic: str, problem: str) -> None:
@@ -141,18 +157,21 @@ class LocalizationNode(Node):
             if own.restarts > self._restarts:
                 self._restarts = own.restarts
                 self.get_logger().warning("The clock jumped or the estimate was lost: restarted.")
-            motion, stamp = motion_of(own.ss, own.pose, state), _stamp(state.time)
-            self._odometry.publish(self._as_odometry(stamp, motion))
+                if self._transform:
+                    self._transform.clear()
+            motion, stamp = motion_of(own.ss, own.pose, state), as_stamp(state.time)
             if own.is_on_map and self._fix.get_subscription_count():
                 self._fix.publish(self._as_fix(stamp, motion))
+            motion = self._reckoned(state.time, motion) if self._reckoned else motion
+            self._odometry.publish(self._as_odometry(stamp, motion))
             if self._transform:
-                self._transform.send(stamp, motion)
+                self._transform.send(state.time, motion)
             if not 0 <= state.time - self._told_at < 1:  # a replay may outrun the wall's clock
                 self._told_at = state.time
                 self._tell()
         return state is not None
 
-    def _as_odometry(self, stamp: Time, motion: Motion) -> Odometry:
+    def _as_odometry(self, stamp: Time, motion: Kinematics) -> Odometry:
         message = Odometry(child_frame_id=self._base)
         message.header.stamp, message.header.frame_id = stamp, self._world
         fill(message.pose.pose.position, "xyz", motion.position)
@@ -163,12 +182,8 @@ class LocalizationNode(Node):
         message.twist.covariance[:] = motion.twist_covariance.ravel()
         return message
 
-    def _as_fix(self, stamp: Time, motion: Motion) -> NavSatFix:
-        streams, has_height = self._localizer.streams, len(self._localizer.pose.position) == 3
-        assert streams.origin is not None
-        east, north, up = motion.position[:, None]
-        level = streams.origin.altitude if streams.level is None else streams.level
-        (fix,) = streams.origin.to_geodetic(east, north, up if has_height else None, level)
+    def _as_fix(self, stamp: Time, motion: Kinematics) -> NavSatFix:
+        fix = self._localizer.geodetic(motion.position)
         message = NavSatFix(position_covariance_type=NavSatFix.COVARIANCE_TYPE_KNOWN)
         message.header.stamp, message.header.frame_id = stamp, self._base
         message.latitude, message.longitude, message.altitude = fix.tolist()
@@ -184,6 +199,8 @@ class LocalizationNode(Node):
             word, detail = health.state(own.clock.estimated(self._now()))
             detail = self._problems[health.topic] or detail if word == "silent" else detail
             values: dict[str, float] = {"dropped messages": own.clock.dropped[health.topic]}
+            if offset := own.streams.offsets.get(health.topic):
+                values["seconds by which its clock is ahead"] = round(offset, 2)
             if not np.isnan(health.probability):
                 values["fault probability"] = round(health.probability, 3)
             status = DiagnosticStatus(
@@ -207,18 +224,14 @@ def _emptied(subscription: Any) -> int:
     return len(messages)
 
 
-def _stamp(seconds: float) -> Time:
-    whole, nanoseconds = divmod(int(seconds) * 10**9 + round(seconds % 1 * 1e9), 10**9)
-    return Time(sec=whole, nanosec=nanoseconds)
-
-
 def run(localizer: Localizer, arguments: Sequence[str]) -> None:
     """Until ROS shuts down. A process that has started ROS itself keeps its context."""
     is_own = not rclpy.ok()
+    localizer.warm_up()
     try:
         try:
             if is_own:
-                rclpy.init(args=[])
+                rclpy.init(args=["pbkn", *arguments])  # logging is set up from these
             node = LocalizationNode(localizer, arguments)
         except RuntimeError as error:
             raise PbknError(f"ROS cannot start the node: {error}") from error

@@ -1,7 +1,7 @@
 """A live message as a filter's columns, by the code that reads the same message from a bag."""
 
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,8 +10,10 @@ import numpy as np
 from pbkn.common.errors import PbknError, listing
 from pbkn.data.geodetic import GEODETIC, LOCAL, SEPARATION, Origin
 from pbkn.data.logs import fields
+from pbkn.data.logs.clocks import MOST_LEAD
 from pbkn.data.logs.ros.messages import fields_of, frame_ids, parts_of, stamp_of
 
+_STEADY_LEADS = 3  # messages that must agree on how far their clock is ahead
 _LARGEST = 1e9  # a larger reading is a damaged one, in any unit that ROS allows
 
 
@@ -40,7 +42,15 @@ class Streams:
             )
         self.level: float | None = None  # the altitude of the last fix
         self._frames: dict[str, Counter[tuple[str, str]]] = {}
+        self.offsets: dict[str, float] = {}  # of the streams that another clock stamps
+        self._leads: dict[str, deque[float]] = {}
         self._lead = 0.0  # of the stamps over the node's clock
+
+    @property
+    def height(self) -> float:
+        """The altitude at which a planar filter's positions lie."""
+        assert self.origin is not None
+        return self.origin.altitude if self.level is None else self.level
 
     def topic_of(self, column: str) -> str:
         return self.places[column][0].partition(":")[0]
@@ -67,6 +77,7 @@ class Streams:
             if (stamp := stamp_of(part)) < 0:
                 raise PbknError("a message has a stamp before 1970")
             if stamp:
+                stamp -= self._offset(stream, stamp - received)
                 self._lead = stamp - received
             values = {name: found.get(field, np.nan) for name, field in wanted.items()}
             values = {
@@ -77,6 +88,16 @@ class Streams:
             time = stamp or max(received + self._lead, 0.0)
             readings.append(Reading(stream, time, values, period if period > 0 else 0.0, fix))
         return readings
+
+    def _offset(self, stream: str, lead: float) -> float:
+        """How far the stream's own clock is ahead, if the others keep the node's time."""
+        (own := self._leads.setdefault(stream, deque(maxlen=_STEADY_LEADS))).append(lead)
+        is_apart = len(own) == _STEADY_LEADS and MOST_LEAD < min(own) > max(own) - MOST_LEAD
+        if is_apart and any(abs(others[-1]) < MOST_LEAD for others in self._leads.values()):
+            self.offsets.setdefault(stream, max(own))
+        elif lead < MOST_LEAD:
+            self.offsets.pop(stream, None)
+        return self.offsets.get(stream, 0.0)
 
     def _in_frame(self, stream: str, ids: tuple[str, str]) -> str:
         """As in a bag, a topic's own name stands for its most frequent frame."""

@@ -2,13 +2,13 @@
 
 import copy
 import math
-from bisect import bisect_left, bisect_right
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from pbkn.common.errors import PbknError
+from pbkn.common.timeline import Timeline
 from pbkn.data.logs import rows
 from pbkn.data.logs.rows import Series
 from pbkn.ros.readings import Reading
@@ -31,46 +31,52 @@ class Checkpoint(NamedTuple):
     is_final: bool
 
 
-class _Samples:
+class _Samples(Timeline[float]):
     """One column. One that is held keeps only its known values, and never loses the last."""
 
     def __init__(self, stream: str, is_held: bool) -> None:
+        super().__init__()
         self.stream, self.is_held = stream, is_held
-        self.times: list[float] = []
-        self.values: list[float] = []
 
-    def add(self, time: float, value: float) -> None:
-        place = bisect_right(self.times, time)
-        is_stuck = place - bisect_left(self.times, time) >= _MOST_AT_ONE_TIME
-        if not (is_stuck or (self.is_held and math.isnan(value))):
-            self.times.insert(place, time)
-            self.values.insert(place, value)
+    def add(self, time: float, item: float) -> None:
+        is_stuck = self.until(time) - self.before(time) >= _MOST_AT_ONE_TIME
+        if not (is_stuck or (self.is_held and math.isnan(item))):
+            super().add(time, item)
 
     def _start(self, time: float) -> int:
-        return max(bisect_right(self.times, time) - self.is_held, 0)
+        return max(self.until(time) - self.is_held, 0)
 
     def after(self, time: float) -> Series:
         start = self._start(time)
-        return Series(self.stream, np.array(self.times[start:]), np.array(self.values[start:]))
+        return Series(self.stream, np.array(self.times[start:]), np.array(self.items[start:]))
 
     def forget(self, time: float) -> None:
-        del self.values[: (start := self._start(time))], self.times[:start]
+        self.drop(0, self._start(time))
 
 
 class Replay:
-    """`names` are the columns of each of the Dataset's variables, and `streams` say whose."""
+    """`names` are the columns of each of the Dataset's variables, and `streams` say whose.
+
+    A tracker that `has_start` needs no observation to begin with.
+    """
 
     def __init__(
-        self, tracker: "Tracker", dt: float, names: dict[str, list[str]], streams: dict[str, str]
+        self,
+        tracker: "Tracker",
+        dt: float,
+        names: dict[str, list[str]],
+        streams: dict[str, str],
+        has_start: bool,
     ) -> None:
-        self._dt, self._names = dt, names
+        self._dt, self._names, self._has_start = dt, names, has_start
         own = {*names["observed"]} | {
             variance
             for variance, channel in zip(names["variance"], names["observed"], strict=True)
             if streams.get(variance) == streams[channel]
         }
         self._samples = {name: _Samples(each, name not in own) for name, each in streams.items()}
-        self._checkpoints = [Checkpoint(-math.inf, tracker, None, None, True)]
+        self._checkpoints = Timeline[Checkpoint]()
+        self._checkpoints.add(-math.inf, Checkpoint(-math.inf, tracker, None, None, True))
         self._observed = -math.inf  # the time of the latest observation
         self._horizon = -math.inf  # nothing up to it can be changed
         self.refused = 0  # rows since the last one that the filter could take
@@ -84,43 +90,51 @@ class Replay:
             if samples.is_held or reading.time > self._horizon:
                 samples.add(start if name in self._names["controls"] else reading.time, value)
         kept = self._checkpoints
-        del kept[max(bisect_left(kept, start, key=lambda each: each.time), 1) :]
+        if self._has_start and not is_observation:
+            kept.times[0], kept.items[0] = start, kept.items[0]._replace(time=start)
+        self._has_start = False
+        kept.drop(max(kept.before(start), 1))
         if is_observation:
             self._observed = max(self._observed, reading.time)
 
     def at(self, time: float) -> Checkpoint | None:
-        """The state at the latest time. None until there is an observation, and every input."""
+        """The state at the latest time. None until it has a start, and every input."""
         kept = self._checkpoints
         if not all(self._samples[name].times for name in self._names["controls"]):
             return None
-        if self._observed > next(each.time for each in reversed(kept) if each.is_final):
-            while not kept[-1].is_final:
-                kept.pop()
-            kept.append(self._advanced(kept[-1], None))
-        last = kept[-1]
-        if last.result is None:
+        final = self._last_final(len(kept.items))
+        if self._observed > kept.times[final]:
+            kept.drop(final + 1)
+            kept.add((new := self._advanced(kept.items[-1], None)).time, new)
+        last = kept.items[-1]
+        if last.time == -math.inf:
             return None
         if (step := time - last.time) > 0:
             last = self._advanced(last, time)
             if step > 0.9 * self._dt:  # shorter steps are not built upon, as a log has none
-                kept.append(last)
+                kept.add(last.time, last)
         return last if last.result and np.isfinite(last.result.estimate).all() else None
 
     def forget(self, time: float) -> None:
         """Give up going back to before `time`."""
         kept = self._checkpoints
-        if len(kept) == 1 and kept[0].result is None:  # it waits for an input
+        if len(kept.items) == 1 and kept.items[0].result is None:  # it waits for an input
             self._observed = self._observed if self._observed > time else -math.inf
         else:
-            old = kept[: max(bisect_right(kept, time, key=lambda each: each.time), 1)]
-            base = next(each for each in reversed(old) if each.is_final)
-            if base.result is not None and old[-1].time - base.time > _LONGEST_OUTAGE:
-                base = old[-1] = old[-1]._replace(is_final=True)
-            kept[: len(old)] = [base] if old[-1] is base else [base, old[-1]]
-            time = base.time
+            last = max(kept.until(time), 1) - 1
+            base = self._last_final(last + 1)
+            if kept.items[base].result and kept.times[last] - kept.times[base] > _LONGEST_OUTAGE:
+                kept.items[base := last] = kept.items[last]._replace(is_final=True)
+            kept.drop(base + 1, last)
+            kept.drop(0, base)
+            time = kept.times[0]
         self._horizon = max(self._horizon, time)
         for samples in self._samples.values():
             samples.forget(self._horizon)
+
+    def _last_final(self, count: int) -> int:
+        """Among so many of the first checkpoints."""
+        return next(i for i in reversed(range(count)) if self._checkpoints.items[i].is_final)
 
     def _advanced(self, start: Checkpoint, end: float | None) -> Checkpoint:
         """Through the observations after `start`; or without any, to `end`."""

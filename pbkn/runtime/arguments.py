@@ -66,7 +66,7 @@ def seconds(what: str, value: Any, meaning: str = "the seconds since the last ro
 
 
 @dataclass(frozen=True)
-class Table:
+class RowTable:
     """Checks rows of one value for each name, as `vector` checks one."""
 
     ids: Integers | None = None  # of the tracks that they belong to
@@ -106,7 +106,7 @@ Check = Callable[[str, Any, Names, bool], Floats]
 
 
 def unit_quaternions(
-    outline: Outline, what: str, values: Floats, names: Names, table: Table | None = None
+    outline: Outline, what: str, values: Floats, names: Names, table: RowTable | None = None
 ) -> Floats:
     for parts in outline.rotations_among(names):
         values, length = values.copy(), np.linalg.norm(values[..., parts], axis=-1, keepdims=True)
@@ -131,12 +131,12 @@ def _by_channel(outline: Outline, what: str, value: Any, check: Check) -> Floats
 
 
 def observations(outline: Outline, what: str, value: Any, check: Check) -> Floats:
-    table = check if isinstance(check, Table) else None
+    table = check if isinstance(check, RowTable) else None
     found = _by_channel(outline, what, value, check)
     return unit_quaternions(outline, what, found, outline.observations, table)
 
 
-def variances(outline: Outline, value: Any, table: Table | None = None) -> Floats | float:
+def variances(outline: Outline, value: Any, table: RowTable | None = None) -> Floats | float:
     """NaN where they are unknown. A filter that was fitted without any ignores them."""
     if value is None or not outline.reads_variance:
         return math.nan
@@ -146,8 +146,8 @@ def variances(outline: Outline, value: Any, table: Table | None = None) -> Float
 
 def candidates(outline: Outline, value: Any, context: Any, variance: Any) -> tuple[Floats, Floats]:
     """Them; and their context beside their variances, in one row if all have the same."""
-    found = observations(outline, "candidates", value, Table(may_be_infinite=True))
-    table, size = Table(count=len(found), may_share=True), len(outline.context)
+    found = observations(outline, "candidates", value, RowTable(may_be_infinite=True))
+    table, size = RowTable(count=len(found), may_share=True), len(outline.context)
     tails = np.full((len(found), outline.row.size - outline.row.slices["context"].start), math.nan)
     if size and context is not None:
         tails[:, :size] = table("context", context, outline.context, True)

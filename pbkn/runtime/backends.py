@@ -17,17 +17,18 @@ from pbkn.runtime.ensemble import BACKENDS, ensembles
 from pbkn.runtime.kernel import Kernel
 from pbkn.runtime.listings import TracedListings
 from pbkn.runtime.scan import CompiledScan
+from pbkn.runtime.sweep import CompiledSweep
 from pbkn.runtime.tracing import TracedStep
-from pbkn.stepping.eager import EagerEnsemble
+from pbkn.stepping.eager import EagerEnsemble, eager_sweep
 from pbkn.stepping.method import Stepping
 from pbkn.stepping.runs import Ensemble
-from pbkn.stepping.scan import Readout, Scan, estimates, torch_scan
+from pbkn.stepping.scan import Probe, Scan, Sweep, estimates, torch_scan
 
 # Scalar code grows with the products in F P Fᵀ. Past these, torch's matrix products are faster.
 MOST_WORK_IN_TRAINING = 16**3
 MOST_WORK_IN_PREDICTION = 24**3
 MATRICES_IN_A_ROW = 150  # of the states' size, that torch keeps for the gradient; measured
-MOST_WORK_IN_A_FILE = 32**3  # a file with a larger step holds its weights
+MOST_WORK_IN_A_FILE = 32**3  # a file with a larger step is run without the compiler
 
 Compiled = TypeVar("Compiled")
 
@@ -42,7 +43,7 @@ def _work(method: Stepping) -> int:
     return max(d, n // 3 if method.is_kalman or not method.scales.linear else 0) ** 3
 
 
-def check_trainable(method: Trainable, rows: int, steps: int | None) -> None:
+def check_trainable(method: Stepping, rows: int, steps: int | None) -> None:
     """Refuse at once a fit in torch that would take hours, or more memory than the machine has."""
     if _work(method) <= MOST_WORK_IN_TRAINING:
         return
@@ -52,7 +53,11 @@ def check_trainable(method: Trainable, rows: int, steps: int | None) -> None:
             f"A fit of {d} states would take hours; the limit is {limits.TRAINED_STATES}. "
             f"{way_out}, use method='ekf' with your own Q and R, or ask for a few `steps`."
         )
-    batch = min(2 * rows, method.schedule.batch_rows * method.folds)
+    batch = (
+        min(2 * rows, method.schedule.batch_rows * method.folds)
+        if isinstance(method, Trainable)
+        else 0
+    )
     needed = 8 * MATRICES_IN_A_ROW * d**2 * batch
     has_count = hasattr(os, "sysconf")  # which Windows lacks
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if has_count else math.inf
@@ -92,12 +97,17 @@ class BestScans:
                 self.step = step
         self.is_compiled = self.step is not None
 
-    def __call__(self, readout: Readout) -> Scan:
+    def __call__(self, readout: Probe) -> Scan:
         return (
             torch_scan(self.method, readout)
             if self.step is None
             else CompiledScan(self.step, readout)
         )
+
+    def sweep(self, readout: Probe) -> Sweep:
+        if self.step is None:
+            return eager_sweep(torch_scan(self.method, readout))
+        return CompiledSweep(self.step, readout)
 
 
 class Backends:

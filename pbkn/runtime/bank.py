@@ -48,6 +48,15 @@ class Bank:
 
     __copy__ = __deepcopy__
 
+    def __getstate__(self) -> dict[str, Any]:
+        states = self._states[self._slots] if len(self) else None
+        return vars(self) | {"_states": states, "_spare": None}
+
+    def __setstate__(self, own: dict[str, Any]) -> None:
+        vars(self).update(own, _slots=np.arange(count := len(own["_ids"])), _used=count)
+        self._states = self._following.adopted(own["_states"]) if count else np.empty(0)
+        self._spare = np.empty_like(self._states)
+
     def add(
         self,
         y: ArrayLike,
@@ -66,6 +75,9 @@ class Bank:
         count, following = len(rows), self._following
         if not count:
             return np.empty(0, np.int64)
+        if self._used + count > len(self._states):
+            needed = 2 * (len(self) + count) * following.begun(None, rows[:1])[0].size
+            limits.check_memory("The tracks", needed, "Take fewer tracks or members.")
         states, rows = following.begun(None, rows)
         out = following.advance(states, np.arange(count), rows, new := np.empty_like(states))
         self._check(out, None)
@@ -151,8 +163,8 @@ class Bank:
         if y is None and ids is not None:
             y = np.full((len(ids), n), math.nan)
         else:
-            y = arguments.observations(outline, "y", y, arguments.Table(ids))
-        table = arguments.Table(ids, len(y), may_share=True)
+            y = arguments.observations(outline, "y", y, arguments.RowTable(ids))
+        table = arguments.RowTable(ids, len(y), may_share=True)
         rows = np.full((len(y), outline.row.size), math.nan)
         rows[:, :n], rows[:, n], rows[:, n + 1] = y, self._seconds(dt), 0.0
         if controls is not None or (outline.inputs and len(y)):
@@ -182,7 +194,6 @@ class Bank:
     def _make_room(self, count: int, shape: tuple[int, ...]) -> None:
         """Twice what is needed, so that adding a track seldom moves the others."""
         size = 2 * (len(self) + count)
-        limits.check_memory("The tracks", size * math.prod(shape), "Take fewer tracks or members.")
         states, spare = np.empty((size, *shape)), np.empty((size, *shape))
         if len(self):
             states[: len(self)] = self._states[self._slots]

@@ -73,9 +73,7 @@ class CompiledEnsemble:
         threads.for_each(lambda i: work(edges[i], edges[i + 1]), len(edges) - 1)
 
     def _plans(self, name: str, rows: Floats) -> tuple[Code, Integers]:
-        plans, which = self.kernel.routine(name).plans(rows)
-        longest = max(map(len, plans))
-        return np.array([np.pad(plan, (0, longest - len(plan))) for plan in plans]), which
+        return self.kernel.routine(name).stacked_plans(rows)
 
     def _states(self, count: int, part: str = "state", routine: str = "filter") -> Floats:
         size = self.kernel.routine(routine).sizes[part]
@@ -100,9 +98,8 @@ class CompiledEnsemble:
         """A track is taped a stretch at a time, from states that a first pass has kept."""
         if not len(given.rows):
             return
-        (there, forward), (back, backward) = (
-            self._plans(n, given.rows) for n in ("record", "step_back")
-        )
+        name = "link" if out.shape[1] > self.kernel.listings.moments.size else "step_back"
+        (there, forward), (back, backward) = (self._plans(n, given.rows) for n in ("record", name))
         stepper, size = self._alone, self._states(1).size
 
         def work(first: int, last: int) -> None:
@@ -117,10 +114,8 @@ class CompiledEnsemble:
             for track in range(first, last):
                 begin, end = given.offsets[track : track + 2]
                 stretches = [slice(at, min(at + length, end)) for at in range(begin, end, length)]
-                kept, (later,) = (
-                    [given.states[track, :, None]],
-                    self._states(1, "later", "step_back"),
-                )
+                kept = [given.states[track, :, None]]
+                (later,) = self._states(1, "later", name)
                 for rows in stretches[:-1]:
                     tape[0] = kept[-1]
                     record(rows)
@@ -128,7 +123,7 @@ class CompiledEnsemble:
                 for rows in reversed(stretches):
                     tape[0] = kept.pop()
                     record(rows)
-                    machine = back, backward[rows], stepper.blocks("step_back"), stepper.weights
+                    machine = back, backward[rows], stepper.blocks(name), stepper.weights
                     loops.replay(*machine, given.rows[rows], tape, later, given.slots[rows], out)
 
         self._in_parts(given, work)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from pbkn.common.outline import Outline
 from pbkn.common.packing import Floats, Integers
 from pbkn.common.readings import substeps
 from pbkn.runtime.step import Step
+from pbkn.runtime.stepper import CompiledStepper
 
 if TYPE_CHECKING:
     from pbkn.stepping.runs import Ensemble
@@ -26,13 +27,28 @@ class Following:
         loss: str | None,
         radius: Callable[[float], float],
         many: bool,
+        recipe: tuple[Any, ...],
     ) -> None:
-        """`radius` takes the number of usual steps that a result looks ahead."""
+        """`radius` takes the number of usual steps that a result looks ahead.
+
+        `recipe` is for pickle, and builds another one like it.
+        """
+        self._recipe = recipe
         self.outline, self._ensemble, self._loss, self._radius = outline, ensemble, loss, radius
         self.stepper, self.radius = ensemble.stepper(many), np.float64(radius(0))
         self._n = len(outline.observations)
         # The shortest step that is divided, or that needs torch for its further columns.
         self.divided_step = -1.0 if outline.extends else 1.5 * outline.longest_step
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._recipe
+
+    def adopted(self, states: Floats) -> Floats:
+        """States from before a pickle. A filter that ran in torch may have come back compiled."""
+        if states.ndim == 4 or not isinstance(self.stepper, CompiledStepper):
+            return states
+        seating = self.stepper.seating
+        return np.array([seating.to_lanes(own[:, :-1])[..., : seating.span] for own in states])
 
     def begun(self, start: Floats | None, rows: Floats) -> tuple[Floats, Floats]:
         """The states before the first rows, and those rows as they must be taken."""
@@ -75,7 +91,7 @@ class Following:
             if np.isnan(found[:, i]).all():
                 raise PbknError(
                     "This method has no covariance of its innovations, so it gives no distances. "
-                    "Fit bkn, ekf or ekf_tuned."
+                    "Fit bkn, ekf_robust, ekf_tuned or ekf."
                 )
         return found
 

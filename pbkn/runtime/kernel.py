@@ -5,9 +5,11 @@
 | member | each latent site | member: the constants that set it apart |
 | origin | start, row | origin: the start, completed from the first row |
 | begin | origin, row | state |
-| step | member, role, state, row | next_state, the moments, own (x and P), expected (y and S) |
-| step_back | the same, and later | the moments, earlier |
+| step | member, role, state, row | next_state, the moments, expected (y and S) |
+| step_back | the same, and later | the moments, link, earlier |
 | measure | expected, candidate | distance |
+
+From before the members meet, `step` also gives own_state, own (x and P) and own_expected.
 """
 
 from collections.abc import Sequence
@@ -52,14 +54,12 @@ class Routine:
         self, assembler: Assembler, row: Layout, outputs: Sequence[str], carried: Sequence[str]
     ) -> None:
         listing = assembler.listing
-        self._assembler, self._row, self._flag = (
-            assembler,
-            listing.inputs["row"],
-            row.slices["starts_here"].start,
-        )
+        self._assembler = assembler
+        self._row = listing.inputs["row"]
+        self._flag = row.slices["starts_here"].start
         self._outputs = np.concatenate([listing.outputs[name] for name in (*outputs, *carried)])
         self.width = sum(len(listing.outputs[name]) for name in outputs)
-        self._checked = len(listing.outputs["estimate"]) * ("estimate" in outputs)
+        self._checked = len(listing.outputs["estimate"]) if "estimate" in outputs else 0
         # Candidates for one track may differ in their context and their variances.
         late = self._row[row.slices["context"].start : row.size] if "expected" in outputs else ()
         self.program = assembler.program(self._outputs, late=list(late))
@@ -105,8 +105,14 @@ class Routine:
         number[common] = np.arange(len(common))
         return [*(self.plan(rows[first[own]]) for own in common), self.general], number[pattern]
 
+    def stacked_plans(self, rows: Floats) -> tuple[Code, Integers]:
+        """`plans`, as the rows of one array."""
+        plans, which = self.plans(rows)
+        longest = max(map(len, plans))
+        return np.array([np.pad(plan, (0, longest - len(plan))) for plan in plans]), which
 
-class Function:
+
+class KernelFunction:
     """A listing without members. It takes and gives a row for each of any number of cases."""
 
     def __init__(self, listing: Listing) -> None:
@@ -136,7 +142,7 @@ class Kernel:
         self.listings = listings
         self._step = self._assembler("step")
         self._routines: dict[str, Routine] = {}
-        self._functions: dict[str, Function] = {}
+        self._functions: dict[str, KernelFunction] = {}
 
     def _assembler(self, name: str) -> Assembler:
         shapes = [matrix.shape[1:] for matrix in self.listings.matrices]
@@ -151,14 +157,15 @@ class Kernel:
                 "expect": (["expected"], []),
                 "record": ([], ["next_state"]),
                 "step_back": (moments, ["earlier"]),
+                "link": ([*moments, "link"], ["earlier"]),
             }[name]
-            assembler = self._assembler(name) if name == "step_back" else self._step
+            assembler = self._assembler("step_back") if "earlier" in carried else self._step
             self._routines.setdefault(name, Routine(assembler, self.listings.row, outputs, carried))
         return self._routines[name]
 
-    def function(self, name: str) -> Function:
+    def function(self, name: str) -> KernelFunction:
         if name not in self._functions:
-            self._functions[name] = Function(self.listings.listing(name))
+            self._functions[name] = KernelFunction(self.listings.listing(name))
         return self._functions[name]
 
     @cached_property

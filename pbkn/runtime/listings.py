@@ -1,18 +1,20 @@
 """A method's functions as listings, each traced when it is first asked for."""
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pbkn.common.outline import roles
 from pbkn.common.packing import Floats, Layout
 from pbkn.compiler.graph import Untraceable
 from pbkn.compiler.listing import Listing
 from pbkn.compiler.tracer import Tracer
 from pbkn.data.tracks import Row
 from pbkn.runtime.guard import DISAGREES, guarded
-from pbkn.runtime.kernel import Function
+from pbkn.runtime.kernel import KernelFunction
 from pbkn.runtime.tracing import TracedStep, example, flat
 from pbkn.stepping.draws import draw_members, isolated
 from pbkn.stepping.method import Estimate, Stepping
@@ -28,6 +30,21 @@ def traced(function: Callable[..., Named], given: Named, keeps_detach: bool = Fa
     with guarded(tracer):
         found = function(*given.values())
     outputs = {name: tracer.nodes(value).ravel().tolist() for name, value in found.items()}
+    return listed(tracer, inputs, outputs, keeps_detach)
+
+
+def listed(
+    tracer: Tracer,
+    inputs: Mapping[str, Any],
+    outputs: Mapping[str, Any],
+    keeps_detach: bool = False,
+) -> Listing:
+    """With the arguments and results of each call, numbered, and with its name."""
+    inputs = {
+        **inputs,
+        **{f"called{i} {name}": own for i, (name, _, own) in enumerate(tracer.calls)},
+    }
+    outputs = {**outputs, **{f"call{i}": own for i, (_, own, _) in enumerate(tracer.calls)}}
     return Listing.of(tracer.graph, inputs, outputs, keeps_detach)
 
 
@@ -48,7 +65,7 @@ class TracedListings:
         sizes = [method.n, 1, 1, len(method.ss.inputs), method.context_size]
         sizes.append(method.n * method.reads_variance)
         self.row = Layout({name: [size] for name, size in zip(Row._fields, sizes, strict=True)})
-        self._role = torch.ones(1, 4, dtype=torch.float64)
+        self._role = torch.from_numpy(roles(1))
         self._inputs = {"member": step.member, "role": step.inputs(self._role)}
         self._inputs |= {"state": step.state, "row": step.row}
         with step.recording():
@@ -89,8 +106,13 @@ class TracedListings:
     def _trace_origin(self) -> Listing:
         method, given = self.method, dict(zip(("start", "row"), self._first(0), strict=True))
         listing = traced(lambda *own: {"origin": method.origin(*own)}, given)
+        if "call0" in listing.outputs:
+            return listing
         start, row = self._first(1)
-        found, wanted = Function(listing)(start.numpy(), row.numpy()), method.origin(start, row)
+        found, wanted = (
+            KernelFunction(listing)(start.numpy(), row.numpy()),
+            method.origin(start, row),
+        )
         # The search for a start may end a rounding error apart, which is far below its own error.
         slack = 1e-3 * flat([method.system.space.spread_out(method.scales.error)])
         if not np.allclose(found, wanted.numpy(), rtol=1e-9, atol=slack, equal_nan=True):
@@ -111,12 +133,15 @@ class TracedListings:
     def _trace_step(self) -> Listing:
         step, estimate = self._step, self._step.estimate
         outputs = {"next_state": self._next_state, **self._with_moments(self._estimate)}
+        outputs["own_state"] = step.new_state
         outputs["own"] = step.nodes(estimate.x) + step.nodes(estimate.covariance)
         if self.method.is_kalman:
+            assert estimate.y is not None and estimate.S is not None
             with step.recording():
                 y, S = self.method.expectation(estimate, self._role, step.tracer.total)
             outputs["expected"] = step.nodes(y) + step.nodes(S)
-        return Listing.of(step.graph, self._inputs, outputs)
+            outputs["own_expected"] = step.nodes(estimate.y) + step.nodes(estimate.S)
+        return listed(step.tracer, self._inputs, outputs)
 
     def _trace_step_back(self) -> Listing:
         method, step = self.method, self._step
@@ -124,7 +149,11 @@ class TracedListings:
         with step.recording():
             estimate, earlier = method.step_back(step.drawn, self._estimate, nothing)
         outputs = {**self._with_moments(estimate), "earlier": step.nodes(earlier)}
-        return Listing.of(step.graph, self._inputs | {"later": later}, outputs)
+        if method.link_size:
+            with step.recording():
+                link = method.link(estimate, self._role, step.tracer.total)
+            outputs["link"] = step.nodes(link)
+        return listed(step.tracer, self._inputs | {"later": later}, outputs)
 
     def _trace_measure(self) -> Listing:
         n, d = self.method.n, self.method.system.channels.dimension

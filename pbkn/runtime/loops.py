@@ -110,6 +110,36 @@ def run(
 
 
 @kernel
+def sweep(
+    plans: Code,
+    which: Integers,
+    blocks: Floats,
+    weights: Floats,
+    states: Floats,
+    offsets: Integers,
+    rows: Floats,
+    places: Integers,
+    out: Floats,
+) -> None:
+    """Filter some tracks on one block, in their `states` (track, entry, lane).
+
+    Each lane's outputs go to ``out[places[row]]``, where those are not −1.
+    """
+    for track in range(len(states)):
+        state = states[track : track + 1]
+        for row in range(offsets[track], offsets[track + 1]):
+            plan = plans[which[row]]
+            _load(plan, np.int64(_STATE), blocks, state)
+            for i in range(plan[_STATE] - plan[_ROW]):
+                store(blocks[0], plan[plan[_ROW] + i], rows[row, i])
+            execute_together(plan[plan[_CODE] : plan[_END]], blocks, weights, np.bool_(False))
+            for i in range(places.shape[1]):
+                if places[row, i] >= 0:
+                    store(out, places[row, i] * LANES, load(blocks, at(plan, plan[_OUTPUTS] + i)))
+            _carry(plan, blocks, state)
+
+
+@kernel
 def record(
     plans: Code, which: Integers, blocks: Floats, weights: Floats, rows: Floats, tape: Floats
 ) -> None:

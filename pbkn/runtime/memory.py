@@ -1,6 +1,6 @@
 """A tracker's last rows, kept so that a late observation can be put among them."""
 
-from collections import deque
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,39 +9,37 @@ import numpy as np
 from pbkn.common.errors import PbknError
 from pbkn.common.outline import Outline
 from pbkn.common.packing import Floats
+from pbkn.common.timeline import Timeline
 
 SAME_TIME = 1e-6  # of the model's step
 
 
-class Past(NamedTuple):
+class KeptRow(NamedTuple):
     row: Floats
     before: Floats | None  # the tracker's state; None before the start
 
 
 class Memory:
-    """Enough packed rows to cover `seconds`."""
+    """Enough packed rows to cover `seconds`, each at the time of its end."""
 
     def __init__(self, seconds: float, outline: Outline) -> None:
         self.seconds, self._slack = seconds, SAME_TIME * outline.dt
         self._y, self._variance = (outline.row.slices[name] for name in ("y", "variance"))
-        self._dt = outline.row.slices["dt"].start
-        self.past: deque[Past] = deque()
-        self._span = 0.0  # the seconds that those rows cover
+        self._dt, self.past = outline.row.slices["dt"].start, Timeline[KeptRow]()
 
     def __copy__(self) -> "Memory":
         other = object.__new__(Memory)
-        other.__dict__.update(self.__dict__, past=self.past.copy())
+        other.__dict__.update(self.__dict__, past=copy.copy(self.past))
         return other
 
-    def keep(self, taken: Sequence[Past], replacing: int) -> None:
+    def keep(self, taken: Sequence[KeptRow], replacing: int) -> None:
         """Add rows, in place of the last few."""
         if not self.seconds:
             return
-        dropped = sum(self.past.pop().row[self._dt] for _ in range(replacing))
-        self._span += sum(each.row[self._dt] for each in taken) - dropped
-        self.past.extend(taken)
-        while self._span - self.past[0].row[self._dt] > self.seconds + 2 * self._slack:
-            self._span -= self.past.popleft().row[self._dt]
+        self.past.drop(len(self.past.items) - replacing)
+        for each in taken:
+            self.past.add((self.past.times or [0.0])[-1] + each.row[self._dt], each)
+        self.past.drop(0, self.past.before(self.past.times[-1] - self.seconds - 2 * self._slack))
 
     def with_late(
         self, late: Floats, variance: Floats | float, age: float
@@ -53,13 +51,14 @@ class Memory:
                 f"The observation is {age:g} s old, but the tracker keeps {self.seconds:g} s. "
                 "Give stream a longer memory, or leave the observation out."
             )
-        rows: list[Floats] = []
-        for past in reversed(self.past):
-            rows.insert(0, past.row.copy())
-            if age <= slack or age < past.row[dt] - slack:
-                break
-            age -= past.row[dt]
-        else:
+        times = self.past.times
+        first = self.past.until(times[-1] - age + slack) - 1 if times else 0
+        if times and (first < 0 or times[first] < times[-1] - age - slack):
+            first += 1  # it lies within that row's step
+        rows = [each.row.copy() for each in self.past.items[first:]]
+        if not rows or (age := age - (times[-1] - times[first])) >= max(
+            rows[0][dt] - slack, 2 * slack
+        ):
             raise PbknError("The observation is older than the tracker's first step. Leave it out.")
         count, own, extra = len(rows), rows[0], rows[0].copy()
         extra[y], extra[self._variance] = late, variance

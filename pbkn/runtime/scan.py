@@ -18,7 +18,7 @@ from pbkn.runtime import threads
 from pbkn.runtime.seating import Seating
 from pbkn.runtime.tracing import TracedStep, flat
 from pbkn.stepping.method import Member
-from pbkn.stepping.scan import Readout, fields
+from pbkn.stepping.scan import Probe, fields
 
 
 def _pairs(places: Code, first_column: int = 0) -> Code:
@@ -34,7 +34,7 @@ class CompiledScan:
     """
 
     @torch.inference_mode(False)
-    def __init__(self, step: TracedStep, readout: Readout) -> None:
+    def __init__(self, step: TracedStep, readout: Probe) -> None:
         further = torch.ones(1, readout.columns, dtype=torch.float64)
         self.step, self.row = step, step.row + step.inputs(further)
         with step.recording():

@@ -29,7 +29,8 @@ class CompiledStepper:
             routine, seating = self._kernel.routine(name), self.seating
             blocks = routine.program.registers(seating.blocks, routine.spare)
             blocks[:, routine.places("member") // LANES] = seating.to_lanes(self._constants)
-            own = seating.to_own_lanes(roles(len(self._constants)))[..., : seating.span]
+            role = roles(len(self._constants))[:, : routine.sizes["role"]]
+            own = seating.to_own_lanes(role)[..., : seating.span]
             blocks[:, routine.places("role") // LANES] = np.tile(own, LANES // seating.span)
             setattr(self._local, name, blocks := blocks.reshape(len(blocks), -1))
         return blocks

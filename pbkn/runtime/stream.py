@@ -14,7 +14,7 @@ from pbkn.runtime import arguments
 from pbkn.runtime.arguments import seconds, unit_quaternions, vector
 from pbkn.runtime.familiar import warn_if_unfamiliar
 from pbkn.runtime.following import Following, not_finite
-from pbkn.runtime.memory import Memory, Past
+from pbkn.runtime.memory import KeptRow, Memory
 from pbkn.runtime.step import Step
 
 CHECKED_ROWS = (3, 10)  # after so many rows, they are compared with the training data
@@ -53,6 +53,15 @@ class Tracker:
         return other
 
     __copy__ = __deepcopy__
+
+    def __setstate__(self, own: dict[str, Any]) -> None:
+        def adopted(state: Floats | None) -> Floats | None:
+            return None if state is None else self._following.adopted(state)
+
+        vars(self).update(own)
+        self._state, past = adopted(self._state), self._memory.past
+        past.items = [KeptRow(row, adopted(before)) for row, before in past.items]
+        self._allocate()
 
     def step(
         self,
@@ -156,9 +165,9 @@ class Tracker:
 
     def _take_all(self, rows: list[Floats], replacing: int = 0) -> Floats:
         """All of the rows or none, in place of the last few that are remembered."""
-        state, taken = self._memory.past[-replacing].before if replacing else self._state, []
+        state, taken = self._memory.past.items[-replacing].before if replacing else self._state, []
         for row in rows:
-            taken.append(Past(row, state))
+            taken.append(KeptRow(row, state))
             state, out = self._take(state, row)
         self._memory.keep(taken, replacing)
         self._state = state

@@ -87,7 +87,8 @@ class TracedStep:
         self.parameter = [n for i in read for n in watched[i]]
         if not any(node.op == "dense" for node in self.graph.nodes):
             self.matrices = []
-        self._check()
+        if not self.tracer.calls:
+            self._check()
 
     def _advance(self, member: Member, state: Tensor, row: Tensor) -> tuple[Tensor, Estimate]:
         return self.method.advance(member, state, row)

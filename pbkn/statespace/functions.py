@@ -52,12 +52,14 @@ class ModelFunction:
                 "For matrices, use StateSpace.linear(F, H)."
             )
         self.name, self.function = name, function
-        self.extras = _declared_extras(name, function, ("u", "dt", *parameters))
+        self.extras = declared_extras(name, function, ("u", "dt", *parameters))
         self.has_float32 = self.overwrites = self.hides_from_autograd = self.minds_shape = False
         # A rig's functions detach on purpose, where a reading is not to correct a state.
         self.is_trusted = getattr(function, "means_its_derivatives", False)
         self.is_watched = not self.is_trusted  # until `check` has seen it always take one path
         self.branches = False
+        # It is called for each point in turn, so its derivatives are one-sided differences.
+        self.is_costly = getattr(function, "is_costly", False)
         if "u" in self.extras and not has_inputs:
             raise PbknError(f"{name} takes u, but the model has no inputs. Pass inputs=[...].")
 
@@ -109,10 +111,9 @@ class ModelFunction:
 
         It takes one backward pass over `size` copies of that argument.
         """
-        given = {
-            name: given[name].detach() if given[name].requires_grad else given[name]
-            for name in self.extras
-        }
+        given = {name: given[name].detach() for name in self.extras}
+        if self.is_costly or (by == "u" and self.hides_from_autograd):
+            return self._differences(x, given, by)
         with torch.enable_grad():
             copies = x.detach().expand(size, *x.shape).clone()
             leaf = copies if by is None else given[by].expand(*copies.shape[:-1], -1).clone()
@@ -143,8 +144,12 @@ class ModelFunction:
 
         lengths = 1e-6 + 1e-10 * x.abs()
         if by is not None:
-            lengths = (1e-12 + 1e-6 * given[by].abs()).expand(*x.shape[:-1], -1)
+            least = 1e-5 if by == "u" else 1e-12  # an input is often 0, and a parameter may be tiny
+            lengths = (least + 1e-6 * given[by].abs()).expand(*x.shape[:-1], -1)
         steps = torch.diag_embed(lengths).movedim(-2, 0)
+        if self.is_costly:
+            values = moved(torch.cat([0 * steps[:1], steps]))
+            return (values[1:] - values[0]).movedim(0, -1) / lengths[..., None, :]
         values = torch.stack([moved(k * steps) for k in (-3, -1, 1, 3)]).detach()
         left, central, right = (values[1:] - values[:-1]).movedim(1, -1) / (
             2 * lengths[..., None, :]
@@ -178,7 +183,8 @@ class ModelFunction:
             raise PbknError(
                 f"{self.name} failed on a state of shape {tuple(x.shape)}: {error}. It must use "
                 "torch operations on the last axis, with any leading axes: write x[..., 0], "
-                "not x[0], and torch.stack([...], dim=-1). dt has shape (..., 1)."
+                "not x[0], and torch.stack([...], dim=-1). dt has shape (..., 1). For a function "
+                "in NumPy, use StateSpace.from_numpy."
             ) from error
         if not torch.allclose(alone[0, 0], result[-1, -1], rtol=1e-6, atol=1e-9, equal_nan=True):
             raise PbknError(
@@ -204,7 +210,7 @@ class ModelFunction:
         if not isinstance(result, Tensor):
             raise PbknError(
                 f"{self.name} returned {type(result).__name__}, not a torch tensor. "
-                "Join its parts with torch.stack([...], dim=-1)."
+                "Join its parts with torch.stack([...], dim=-1), or use StateSpace.from_numpy."
             )
         if result.shape != wanted:
             raise PbknError(
@@ -233,7 +239,7 @@ def holds_in_any_batch(function: Callable[..., Any], given: Sequence[Tensor]) ->
     return True
 
 
-def _declared_extras(
+def declared_extras(
     name: str, function: Callable[..., Tensor], known: tuple[str, ...]
 ) -> tuple[str, ...]:
     target = function.forward if isinstance(function, torch.nn.Module) else function

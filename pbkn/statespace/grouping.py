@@ -2,23 +2,21 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pbkn.common.errors import PbknError
 from pbkn.statespace import checks
-
-if TYPE_CHECKING:
-    from pbkn.statespace.model import StateSpace
+from pbkn.statespace.declared import Declared
 
 MOST_IN_A_NAME = 4  # channels; a larger sensor is named after its first and its last
 
 
-def columns(ss: "StateSpace") -> list[str]:
+def columns(ss: Declared) -> list[str]:
     """The observations and then the inputs, named as in a table."""
     return [f"obs_{name}" for name in ss.observations] + [f"u_{name}" for name in ss.inputs]
 
 
-def _place(ss: "StateSpace", sensor: str, name: str) -> int:
+def _place(ss: Declared, sensor: str, name: str) -> int:
     plain = [*ss.observations, *ss.inputs]
     if plain.count(name) > 1:
         raise PbknError(
@@ -31,12 +29,12 @@ def _place(ss: "StateSpace", sensor: str, name: str) -> int:
     return plain.index(name)
 
 
-def places(ss: "StateSpace", sensors: Mapping[str, Sequence[str]]) -> dict[str, list[int]]:
+def places(ss: Declared, sensors: Mapping[str, Sequence[str]]) -> dict[str, list[int]]:
     """Where each sensor's channels lie in `columns`."""
     return {key: sorted(_place(ss, key, name) for name in own) for key, own in sensors.items()}
 
 
-def checked_sensors(given: Any, ss: "StateSpace") -> dict[str, tuple[str, ...]]:
+def checked_sensors(given: Any, ss: Declared) -> dict[str, tuple[str, ...]]:
     if not isinstance(given, Mapping):
         raise PbknError(
             "sensors must map names to lists of observations or inputs, as in "
@@ -57,7 +55,7 @@ def checked_sensors(given: Any, ss: "StateSpace") -> dict[str, tuple[str, ...]]:
     return sensors
 
 
-def sensor_names(ss: "StateSpace", owner: Sequence[int]) -> tuple[str, ...]:
+def sensor_names(ss: Declared, owner: Sequence[int]) -> tuple[str, ...]:
     """`owner` numbers the sensor of each of the `columns`. The declared sensors come first."""
     found, plain = list(ss.sensors), [*ss.observations, *ss.inputs]
     labels = [n if plain.count(n) == 1 else c for n, c in zip(plain, columns(ss), strict=True)]
@@ -70,7 +68,7 @@ def sensor_names(ss: "StateSpace", owner: Sequence[int]) -> tuple[str, ...]:
     return tuple(found)
 
 
-def owners(ss: "StateSpace", sensors: Sequence[str]) -> dict[str, str]:
+def owners(ss: Declared, sensors: Sequence[str]) -> dict[str, str]:
     """The sensor of each of the `columns`, given `sensor_names`; "" where they do not tell."""
     found = {columns(ss)[k]: name for name, own in places(ss, ss.sensors).items() for k in own}
     unnamed = sorted(sensors[len(ss.sensors) :], key=len)

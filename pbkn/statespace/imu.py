@@ -81,7 +81,7 @@ def inertial(
     imu, gps = IMU(), GPS()
     for sensor in (imu, gps):
         sensor.prepare(Place("inertial", Inertial.first, gps.frame, sensor is gps, True))
-    motion = Inertial(imu, shows=(), has_world=True, is_plain=True)
+    motion = Inertial(imu, shows=(), has_world=True)
     given: dict[str, Any] = {"Q": Q, "R": R, "initial_covariance": initial_covariance}
     model = Assembly(motion, [Member("imu", imu, ""), Member("gps", gps, "")], dt).model(
         {"gps": gps.main, "accelerometer": FORCE, "gyro": RATE}, bounds=bounds, **given

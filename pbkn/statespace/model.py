@@ -10,10 +10,12 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from pbkn.common import limits
-from pbkn.common.errors import PbknError
+from pbkn.common.errors import PbknError, warn
 from pbkn.statespace import checks
+from pbkn.statespace.declared import Declared
 from pbkn.statespace.geometry import Geometry
 from pbkn.statespace.grouping import checked_sensors
+from pbkn.statespace.numpy.arguments import in_torch
 from pbkn.statespace.priors import priors
 from pbkn.statespace.system import Recipe, System, tangent_covariance
 
@@ -22,7 +24,7 @@ Covariance = ArrayLike | Tensor | None
 Bounds = Mapping[str, tuple[float | None, float | None]] | None
 
 
-class StateSpace:
+class StateSpace(Declared):
     """A model x_t = f(x_{t-1}) + w_t, seen as y_t = h(x_t) + v_t.
 
     Parameters
@@ -37,10 +39,11 @@ class StateSpace:
     dt
         The step where the data has no times, and the step from ``initial_state``.
     Q, R, initial_covariance
-        Optional: a matrix, a diagonal or one variance. Only ``ekf``, `simulate` and KalmanNet's
-        covariance read them. Q belongs to one step of `dt` and grows in proportion to the step;
-        or it is a function of one step, given as a scalar tensor. A rotation counts as three
-        numbers, in rad²; an entry for its scalar part is ignored.
+        Optional: a matrix, a diagonal or one variance. ``ekf``, `simulate` and KalmanNet's
+        covariance read them, and R is the accuracy of a fit without truth. Q belongs to one step
+        of `dt` and grows in proportion to the step; or it is a function of one step, given as a
+        scalar tensor. A rotation counts as three numbers, in rad²; an entry for its scalar part
+        is ignored.
     parameters
         Constants that are known roughly, and that `fit` learns. f and h declare them by name, and
         get tensors of shape ``(..., 1)``, or ``(..., k)`` for a vector. A value is a Pyro
@@ -128,12 +131,53 @@ class StateSpace:
         system.check()
 
     @classmethod
+    def from_numpy(
+        cls,
+        f: Callable[..., ArrayLike] | ArrayLike,
+        h: Callable[..., ArrayLike] | ArrayLike,
+        *,
+        states: Sequence[str],
+        observations: Sequence[str],
+        **settings: Any,
+    ) -> "StateSpace":
+        """A model whose f and h are written in NumPy, as for filterpy.
+
+        What they compute is recorded once, and then compiled like any other model. A function
+        that cannot be recorded still runs, far more slowly, and a warning names the line.
+
+        Parameters
+        ----------
+        f, h
+            Functions of one state, a 1-D array, or matrices. A function may also declare ``u``
+            (an array), ``dt`` (a number) and the model's `parameters`, by those names.
+        **settings
+            As for `StateSpace`. Functions among them may be written in NumPy too.
+
+        Examples
+        --------
+        >>> import numpy as np, pbkn
+        >>> def f(x, dt):
+        ...     return [x[0] + dt * x[1], x[1] - dt * 9.81 * np.sin(x[0])]
+        >>> pbkn.StateSpace.from_numpy(f, [[1, 0]], states=["angle", "rate"], observations=["seen"])
+        StateSpace(states=['angle', 'rate'], observations=['seen'], dt=1.0)
+        """
+        given = {"f": f, "h": h, "states": states, "observations": observations}
+        arguments, obstacles = in_torch(given | settings)
+        model = cls(**arguments)
+        if obstacles:
+            model._system.warned_untraceable = True
+            warn(f"{obstacles[0]}. The model runs, but far more slowly, and cannot be exported.")
+        return model
+
+    @classmethod
     @torch.inference_mode(False)
     def linear(
         cls,
         F: ArrayLike | Tensor,
         H: ArrayLike | Tensor,
         *,
+        B: ArrayLike | Tensor | None = None,
+        inputs: Sequence[str] | None = None,
         states: Sequence[str] | None = None,
         observations: Sequence[str] | None = None,
         angles: Sequence[str] = (),
@@ -143,7 +187,7 @@ class StateSpace:
         initial_covariance: Covariance = None,
         bounds: Bounds = None,
     ) -> "StateSpace":
-        """The model x_t = F x_{t-1} + w_t, y_t = H x_t + v_t. F is the same for every step.
+        """The model x_t = F x_{t-1} + B u_t + w_t, y_t = H x_t + v_t, the same for every step.
 
         Examples
         --------
@@ -159,6 +203,15 @@ class StateSpace:
                 f"H has shape {tuple(C.shape)}. Give a row for each observation and "
                 f"{len(A)} columns, as F has."
             )
+        G = A.new_zeros(len(A), 0) if B is None else torch.from_numpy(checks.numbers("B", B))
+        if (G := G[:, None] if G.ndim == 1 else G).ndim != 2 or len(G) != len(A):
+            raise PbknError(
+                f"B has shape {tuple(G.shape)}. Give {len(A)} rows, as F has, and a column for "
+                "each input."
+            )
+        inputs = [f"u{i}" for i in range(G.shape[1])] if inputs is None else inputs
+        if len(checks.names("inputs", inputs)) != G.shape[1]:
+            raise PbknError(f"inputs has {len(inputs)} names, but B has {G.shape[1]} columns.")
         states = [f"x{i}" for i in range(len(A))] if states is None else states
         observations = [f"y{i}" for i in range(len(C))] if observations is None else observations
         for what, given, matrix, size in (
@@ -168,10 +221,11 @@ class StateSpace:
             if len(checks.names(what, given)) != size:
                 raise PbknError(f"{what} has {len(given)} names, but {matrix} has {size} rows.")
         model = cls(
-            lambda x: x @ A.T,
+            (lambda x, u: x @ A.T + u @ G.T) if inputs else (lambda x: x @ A.T),
             lambda x: x @ C.T,
             states=states,
             observations=observations,
+            inputs=inputs,
             angles=angles,
             dt=dt,
             Q=Q,
@@ -180,6 +234,7 @@ class StateSpace:
             bounds=bounds,
         )
         names = {key: getattr(model, key) for key in ("states", "observations", "angles")}
+        names |= {"B": G.tolist(), "inputs": model.inputs} if inputs else {}
         model._system.recipe = Recipe(
             StateSpace.linear, {"F": A.tolist(), "H": C.tolist(), **names}
         )

@@ -50,6 +50,11 @@ class Prior:
         return transforms.ComposeTransform([standard, self._to_support])
 
     @property
+    def standardisation(self) -> tuple[Tensor, Tensor]:
+        """Its median and its width, where it is unconstrained."""
+        return self._centre, self._width
+
+    @property
     def median(self) -> Tensor:
         return self._to_support(self._centre)
 

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from itertools import takewhile
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,18 +12,16 @@ from torch import Tensor
 
 from pbkn.common.errors import PbknError
 from pbkn.statespace import checks
+from pbkn.statespace.declared import Declared
 from pbkn.statespace.functions import ModelFunction, Named, holds_in_any_batch
 from pbkn.statespace.geometry import Geometry
 from pbkn.statespace.priors import Prior
-
-if TYPE_CHECKING:
-    from pbkn.statespace.model import StateSpace
 
 
 class Recipe(NamedTuple):
     """How a saved file or a pickle rebuilds a built-in model, whose f and h are closures."""
 
-    build: Callable[..., "StateSpace"]
+    build: Callable[..., Any]
     arguments: dict[str, Any]  # plain values; dt, the bounds and the noise are added to them
 
 
@@ -37,7 +35,7 @@ class System:
     # From the prediction x, y and u: the readings as the filter is to see them.
     conditioned: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None
     # From the training Datasets: the model to train, with the same states and columns.
-    adapted: Callable[[list[Any]], "StateSpace"] | None = None
+    adapted: Callable[[list[Any]], Any] | None = None
     # From the draws of `parameters`: titles and texts for ``print(filt)``.
     described: Callable[[Any], list[tuple[str, str]]] | None = None
     declared: tuple[str, dict[str, Any]] | None = None  # a rig's motion and sensors
@@ -47,14 +45,17 @@ class System:
     discounted: tuple[str, ...] = ()
     unpredicted: tuple[str, ...] = ()
     driving: tuple[str, ...] = ()  # states whose process noise goes in before f, as an input's
-    alike: tuple[tuple[str, ...], ...] = ()  # groups of states with one size of process noise
+    alike: tuple[tuple[str, ...], ...] = ()  # groups of names that share the size of their noise
+    rates: tuple[str, ...] = ()  # states that may be damped, though f changes them
+    factors_take_parameters = False  # `noise_factors` takes the model's, by name
     warned_untraceable = False
 
-    def __init__(self, ss: "StateSpace", priors: dict[str, Prior]) -> None:
+    def __init__(self, ss: Declared, priors: dict[str, Prior]) -> None:
         self.ss, self.priors = ss, priors
         self.accuracy: dict[str, float] = {}  # usual RMS errors of observations and inputs
         # First guesses at how far states without `deviations` wander in a second.
         self.wander: dict[str, float] = {}
+        self.units: dict[str, str] = {}  # of the names that built-in models and rigs give
         self.places: dict[str, list[Any]] = {}  # of a rig's sensors, as far as the user gave them
         self.columns: dict[str, str] = {}  # the ``stream:field`` of a log that feeds each column
         self.space = Geometry(ss.states, ss.angles, ss.rotations, ss.bounds)
@@ -164,13 +165,15 @@ class System:
         return value, onto.to_tangent(self.space.from_tangent(jacobian, x), value)
 
     def noise_factors(
-        self, x: Tensor, y: Tensor, u: Tensor
+        self, x: Tensor, y: Tensor, u: Tensor, values: Named | None = None
     ) -> tuple[Tensor | float, Tensor | float]:
         """In the tangent spaces."""
         if self.ss.noise_factors is None:
             return 1.0, 1.0
         y, u = (each.expand(*x.shape[:-1], -1) for each in (y, u))
-        q, r = (torch.where(k.isnan(), 1.0, k) for k in self.ss.noise_factors(x.detach(), y, u))
+        given = values if values and self.factors_take_parameters else {}
+        factors = self.ss.noise_factors(x.detach(), y, u, **given)
+        q, r = (torch.where(k.isnan(), 1.0, k) for k in factors)
         return self.space.tangent(q), self.channels.tangent(r)
 
     def seated_at(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
@@ -206,7 +209,7 @@ class System:
             try:
                 with warnings.catch_warnings():  # NumPy's, about arrays times a torch scalar
                     warnings.filterwarnings("ignore", "__array_wrap__", DeprecationWarning)
-                    value = checks.numbers("Q(dt)", self.ss.Q(form))  # type: ignore[arg-type]
+                    value = checks.numbers("Q(dt)", self.ss.Q(form))
             except Exception as error:
                 errors.append(error)
             else:

@@ -1,5 +1,8 @@
 """Warns of readings that a built-in model or a rig cannot have been meant to get."""
 
+import re
+from collections.abc import Iterable
+
 import numpy as np
 from scipy.spatial.transform import Rotation
 
@@ -9,6 +12,20 @@ GRAVITY = 9.81
 # In rad/s: rates that one row in twenty would not pass. In degrees, even slow turns do.
 VEHICLE_RATE, HAND_RATE = 5.0, 20.0
 FEWEST_ROWS, MOST_ROWS = 5, 1024
+# The unit of each name that a built-in model or a rig gives, by how it ends.
+_UNITS = {
+    "rad/s": r"rate(_[xyz])?|g[xyz]|gyro_bias_[xyz]|bias|bend",
+    "m/s²": r"a[xyz]|accel\w*_[xyz]",
+    "m/s": r"v[xyz]|speed(_error)?|velocity_[xyz]|side|lift",
+    "rad/m": "curvature",
+    "rad": r"q[xyz]|heading(_offset)?|yaw|dip|off_north|declination|rake",
+    "m": r"[xyz]|r\d+|height|offset",
+}
+
+
+def units_of(names: Iterable[str]) -> dict[str, str]:
+    pairs = ((name, unit, ends) for name in names for unit, ends in reversed(_UNITS.items()))
+    return {name: unit for name, unit, ends in pairs if re.search(rf"(^|_)({ends})$", name)}
 
 
 def _sizes(vectors: np.ndarray) -> np.ndarray:

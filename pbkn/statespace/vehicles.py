@@ -38,10 +38,9 @@ def odometry(
     def f(x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
         position, heading, scale, bias = x.split([2, 1, 1, 1], dim=-1)
         speed, turn_rate = u.split(1, dim=-1)
-        factor, reversal = forwards(1 + scale)
-        heading, turn = heading + reversal, (turn_rate - bias) * dt
-        position = position + along_arc(factor * speed * dt, heading, turn)
-        return torch.cat([position, heading + turn, factor - 1, bias], dim=-1)
+        turn = (turn_rate - bias) * dt
+        position = position + along_arc((1 + scale) * speed * dt, heading, turn)
+        return torch.cat([position, heading + turn, scale, bias], dim=-1)
 
     def start(x: Tensor, y: Tensor, u: Tensor) -> Tensor:
         return torch.cat([y, torch.zeros_like(x[..., 2:])], dim=-1)
@@ -57,14 +56,14 @@ def odometry(
         bounds=bounds,
         start=start,
         deviations={
-            "heading": (UNKNOWN_ANGLE, 0.01),
-            "speed_scale": (0.7, 0.003),
-            "turn_rate_bias": (0.01, 1e-4),
+            "heading": (UNKNOWN_ANGLE, 0.002),
+            "speed_scale": (0.05, 3e-4),
+            "turn_rate_bias": (0.005, 2e-5),
         },
         sensors={"gps": ["x", "y"], "wheels": ["speed"], "gyro": ["turn_rate"]},
         **given,
     )
-    system_of(model).check_units = _check_turn_rate
+    system_of(model).check_units, system_of(model).alike = _check_turn_rate, (("x", "y"),)
     return recorded(model, odometry)
 
 

@@ -13,9 +13,9 @@ from pbkn.common.outline import roles
 from pbkn.data.tracks import Integers, spans
 from pbkn.data.values import Floats
 from pbkn.stepping.draws import draw_members
-from pbkn.stepping.method import Member, Stepping
+from pbkn.stepping.method import Draw, Member, Stepping
 from pbkn.stepping.runs import Prepared, begun
-from pbkn.stepping.scan import Scan
+from pbkn.stepping.scan import Scan, Sweep
 
 STEPS_AT_ONCE = 128
 VALUES_AT_ONCE = 4_000_000
@@ -41,12 +41,10 @@ def in_pieces(
 
     `member` gives the members for some tracks from some step on. `width` is a readout's size.
     """
-    lengths, carried = given.lengths, 20 * given.states.shape[1]
+    lengths, carried = given.lengths, 20 * given.states.shape[-1]
     for group in _groups(lengths, lambda length: members * (min(length, steps) * width + carried)):
-        state, longest = (
-            torch.from_numpy(given.states[group]).expand(members, -1, -1),
-            lengths[group[0]],
-        )
+        state = torch.from_numpy(given.states[..., group, :]).expand(members, -1, -1)
+        longest = lengths[group[0]]
         for step in range(0, longest, steps):
             group = group[lengths[group] > step]
             left = lengths[group] - step
@@ -56,18 +54,36 @@ def in_pieces(
             yield index, real, found
 
 
+def eager_sweep(scan: Scan) -> Sweep:
+    @torch.no_grad()
+    def sweep(member: Member, lanes: int, given: Prepared, places: Integers) -> Tensor:
+        own = {name: each[:, None] for name, each in member.items()}
+        out = torch.empty(lanes, int(places.max(initial=-1)) + 2, dtype=torch.float64)
+        for index, real, found in in_pieces(scan, given, lambda *_: own, lanes, places.shape[1]):
+            out[:, places[index[real]]] = found[:, torch.from_numpy(real)]
+        return out[:, :-1].contiguous()
+
+    return sweep
+
+
 class EagerEnsemble:
     """Its members lie on the first axis, and its tracks on the second."""
 
     def __init__(
-        self, method: Stepping, members: int, seed: int, fold: Tensor | None = None
+        self,
+        method: Stepping,
+        members: int,
+        seed: int,
+        fold: Tensor | None = None,
+        drawn: Draw | None = None,
     ) -> None:
+        """`drawn` holds the members, unless they are to be drawn here."""
         self.method, self.members = method, members
         self.role = torch.from_numpy(roles(members))[:, None]
 
         @lru_cache(maxsize=1)
         def member(part: int) -> Member:
-            draw = draw_members(method, members, seed, part, STEPS_AT_ONCE, fold)
+            draw = drawn or draw_members(method, members, seed, part, STEPS_AT_ONCE, fold)
             return method.member({site: value[:, None] for site, value in draw.items()})
 
         self._member = member
@@ -116,7 +132,7 @@ class EagerEnsemble:
                     later = torch.nn.functional.pad(later, (0, 0, 0, len(rows) - later.shape[1]))
                 own = self.member(), self.role, before, self._each(given.rows[rows])
                 later, moments = self.method.back(*own, later)
-                out[given.slots[rows]] = moments.numpy()
+                out[given.slots[rows]] = moments.numpy()[:, : out.shape[1]]
 
     @torch.inference_mode(False)
     @torch.no_grad()

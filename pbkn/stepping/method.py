@@ -32,12 +32,18 @@ class Estimate(NamedTuple):
     S: Tensor | None = None  # and its covariance
     linearisation: Any = None  # what the method's own `step_back` needs
     fault: Tensor | None = None  # (..., sensor): the probability that it is faulty
+    # What the member counts for as a hypothesis, after the row and before it.
+    weight: Tensor | float = 1.0
+    prior_weight: Tensor | float = 1.0
+    log_scale: Tensor | None = None  # (..., 1): of the running noise scale
+    features: Tensor | None = None  # that a layer is trained on, outside of the step
 
 
 class Latent(Protocol):
     """A Pyro site. Its posterior may depend on the sites before it."""
 
-    site: str
+    @property
+    def site(self) -> str: ...
 
     def prior(self) -> dist.TorchDistribution: ...
 
@@ -65,6 +71,8 @@ class Stepping(nn.Module):
     sensors: tuple[str, ...] = ()
     reads_variance = False  # its rows end with each observation's reported variance
     is_kalman = False  # its `Estimate` is complete: it takes rotations and bounds, and can smooth
+    hypothesis_count = 1  # the most members that it needs, if they differ in nothing else
+    link_size = 0  # of `link`, if it has one
     folds = 1  # with more, every parameter has a first axis of folds
     longest_step = torch.inf  # longer ones are divided before they reach `step`
 
@@ -108,7 +116,7 @@ class Stepping(nn.Module):
         """The ensemble's packed moments, from each member's estimate and `roles`."""
         raise NotImplementedError
 
-    # The next four are for a method that `is_kalman`.
+    # The next five are for a method that `is_kalman`.
 
     def nothing_later(self, estimate: Estimate) -> Tensor:
         """The packed `later` of a track's last row, which is all zeros."""
@@ -118,6 +126,10 @@ class Stepping(nn.Module):
         self, member: Member, estimate: Estimate, later: Tensor
     ) -> tuple[Estimate, Tensor]:
         """The smoothed estimate of a row, and `later` for the row before it."""
+        raise NotImplementedError
+
+    def link(self, estimate: Estimate, role: Tensor, total: Total) -> Tensor:
+        """What drawing paths takes of a smoothed estimate: the ensemble's G, C and P̂′."""
         raise NotImplementedError
 
     def expectation(self, estimate: Estimate, role: Tensor, total: Total) -> tuple[Tensor, Tensor]:
@@ -155,7 +167,7 @@ class Stepping(nn.Module):
 
     def with_members(self, members: int) -> tuple[Self, int]:
         """The method for an ensemble of this size, and how many draws of it that takes."""
-        return self, members if self.is_bayesian else 1
+        return self, members if self.is_bayesian else min(members, self.hypothesis_count)
 
     def extended(self, rows: Tensor) -> Tensor:
         """Packed rows with anything added that the step needs and cannot work out itself."""
@@ -188,11 +200,15 @@ class Stepping(nn.Module):
     def back(
         self, member: Member, role: Tensor, state: Tensor, row: Tensor, later: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        """The same backwards, from the `state` before the row: the next `later`, and moments."""
+        """The same backwards, from the `state` before the row: the next `later`, and moments.
+
+        Any `link` follows the moments.
+        """
         _, estimate = self.regrouped(*self.advance(member, state, row), role, _over_members)
         later = self.nothing_later(estimate) if later is None else later
         estimate, earlier = self.step_back(member, estimate, later)
-        return earlier, self.pooled(estimate, role, _over_members)[0]
+        found = [self.pooled, *[self.link] * bool(self.link_size)]
+        return earlier, torch.cat([own(estimate, role, _over_members)[0] for own in found], dim=-1)
 
     def expected(
         self, member: Member, role: Tensor, state: Tensor, row: Tensor
@@ -201,10 +217,16 @@ class Stepping(nn.Module):
         y, S = self.expectation(self.advance(member, state, row)[1], role, _over_members)
         return y[0], S[0]
 
+    def on(self, ss: StateSpace) -> Self:
+        """A copy with weights of its own, for a model that is the same in all but its functions."""
+        other = type(self)(ss, self.scales, self.guide, self.options, **self.settings)
+        other.load_state_dict(self.state_dict())
+        return other
+
     def variant(self) -> Self:
         """A copy that shares the weights, and whose state may be given another layout."""
         other = copy.copy(self)
-        for cached in ("_example", "state_layout"):
+        for cached in ("_example", "state_layout", "memory_layout"):
             vars(other).pop(cached, None)
         return other
 

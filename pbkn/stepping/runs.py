@@ -54,7 +54,8 @@ class Ensemble(Protocol):
 
     def filter(self, given: Prepared, out: Floats) -> None: ...
 
-    def smooth(self, given: Prepared, out: Floats) -> None: ...
+    def smooth(self, given: Prepared, out: Floats) -> None:
+        """The method's `link` follows the moments, if `out` has room for it."""
 
     def forecast(self, given: Prepared, blind: Floats, targets: Integers, out: Floats) -> None:
         """From each row, go on through the `blind` rows to its target, unless that is −1."""
@@ -106,13 +107,13 @@ def smoothed(ensemble: Ensemble, tracks: Tracks) -> Floats:
     return out[:-1]
 
 
-def forecasts(ensemble: Ensemble, tracks: Tracks, ahead: int, every: int = 1) -> Floats:
-    """Row t from the observations up to row t − `ahead`, for one row in `every`; else NaN."""
+def forecasts(ensemble: Ensemble, tracks: Tracks, ahead: int) -> Floats:
+    """Row t from the observations up to row t − `ahead`; NaN if there are none."""
     if not ahead:
         return filtered(ensemble, tracks)
     ahead, track = min(ahead, len(tracks.rows)), tracks.track_of_row
-    origins = np.arange(0, len(track) - ahead, every)
-    out = _forecasts(ensemble, tracks, origins, origins + ahead)
+    origins = np.arange(0, len(track) - ahead)
+    out = forecasts_between(ensemble, tracks, origins, origins + ahead)
     # Before that, a track has only its initial state, if it has one.
     has_start = np.isfinite(tracks.initial_state).sum(axis=1) > 0
     is_early = (np.arange(len(track)) - tracks.offsets[track] < ahead) & has_start[track]
@@ -133,10 +134,12 @@ def timed_forecasts(ensemble: Ensemble, tracks: Tracks, seconds: float, passes: 
     most = int(passes * len(time) / np.maximum(np.arange(len(time)) - origins, 1).mean()) + 1
     read = [each.nonzero()[0] for each in np.isfinite(tracks.rows[:, :n].T) & (origins >= 0)]
     targets = np.unique(np.concatenate([own[:: 1 + len(own) // most] for own in read]))
-    return _forecasts(ensemble, tracks, origins[targets], targets)
+    return forecasts_between(ensemble, tracks, origins[targets], targets)
 
 
-def _forecasts(ensemble: Ensemble, tracks: Tracks, origins: Integers, targets: Integers) -> Floats:
+def forecasts_between(
+    ensemble: Ensemble, tracks: Tracks, origins: Integers, targets: Integers
+) -> Floats:
     """Each target from its origin, if they are of one track."""
     given, out = prepared(ensemble.method, tracks, ensemble.begin), _blank(ensemble, tracks)
     blind = given.rows.copy()

@@ -10,13 +10,18 @@ UNKNOWN = 1e8
 
 
 class Structure(NamedTuple):
-    """What `bkn` and `ekf_tuned` need besides. Files of format 1 have none."""
+    """What the Kalman filters need besides. Older formats have their own, or none."""
 
     drives: Tensor  # (m, m) bool: F is not zero there; the diagonal is False
+    is_kept: Tensor  # (m,) bool: f leaves the state as it is
+    settles: Tensor  # (m,) bool: f pulls the state towards some value
     has_arbitrary_origin: Tensor  # (m,) bool: a map position, or an angle
+    reach: Tensor  # (m,) how far a position moves in any long time; NaN if it is not confined
     spacing: Tensor  # (n,) usual steps between a channel's readings
     longest_step: Tensor  # () seconds; infinite unless two steps of f make one of twice the length
+    pause: Tensor  # () seconds: f is followed over no longer a step than this
     accuracy: Tensor  # (n,) as the user stated it, or NaN
+    tracks: Tensor  # () how many there were
     has_truth: Tensor  # () bool
     shows: Tensor  # (n, m) bool: H is not zero there
     variance: Tensor  # (n,) what a channel usually reports, or NaN
@@ -53,6 +58,11 @@ class Scales(NamedTuple):
     def error(self) -> Tensor:
         """(m,) the rough size of a filter's error."""
         return torch.where(self.resolution > 0, self.resolution, self.disturbance)
+
+    @property
+    def whole_error(self) -> Tensor:
+        """(n,) of a channel, with what lasts. Without truth, `noise` cannot show that."""
+        return self.noise.fmax(self.structure.accuracy)
 
     @property
     def unknown_variance(self) -> Tensor:

@@ -6,15 +6,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pbkn.common.packing import Layout
+from pbkn.common.packing import Integers, Layout
 from pbkn.stepping.method import Estimate, Member, Stepping
+from pbkn.stepping.runs import Prepared
 
 # (member, state (..., trajectory, packed), rows (trajectory, step, packed)) to the last state and
 # the readout (..., trajectory, step, packed).
 Scan = Callable[[Member, Tensor, Tensor], tuple[Tensor, Tensor]]
+# Runs whole tracks with one member in each of so many lanes. The states may have a first axis of
+# lanes. It gives (lane, place), with each row's readouts at their places (row, value) if not −1.
+Sweep = Callable[[Member, int, Prepared, Integers], Tensor]
 
 
-class Readout(NamedTuple):
+class Probe(NamedTuple):
     """What a scan keeps of each step. It may read columns that follow the row's own."""
 
     function: Callable[[dict[str, Tensor], Tensor], Tensor]  # of `fields` and those columns
@@ -23,29 +27,33 @@ class Readout(NamedTuple):
 
 
 def fields(estimate: Estimate) -> dict[str, Tensor]:
-    """Those that the method gives, by name. Of S there is the diagonal."""
+    """Those that the method gives, by name, and the diagonal of S."""
     found = {name: getattr(estimate, name) for name in ("x", "covariance", "nis")}
-    if estimate.fault is not None:
-        found["fault"] = estimate.fault
+    found |= {
+        k: own
+        for k in ("fault", "log_scale", "features")
+        if (own := getattr(estimate, k)) is not None
+    }
     if estimate.y is None or estimate.S is None:
         return found
-    return found | {"y": estimate.y, "y_variance": estimate.S.diagonal(dim1=-2, dim2=-1)}
+    variance = estimate.S.diagonal(dim1=-2, dim2=-1)
+    return found | {"y": estimate.y, "S": estimate.S, "y_variance": variance}
 
 
 def estimate_layout(method: Stepping) -> Layout:
-    """Of `fields`."""
+    """Of `fields`, but for S itself."""
     d, n = method.system.space.dimension, method.system.channels.dimension
     expected = {"y": [method.n], "y_variance": [n]} if method.is_kalman else {}
     fault = {"fault": [len(method.sensors)]} if method.names_faults else {}
     return Layout({"x": [method.m], "covariance": [d, d], "nis": [1], **expected, **fault})
 
 
-def estimates(method: Stepping) -> Readout:
+def estimates(method: Stepping) -> Probe:
     layout = estimate_layout(method)
-    return Readout(lambda parts, _: layout.pack(parts, parts["x"].shape[:-1]))
+    return Probe(lambda parts, _: layout.pack(parts, parts["x"].shape[:-1]))
 
 
-def torch_scan(method: Stepping, readout: Readout) -> Scan:
+def torch_scan(method: Stepping, readout: Probe) -> Scan:
     inner = len(method.site_shape(1))
     # A site that changes by step has a time axis, before the rest of `site_shape` and its own.
     axes = {s.site: -inner - s.prior().event_dim for s in method.latents() if inner}

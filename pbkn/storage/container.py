@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from pbkn.common.errors import PbknError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 Arrays = dict[str, NDArray[Any]]
 
 

@@ -1,6 +1,6 @@
 """Priors and guides as data: the name of a standard distribution, and its arguments."""
 
-import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,11 @@ from torch.distributions import Distribution, transforms
 
 from pbkn.compiler.graph import Untraceable
 from pbkn.networks.concrete import Concrete
+from pbkn.statespace.model import StateSpace, system_of
 from pbkn.stepping.method import Draw, Latent
-from pbkn.storage.container import Arrays, require
+from pbkn.stepping.posterior import JointSite
+from pbkn.storage.container import Arrays, prefixed, require
+from pbkn.storage.weights import tensors
 
 _PLAIN = (
     *("Normal", "LogNormal", "HalfNormal", "Beta", "Gamma", "InverseGamma", "Chi2"),
@@ -78,12 +81,56 @@ def rebuilt(value: Any, arrays: Arrays, fold: Tensor | None = None) -> Any:
 
 
 def described_latent(latent: Latent, folds: int, arrays: Arrays) -> dict[str, Any]:
-    one, every = (latent.posterior({"fold": own}) for own in (torch.tensor(0), torch.arange(folds)))
+    """`folds` is 0 for a method that is not cross-fitted."""
+    if isinstance(latent, JointSite):
+        arrays |= prefixed(
+            "joint.",
+            dict(zip(("mean", "root"), (each.detach() for each in latent.moments()), strict=True)),
+        )
+        transform = described(latent.transform, arrays)
+        with suppress(Untraceable):
+            return {
+                "site": latent.site,
+                "prior": described(latent.prior(), arrays),
+                "transform": transform,
+            }
+        return {"site": latent.site, "prior": None, "transform": transform}  # the model has it
+    one, every = (
+        latent.posterior({"fold": own} if folds else {})
+        for own in (torch.tensor(0), torch.arange(folds))
+    )
     return {
         "site": latent.site,
         "prior": described(latent.prior(), arrays),
-        "posterior": described(one, arrays, every),
+        "posterior": described(one, arrays, every if folds else None),
     }
+
+
+def stored_latents(
+    descriptions: list[dict[str, Any]], arrays: Arrays, ss: StateSpace
+) -> list[Latent]:
+    found, joint = list[Latent](), list[JointSite]()
+    stored = tensors("joint.", arrays)
+    for own in descriptions:
+        if "transform" not in own:
+            found.append(StoredLatent(own, arrays))
+            continue
+        site = str(own["site"])
+        prior = rebuilt(own["prior"], arrays) if own["prior"] else system_of(ss).priors[site].site()
+        given = site, prior, rebuilt(own["transform"], arrays), tuple(joint)
+        joint.append(JointSite(*given, lambda: (stored["mean"], stored["root"])))
+        found.append(joint[-1])
+    return found
+
+
+def sizes(latents: list[Latent], folds: int) -> dict[str, int]:
+    """The entries of each value, on which the prior and the last fold's guide must agree."""
+    draw = {"fold": torch.tensor(folds - 1)}
+    for own in latents:
+        posterior = own.posterior(draw)
+        require(own.prior().shape() == posterior.shape(), "a latent site does not fit")
+        draw.setdefault(own.site, posterior.sample())
+    return {own.site: draw[own.site].numel() for own in latents}
 
 
 class StoredLatent:
@@ -96,9 +143,3 @@ class StoredLatent:
 
     def posterior(self, draw: Draw) -> dist.TorchDistribution:
         return rebuilt(self._description["posterior"], self._arrays, draw.get("fold"))
-
-    def size(self, folds: int) -> int:
-        """The entries of a value, on which the prior and the last fold's guide must agree."""
-        prior, posterior = self.prior(), self.posterior({"fold": torch.tensor(folds - 1)})
-        require(prior.shape() == posterior.shape(), "a latent site does not fit")
-        return math.prod(prior.shape())

@@ -41,6 +41,7 @@ class Saved(NamedTuple):
 class _Common:
     regions: Regions | None = None
     columns: dict[str, str] = field(default_factory=dict)  # `--column`, as given to `pbkn fit`
+    noise: Arrays = field(default_factory=dict)  # the learned Q and R
     origin: dict[str, Any] = field(default_factory=dict)  # `origin_attrs` of the training data
 
 
@@ -52,6 +53,8 @@ class Fitted(_Common):
     context: tuple[str, ...]
     history: xr.Dataset
     left_out: LeftOut | None = field(default=None, kw_only=True)
+    # The radii of the filter that was this one's prior, and their share of all that is known.
+    earlier: tuple[RadiusTable, float] | None = field(default=None, kw_only=True)
     saved: Saved | None = field(default=None, kw_only=True)
 
     def backends(self) -> Backends:
@@ -73,16 +76,16 @@ class Fitted(_Common):
             return self.saved.radii
         d, horizons = int(self.method.scales.labelled.sum()), (0, *HORIZONS)
         if (left_out := self.left_out) is None:
-            return RadiusTable(d)
+            return RadiusTable(d) if self.earlier is None else self.earlier[0]
 
         def radii(level: float) -> list[float]:
             ahead = [left_out.forecast_radius(level, d, rows) for rows in horizons]
             return [*ahead, left_out.smoothing.radius(level, d)]
 
         table = RadiusTable.of(d, horizons, radii)
-        if self.name != "bkn":  # ekf_tuned stays a plain filter
+        if self.name == "ekf_tuned":  # it stays a plain filter
             table.factors[:-1] = 1.0
-        return table
+        return table if self.earlier is None else table.mixed(*self.earlier)
 
 
 @dataclass(frozen=True)

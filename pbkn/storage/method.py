@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,30 +18,27 @@ from pbkn.stepping.draws import isolated
 from pbkn.stepping.method import Draw, Estimate, Latent, Member, Options, Stepping
 from pbkn.stepping.scales import Scales
 from pbkn.stepping.scan import Scan, estimates
+from pbkn.storage import distributions
+from pbkn.storage.checked import CheckedListings
 from pbkn.storage.container import require, under
-from pbkn.storage.distributions import StoredLatent
 from pbkn.storage.functions import evaluated
-
-if TYPE_CHECKING:
-    from pbkn.storage.standalone import StoredListings
 
 
 class StoredMethod(Stepping):
-    def __init__(self, listings: "StoredListings", ss: StateSpace, scales: Scales) -> None:
+    def __init__(self, listings: CheckedListings, ss: StateSpace, scales: Scales) -> None:
         super().__init__(ss, scales, str(listings.description["guide"]), Options())
         outline, self._step = listings.outline, listings.description["step"]
-        self._latents = [StoredLatent(own, listings.arrays) for own in self._step["latents"]]
-        sizes = {own.site: own.size(listings.folds) for own in self._latents}
+        self._latents = distributions.stored_latents(self._step["latents"], listings.arrays, ss)
+        sizes = distributions.sizes(self._latents, listings.folds)
         require(sizes == self._step["sites"], "its latent sites do not fit")
-        self.listings, self.folds, self.longest_step = (
-            listings,
-            listings.folds,
-            outline.longest_step,
-        )
+        self.listings = listings
+        self.folds = listings.folds
+        self.longest_step = outline.longest_step
         self.sensors, self.reads_variance = outline.sensors, outline.reads_variance
         self.state_layout = Layout({name: [size] for name, size in self._step["state"].items()})
         vars(self).update(is_bayesian=bool(sizes), names_faults=outline.names_faults)
-        self.is_kalman = outline.is_kalman
+        self.is_kalman, self.hypothesis_count = outline.is_kalman, listings.hypothesis_count
+        self.link_size = self._step.get("link", 0)
         self.dense = nn.ModuleList()
         for W in listings.matrices:
             self.dense.append(layer := Dense(1, 1))
@@ -72,6 +69,14 @@ class StoredMethod(Stepping):
         function = self.listings.kernel.function(name)
         return torch.from_numpy(function(*(each.detach().numpy() for each in given)))
 
+    def own_estimate(self, own: Tensor) -> Estimate:
+        """From a member's x and covariance, and any y and S. The rest is NaN."""
+        d, n = self.system.space.dimension, self.system.channels.dimension
+        shapes = {"x": [self.m], "covariance": [d, d], "y": [self.n], "S": [n, n], "nis": [1]}
+        layout = Layout(shapes | {"fault": [len(self.sensors)]})
+        rest = own.new_full((*own.shape[:-1], layout.size - own.shape[-1]), math.nan)
+        return Estimate(**layout.unpack(torch.cat([own, rest], dim=-1)))
+
     def scan(self) -> Scan:
         return CompiledScan(_StoredStep(self, trainable=False), estimates(self))
 
@@ -82,32 +87,32 @@ class StoredMethod(Stepping):
 
 
 class _StoredStep(TracedStep):
-    """The Pyro model reads only a member's x and covariance."""
+    """The Pyro model reads each member's own estimate."""
 
     def _advance(self, member: Member, state: Tensor, row: Tensor) -> tuple[Tensor, Estimate]:
         method: Any = self.method
         given = {
             "member": self.member,
-            "role": [self.graph.one] * 4,
+            "role": [self.graph.one] * 5,
             "state": self.state,
             "row": self.row,
         }
         shapes = [W.shape[-2:] for W in self.matrices]
-        found = method.listings.listing("step").added_to(self.graph, given, shapes)
-        m, d, n = method.m, method.system.space.dimension, method.system.channels.dimension
-        x = self.tracer.standing_for(found["own"][:m], 1, m)
-        covariance = self.tracer.standing_for(found["own"][m:], 1, d, d)
-        sizes = {"nis": [1], "y": [method.n], "S": [n, n], "fault": [len(method.sensors)]}
-        rest: Any = {name: torch.full((1, *own), math.nan).double() for name, own in sizes.items()}
-        return self.tracer.standing_for(found["next_state"], 1, len(self.state)), Estimate(
-            x, covariance, **rest
-        )
+        listing = method.listings.listing("step")
+        given["role"] = given["role"][: len(listing.inputs["role"])]
+        found = listing.added_to(self.graph, given, shapes)
+        own = [*found["own"], *found.get("own_expected", [])]
+        estimate = method.own_estimate(self.tracer.standing_for(own, 1, len(own)))
+        state = found.get("own_state", found["next_state"])
+        return self.tracer.standing_for(state, 1, len(self.state)), estimate
 
     def _check(self) -> None:
         """There is nothing in torch to compare it with."""
 
 
-def stored_method(listings: "StoredListings", ss: StateSpace) -> StoredMethod:
+def stored_method(
+    kind: type[StoredMethod], listings: CheckedListings, ss: StateSpace
+) -> StoredMethod:
     arrays, system = under("scales.", listings.arrays), system_of(ss)
     own: Any = {name: torch.from_numpy(value) for name, value in arrays.items()}
     side = len(ss.inputs) + len(listings.outline.context)
@@ -122,7 +127,7 @@ def stored_method(listings: "StoredListings", ss: StateSpace) -> StoredMethod:
             arrays[name].shape == (size,) and arrays[name].dtype == dtype, "its scales do not fit"
         )
     with isolated(0):
-        method = StoredMethod(listings, ss, Scales(**own))
+        method = kind(listings, ss, Scales(**own))
     # The kernel writes the listings' results into rows that are laid out for the model.
     require(method.moment_layout.shapes == listings.moments.shapes, "its results do not fit")
     return method

@@ -37,6 +37,18 @@ class RadiusTable(NamedTuple):
         found = [np.divide(radii(p), gaussian_radius(p, dimensions)) for p in LEVELS.tolist()]
         return cls(dimensions, LEVELS, np.array(horizons, float), np.array(found).T)
 
+    def mixed(self, other: "RadiusTable", share: float) -> "RadiusTable":
+        """With this share of another table's radii."""
+
+        def radii(level: float) -> list[float]:
+            own, others = (
+                [*(t.filtered(level, rows) for rows in self.horizons), t.smoothed(level)]
+                for t in (self, other)
+            )
+            return [(1 - share) * a + share * b for a, b in zip(own, others, strict=True)]
+
+        return self.of(self.dimensions, self.horizons.tolist(), radii)
+
     def filtered(self, level: float, rows: float) -> float:
         radius = gaussian_radius(level, self.dimensions)
         factors = [np.interp(level, self.levels, own) for own in self.factors[:-1]]

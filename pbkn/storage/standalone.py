@@ -1,128 +1,27 @@
-"""The listings in a file of format 3. They are all checked here, before any of them runs."""
+"""A file of format 3 or 4 as a filter's only backend."""
 
-import math
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from pbkn.common import limits
-from pbkn.common.errors import check_choice
-from pbkn.common.outline import Outline
+from pbkn.common.errors import PbknError, check_choice
 from pbkn.common.packing import Floats
-from pbkn.compiler.listing import Listing
-from pbkn.runtime.ensemble import BACKENDS, CompiledEnsemble, ensembles
-from pbkn.runtime.kernel import Kernel
-from pbkn.storage.container import Arrays, refusing, require, texts
-from pbkn.storage.listings import Sizes, from_arrays
+from pbkn.runtime.ensemble import BACKENDS, ensembles
+from pbkn.storage.checked import USUAL_MEMBERS, USUAL_SEED, CheckedListings
+from pbkn.storage.container import Arrays, refusing
 
 if TYPE_CHECKING:
     from pbkn.statespace.model import StateSpace
+    from pbkn.stepping.runs import Ensemble
     from pbkn.stepping.scan import Scan
     from pbkn.storage.method import StoredMethod
 
-USUAL_MEMBERS, USUAL_SEED = 20, 0  # the file holds their draws, so that they need no torch
-FLAGS = ("is_kalman", "names_faults", "reads_variance", "finishes")
-WITH_MATRICES = ("step", "step_back")  # the other listings are run without any
 
-
-def _outline(description: dict[str, Any]) -> Outline:
-    # The model has the last word on its names, since the sizes of results follow from them.
-    given = description["outline"] | description["model"] | {"context": description["context"]}
-    given["sensors"] = description["outline"]["sensors"]
-    names = {
-        key: texts(given[key]) for key in ("states", "observations", "inputs", "context", "sensors")
-    }
-    states, observations = names["states"], names["observations"]
-    require(0 < len(states) <= limits.STATES and len(observations) > 0, "it has no model")
-    require(max(map(len, names.values())) <= 2 * limits.CHANNELS, "it has too many names")
-    steps = {key: float(given[key]) for key in ("dt", "usual_step")}
-    longest = math.inf if given["longest_step"] is None else float(given["longest_step"])
-    require(
-        all(0 < dt < math.inf for dt in steps.values()) and longest > 0, "its steps are not valid"
-    )
-    fields: dict[str, Any] = names | steps | {key: bool(given[key]) for key in FLAGS}
-    outline = Outline(
-        **fields,
-        rotations=tuple(map(texts, given["rotations"])),
-        longest_step=longest,
-        changes={name: float(size) for name, size in given["changes"].items()},
-        required=range(len(states) + 1)[given["required"]],
-        virtual=range(len(observations))[len(given["virtual"])],
-        extends=False,
-    )
-    turns = outline.rotations_among(states) + outline.rotations_among(observations)
-    fits = all(len(own) == 4 for own in turns) and {*outline.changes} <= {*observations}
-    require(fits, "its names do not fit")
-    return outline
-
-
-def _interfaces(outline: Outline, step: dict[str, Any]) -> dict[str, tuple[Sizes, Sizes]]:
-    """The sizes of each listing's inputs and outputs, as the runtime takes them."""
-    m, n, row = len(outline.states), len(outline.observations), outline.row.size
-    d, channels = (
-        len(own) - len(outline.rotations_among(own))
-        for own in (outline.states, outline.observations)
-    )
-    state, expected = sum(step["state"].values()), {"expected": n + channels**2}
-    require(
-        step["state"].get("x", m) == m and min(step["state"].values()) >= 0,
-        "its state is not valid",
-    )
-    given = {"member": step["member"], "role": 4, "state": state, "row": row}
-    moments = {name: math.prod(shape) for name, shape in outline.moments.shapes.items()}
-    results = {"next_state": state, **moments, "own": m + d * d}
-    found: dict[str, tuple[Sizes, Sizes]] = {
-        "member": (step["sites"], {"member": step["member"]}),
-        "origin": ({"start": m, "row": row}, {"origin": m}),
-        "begin": ({"origin": m, "row": row}, {"state": state}),
-        "step": (given, results | expected if outline.is_kalman else results),
-    }
-    if outline.is_kalman:
-        found["step_back"] = given | {"later": step["later"]}, moments | {"earlier": step["later"]}
-        found["measure"] = expected | {"candidate": n}, {"distance": 1}
-    return found
-
-
-class StoredListings:
-    """The `Listings` of a file, and its only backend."""
-
-    starts_in_torch = False
-
+class StoredListings(CheckedListings):
     def __init__(
         self, description: dict[str, Any], arrays: Arrays, ss: "StateSpace | None", source: str
     ) -> None:
-        self.description, self.arrays, self._ss, self._source = description, arrays, ss, source
-        self.outline, step = _outline(description), description["step"]
-        self.moments, self.row = self.outline.moments, self.outline.row
-        self.folds = range(1, limits.FOLDS + 1)[step["folds"] - 1]
-        self.matrices = [arrays[f"matrices.{number}"] for number in range(step["matrices"])]
-        for W in self.matrices:
-            fits = W.ndim == 3 and len(W) == self.folds and W.dtype == np.float64
-            require(fits and W.size > 0, "a matrix does not fit")
-        require(sum(W.nbytes for W in self.matrices) <= limits.FILTER_BYTES, "it is too large")
-        shapes = [W.shape[1:] for W in self.matrices]
-        self._listings = {
-            name: from_arrays(
-                arrays, f"listings.{name}.", *own, shapes if name in WITH_MATRICES else None
-            )
-            for name, own in _interfaces(self.outline, step).items()
-        }
-        unit = arrays.get("repair_unit", np.ones(len(self.outline.states)))
-        require(unit.shape == (len(self.outline.states),), "its units do not fit")
-        self._draws = {site: arrays[f"draws.{site}"] for site in step["sites"]}
-        for site, values in self._draws.items():
-            fits = (
-                values.shape == (USUAL_MEMBERS, step["sites"][site]) and values.dtype == np.float64
-            )
-            require(fits, "its members do not fit")
-        folds = self._draws.get("fold", np.zeros((1, 1)))
-        require(
-            folds.shape[1] == 1 and np.isin(folds, range(self.folds)).all(), "a fold is missing"
-        )
-
-    def listing(self, name: str) -> Listing:
-        return self._listings[name]
+        super().__init__(description, arrays)
+        self._ss, self._source = ss, source
 
     def draws(self, members: int, seed: int, fold: int | None) -> dict[str, Floats]:
         if not self._draws or (members, seed, fold) == (USUAL_MEMBERS, USUAL_SEED, None):
@@ -134,24 +33,33 @@ class StoredListings:
 
     @cached_property
     def method(self) -> "StoredMethod":
-        from pbkn.storage.method import stored_method
+        from pbkn.storage.interpreted import InterpretedMethod
+        from pbkn.storage.method import StoredMethod, stored_method
         from pbkn.storage.model import model_of
 
         with refusing(self._source):
             ss = self._ss or model_of(self.description, self.arrays, None, (), self._source)
-            return stored_method(self, ss)
-
-    @cached_property
-    def kernel(self) -> Kernel:
-        return Kernel(self)
+            return stored_method(
+                InterpretedMethod if self.is_interpreted else StoredMethod, self, ss
+            )
 
     @cached_property
     def _ensembles(self) -> Any:
         return ensembles(self.kernel)
 
-    def ensemble(self, backend: str, members: int, seed: int) -> CompiledEnsemble:
+    def ensemble(self, backend: str, members: int, seed: int) -> "Ensemble":
         check_choice("backend", backend, BACKENDS)
-        return self._ensembles(members if self._draws else 1, seed, None)
+        members = members if self._draws else min(members, self.hypothesis_count)
+        if not self.is_interpreted:
+            return self._ensembles(members, seed, None)
+        if backend == "compiled":
+            raise PbknError(
+                "The filter cannot be compiled or exported: its model could not be traced, or is "
+                "too large. With backend='auto', it runs without the compiler."
+            )
+        from pbkn.storage.interpreted import interpreted_ensemble
+
+        return interpreted_ensemble(self.method, members, self.draws(members, seed, None))
 
     def scan(self) -> "Scan":
         return self.method.scan()

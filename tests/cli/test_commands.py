@@ -49,7 +49,7 @@ def test_fit_passes_on_its_options_and_the_table_in_batches(run, monkeypatch):
     ((ss, batches, options),) = calls
     assert (ss.states[:3], ss.angles, ss.dt) == (("x", "yaw", "vx"), ("yaw",), 0.1)
     assert [batch.context.values.tolist() for batch in batches] == [[[[4, 1]] * 2], [[[4, 1]]]]
-    assert list(options.values()) == ["bkn_published", "gaussian", "l2", 7, 3]
+    assert list(options.values()) == [None, "bkn_published", "gaussian", "l2", 7, 3]
 
 
 def test_a_filter_remembers_its_context(run):

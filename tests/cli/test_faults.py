@@ -49,7 +49,6 @@ def refusal(result):
         ("predict tuned lag.csv -o out.csv", r"Did you mean 'log\.csv'"),
         ("predict tuned log.csv --model robot.py:ss -o out.csv", "not the model"),
         (f"{FIT} constant_velocity --accuracy x=2m", "x=2m is not a number"),
-        ("fit unlabelled.csv --model constant_velocity -o new", "--accuracy x=VALUE"),
         ("fit gps=log.csv foreign.csv --model constant_velocity -o new", "its own name"),
         ("predict tuned log.csv --smooth --ahead 3 -o out.csv", "Give one of them"),
         ("export tuned --precision single -o step.onnx", "--precision is for C"),

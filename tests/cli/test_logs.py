@@ -118,9 +118,9 @@ def test_a_rotations_covariance_reaches_the_table(run):
 def test_with_an_accuracy_fit_needs_no_truth(run):
     pd.read_csv("log.csv").drop(columns="true_x").to_csv("raw.csv", index=False)
     command = "fit raw.csv --model constant_velocity --steps 2 -o new"
-    assert "--accuracy x=VALUE" in run(command).err
+    assert "takes the sensors' errors as white" in " ".join(run(command).out.split())
     result, filt = run(f"{command} --accuracy x=2 --folds 3"), pbkn.load("new")
-    assert result.out == f"{filt}\nWrote new\n"
+    assert result.out.startswith(f"{filt}\n\nThe fit is") and result.out.endswith("Wrote new\n")
     assert "over 3 folds" in result.out
     assert "accuracy (x 2)" in " ".join(result.out.split())
 

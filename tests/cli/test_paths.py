@@ -11,7 +11,7 @@ from evo.tools.file_interface import read_tum_trajectory_file
 from numpy.testing import assert_allclose
 
 import pbkn
-from pbkn.data.spikes import spikes
+from pbkn.data.leaps import leaps, spread
 from tests.data.logs.writers import EAST, LATITUDE, LONGITUDE, NORTH, START, drive, nmea, write_bag
 
 FIXES = "--column obs_x=/fix:east --column obs_y=/fix:north --accuracy x=0.1 --accuracy y=0.1"
@@ -71,15 +71,42 @@ def walk(count, noise):
     return path, path + noise * (rng.normal(size=count) + 1j * rng.normal(size=count))
 
 
-def test_spikes_are_told_from_corners_and_pauses():
+def leaps_of(time, path):
+    return leaps(time, np.column_stack([path.real, path.imag]), accuracy=3.0)
+
+
+def test_spikes_are_told_from_corners_pauses_and_lasting_jumps():
     side = 25.0 * np.arange(20)
     corner = np.r_[side, side[-1] + 1j * side[1:], side[-1] + 1j * side[-2::-1]]
     time = np.arange(len(corner)) + 300.0 * (np.arange(len(corner)) > 8)
-    assert not spikes(time, np.column_stack([corner.real, corner.imag])).any()
-    leaps, (_, fixes) = [0, 40, 90, 91, 92, 199], walk(200, 2)
-    fixes[leaps] += [50, 30j, -60, -60, -60, 500]
-    found = spikes(np.arange(200.0), np.column_stack([fixes.real, fixes.imag]))
-    assert np.flatnonzero(found).tolist() == leaps
+    assert not leaps_of(time, corner).is_spike.any()
+    spikes, (_, fixes) = [0, 40, 90, 91, 92, 199], walk(200, 2)
+    fixes[spikes] += [50, 30j, -60, -60, -60, 500]
+    fixes[140:] += 800
+    found = leaps_of(np.arange(200.0), fixes)
+    assert np.flatnonzero(found.is_spike).tolist() == spikes
+    assert np.flatnonzero(np.diff(found.run)).tolist() == [139]
+
+
+def test_points_that_share_a_whole_second_are_spread_over_it():
+    time = np.arange(3, 96) / 10
+    assert_allclose(spread(np.floor(time), np.column_stack([time, time])), time)
+
+
+def test_clean_leaves_no_point_worse_than_its_own_error(run):
+    """Corners, a rest, a pause, a lasting jump and a far excursion."""
+    rng, speed = np.random.default_rng(0), np.repeat([8, 8j, 0, -1.4, 1.4j, 6], 50)
+    time, path = np.arange(300) + 7200 * (np.arange(300) >= 250), speed.cumsum()
+    path[200:] += 800
+    fixes = path + rng.normal(0, 2, (300, 2)) @ [1, 1j]
+    fixes[20:28] += 1e4
+    degrees = {"lat": LATITUDE + fixes.imag / NORTH, "lon": LONGITUDE + fixes.real / EAST}
+    pd.DataFrame({"time": time} | degrees).to_csv("ride.csv", index=False)
+    assert "of which 8 were spikes" in run("clean ride.csv -o clean.csv").out
+    found = pd.read_csv("clean.csv")
+    found = (found.longitude - LONGITUDE) * EAST + 1j * (found.latitude - LATITUDE) * NORTH
+    assert abs(found - path).max() < 9
+    assert abs(found - path).median() < 0.7 * np.median(abs(fixes - path))
 
 
 def test_clean_changes_only_the_positions_of_a_gpx_file(run):

@@ -115,6 +115,6 @@ def assert_close(found, wanted, tolerance=1e-6):
     for name, value in found.items():
         own = np.asarray(getattr(wanted, name))
         value = np.reshape(value, own.shape)
-        unit = units.get(name, abs(own).max() + (name in ("nis", "predicted_observation")))
+        unit = units.get(name, abs(own).max() + (name in ("nis", "predicted_observation", "fault")))
         np.testing.assert_array_equal(np.isnan(value), np.isnan(own), name)
         assert not (abs(value - own) > tolerance * unit).any(), (name, value, own)

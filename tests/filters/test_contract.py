@@ -26,7 +26,7 @@ def test_layout_and_where_estimates_exist(filt, robot_data):
     assert found.estimate.dims == ("trajectory", "step", "state")
     assert found.covariance.dims == found.epistemic.dims == (*found.estimate.dims, "state_bis")
     assert found.nis.dims == ("trajectory", "step")
-    if filt.method == "bkn":  # its own comes from left-out errors
+    if filt.method in ("bkn", "ekf_robust", "ekf_tuned"):  # its own comes from left-out errors
         filt = filt._with(left_out=None)
     assert float(filt.predict(robot_data).radius) == pytest.approx(7.8147**0.5, rel=1e-4)
     expected = robot_data.time.notnull().values.copy()
@@ -109,7 +109,8 @@ def test_a_seed_repeats_and_global_state_is_untouched(filt, robot_data):
 
 @pytest.mark.parametrize(
     ("method", "loss"),
-    [(m, loss) for m, kind in METHODS.items() if m != "ekf" for loss in kind.schedule.losses],
+    [(m, loss) for m, k in METHODS.items() if hasattr(k, "schedule") for loss in k.schedule.losses]
+    + [("ekf_robust", "l2")],
 )
 def test_every_loss_takes_finite_steps(method, loss):
     ss = pbkn.models.canonical(Q=1.0, R=1.0)

@@ -52,7 +52,7 @@ def test_equals_filterpy(case, backend):
 
 
 def joint_gaussian(system, step, rows):
-    """The state at `step`, given the observations of the first `rows`."""
+    """The state at `step`, or else the whole path, given the observations of the first `rows`."""
     Fs, Qs, H, R, x0, P0, y = system
     # Every state is a linear map of the start and of all process noises.
     maps = [np.eye(3, 3 * STEPS + 3)]
@@ -61,7 +61,7 @@ def joint_gaussian(system, step, rows):
     G, big_H = np.vstack(maps[1:]), np.kron(np.eye(STEPS), H)
     mean, prior = G[:, :3] @ x0, G @ scipy.linalg.block_diag(P0, *Qs) @ G.T
     seen = np.isfinite(y.ravel()) & (np.arange(2 * STEPS) < 2 * rows)
-    C, now = big_H[seen], slice(3 * step, 3 * step + 3)
+    C, now = big_H[seen], slice(None) if step is None else slice(3 * step, 3 * step + 3)
     S = C @ prior @ C.T + np.kron(np.eye(STEPS), R)[np.ix_(seen, seen)]
     gain = np.linalg.solve(S, C @ prior).T
     x, P = mean + gain @ (y.ravel()[seen] - C @ mean), prior - gain @ C @ prior
@@ -101,6 +101,25 @@ def test_distances_equal_the_joint_gaussians(case, backend):
         wanted = [*(e @ np.linalg.solve(S, e) for e in errors[:2]), errors[2, 1] ** 2 / S[1, 1]]
         np.testing.assert_allclose(tracker.distances(candidates, dt=dt), wanted, rtol=1e-8)
         tracker.step(y[step], dt=dt)
+
+
+def test_paths_follow_the_joint_gaussian(case):
+    filt, data, system = case
+    draws = filt.sample(data, draws=4000, paths=True).path_draw
+    assert draws.dims == ("draw", "trajectory", "step", "state")
+    x, P = joint_gaussian(system, None, STEPS)
+    white = np.linalg.solve(np.linalg.cholesky(P), (draws.values.reshape(4000, -1) - x).T)
+    np.testing.assert_allclose(white @ white.T / 4000, np.eye(3 * STEPS), atol=0.08)
+
+
+def test_a_forecast_past_the_end_is_the_prediction_over_missing_rows():
+    ss = pbkn.models.constant_velocity(["x"], dt=0.5, Q=0.1, R=1.0)
+    data = pbkn.simulate(ss, trajectories=2, steps=14)
+    data.observed[:, 10:] = np.nan
+    filt = pbkn.fit(ss, data, method="ekf")
+    found = filt.forecast(data.isel(step=slice(10)), ahead=4, extend=True)
+    for name in ("estimate", "covariance", "time"):
+        np.testing.assert_allclose(found[name][:, 10:], filt.predict(data)[name][:, 10:])
 
 
 def test_pendulum_equals_filterpys_extended_filter():

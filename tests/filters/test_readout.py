@@ -6,7 +6,7 @@ import torch
 from scipy.signal import lfilter
 
 import pbkn
-from tests.systems import assert_same, coverage, errors, quick_fit, rows_of, values_of, with_parts
+from tests.systems import assert_same, coverage, errors, quick_fit, rows_of, values_of, with_layers
 
 SS = pbkn.StateSpace(
     lambda x, u: x * torch.tensor([0.9, 0.0], dtype=torch.float64) + u * torch.tensor([0.1, 0.0]),
@@ -32,7 +32,7 @@ def logs(seed, size=1.0, count=16):
 def filters():
     """With the readout, and without."""
     filt = quick_fit(SS, logs(0), 60, folds=2)
-    return filt, with_parts(filt, filt._fitted.method.parts - {"readout"})
+    return filt, with_layers(filt, filt._fitted.method.used - {"readout"})
 
 
 def test_it_finds_the_pattern_and_its_error_bars_hold(filters):

@@ -1,4 +1,4 @@
-"""The smoother where rounding decides. `test_ekf` and `test_bkn_oracle` have the usual cases."""
+"""The smoother where rounding decides. `test_ekf` and `test_robust_oracle` have the usual cases."""
 
 from decimal import Decimal, localcontext
 

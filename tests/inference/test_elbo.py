@@ -9,23 +9,19 @@ from scipy.special import expit
 
 import pbkn
 from pbkn.data.tracks import Tracks
-from pbkn.filters.bkn.method import BKN, ENTROPY, SQUARES
 from pbkn.filters.measuring import measure
 from pbkn.filters.published.bkn_published import PublishedBKN, PublishedOptions
+from pbkn.inference.constants import residuals
 from pbkn.inference.program import losses
-from pbkn.inference.program.training import FAULT_WEIGHT, TrainingProgram
-from pbkn.inference.training.folds import ByFold
-from pbkn.inference.training.objectives import with_targets
+from pbkn.inference.program.training import TrainingProgram
 from pbkn.inference.training.windows import Windows
 from pbkn.stepping.draws import isolated
-from pbkn.stepping.method import Options
 from pbkn.stepping.scan import estimate_layout, estimates, torch_scan
-from tests.systems import PARTS
+from tests.systems import quick_fit
 
 SS = pbkn.models.canonical(Q=1.0, R=1.0)
-TRACKS = Tracks.of(SS, pbkn.simulate(SS, trajectories=5, steps=4))
-LABELS, INDEPENDENT, BETA = 40, 7.0, 0.3
-WEIGHTS = np.array([0.5, 1.5, 1.0, 1.0])  # of each fold's windows
+DATA = pbkn.simulate(SS, trajectories=8, steps=6)
+BETA = 0.3
 
 every_guide = pytest.mark.parametrize("guide", ["mc_dropout", "gaussian"])
 
@@ -36,28 +32,24 @@ def seeded():
         yield
 
 
-def elbo_and_estimates(method, objective):
-    """Pyro's negative ELBO; the targets; and what the filter gave on the way."""
+def stir(method):
     for parameter in method.requires_grad_(False).parameters():
         parameter += 0.05 * torch.randn_like(parameter)
-    data = ByFold.of([with_targets(TRACKS, 2)] * method.folds)
-    batch, layout = Windows(method, data, 0.0, 0).next(len(WEIGHTS)), losses.target_layout(method)
-    batch = batch._replace(beta=BETA, weight=torch.tensor(np.tile(WEIGHTS, method.folds)))
-    layout.part(batch.targets, "faults")[:, :2] = torch.tensor([[0.0], [1.0]])
-    seen = []
 
-    def scan(member, state, rows):
-        seen.append(torch_scan(method, estimates(method))(member, state, rows[..., : -layout.size]))
-        return torch_scan(method, losses.terms(method, objective))(member, state, rows)
 
-    program = TrainingProgram(method, scan, objective, LABELS, INDEPENDENT)
+def elbo_and_estimates(program, batch):
+    """Pyro's negative ELBO; the targets; and what the filter gave on the way."""
+    method, scan, size, seen = program.method, program.scan, program.layout.size, []
+
+    def watched(member, state, rows):
+        seen.append(torch_scan(method, estimates(method))(member, state, rows[..., :-size])[1])
+        return scan(member, state, rows)
+
+    program.scan = watched
     elbo = TraceMeanField_ELBO().loss(program.model, program.guide, batch)
-    ((_, found),) = seen
-    return elbo, layout.unpack(batch.targets.numpy()), estimate_layout(method).unpack(found.numpy())
-
-
-def weighted(by_row):
-    return np.nansum(by_row * np.resize(WEIGHTS, len(by_row))[:, None])
+    (found,) = seen
+    targets = program.layout.unpack(batch.targets.numpy())
+    return elbo, targets, estimate_layout(method).unpack(found.numpy())
 
 
 def regulariser(method, c1, c2):
@@ -83,35 +75,54 @@ def regulariser(method, c1, c2):
 
 @every_guide
 def test_of_the_published_filter(guide):
-    method = PublishedBKN(SS, measure(SS, TRACKS), guide, PublishedOptions(c1=0.003, c2=0.007))
-    elbo, targets, found = elbo_and_estimates(method, losses.Objective("empirical"))
+    tracks, options = Tracks.of(SS, DATA), PublishedOptions(recenter=True, c1=0.003, c2=0.007)
+    stir(method := PublishedBKN(SS, measure(SS, tracks), guide, options))
+    program = TrainingProgram(method, torch_scan(method, losses.terms(method, "empirical")), 0.007)
+    batch = Windows(method, [tracks], 6, seed=0).next()._replace(beta=BETA)
+    elbo, targets, found = elbo_and_estimates(program, batch)
     unit = method.scales.error.numpy()
     squares = ((targets["labels"] - found["x"]) / unit) ** 2
     variances = np.diagonal(found["covariance"], axis1=-2, axis2=-1) / unit**2
-    loss = (1 - BETA) * squares + BETA * abs(squares - variances)
-    data_term = weighted(loss.sum(-1)) / np.isfinite(loss).sum()
+    data_term = np.mean((1 - BETA) * squares + BETA * abs(squares - variances))
     assert elbo == pytest.approx(data_term + regulariser(method, 0.003, 0.007)[0], rel=1e-9)
 
 
 @every_guide
-def test_of_bkn_with_two_folds_and_every_term(guide):
-    method = BKN(SS, measure(SS, TRACKS), guide, Options(), folds=2, parts=PARTS)
-    objective = losses.Objective("nll", observed=0.3, has_faults=True)
-    elbo, targets, found = elbo_and_estimates(method, objective)
+def test_of_bkn_with_two_folds(guide, monkeypatch):
+    monkeypatch.setattr(residuals, "MOST_JOINT", 0)  # the estimates have only the diagonal of S
+    training = pbkn.Training(quick_fit(SS, DATA, 0, guide=guide, folds=2), DATA, faults=False)
+    program, batch = training._program, training.batch()
+    stir(method := program.method)
+    elbo, targets, found = elbo_and_estimates(program, batch)
 
-    errors, nll = targets["labels"] - found["x"], np.full(found["x"].shape[:2], np.nan)
-    for row in zip(*np.isfinite(errors).all(-1).nonzero(), strict=True):
-        nll[row] = -stats.multivariate_normal(cov=found["covariance"][row]).logpdf(errors[row])
-    student = stats.t(losses.DEGREES, scale=np.sqrt(losses.T_SCALE_SQUARED))
-    z = (targets["observations"] - found["y"]) / np.sqrt(found["y_variance"])
-    of_readings = student.logpdf(0) - student.logpdf(z) + np.log(found["y_variance"]) / 2
-    of_faults = -stats.bernoulli(found["fault"]).logpmf(targets["faults"])
-    data_term = (weighted(nll) + 0.3 * weighted(of_readings.sum(-1))) / np.isfinite(errors).sum()
-    data_term += FAULT_WEIGHT * np.nansum(of_faults) / nll.size
+    errors, weights = targets["labels"] - found["x"], np.nan_to_num(targets["weights"])
+    data_term = np.nansum(targets["precisions"][..., :2] * errors**2) / 2
+    for row in zip(*weights[..., 0].nonzero(), strict=True):
+        labels = stats.multivariate_normal(cov=found["covariance"][row]).logpdf(errors[row])
+        readings = stats.norm(found["y"][row], np.sqrt(found["y_variance"][row]))
+        assert abs(readings.mean() - targets["observations"][row]).max() < 8 * readings.std().max()
+        z2 = ((targets["observations"][row] - readings.mean()) / readings.std()) ** 2
+        z2 = np.where(
+            z2 < 9, z2, 9 * (1 + np.log(z2 / 9))
+        )  # beyond three deviations, the logarithm
+        data_term -= weights[row][0] * (labels + np.log(2 * np.pi))
+        data_term += weights[row][2:] @ (z2 / 2 + np.log(readings.std()))
+    data_term *= float(program.total_weight) / weights.sum()
 
-    c1, c2 = SQUARES / LABELS, ENTROPY[guide] / LABELS
+    c2 = program.kl_weight
+    c1 = c2 * method.network.penalty.precision / 2
     of_sites, free = regulariser(method, c1, c2)
+    free += [each.numpy() for each in method.correction.last_layers()]
     decay = -c2 * sum(stats.norm(0, np.sqrt(c2 / (2 * c1))).logpdf(W).sum() for W in free)
-    parts = method.constants().values()
-    priors = -sum(stats.norm(p.centre, p.width).logpdf(p.constants).sum() for p in parts)
-    assert elbo == pytest.approx(2 * data_term + of_sites + decay + priors / INDEPENDENT, abs=1e-4)
+    prior = stats.multivariate_normal(cov=np.linalg.inv(method.constants.precision()))
+    of_constants = -prior.logpdf(method.mean.numpy()).sum() / program.independent
+    assert elbo == pytest.approx(2 * data_term + of_sites + decay + of_constants, abs=1e-4)
+
+
+def test_the_targets_of_a_row_have_their_joint_likelihood():
+    rng, is_there = np.random.default_rng(0), np.array([True, False, True, True])
+    root, error = rng.normal(size=(4, 4)), rng.normal(size=4) * is_there
+    given = error, root @ root.T, ~is_there, rng.uniform(0.5, 2, 4)
+    z, log_unit, _ = residuals._conditioned(*map(torch.tensor, given)).numpy()[is_there].T
+    joint = stats.multivariate_normal(cov=(root @ root.T)[is_there][:, is_there])
+    assert (stats.norm.logpdf(z) - log_unit).sum() == pytest.approx(joint.logpdf(error[is_there]))

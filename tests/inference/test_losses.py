@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from scipy.stats import multivariate_normal, t
+from scipy.stats import multivariate_normal
 
 import pbkn
 from pbkn.inference.program import losses
@@ -23,7 +23,7 @@ def rows():
 
 
 def nll(error, covariance, unit=UNIT):
-    return losses.gaussian_nll(error.nan_to_num(), error.isnan(), covariance, unit)[0]
+    return losses.gaussian_nll(error.nan_to_num(), error.isnan(), covariance, unit)
 
 
 def total(loss, error, covariance, beta):
@@ -35,10 +35,10 @@ def total(loss, error, covariance, beta):
     )
     method = SimpleNamespace(ss=SS, system=system_of(SS), scales=scales, m=4, n=1, sensors=())
     # The estimate carries the gradient, and the truth is NaN where it is missing.
-    targets = torch.nn.functional.pad(0 * error.detach(), (0, 1))
+    targets = 0 * error.detach()
     parts = {"x": -error.nan_to_num(), "covariance": covariance}
-    packed = losses.terms(method, losses.Objective(loss)).function(parts, targets)
-    found = losses.term_layout(method).unpack(packed.sum(0))
+    packed = losses.terms(method, loss).function(parts, targets)
+    found = losses.TERMS.unpack(packed.sum(0))
     return found["labels"] + beta * found["mismatch"]
 
 
@@ -76,16 +76,6 @@ def test_missing_values_and_singular_covariances_leave_gradients_finite(rows, lo
     value = total(loss, error + shift, covariance + scale, 0.5)
     gradients = torch.autograd.grad(value, (shift, scale), materialize_grads=True)
     assert all(part.isfinite().all() for part in (value, *gradients))
-
-
-def test_the_observations_term_is_students_t_up_to_a_constant():
-    rng = np.random.default_rng(2)
-    z, variances = rng.normal(0, 3, (9, 2)), rng.uniform(0.1, 5, (9, 2))
-    missing = torch.tensor([False, True])
-    found = losses.student_nll(torch.tensor(z), missing, torch.tensor(variances))
-    scale = np.sqrt(losses.T_SCALE_SQUARED * variances)
-    wanted = -t(losses.DEGREES, scale=scale).logpdf(z * np.sqrt(variances))[:, 0]
-    np.testing.assert_allclose(np.diff(found), np.diff(wanted))
 
 
 def test_nll_of_many_states():

@@ -3,7 +3,8 @@ import pyro
 import pytest
 import torch
 from pyro import poutine
-from pyro.infer import SVI, Predictive, TraceMeanField_ELBO
+from pyro.infer import SVI, Predictive, Trace_ELBO, TraceMeanField_ELBO
+from pyro.infer.autoguide import AutoDelta
 from pyro.nn import PyroModule
 from pyro.optim import Adam
 
@@ -11,8 +12,8 @@ import pbkn
 from tests.systems import quick_fit
 
 SITES = {
-    "mc_dropout": {"fold", "mask_first", "mask_hidden"},
-    "gaussian": {"fold", "weights_first", "weights_hidden", "weights_last"},
+    "mc_dropout": {"fold", "constants.all", "mask_first", "mask_hidden"},
+    "gaussian": {"fold", "constants.all", "weights_first", "weights_hidden", "weights_last"},
 }
 
 
@@ -112,3 +113,19 @@ def test_training_needs_a_bkn_filter_from_this_process(untrained, robot_filter, 
     for other in (pbkn.load(tmp_path / "filter"), robot_filter("ekf"), None):
         with pytest.raises(pbkn.PbknError, match="fitted in this process"):
             pbkn.Training(other, untrained[1])
+
+
+def test_vectorised_particles_work_and_a_foreign_guide_or_divergence_is_refused(untrained):
+    def trained(guide=None, rate=0.01, **settings):
+        training = pbkn.Training(*untrained, faults=False)
+        with pyro.get_param_store().scope(), torch.random.fork_rng():
+            own = guide(training.model) if guide else training.guide
+            svi = SVI(training.model, own, Adam({"lr": rate}), Trace_ELBO(**settings))
+            assert np.isfinite(svi.step(training.batch()))
+        return training
+
+    assert trained(num_particles=3, vectorize_particles=True).filter().method == "bkn"
+    with pytest.raises(pbkn.PbknError, match="guide of your own"):
+        trained(guide=AutoDelta).filter()
+    with pytest.raises(pbkn.PbknError, match="diverged"):
+        trained(rate=np.inf).filter()

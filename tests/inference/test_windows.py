@@ -5,10 +5,10 @@ import pytest
 
 import pbkn
 from pbkn.data.tracks import Tracks
-from pbkn.filters.ekf_tuned import TunedEKF
+from pbkn.filters import METHODS
 from pbkn.filters.measuring import measure
-from pbkn.inference.training.blackouts import Blackouts
-from pbkn.inference.training.folds import ByFold, hold_out
+from pbkn.inference.constants.targets import targets_of
+from pbkn.inference.training.folds import hold_out
 from pbkn.inference.training.windows import Windows
 from pbkn.stepping.method import Options
 from tests.statespace.robots import Drive
@@ -24,10 +24,10 @@ def numbered(*lengths):
 
 def test_windows_cover_every_row_and_go_on_from_the_one_before():
     tracks = numbered(450, 7, 130)
-    method = TunedEKF(SS, measure(SS, tracks), "mc_dropout", Options())
-    windows, seen = Windows(method, ByFold.of([tracks]), 0.0, seed=0), set()
+    method = METHODS["kalmannet1"](SS, measure(SS, tracks), "mc_dropout", Options())
+    windows, seen = Windows(method, [tracks], 100, seed=0), set()
     for _ in range(6):
-        batch = windows.next(20)
+        batch = windows.next()
         first, goes_on = batch.rows[:, 0], batch.continues
         np.testing.assert_array_equal(batch.carried[goes_on, 0], first[goes_on, 0] - 1)
         np.testing.assert_array_equal(first[:, 2] == 1, ~goes_on)  # the others are placed
@@ -56,13 +56,14 @@ def test_training_and_validation_share_no_label(lengths, whole):
     assert validation.labelled.all() == whole
 
 
-def test_blackouts_take_the_fixes_and_leave_the_wheels():
+@pytest.mark.parametrize("every", [1, 5])
+def test_without_truth_the_fixes_are_hidden_for_minutes_at_any_rate(every):
     ss = pbkn.rig("planar", {"gps": pbkn.sensors.gps(), "wheels": pbkn.sensors.wheels()})
-    drive = Drive(0, 120)
-    tracks = Tracks.of(ss, pbkn.read_table(drive.table(ss, drive.gps() | drive.wheels()), ss))
-    method = TunedEKF(ss, measure(ss, tracks), "mc_dropout", Options())
-    blackouts, rows = Blackouts(method, 0.3), np.zeros((200, 2000, 3))
-    hidden, _ = blackouts.drawn(np.zeros(200, int), 2000, np.random.default_rng(0))
-    blackouts.hide(rows, hidden)
-    # Blackouts that overlap take a little less than their share.
-    assert np.isnan(rows).mean((0, 1)) == pytest.approx([0.25, 0.25, 0], abs=0.03)
+    drive = Drive(0, 900)
+    data = pbkn.read_table(drive.table(ss, drive.gps() | drive.wheels()), ss).drop_vars("truth")
+    tracks = Tracks.joined([Tracks.of(ss, data.isel(step=slice(None, None, every)))])
+    method = METHODS["ekf_tuned"](ss, measure(ss, tracks), "mc_dropout", Options())
+    zeros = np.zeros(len(tracks.rows), int)
+    rows = targets_of(method, tracks, zeros, zeros == 0, zeros).tracks.rows
+    assert np.isfinite(rows[:, 2]).mean() == pytest.approx(np.isfinite(tracks.rows[:, 2]).mean())
+    assert 60 < np.diff(rows[:, 3].cumsum()[np.isfinite(rows[:, 0])]).max() < 160

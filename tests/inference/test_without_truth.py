@@ -1,5 +1,7 @@
 """`fit` with a stated accuracy."""
 
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -25,7 +27,7 @@ def coverage(found, data):
 
 @pytest.fixture(
     scope="module",
-    params=[("bkn", "mc_dropout"), ("bkn", "gaussian"), ("ekf_tuned", "mc_dropout")],
+    params=[("bkn", "gaussian"), ("ekf_robust", "mc_dropout"), ("ekf_tuned", "mc_dropout")],
     ids="-".join,
 )
 def filt(request):
@@ -52,10 +54,10 @@ def test_it_says_what_its_error_bars_rest_on_and_keeps_that(filt, tmp_path):
     xr.testing.assert_identical(loaded.smooth(data), filt.smooth(data))
 
 
-@pytest.mark.parametrize("method", ["bkn", "ekf_tuned"])
+@pytest.mark.parametrize("method", ["ekf_robust", "ekf_tuned"])
 def test_an_error_that_no_innovation_shows_is_in_the_error_bars(method):
     training, data = logs(0, drift=1.8).drop_vars("truth"), logs(1, drift=1.8)
-    found = quick_fit(SS, training, 100, method=method, folds=1, accuracy={"x": 2}).predict(data)
+    found = quick_fit(SS, training, 100, method=method, accuracy={"x": 2}).predict(data)
     assert 0.88 < coverage(found, data) < 0.995
 
 
@@ -78,9 +80,7 @@ def test_recordings_with_and_without_truth_mix(accuracy):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({}, r"no ground truth.*true_x.*accuracy=\{'x': \.\.\.\}"),
-        ({"accuracy": {}}, "no ground truth"),
-        ({"method": "rkn"}, "with bkn or ekf_tuned"),
+        ({"method": "rkn"}, "no ground truth.*true_x.*bkn, ekf_robust or ekf_tuned"),
         ({"method": "rkn", "accuracy": {"x": 1}}, "accuracy is for the methods"),
         ({"accuracy": 2.0}, "must map observations"),
         ({"accuracy": {"vx": 2.0}}, "'vx'"),
@@ -92,7 +92,7 @@ def test_bad_arguments(settings, message):
         pbkn.fit(SS, logs(0).drop_vars("truth"), **settings)
 
 
-@pytest.mark.parametrize("method", ["bkn", "ekf_tuned"])
+@pytest.mark.parametrize("method", ["ekf_robust", "ekf_tuned"])
 def test_the_accuracy_holds_beside_a_bias_that_only_another_channel_reads(method):
     motion = torch.tensor([[1.0, 1, 0], [0, 1, 0], [0, 0, 1]]).double()
     ss = pbkn.StateSpace(
@@ -122,3 +122,11 @@ def test_validation_data_needs_no_truth_either():
     filt = quick_fit(SS, data, accuracy={"x": 2}, validation=held_out)
     assert np.isfinite(filt.history.validation_loss.dropna("step")).all()
     assert 0.88 < coverage(filt.predict(logs(1)), logs(1)) < 0.995
+
+
+@pytest.mark.parametrize(("R", "said"), [(4.0, r"\(x 2\)"), (None, "errors as white")])
+def test_with_no_accuracy_it_takes_the_models_R_or_else_white_errors(R, said):
+    ss, data = pbkn.models.constant_velocity(["x"], R=R), logs(1)
+    filt = pbkn.fit(ss, logs(0).drop_vars("truth"), method="ekf_robust", progress=False)
+    assert re.search(said, (found := filt.predict(data)).accuracy_note)
+    assert 0.92 < coverage(found, data) < 0.99

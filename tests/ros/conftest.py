@@ -32,6 +32,7 @@ class Peer:
         self.executor = rclpy.executors.SingleThreadedExecutor()
         self.executor.add_node(self.node)
         self.heard, self.publishers, self.codes = defaultdict(list), {}, []
+        self.threads = []
 
     def start(self, *arguments, outputs=OUTPUTS):
         def run():
@@ -41,6 +42,7 @@ class Peer:
 
         self.thread = threading.Thread(target=run, daemon=True)
         self.thread.start()
+        self.threads.append(self.thread)
         for topic, kind in outputs.items():
             self.node.create_subscription(type_of(kind), topic, self.heard[topic].append, 5000)
         self.wait(lambda: self.codes or self.heard["/diagnostics"])
@@ -96,6 +98,7 @@ def peer(capfd):
     yield (own := Peer(rclpy))
     was_running = own.thread.is_alive()
     rclpy.shutdown()
-    own.thread.join(10)
+    for thread in own.threads:
+        thread.join(10)
     assert "Traceback" not in capfd.readouterr().err
-    assert own.codes == [0 if was_running else 1]
+    assert own.codes == [0 if was_running else 1] * len(own.threads)

@@ -30,5 +30,5 @@ def fitted(bag):
     ss = pbkn.models.odometry(dt=0.1)
     data = pbkn.read_table(bag, ss, columns=COLUMNS)
     stated = {"x": 0.2, "y": 0.2}
-    filt = pbkn.fit(ss, data, method="ekf_tuned", accuracy=stated, steps=2, progress=False)
+    filt = pbkn.fit(ss, data, method="ekf_tuned", accuracy=stated, progress=False)
     return filt._with(columns=COLUMNS)

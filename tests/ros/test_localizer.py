@@ -7,7 +7,7 @@ from rosbags.typesys import Stores, get_typestore
 from scipy.spatial.transform import Rotation
 
 import pbkn
-from pbkn.data.poses import Pose
+from pbkn.data.poses import PoseStates
 from pbkn.data.tables.naming import Naming
 from pbkn.data.tables.request import Request
 from pbkn.ros.health import Health
@@ -107,9 +107,17 @@ def test_it_waits_for_an_input_and_keeps_little_through_an_outage(filt):
     fed(own, [each for each in drive if START + 15 <= each[2] < START + 114])
     assert [own.health[n].state(own.clock.now)[0] for n in ("gps", "wheels")] == ["silent", "sound"]
     assert len(own._replay._samples["u_speed"].times) < 20 * 75
-    assert len(own._replay._checkpoints) < 10 * 12
+    assert len(own._replay._checkpoints.items) < 10 * 12
     last = fed(own, [each for each in drive if each[2] >= START + 114])[-1].result.estimate
     assert_allclose(last[:2], 10 * np.array([np.sin(12), 1 - np.cos(12)]), atol=1)
+
+
+def test_a_pose_that_is_set_needs_no_fix_to_go_on_from(filt):
+    own = localizer(filt)
+    fed(own, DRIVE[:60])
+    own.set_pose(np.array([70.0, 0, 0]), np.array([0.0, 0, 0, 1]))
+    wheels = [each for each in DRIVE[60:300] if each[0] == "/odom"][:21]
+    assert_allclose(fed(own, wheels)[-1].result.estimate[:2], [69, 0], atol=0.1)
 
 
 def test_it_coasts_only_on_the_stamps_own_clock(filt):
@@ -151,7 +159,7 @@ def test_covariances_are_those_of_draws_in_the_worlds_and_the_bodys_frame():
         def forecast(self, *_, **__):
             return self
 
-    motion = motion_of(ss, Pose.of(ss, {}), Checkpoint(0.0, Result(), Result(), None, True))
+    motion = motion_of(ss, PoseStates.of(ss, {}), Checkpoint(0.0, Result(), Result(), None, True))
     in_body = turns.inv().apply(draws[:, 3:6])
     assert_allclose(motion.twist[:3], in_body.mean(axis=0), atol=5e-3)
     assert_allclose(motion.twist_covariance[:3, :3], np.cov(in_body.T), atol=2e-5)

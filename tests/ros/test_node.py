@@ -15,7 +15,7 @@ from tests.data.logs.writers import EAST, LATITUDE, LONGITUDE, NORTH, START, sta
 from tests.ros import rover
 from tests.ros.conftest import OUTPUTS, type_of
 
-DRIVE = rover.messages(10)
+DRIVE, POSE = rover.messages(10), "geometry_msgs/msg/PoseWithCovarianceStamped"
 
 
 @pytest.fixture
@@ -26,8 +26,8 @@ def saved(peer, tmp_path_factory):
     return folder / "filter"
 
 
-def positions(peer):
-    poses = {peer.time_of(m): m.pose.pose.position for m in peer.heard["/odometry/filtered"]}
+def positions(peer, topic="/odometry/filtered"):
+    poses = {peer.time_of(m): m.pose.pose.position for m in peer.heard[topic]}
     return np.array([[at, each.x, each.y] for at, each in poses.items()])
 
 
@@ -113,10 +113,12 @@ def test_the_transform_leaves_odom_to_whoever_gives_it(peer, saved, monkeypatch,
         TransformListener=lambda buffer, node: None,
     )
     monkeypatch.setitem(sys.modules, "tf2_ros", tf2)
-    peer.start(saved, "--ros-args", "-p", f"world_frame:={world}")
+    peer.start(
+        saved, "--ros-args", "-p", f"world_frame:={world}", "-p", "transform_time_offset:=0.5"
+    )
     peer.send(DRIVE)
     pose = peer.reached(DRIVE[-1][2]).pose.pose
-    peer.wait(lambda: sent and peer.time_of(sent[-1]) > DRIVE[-1][2] - 1e-6)
+    peer.wait(lambda: sent and peer.time_of(sent[-1]) > DRIVE[-1][2] + 0.5 - 1e-6)
     shift, q = sent[-1].transform.translation, sent[-1].transform.rotation
     place, facing = complex(shift.x, shift.y), complex(q.w, q.z) ** 2
     if world == "map":
@@ -125,6 +127,114 @@ def test_the_transform_leaves_odom_to_whoever_gives_it(peer, saved, monkeypatch,
     assert frames == (world, "odom" if world == "map" else "base_link")
     assert place == pytest.approx(complex(pose.position.x, pose.position.y))
     assert facing == pytest.approx(complex(pose.orientation.w, pose.orientation.z) ** 2)
+
+
+def test_odom_never_jumps_though_the_fixes_and_the_clock_do(peer, saved):
+    peer.start(saved, "--ros-args", "-p", "world_frame:=odom")
+    leapt = [(*m[:3], m[3] | {"latitude": m[3].get("latitude", 0) + 50 / NORTH}) for m in DRIVE]
+    leapt = [
+        b if b[0] == "/fix" and b[2] > START + 4 else a for a, b in zip(DRIVE, leapt, strict=True)
+    ]
+    for drive in (leapt, rover.messages(3, START - 100)):
+        peer.send(drive)
+        peer.reached(drive[-1][2])
+    assert np.abs(np.diff(positions(peer)[:, 1:], axis=0)).max() < 0.5
+
+
+@pytest.mark.parametrize("topic", ["/set_pose", "/initialpose"])
+def test_the_pose_can_be_set(peer, saved, topic):
+    peer.start(saved)
+    peer.send(DRIVE[:60])
+    peer.reached(max(each[2] for each in DRIVE[:60]))
+    pose = {"header.frame_id": "map", "pose.pose.position.x": 70.0, "pose.pose.orientation.z": 1.0}
+    peer.send([(topic, POSE, 0, pose | {"pose.pose.orientation.w": 0.0})])
+    time.sleep(0.3)
+    peer.send(wheels := [each for each in DRIVE[60:82] if each[0] == "/odom"])
+    assert peer.reached(wheels[-1][2]).pose.pose.position.x == pytest.approx(69, abs=0.2)
+
+
+def test_robot_localizations_services(peer, saved, monkeypatch):
+    """Its types have no wheel, so stand-ins take the services."""
+    from rclpy.node import Node
+
+    offered, create = {}, Node.create_service
+
+    def offer(node, kind, name, answer, **more):
+        return (
+            offered.update({name: answer})
+            if kind is None
+            else create(node, kind, name, answer, **more)
+        )
+
+    kinds = SimpleNamespace(SetPose=None, FromLL=None, ToLL=None)
+    monkeypatch.setitem(sys.modules, "robot_localization.srv", kinds)
+    monkeypatch.setattr(Node, "create_service", offer)
+    peer.start(saved, "--origin", f"{LATITUDE},{LONGITUDE},200")
+    peer.send(DRIVE[:30])
+    peer.reached(max(each[2] for each in DRIVE[:30]))
+    assert offered.keys() == {"set_pose", "fromLL", "toLL"}
+    place = SimpleNamespace(latitude=LATITUDE + 30 / NORTH, longitude=LONGITUDE, altitude=0.0)
+    point = offered["fromLL"](
+        SimpleNamespace(ll_point=place), SimpleNamespace(map_point=SimpleNamespace())
+    )
+    assert_allclose([point.map_point.x, point.map_point.y], [0, 30], atol=0.01)
+    back = offered["toLL"](point, SimpleNamespace(ll_point=SimpleNamespace())).ll_point
+    assert back.latitude == pytest.approx(place.latitude, abs=1e-8)
+
+
+def test_a_latched_fix_is_heard(peer, saved):
+    from rclpy.qos import DurabilityPolicy, QoSProfile
+
+    quality = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+    fix = type_of(rover.FIX)(latitude=LATITUDE + 40 / NORTH, longitude=LONGITUDE, altitude=200.0)
+    fix.header.stamp.sec, fix.status.status = START - 600, 0
+    peer.node.create_publisher(type(fix), "/fix", quality).publish(fix)
+    peer.start(saved, "--origin", f"{LATITUDE},{LONGITUDE},200")
+    time.sleep(0.5)
+    peer.send(wheels := [each for each in DRIVE[:20] if each[0] == "/odom"])
+    assert peer.reached(wheels[-1][2]).pose.pose.position.y == pytest.approx(40, abs=1.5)
+
+
+def test_the_two_filters_of_nav2(peer, recordings, tmp_path):
+    """One for odom from the wheels alone, and one for the map with AMCL's pose."""
+    from rclpy.serialization import deserialize_message
+
+    bag, kinds = recordings.parent / "logs" / "ros2_turtlebot_nav2_sim.mcap", pbkn.sensors
+    wheels = {"wheels": kinds.wheels(source="/odom", turn_rate=True)}
+    rigs = {"odom": wheels, "map": wheels | {"amcl": kinds.pose(source="/amcl_pose")}}
+    for name, own in rigs.items():
+        data = pbkn.read_table(bag, ss := pbkn.rig("planar", own))
+        pbkn.fit(ss, data, method="ekf_robust", progress=False).save(tmp_path / name)
+        renamed = "-r", f"__node:={name}", "-r", f"odometry/filtered:=/{name}/filtered"
+        peer.heard["/diagnostics"].clear()
+        peer.start(
+            tmp_path / name,
+            "--ros-args",
+            *renamed,
+            outputs=OUTPUTS | {f"/{name}/filtered": rover.ODOMETRY},
+        )
+    with AnyReader([bag]) as reader:
+        wanted = [each for each in reader.connections if each.topic in ("/odom", "/amcl_pose")]
+        sent = [
+            (c.topic, deserialize_message(bytes(m), type_of(c.msgtype)))
+            for c, _, m in reader.messages(wanted)
+        ]
+    peer.connect({each.topic: each.msgtype for each in wanted})
+    peer.wait(lambda: peer.publishers["/odom"].get_subscription_count() == 2)
+    for topic, message in (sent := sorted(sent, key=lambda each: peer.time_of(each[1]))):
+        peer.publishers[topic].publish(message)
+    local, on_map = (peer.reached(peer.time_of(sent[-1][1]), f"/{name}/filtered") for name in rigs)
+    assert (local.header.frame_id, on_map.header.frame_id) == ("odom", "map")
+    amcl = [message for topic, message in sent if topic == "/amcl_pose"][-1]
+    nearest = min(
+        peer.heard["/map/filtered"], key=lambda m: abs(peer.time_of(m) - peer.time_of(amcl))
+    )
+    ours, theirs = nearest.pose.pose.position, amcl.pose.pose.position
+    assert np.hypot(ours.x - theirs.x, ours.y - theirs.y) < 0.2
+    path = positions(peer, "/odom/filtered")
+    steps = np.diff(path, axis=0)
+    speeds = np.hypot(steps[:, 1], steps[:, 2]) / steps[:, 0]
+    assert speeds.max() < 0.6 and np.ptp(path[:, 1:]) > 1  # the wheels never pass 0.5 m/s
 
 
 def test_the_husky_bag_gives_predicts_estimates(peer, recordings, tmp_path):

@@ -56,7 +56,7 @@ def test_smoothing_ends_as_filtering_does_and_gains_before(robot_filter, robot_d
 
 @pytest.mark.parametrize("method", OTHERS)
 def test_other_methods_say_that_they_cannot_smooth(robot_filter, robot_data, method):
-    with pytest.raises(pbkn.PbknError, match=r"cannot smooth.*bkn, ekf_tuned or ekf"):
+    with pytest.raises(pbkn.PbknError, match=r"cannot smooth.*bkn, ekf_robust, ekf_tuned or ekf"):
         robot_filter(method).smooth(robot_data)
 
 

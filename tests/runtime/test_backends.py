@@ -24,7 +24,7 @@ def test_the_kernel_equals_torch(robot_filter, which, seed, members, steps):
     found = (
         filt.predict(data, members=members, seed=seed, backend=b) for b in ("compiled", "torch")
     )
-    assert_same(*found)
+    assert_same(*found, tolerance=1e-7)
 
 
 @pytest.mark.parametrize("which", KERNELS, ids="-".join)

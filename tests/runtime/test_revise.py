@@ -90,7 +90,7 @@ def test_the_rows_that_are_kept_follow_the_memory():
     ss = pbkn.models.constant_velocity(["x"], Q=0.1, R=1.0)
     filt = pbkn.fit(ss, pbkn.simulate(ss, trajectories=2, steps=5), method="ekf")
     tracker, _ = run(filt, [{"y": 0.0}] * 200, memory=3.0)
-    assert len(tracker._memory.past) == 4
+    assert len(tracker._memory.past.items) == 4
     assert tracker.revise(5.0, age=3.0).estimate[0] > 0
     with pytest.raises(pbkn.PbknError, match="memory"):
         filt.stream(memory=-1.0)

@@ -6,6 +6,7 @@ import scipy.linalg
 import torch
 
 import pbkn
+from pbkn.common.outline import roles
 from pbkn.filters.moments import Mixture
 from pbkn.statespace.geometry import Geometry
 from pbkn.statespace.model import system_of
@@ -60,8 +61,7 @@ def test_kinematic_models_are_exact(order):
 
 def test_a_mean_across_the_cut_does_not_jump():
     values = torch.tensor([[3.1, 3.1], [-3.0, -3.0]]).double()
-    counts, is_first = torch.tensor([[True], [True]]), torch.tensor([[True], [False]])
-    mixture = Mixture(counts, is_first, lambda each: each.sum(0, keepdim=True))
+    mixture = Mixture.of(values, 1.0, torch.tensor(roles(2)), lambda own: own.sum(0, keepdim=True))
     mean, deviations = mixture.centred(Geometry(["turn", "x"], angles=["turn"]), values)
     deviations /= np.sqrt(2)  # they are scaled for the sample variance
     np.testing.assert_allclose(mean[0], [0.05 - np.pi, 0.05], atol=1e-6)
@@ -100,7 +100,9 @@ def test_other_ways_of_writing_f_give_the_same_filter(f):
     found, wanted = (quick_fit(ss, data, method="ekf_tuned") for ss in models)
     backend = "auto" if f is _in_numpy else "compiled"
     estimates = found.predict(data, backend=backend).estimate
-    np.testing.assert_allclose(estimates, wanted.predict(data).estimate, rtol=0, atol=1e-3)
+    # Without autograd, the fit takes differences of differences, 5,000 km from the origin.
+    slack = 0.03 if f is _in_numpy else 1e-3
+    np.testing.assert_allclose(estimates, wanted.predict(data).estimate, rtol=0, atol=slack)
 
 
 def test_a_model_is_fixed_and_can_be_pickled():

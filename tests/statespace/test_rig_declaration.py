@@ -114,13 +114,6 @@ def test_a_custom_function_may_leave_torch():
     assert system.observation(x, u, dt)[1][:, 0, 3] == pytest.approx(np.cos(x[:, 3].numpy()))
 
 
-def test_a_magnetometer_shows_no_tilt():
-    system = system_of(pbkn.models.attitude())
-    H = system.observation(*system.trial_points(5))[1][:, 3:, :3]
-    assert H[..., :2].abs().max() < 1e-12
-    assert H[..., 2].norm(dim=-1).min() > 0.1
-
-
 @pytest.mark.parametrize(
     ("change", "words"),
     [

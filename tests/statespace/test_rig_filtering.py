@@ -12,11 +12,9 @@ from pbkn import sensors
 from studies.support import handheld
 from tests.statespace.robots import Drive
 
-OBLIQUE, ARM, HEADINGS = (
-    np.radians([100, 20, -130]),
-    (1.0, -0.5, 1.0),
-    np.radians([0, 100, 180, 250]),
-)
+OBLIQUE = np.radians([100, 20, -130])
+ARM = (1.0, -0.5, 1.0)
+HEADINGS = np.radians([0, 100, 180, 250])
 ANCHORS = [[-30, -30, 3], [40, -20, 6], [30, 50, 2], [-40, 40, 8]]
 
 
@@ -30,7 +28,7 @@ def run(motion, own, columns, **how):
     drives = [Drive(seed, 50, heading=heading, **how) for seed, heading in enumerate(HEADINGS)]
     data = pbkn.read_table(pd.concat(each.table(ss, columns(each)) for each in drives), ss)
     filt = untrained(ss, data.drop_vars("truth").isel(trajectory=[0]))
-    return filt, data, filt.predict(data, members=1)
+    return filt, data, filt.predict(data, members=4)
 
 
 def errors(data, found):
@@ -62,7 +60,7 @@ def test_a_rover_finds_any_heading_holds_it_while_parked_and_stands_alone(tmp_pa
     for model in (None, pbkn.rig("planar", own, dt=0.05)):
         loaded = pbkn.load(tmp_path / "robot", model)
         np.testing.assert_allclose(
-            loaded.predict(data, members=1).estimate, found.estimate, atol=1e-8
+            loaded.predict(data, members=4).estimate, found.estimate, atol=1e-8
         )
         assert float(re.search("imu: roll (.*?)°", str(loaded))[1]) == pytest.approx(100, abs=1)
 
@@ -85,7 +83,7 @@ def test_a_car_finds_any_heading_with_any_mounting():
     metres, degrees = errors(data, found)
     assert metres < 0.4
     assert degrees < 4
-    tracker, one = filt.stream(members=1), data.isel(trajectory=0)
+    tracker, one = filt.stream(members=4), data.isel(trajectory=0)
     for y, u in zip(one.observed.values[:30, :3], one.controls.values[:30], strict=True):
         step = tracker.step(y, controls=u)
     np.testing.assert_allclose(step.estimate, found.estimate[0, 29], atol=1e-6)
@@ -135,7 +133,14 @@ def spells():
 
 
 @pytest.mark.parametrize("case", handheld.CASES)
-def test_attitude_comes_through_a_spell(spells, case):
-    ours, theirs, claimed = spells[case]
-    assert ours[-1] < max(theirs[-1], 2.0)
+def test_attitude_comes_back_after_a_spell(spells, case):
+    ours, theirs, _ = spells[case]
+    is_lasting = case.endswith("indoors") or case.startswith("gyroscope")
+    limit = ours[0] / 2 if case.endswith("metal") else 10.0 if is_lasting else 2.0
+    assert ours[-1] < max(theirs[-1], limit)
+
+
+@pytest.mark.parametrize("case", [*list(handheld.CASES)[:4], "slow turn"])
+def test_its_error_bars_hold_while_its_sensors_are_sound(spells, case):
+    ours, _, claimed = spells[case]
     assert np.mean(ours < 3 * claimed) > 0.9

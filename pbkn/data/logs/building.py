@@ -27,6 +27,7 @@ _LATE_START, _SILENCE = (1.0, 2), (5.0, 50)
 def build_from_streams(recording: Recording, request: Request) -> Table:
     found = _located(recording, request)
     _check_frames(recording, found)
+    recording.align_clocks({found[name][0]: None for name in request.required})
     fixes = (
         recording.first_fix(place[0]) for place in found.values() if recording.is_local(*place)
     )

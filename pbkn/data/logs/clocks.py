@@ -1,6 +1,9 @@
-"""Warnings about a stream whose clock cannot be right."""
+"""A stream whose clock cannot be right."""
+
+from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 
 from pbkn.common.errors import warn
 from pbkn.data.tables.plausibility import restart
@@ -8,6 +11,33 @@ from pbkn.data.values import Floats
 
 _LEAST_CLASHES = 3
 _STRAY = 600.0, 100  # one stamp this far from both neighbours: seconds, and usual steps
+
+# Seconds by which a stream's stamps may lead those of the others, or lag them, at the same time of
+# receipt. A late message is common, and one from the future is not.
+MOST_LEAD, MOST_LAG = 1.5, 5.0
+
+
+def clock_offsets(frames: Mapping[str, pd.DataFrame]) -> dict[str, float]:
+    """The streams of a bag that another clock has stamped, and by how much that is ahead."""
+    received = {name: own["receive_time"].to_numpy() for name, own in frames.items()}
+    leads = {name: own["time"].to_numpy() - received[name] for name, own in frames.items()}
+    if len(leads) < 2:
+        return {}
+    # The one to go by keeps the recorder's time, if any does, and is the busiest.
+    main = max(leads, key=lambda name: (abs(np.median(leads[name])) < MOST_LEAD, len(leads[name])))
+    order, found = np.argsort(received[main]), {}
+    for name, lead in leads.items():
+        apart = lead - np.interp(received[name], received[main][order], leads[main][order])
+        low, offset, high = np.quantile(apart, [0.1, 0.5, 0.9])
+        if not -MOST_LAG < offset < MOST_LEAD and high - low < MOST_LEAD:
+            found[name] = float(offset)
+            side = "ahead of" if offset > 0 else "behind"
+            warn(
+                f"The stamps of {name!r} are {abs(offset):,.1f} s {side} "
+                f"those of {main!r} at the same time of receipt, so another clock sets them. They "
+                "were moved by that much. To keep them as they are, map time to 'time'."
+            )
+    return found
 
 
 def check_clock(stream: str, time: Floats, values: Floats) -> None:

@@ -5,6 +5,7 @@ import io
 import os
 import re
 import tempfile
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -18,7 +19,8 @@ from pbkn.data.compression import GZIP, ZSTD, ZSTD_MODULE
 from pbkn.data.logs import gpx, nmea, px4, trajectories
 from pbkn.data.logs.log import Log, Wanted
 from pbkn.data.logs.ros.bags import STORAGES, read_bag
-from pbkn.data.tables.decoding import declared_encoding
+from pbkn.data.logs.sensors import read_sensor
+from pbkn.data.tables.decoding import unicode_encoding
 from pbkn.data.tables.sources import content_of, unpacking
 
 _HEAD_BYTES = 2**16
@@ -70,6 +72,10 @@ def open_log(source: PathLike, kind: str, wanted: Wanted) -> Log:
             return nmea.read_nmea(name, text)
         layout = trajectories.layout_of(first_lines(source))
         assert layout is not None
+        if not layout.columns:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".*read as Unix time in nanoseconds")  # EuRoC's
+                return trajectories.as_euroc(read_sensor(name, source, None))
         return trajectories.read_trajectory(name, text, layout)
 
 
@@ -144,5 +150,5 @@ def _unpacked(path: Path) -> Iterator[Path]:
 
 def decoded(content: bytes) -> str:
     """Only ASCII matters in these formats, and a damaged byte spoils no more than its line."""
-    text = content.decode(declared_encoding(content) or "utf-8", "replace")
+    text = content.decode(unicode_encoding(content), "replace")
     return re.sub("[\x0b\x0c\x1c-\x1e\x85\u2028\u2029]", "?", text.replace("\ufeff", ""))

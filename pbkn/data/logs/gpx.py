@@ -29,7 +29,7 @@ _TEXT = ("name", "cmt", "desc", "src", "sym", "type", "text")
 _DIFFERENTIAL = 2  # as NMEA numbers the kinds of fix
 
 
-class Point(NamedTuple):
+class TrackPoint(NamedTuple):
     attributes: tuple[int, int]  # where in the text its latitude and longitude stand
     values: dict[str, float]
 
@@ -58,13 +58,13 @@ def read_gpx(source: str, text: str) -> Log:
     return Log(source, "GPX", {"fix": fields.stream(own["time"], known, own)})
 
 
-def points(source: str, text: str) -> list[Point]:
+def points(source: str, text: str) -> list[TrackPoint]:
     """The whole points of the tracks in the file's order; without any, those of the routes."""
     parser = import_extra("gpxpy.gpxfield", "logs", f"Reading the GPX file {source}")
-    found: dict[str, list[Point]] = {"trkpt": [], "rtept": []}
+    found: dict[str, list[TrackPoint]] = {"trkpt": [], "rtept": []}
     for match, place in _whole_points(text):
         values = _values(parser, match["attributes"], match["body"] or "")
-        found[match["kind"]].append(Point(match.span("attributes"), values | place))
+        found[match["kind"]].append(TrackPoint(match.span("attributes"), values | place))
     return found["trkpt"] or found["rtept"]
 
 

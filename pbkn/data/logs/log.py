@@ -24,6 +24,7 @@ class Log:
     format: str
     streams: dict[str, pd.DataFrame] = field(default_factory=dict)  # in the file's order
     kinds: dict[str, str] = field(default_factory=dict)  # message types, of undecoded streams too
+    frames: dict[str, tuple[str, str]] = field(default_factory=dict)  # frame_id, child_frame_id
     unread: dict[str, str] = field(default_factory=dict)  # why a stream is not in `streams`
     faults: dict[str, PbknError] = field(default_factory=dict)  # of a table's other columns
     losses: list[str] = field(default_factory=list)  # why columns of numbers are among those

@@ -18,6 +18,7 @@ from pbkn.data.logs.dating import DAY, dated
 from pbkn.data.logs.log import Log, warn_of_damage
 
 SENTENCE = re.compile(r"[$!]([A-Z][A-Z0-9]{3,7},[^$!*\0-\x1f]*)(?:\*([0-9A-Fa-f]{2}))?")
+_TAG_BLOCK = re.compile(r"\\[^\\$!]*\*[0-9A-Fa-f]{2}\\")  # of NMEA 4.10, with its own checksum
 _POSITIONS = ("RMC", "GGA", "GNS", "GLL")  # in order of preference
 _LEAST_CELLS = {"RMC": 12, "GGA": 15, "GNS": 13, "GLL": 7, "GST": 9, "ZDA": 5}
 _REAL_FIXES = (1, 2, 3, 4, 5, 9)  # of GGA's qualities; 6 to 8 are estimated, typed and simulated
@@ -106,7 +107,7 @@ def _sentences(lines: list[str], damaged: list[int]) -> Iterator[tuple[int, str]
     for number, line in enumerate(lines, start=1):
         if not _is_content(line):
             continue
-        found = SENTENCE.findall(line)
+        found = SENTENCE.findall(line := _TAG_BLOCK.sub("", line))
         whole = [
             body
             for body, stated in found

@@ -1,7 +1,7 @@
 """One recording, perhaps in several files, and the field that each ``stream:field`` names."""
 
 import os
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Collection, Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 from pbkn.common.errors import PbknError, warn
 from pbkn.data.geodetic import LOCAL, Origin
 from pbkn.data.logs import fields
-from pbkn.data.logs.clocks import check_clock
+from pbkn.data.logs.clocks import check_clock, clock_offsets
 from pbkn.data.logs.formats import format_of
 from pbkn.data.logs.log import Log, has_fixes, is_in_namespace, with_local
 from pbkn.data.logs.reading import any_log, nearest, no_such_stream
@@ -30,6 +30,7 @@ class Recording:
     clock: str | None  # the mapping's entry for the time
     logs: list[Log] = field(default_factory=list)
     places: dict[str, tuple[Log, str]] = field(default_factory=dict)  # by each name of a stream
+    offsets: dict[str, float] = field(default_factory=dict)  # of the streams' clocks
     _ordered: dict[str, tuple[Any, Any]] = field(default_factory=dict)
 
     @classmethod
@@ -138,12 +139,20 @@ class Recording:
     def first_fix(self, stream: str) -> Origin | None:
         return self.places[stream][0].first_fix()
 
+    def align_clocks(self, streams: Collection[str]) -> None:
+        """Among the streams of each bag, unless the user has said which time to take."""
+        for log in self.logs if self.clock is None else ():
+            own = {name: self.frame(name) for name in streams if self.places[name][0] is log}
+            self.offsets |= clock_offsets({k: v for k, v in own.items() if log.frames})
+
     def stamps(self, stream: str) -> Floats:
         """In the file's order."""
         where, _, clock = (self.clock or "").rpartition(":")
         is_own = self.places[stream][0].format != "table" and where in ("", stream)
         frame = self.frame(stream)
-        return frame[clock if is_own and clock in frame else "time"].to_numpy()
+        return frame[clock if is_own and clock in frame else "time"].to_numpy() - self.offsets.get(
+            stream, 0.0
+        )
 
     def has_value(self, stream: str, name: str) -> bool:
         frame, name = self.frame(stream), "latitude" if self.is_local(stream, name) else name

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,28 +26,28 @@ _UNITS = {"mm": 1e-3, "cm": 1e-2, "deg": np.pi / 180, "°": np.pi / 180, "g": 9.
 _UNIT_LENGTH = 0.05  # how far from 1 the length of a quaternion with few digits may be
 
 
-class Layout(NamedTuple):
+class Columns(NamedTuple):
     format: str
-    columns: tuple[str, ...]
+    columns: tuple[str, ...]  # none where it must be read as a table
     header: tuple[str, ...] = ()  # the file's own names, with their units
     unit: float | None = None  # of the time, in seconds, if the file states it
 
 
-def layout_of(lines: list[str]) -> Layout | None:
+def layout_of(lines: list[str]) -> Columns | None:
     """Judged by a file's first lines; None if they are not those of a trajectory."""
     parsed = [_numbers(line) for line in lines]
     rows = [row for row in parsed if row]
     above = lines[: parsed.index(rows[0])] if rows else lines
     unit = _stated_unit(above)
     for line in reversed(above):
-        names = tuple(name.strip(' "') for name in re.split("[,;\t]", line.lstrip("#% ")))
+        names = tuple(name.strip(' "#') for name in re.split("[,;\t]", line.lstrip("#% ")))
         names = tuple(filter(None, names))
         if sum(bool(_EUROC_NAME.fullmatch(_bare(name))) for name in names) >= 3:
             columns = tuple(map(_standard_name, names))
-            is_plain = "time" in columns and set(columns) <= {*_EUROC, *_EUROC_IMU}
-            # Numbers as a spreadsheet formats them are left to the reader of tables.
+            # Further columns, and numbers as a spreadsheet formats them, need the reader of tables.
+            is_plain = set(columns) <= {*_EUROC, *_EUROC_IMU}
             is_plain &= any(len(row) == len(columns) for row in rows)
-            return Layout("EuRoC", columns, names, unit) if is_plain else None
+            return Columns("EuRoC", columns * is_plain, names, unit) if "time" in columns else None
     if not rows:
         return None
     width = Counter(map(len, rows)).most_common(1)[0][0]
@@ -58,12 +59,12 @@ def layout_of(lines: list[str]) -> Layout | None:
         words = re.sub(r'[\s,;"]+', " ", re.sub(r"[\[(].*?[\])]", "", line.lstrip("#% "))).strip()
         if _POSE_HEADER.fullmatch(words) and (line.startswith(("#", "%")) or " tx " in words):
             columns = _EUROC[:8] if words.split()[4].endswith(("w", "0")) else _TUM
-            return Layout("TUM", columns, unit=unit)
+            return Columns("TUM", columns, unit=unit)
         if len(words.split()) == width and not line.startswith(("#", "%")):
             return None  # a table with a header of its own
     in_nanoseconds = re.match(r"\d{16,},", lines[len(above)])
     name, columns = ("EuRoC", _EUROC[:width]) if width > 8 or in_nanoseconds else ("TUM", _TUM)
-    return Layout(name, columns, unit=unit)
+    return Columns(name, columns, unit=unit)
 
 
 def _stated_unit(above: list[str]) -> float | None:
@@ -107,7 +108,7 @@ def _numbers(line: str) -> list[float]:
         return []
 
 
-def read_trajectory(source: str, text: str, layout: Layout) -> Log:
+def read_trajectory(source: str, text: str, layout: Columns) -> Log:
     lines, width = text.splitlines(), len(layout.columns)
     clock = layout.columns.index("time")
     rows: list[list[float]] = []
@@ -134,7 +135,15 @@ def read_trajectory(source: str, text: str, layout: Layout) -> Log:
     return Log(source, layout.format, {"imu" if "gx" in known else "pose": frame})
 
 
-def _seconds(source: str, time: Floats, layout: Layout) -> Floats:
+def as_euroc(table: Log) -> Log:
+    """A sensor's table with EuRoC's columns, named as `read_trajectory` would have it."""
+    (frame,) = table.streams.values()
+    bare = {_bare(name): frame[name] for name in frame if _EUROC_NAME.fullmatch(_bare(name))}
+    streams = {"imu" if "gx" in frame else "pose": frame.assign(**bare)}
+    return replace(table, format="EuRoC", streams=streams)
+
+
+def _seconds(source: str, time: Floats, layout: Columns) -> Floats:
     typical = np.median(time)
     if layout.unit is None:
         units = [n for n in (1e3, 1e6, 1e9) if UNIX_SECONDS[0] < typical / n < UNIX_SECONDS[1]]

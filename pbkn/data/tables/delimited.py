@@ -9,7 +9,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from pbkn.common.errors import PbknError
-from pbkn.data.tables.decoding import encoding_of
+from pbkn.data.tables.decoding import decoded
 from pbkn.data.tables.naming import Naming
 from pbkn.data.tables.sheet import Sheet, collect
 
@@ -26,8 +26,8 @@ class _Header(NamedTuple):
 
 
 def read_delimited(source: str, content: bytes, naming: Naming) -> Sheet:
-    encoding, guessed = encoding_of(source, content)
-    text = io.TextIOWrapper(io.BytesIO(content), encoding)
+    whole, code_page = decoded(source, content)
+    text = io.StringIO(whole, newline=None)
     header = _find_header(source, list(islice(text, PREAMBLE)), naming)
     text.seek(0)
     kept = naming.kept(header.names)
@@ -38,7 +38,7 @@ def read_delimited(source: str, content: bytes, naming: Naming) -> Sheet:
         collect(source, header.names, kept, rows),
         unit="line",
         delimiter=header.delimiter,
-        guessed_encoding=encoding if guessed else None,
+        guessed_encoding=code_page,
     )
 
 

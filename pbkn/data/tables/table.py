@@ -12,7 +12,7 @@ from pbkn.common import limits
 from pbkn.common.errors import PbknError
 from pbkn.data import layout
 from pbkn.data.geodetic import Origin
-from pbkn.data.poses import Pose
+from pbkn.data.poses import PoseStates
 from pbkn.data.tables.sheet import TEXT
 from pbkn.data.values import Floats
 from pbkn.statespace.model import StateSpace
@@ -105,11 +105,11 @@ class Table:
 
     @property
     def is_on_map(self) -> bool:
-        return bool(Origin.in_attrs(self.attrs) and Pose.of(self.ss, self.attrs).position)
+        return bool(Origin.in_attrs(self.attrs) and PoseStates.of(self.ss, self.attrs).position)
 
     def on_map(self, x: Floats, steps: Indices) -> Floats:
         """(row, GEODETIC) of the estimates at these steps. The altitude is as the fixes gave it."""
-        origin, position = Origin.in_attrs(self.attrs), Pose.of(self.ss, self.attrs).position
+        origin, position = Origin.in_attrs(self.attrs), PoseStates.of(self.ss, self.attrs).position
         assert origin is not None
         heights = np.full((len(x), 2), np.nan) if self.heights is None else self.heights[steps]
         east, north, *up = x[:, position].T

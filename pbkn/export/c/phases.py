@@ -8,8 +8,8 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
+from pbkn.compiler.function import Function
 from pbkn.export.c.storage import Value
-from pbkn.export.function import Function
 
 # A compiler's time and a function's stack grow faster than its length, so phases come in pieces.
 LONGEST_PIECE = 400

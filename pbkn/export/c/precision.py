@@ -6,7 +6,7 @@ chosen between or scaled by a constant. Everything else reads them as floats, wh
 their differences, for the covariance and for the network.
 """
 
-from pbkn.export.function import Function, joined
+from pbkn.compiler.function import Function, joined
 from pbkn.export.step import ExportedStep
 
 _SUMS = ("add", "sub", "total")

@@ -5,23 +5,23 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from itertools import groupby
 from typing import NamedTuple
 
+from pbkn.compiler.function import Function
 from pbkn.export.c.phases import Output, Piece, Task, pieces_of
-from pbkn.export.c.storage import Bank, Value, literal
-from pbkn.export.function import Function
+from pbkn.export.c.storage import Array, Value, literal
 
 ROWS_AT_ONCE = 8  # of a dense layer; `multiply` in the source's template keeps that many sums
 _OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "less": "<", "equal": "=="}
 _OWN_FUNCTIONS = {"sigmoid": "logistic", "tanh": "quick_tanh"}
 
 
-class Memory(NamedTuple):
-    shared: Bank  # what all members read
-    carried: Bank  # a member's values, from one of its phases to a later one
-    scratch: Bank  # from one piece of a member's phase to a later one
-    passed: Bank  # the same in a phase that runs once
+class Workspace(NamedTuple):
+    shared: Array  # what all members read
+    carried: Array  # a member's values, from one of its phases to a later one
+    scratch: Array  # from one piece of a member's phase to a later one
+    passed: Array  # the same in a phase that runs once
 
 
-class Routine:
+class CRoutine:
     """`places` has the inputs, and `precision` gives the type in which a node is worked out."""
 
     def __init__(
@@ -31,7 +31,7 @@ class Routine:
         places: Mapping[int, Value],
         outputs: Iterable[Output],
         precision: Callable[[int], str],
-        memory: Memory,
+        memory: Workspace,
         own: Collection[int] = (),
         fleeting: Collection[int] = (),
     ) -> None:
@@ -46,7 +46,7 @@ class Routine:
             for task in piece.tasks
             for node in task.reads
         }
-        self._expiring: dict[int, list[tuple[Bank, Value]]] = defaultdict(list)
+        self._expiring: dict[int, list[tuple[Array, Value]]] = defaultdict(list)
         self.bodies = [(piece.phase, self._body(i, piece)) for i, piece in enumerate(pieces)]
 
     @property

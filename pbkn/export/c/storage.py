@@ -26,7 +26,7 @@ class Value(NamedTuple):
         return self._replace(text=f"{owner}.{self.text}")
 
 
-class Bank:
+class Array:
     """A struct with an array for each type."""
 
     def __init__(self, of_vectors: bool = False) -> None:

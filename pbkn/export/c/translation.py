@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from pbkn.compiler.function import Function, Named
 from pbkn.data.values import Floats
 from pbkn.export.c.phases import Output
-from pbkn.export.c.routine import ROWS_AT_ONCE, Memory, Routine
-from pbkn.export.c.storage import BYTES, Bank, Value, initialiser
-from pbkn.export.function import Function, Named
+from pbkn.export.c.routine import ROWS_AT_ONCE, CRoutine, Workspace
+from pbkn.export.c.storage import BYTES, Array, Value, initialiser
 from pbkn.export.step import ExportedStep
 
 
@@ -18,8 +18,8 @@ class Translation:
     def __init__(self, step: ExportedStep, advance: Function, doubles: set[int] | None) -> None:
         self._step, self._advance, self._doubles = step, advance, doubles or set()
         self.real = "double" if doubles is None else "float"
-        self.memory = Memory(Bank(), Bank(of_vectors=True), Bank(of_vectors=True), Bank())
-        self.state, self.constants = Bank(of_vectors=True), Bank()
+        self.memory = Workspace(Array(), Array(of_vectors=True), Array(of_vectors=True), Array())
+        self.state, self.constants = Array(of_vectors=True), Array()
         self.lanes = _lanes(step, 16 // BYTES[self.real])
         # So many folds have their weights side by side.
         self.abreast = self.lanes if step.fold.any() else 1
@@ -43,17 +43,17 @@ class Translation:
     def _precision(self, node: int) -> str:
         return "double" if node in self._doubles else self.real
 
-    def _admitting(self) -> Routine:
+    def _admitting(self) -> CRoutine:
         admit = self._step.admit
         outputs = [Output(*pair) for pair in _in_work(admit.outputs)]
-        return Routine("admit", admit, dict(_in_work(admit.inputs)), outputs, _double, self.memory)
+        return CRoutine("admit", admit, dict(_in_work(admit.inputs)), outputs, _double, self.memory)
 
-    def _beginning(self) -> Routine:
+    def _beginning(self) -> CRoutine:
         begin, places = self._step.begin, (slot.within("w->before") for slot in self._state)
         outputs = list(map(Output, begin.outputs["state"], places))
-        return Routine("begin", begin, dict(_in_work(begin.inputs)), outputs, _double, self.memory)
+        return CRoutine("begin", begin, dict(_in_work(begin.inputs)), outputs, _double, self.memory)
 
-    def _advancing(self) -> Routine:
+    def _advancing(self) -> CRoutine:
         advance, results = self._advance, dict(self._advance.outputs)
         constants, state = advance.inputs["constants"], advance.inputs["state"]
         own = {
@@ -69,7 +69,7 @@ class Translation:
         outputs.append(Output(results.pop("nis")[0], Value("w->result->nis", "double")))
         outputs += [Output(*pair) for pair in _in_work(results, "w->result->")]
         places = own | dict(_in_work({"row": advance.inputs["row"]}))
-        return Routine(
+        return CRoutine(
             "advance", advance, places, outputs, self._precision, self.memory, own, set(state)
         )
 

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 
 from pbkn.common.errors import PbknError
+from pbkn.compiler.evaluation import Evaluation
+from pbkn.compiler.function import Function
 from pbkn.data.values import Floats
-from pbkn.export.evaluation import Evaluation
-from pbkn.export.function import Function
 from pbkn.export.step import ExportedStep
 from pbkn.statespace.model import system_of
 
@@ -75,9 +75,9 @@ def _results(
     step: ExportedStep, advance: Function, doubles: set[int] | None, start: Floats, rows: Floats
 ) -> Iterator[tuple[Floats, Floats]]:
     """Each row's estimate and standard deviations."""
-    run = Evaluation(advance, step.members, [W[step.fold] for W in step.matrices], doubles)
+    run, matrices = Evaluation(advance, doubles), [W[step.fold] for W in step.matrices]
     state = Evaluation(step.begin)({"start": start, "row": rows[0]})["state"]
     for row in rows:
-        found = run({"constants": step.constants.T, "state": state, "row": row})
+        found = run({"constants": step.constants.T, "state": state, "row": row}, matrices)
         state, variances = found["next_state"], found["covariance"][:: step.method.m + 1, 0]
         yield found["estimate"][:, 0], np.sqrt(np.where(variances < 0, np.nan, variances))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pbkn.common.errors import import_extra
-from pbkn.export.function import Function, schedule
+from pbkn.compiler.function import Function, schedule
 
 onnx = import_extra("onnx", "onnx", "Exporting to ONNX")
 DOUBLE, FLOAT = onnx.TensorProto.DOUBLE, onnx.TensorProto.FLOAT

@@ -7,9 +7,8 @@ from torch import Tensor
 
 from pbkn.data.tracks import Row
 from pbkn.filters import kalman
-from pbkn.filters.ekf_tuned import TunedEKF
 from pbkn.filters.features import bounded_exp, circumstance_count, circumstances, gap_after
-from pbkn.filters.trainable import Residuals, Trainable
+from pbkn.filters.trainable import Steady, Trainable
 from pbkn.statespace.geometry import wrap
 from pbkn.stepping.method import Estimate, Member
 
@@ -63,12 +62,11 @@ class LearnedGain(Trainable):
         varying = 0 if self.scales.linear else m * n + m * m
         self.setting_size = circumstance_count(n, self.context_size) + varying
 
-    def initialise_from(self, tuned: TunedEKF, residuals: Residuals) -> None:
-        steady = tuned.steady(residuals.covariance)
+    def initialise_from(self, steady: Steady) -> None:
         self.state_unit.copy_(kalman.diagonal(steady.prior).sqrt())
         self.channel_unit.copy_(kalman.diagonal(steady.S).sqrt())
         self.first_gain.copy_(steady.K)
-        self.usual_posterior.copy_(residuals.covariance)
+        self.usual_posterior.copy_(steady.posterior)
         self.usual_Q.copy_(steady.Q)
         self.usual_R.copy_(steady.R)
 

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor, nn
 
 from pbkn.filters import kalman
-from pbkn.filters.ekf_tuned import TunedEKF
 from pbkn.filters.published import extraction
 from pbkn.filters.published.learned_gain import (
     Features,
@@ -14,7 +13,7 @@ from pbkn.filters.published.learned_gain import (
     triangle_size,
     triangular,
 )
-from pbkn.filters.trainable import Residuals, Schedule
+from pbkn.filters.trainable import Schedule, Steady
 from pbkn.networks.gain import GainNetwork
 from pbkn.networks.layers import parameter
 from pbkn.stepping.method import Member
@@ -45,15 +44,13 @@ class RecursiveKalmanNet(extraction.Extracted, LearnedGain):
         self.placed = StartCovariance(self.scales.error)  # of a start read off the first row
         self.register_buffer("first_noise", torch.eye(m).double())
 
-    def initialise_from(self, tuned: TunedEKF, residuals: Residuals) -> None:
-        super().initialise_from(tuned, residuals)
-        steady = tuned.steady(residuals.covariance)
-        member = tuned.member({})
+    def initialise_from(self, steady: Steady) -> None:
+        super().initialise_from(steady)
         unit = self.scales.error
         added = kalman.joseph(steady.Q, self.first_gain, steady.H, steady.R)
         self.first_noise.copy_(kalman.cholesky(added))
-        placed = torch.where(self.scales.resolution > 0, unit, member["unseen_variance"].sqrt())
-        self.given.log_deviation.copy_((member["given_variance"].sqrt() / unit).log())
+        placed = torch.where(self.scales.resolution > 0, unit, steady.unknown_variance.sqrt())
+        self.given.log_deviation.copy_((steady.given_variance.sqrt() / unit).log())
         self.placed.log_deviation.copy_((placed / unit).log())
 
     def start(self, x: Tensor, starts_here: Tensor) -> Past:

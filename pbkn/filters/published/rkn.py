@@ -19,7 +19,7 @@ BASES, BAND, WIDTH = 8, 2, 32  # BAND diagonals on each side of the main one
 LARGEST = 1e3
 
 
-class Latent(NamedTuple):
+class LatentState(NamedTuple):
     x: Tensor  # decoded
     mean: Tensor  # (..., 2, d): the half that is observed, and the half that remembers
     variance: Tensor  # (..., 3, d): the diagonals of the upper, lower and side blocks
@@ -75,7 +75,7 @@ class RKN(extraction.Extracted, Trainable):
             first[..., BAND] = torch.tensor([[0.97, 0.2], [-0.2, 0.97]])[..., None]
             self.decoder.linear.weight[:m, :-1] = 0.0
 
-    def start(self, x: Tensor, starts_here: Tensor) -> Latent:
+    def start(self, x: Tensor, starts_here: Tensor) -> LatentState:
         scales = self.scales
         given = self.from_start(
             _standard(x, scales.centre, scales.spread, self.system.space.is_angle)
@@ -84,9 +84,11 @@ class RKN(extraction.Extracted, Trainable):
         variance = bounded_exp(self.start_variance(starts_here.double()) + 3 * starts_here)
         variance = variance.unflatten(-1, (2, -1))
         side = torch.zeros_like(variance[..., :1, :])
-        return Latent(x, mean, torch.cat([variance, side], dim=-2), torch.zeros_like(x[..., :1]))
+        return LatentState(
+            x, mean, torch.cat([variance, side], dim=-2), torch.zeros_like(x[..., :1])
+        )
 
-    def step(self, member: Member, state: Latent, row: Row) -> tuple[Latent, Estimate]:
+    def step(self, member: Member, state: LatentState, row: Row) -> tuple[LatentState, Estimate]:
         ss, scales, inputs = self.ss, self.scales, slice(len(self.ss.inputs))
         setting = circumstances(row, state.gap, scales)
         u = (row.u - scales.side_centre[inputs]) / scales.side_spread[inputs]
@@ -104,10 +106,10 @@ class RKN(extraction.Extracted, Trainable):
         variance = torch.stack([kept * upper, lower - gain[..., 1, :] * side, kept * side], dim=-2)
 
         x, variances = self._decode(mean, variance)
-        new = Latent(x, mean, variance, gap_after(state.gap, row, scales))
+        new = LatentState(x, mean, variance, gap_after(state.gap, row, scales))
         return new, Estimate(x, extraction.from_outputs(variances))
 
-    def _predict(self, state: Latent, setting: Tensor, u: Tensor) -> tuple[Tensor, ...]:
+    def _predict(self, state: LatentState, setting: Tensor, u: Tensor) -> tuple[Tensor, ...]:
         choice = self.mixer(torch.cat([state.mean.flatten(-2), setting, u], dim=-1))
         weights = bounded_exp(choice)
         bands = self.bases(weights / weights.sum(-1, keepdim=True))

@@ -7,7 +7,6 @@ from torch import Tensor, nn
 
 from pbkn.common.errors import PbknError, check_flag
 from pbkn.filters import kalman
-from pbkn.filters.ekf_tuned import TunedEKF
 from pbkn.filters.published import extraction
 from pbkn.filters.published.kalmannet import FormOptions
 from pbkn.filters.published.learned_gain import (
@@ -19,7 +18,7 @@ from pbkn.filters.published.learned_gain import (
     triangle_size,
     triangular,
 )
-from pbkn.filters.trainable import Residuals, Schedule
+from pbkn.filters.trainable import Schedule, Steady
 from pbkn.networks.gain import GainNetwork
 from pbkn.statespace.geometry import wrap
 from pbkn.statespace.model import system_of
@@ -56,9 +55,8 @@ class SplitKalmanNet(extraction.Extracted, LearnedGain):
         self.register_buffer("first_prior", torch.eye(m).double())
         self.register_buffer("first_noise", torch.eye(n).double())
 
-    def initialise_from(self, tuned: TunedEKF, residuals: Residuals) -> None:
-        super().initialise_from(tuned, residuals)
-        steady = tuned.steady(residuals.covariance)
+    def initialise_from(self, steady: Steady) -> None:
+        super().initialise_from(steady)
         self.first_prior.copy_(kalman.cholesky(steady.prior))
         noise = steady.S.inverse() if self.options.free_inverse else steady.R
         self.first_noise.copy_(kalman.cholesky(noise))

@@ -4,7 +4,6 @@ A target that is NaN adds nothing.
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,122 +11,93 @@ from torch import Tensor
 from pbkn.common.packing import Layout
 from pbkn.filters import kalman
 from pbkn.filters.base import Method
-from pbkn.filters.bkn.sensors import Sensors
-from pbkn.stepping.scan import Readout
+from pbkn.filters.robust.model import LayeredModel
+from pbkn.inference.constants import objective, residuals
+from pbkn.stepping.scan import Probe
 
 LOSSES = ("nll", "empirical", "l2")
-TRAINED = 4  # so many of the first terms have gradients
-TEMPERED_BEYOND = 10.0  # squared standard deviations for each state
-# Student's t for the observations, with the scale at which it fits a Gaussian of variance 1 best.
-DEGREES, T_SCALE_SQUARED = 4.0, 0.68
+# The labels' term is `labels` + β `mismatch`. So many of the first terms have gradients.
+_NAMES = ("labels", "mismatch", "observations", "faults", "nll", "squares", "no_variance", "lost")
+TERMS, TRAINED = Layout(dict.fromkeys(_NAMES, ())), 4
 
 
-class Objective(NamedTuple):
-    loss: str
-    observed: float = 0.0  # the weight of the observations' own likelihood, beside the labels'
-    hidden: float = 0.0  # the share of the observations that the filter is not shown
-    is_tempered: bool = False  # so that one rare fault does not widen the error bars everywhere
-    has_labels: bool = True  # the truth, or a teacher's
-    has_faults: bool = False  # whether they are injected, and must be named
+def gaussian_nll(error: Tensor, missing: Tensor, covariance: Tensor, unit: Tensor) -> Tensor:
+    """−log N(error; 0, covariance), where `error` is zero if it is `missing`.
 
-
-def gaussian_nll(
-    error: Tensor, missing: Tensor, covariance: Tensor, unit: Tensor
-) -> tuple[Tensor, Tensor]:
-    """−log N(error; 0, covariance); and the same with wild distances counted by their logarithm.
-
-    `error` is zero where it is `missing`. A NaN variance counts as `unit`².
+    A NaN variance counts as `unit`².
     """
     known = ~missing & ~kalman.diagonal(covariance).isnan()
     distance, log_det = kalman.distance_and_log_det(
         error / unit, known, covariance / kalman.outer(unit)
     )
     present = (~missing).double()
-    at_centre = log_det / 2 + (present * (math.log(math.tau) / 2 + unit.log())).sum(-1)
-    limit = TEMPERED_BEYOND * present.sum(-1).clamp(min=1)
-    tempered = torch.where(
-        distance > limit, limit * (1 + (distance.maximum(limit) / limit).log()), distance
-    )
-    return at_centre + distance / 2, at_centre + tempered / 2
+    return (distance + log_det) / 2 + (present * (math.log(math.tau) / 2 + unit.log())).sum(-1)
 
 
-def student_nll(z: Tensor, missing: Tensor, variances: Tensor) -> Tensor:
-    """Of independent channels with the standardised errors z, up to a constant."""
-    tails = (DEGREES + 1) * (z.square() / (DEGREES * T_SCALE_SQUARED)).log1p()
-    return torch.where(missing, 0.0, tails + variances.log()).sum(-1) / 2
+def terms(method: Method, loss: str) -> Probe:
+    """Of a published method, whose targets are the labels."""
+    space, labelled = method.system.space, method.scales.labelled
+    unit = method.scales.error[labelled]
 
-
-def target_layout(method: Method) -> Layout:
-    """The observations and inputs are as they were before any blackout or fault."""
-    sizes = method.m, method.n, len(method.ss.inputs), len(method.sensors)
-    names = "labels", "observations", "inputs", "faults"
-    return Layout({name: [size] for name, size in zip(names, sizes, strict=True)})
-
-
-def term_layout(method: Method) -> Layout:
-    """The labels' term is `labels` + β `mismatch`."""
-    sums = (
-        "labels",
-        "mismatch",
-        "observations",
-        "faults",
-        "tempered",
-        "nll",
-        "squares",
-        "no_variance",
-        "lost",
-    )
-    channels = method.system.channels.dimension if method.is_kalman else 0
-    return Layout({**dict.fromkeys(sums, ()), "z": [channels]})
-
-
-def terms(method: Method, objective: Objective) -> Readout:
-    layout, space, scales = term_layout(method), method.system.space, method.scales
-    labelled = scales.labelled & objective.has_labels
-    unit = scales.error[labelled]
-    spacing = Sensors(method.ss, scales).spacing if objective.has_faults else 1.0
-    channels = method.system.channels.tangent_names
-    is_left_out = torch.tensor([name in method.system.discounted for name in channels])
-    is_left_out &= ~is_left_out.all()  # unless they are all that there is to learn from
-
-    def function(parts: dict[str, Tensor], targets: Tensor) -> Tensor:
-        truth, y, u, is_faulty = target_layout(method).unpack(targets).values()
+    def function(parts: dict[str, Tensor], truth: Tensor) -> Tensor:
         error, missing = (each[..., labelled] for each in space.residual(truth, parts["x"]))
         covariance = parts["covariance"][..., labelled, :][..., labelled]
-        nll, tempered = gaussian_nll(error, missing, covariance, unit)
+        nll = gaussian_nll(error, missing, covariance, unit)
         squares, variances = (error / unit).square(), kalman.diagonal(covariance) / unit.square()
-        unknown, zero = missing | variances.isnan(), torch.zeros_like(nll)
-        own = tempered if objective.is_tempered else nll
+        unknown = missing | variances.isnan()
         found = {
-            "labels": own if objective.loss == "nll" else squares.sum(-1),
-            "mismatch": zero,
-            "observations": zero,
-            "faults": zero,
-            "tempered": tempered,
+            "labels": nll if loss == "nll" else squares.sum(-1),
             "nll": nll,
             "squares": error.square().sum(-1),
             "no_variance": (unknown & ~missing).double().sum(-1),
-            "lost": (~(parts["x"].sum(-1).abs() < torch.inf)).double(),
-            "z": error[..., :0],
         }
-        if objective.loss == "empirical":
+        if loss == "empirical":
             apart = torch.where(unknown, 0.0, squares - torch.where(unknown, 0.0, variances))
             found["mismatch"] = (apart.abs() - squares).sum(-1)
-        if "y" in parts:
-            unexpected = parts["y"].isnan()  # on a first row
-            y = method.system.shown(parts["x"].detach(), y, u).where(
-                ~unexpected & ~y.isnan(), torch.nan
-            )
-            expected = parts["y"].where(~unexpected, scales.channel_centre)
-            innovation, missing = method.system.channels.residual(y, expected)
-            z = innovation * parts["y_variance"].rsqrt()
-            found["z"] = torch.where(missing, torch.nan, z)
-            if objective.observed:
-                found["observations"] = student_nll(z, missing | is_left_out, parts["y_variance"])
-        if objective.has_faults:
-            chance = torch.where(is_faulty > 0, parts["fault"], 1 - parts["fault"])
-            surprise = torch.where(is_faulty.isnan(), 0.0, -(chance + 1e-9).log())
-            found["faults"] = (surprise * spacing).sum(-1)  # a rare reading counts for more
-        return layout.pack(found, nll.shape)
+        return _packed(found, parts["x"])
 
-    return Readout(function, target_layout(method).size, TRAINED)
+    return Probe(function, method.m, TRAINED)
+
+
+def weighted_layout(method: Method) -> Layout:
+    """The targets of `bkn`. Each residual has a weight on its likelihood, and one on its square."""
+    count = int(method.scales.labelled.sum()) + method.system.channels.dimension
+    sizes = {"labels": method.m, "observations": method.n, "inputs": len(method.ss.inputs)}
+    sizes |= {"weights": count, "precisions": count, "faults": len(method.sensors)}
+    return Layout({name: [size] for name, size in sizes.items()})
+
+
+def weighted_terms(method: LayeredModel, loss: str, has_faults: bool = False) -> Probe:
+    """Of `bkn`: the loss that its constants were fitted for, with the logarithm made linear."""
+    layout, of_row = weighted_layout(method), residuals.residuals(method)
+    count = int(method.scales.labelled.sum())
+
+    def function(parts: dict[str, Tensor], targets: Tensor) -> Tensor:
+        own = of_row.function(parts, targets[..., : of_row.columns])
+        z, log_unit, error = own.unflatten(-1, (-1, residuals.VALUES))[..., :-1, :].unbind(-1)
+        weight, precision = (
+            layout.part(targets, k).nan_to_num(0) for k in ("weights", "precisions")
+        )
+        limit = torch.where(
+            precision > 0, objective.TEMPERED, objective.TEMPERED_INNOVATIONS
+        ).double()
+        squares = precision * error.square() / 2
+        own = weight * (objective.tempered(z.square(), limit) / 2 + log_unit) + squares
+        found = {"labels": own[..., :count].sum(-1), "observations": own[..., count:].sum(-1)}
+        if loss == "empirical":
+            apart = precision * (error.square() - (2 * log_unit).exp()).abs() / 2
+            found["mismatch"] = (apart - squares)[..., :count].sum(-1)
+        if has_faults:
+            is_faulty = layout.part(targets, "faults")
+            chance = torch.where(is_faulty > 0, parts["fault"], 1 - parts["fault"])
+            found["faults"] = torch.where(is_faulty.isnan(), 0.0, -(chance + 1e-9).log()).sum(-1)
+        return _packed(found, parts["x"])
+
+    return Probe(function, layout.size, TRAINED)
+
+
+def _packed(found: dict[str, Tensor], x: Tensor) -> Tensor:
+    lost = (~(x.sum(-1).abs() < torch.inf)).double()
+    return TERMS.pack(
+        dict.fromkeys(_NAMES, torch.zeros_like(lost)) | found | {"lost": lost}, lost.shape
+    )

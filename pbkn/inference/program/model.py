@@ -63,7 +63,7 @@ class StateGaussian(dist.TorchDistribution):
     def log_prob(self, value: Tensor) -> Tensor:
         value, x = torch.broadcast_tensors(value.where(~self.x.isnan(), torch.nan), self.x)
         error, missing = self.method.system.space.residual(value, x)
-        return -losses.gaussian_nll(error, missing, self.covariance, self.method.scales.error)[0]
+        return -losses.gaussian_nll(error, missing, self.covariance, self.method.scales.error)
 
 
 class PredictiveProgram:
@@ -75,7 +75,7 @@ class PredictiveProgram:
     def guide(self, batch: Batch) -> None:
         sample_sites(self.method, self.method.site_shape(batch.rows.shape[1]))
 
-    def model(self, batch: Batch) -> Tensor:
+    def model(self, batch: Batch, with_observations: bool = False) -> Tensor:
         method, shape = self.method, self.method.site_shape(batch.rows.shape[1])
         draw, lead = sample_priors(method, shape), torch.Size()
         for latent in method.latents():
@@ -94,4 +94,13 @@ class PredictiveProgram:
         pyro.deterministic(
             "member_covariance", method.system.space.embedded(covariance, x), event_dim=4
         )
+        if with_observations:
+            variance = method.system.channels.spread_out(found["y_variance"])
+            is_used = torch.tensor(
+                [name not in method.system.unpredicted for name in method.ss.observations]
+            )
+            pyro.deterministic(
+                "member_observation", found["y"].where(is_used, torch.nan), event_dim=3
+            )
+            pyro.deterministic("member_observation_variance", variance, event_dim=3)
         return pyro.sample("state_draw", StateGaussian(method, x, covariance).to_event(2))

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from pbkn.common.errors import PbknError
 from pbkn.data.tracks import Integers, Tracks
+from pbkn.inference.constants.targets import Targets
 
 USUAL_FOLDS = 4
 FEWEST_ROWS_IN_A_FOLD = 10  # with targets, unless the user asks for the folds
@@ -35,15 +36,6 @@ class ByFold(NamedTuple):
     def own(self, fold: int) -> Tracks:
         return self.tracks.take((self.fold == fold).nonzero()[0])
 
-    def labels_only(self, states: int) -> "ByFold":
-        """Without the observations as targets, and without the rows that then teach nothing."""
-        targets = self.tracks.truth.copy()
-        targets[:, states:] = np.nan
-        tracks = replace(self.tracks, truth=targets)
-        return ByFold(
-            tracks.only_at(tracks.labelled), self.fold[tracks.per_track(tracks.labelled) > 0]
-        )
-
 
 class Split(NamedTuple):
     training: ByFold
@@ -68,6 +60,14 @@ def sample(tracks: Tracks, judged: NDArray[np.bool_], seed: int) -> Tracks:
     return tracks.only_at(chosen & judged)
 
 
+def left_out(targets: Targets, states: int, folds: int) -> ByFold:
+    """The labels that each of so many folds leaves out."""
+    tracks = replace(targets.tracks, truth=targets.tracks.truth[:, :states])
+    return ByFold.of(
+        [sample(tracks, tracks.labelled & (targets.fold == own), 0) for own in range(folds)]
+    )
+
+
 def fold_count(judged: NDArray[np.bool_], wanted: int | None) -> int:
     rows = int(judged.sum())
     if wanted is None:
@@ -77,36 +77,23 @@ def fold_count(judged: NDArray[np.bool_], wanted: int | None) -> int:
     return wanted
 
 
-def cross_fitted(
-    tracks: Tracks, judged: NDArray[np.bool_], recording: Integers, folds: int, seed: int
-) -> Split:
-    """Each fold leaves out whole recordings; or else whole tracks; or else long stretches.
+def dealt(tracks: Tracks, judged: NDArray[np.bool_], recording: Integers, folds: int) -> Integers:
+    """The fold that leaves out each row: with its recording; or else its track; or else a stretch.
 
     `judged` flags the rows that can judge a fold, and `recording` numbers each row's.
     """
-    if folds == 1:
-        return hold_out(tracks, judged, seed)
-    rng = np.random.default_rng(seed)
     for unit in (recording, tracks.track_of_row):
-        owner = _dealt(np.bincount(unit, judged), folds, rng)[unit]
+        owner = evenly(np.bincount(unit, judged), folds)[unit]
         if np.bincount(owner, judged, folds).min() >= LEAST_OF_AN_EVEN_SHARE * judged.sum() / folds:
-            break
-    else:
-        each = np.clip(judged.sum() // (folds * SHORTEST_STRETCH), 1, MOST_STRETCHES)
-        owner = (np.cumsum(judged) - 1).clip(min=0) * folds * each // judged.sum() % folds
-    return Split(
-        ByFold.of([tracks.only_at(owner != fold) for fold in range(folds)]),
-        ByFold.of([sample(tracks, judged & (owner == fold), seed) for fold in range(folds)]),
-    )
+            return owner
+    each = np.clip(judged.sum() // (folds * SHORTEST_STRETCH), 1, MOST_STRETCHES)
+    return (np.cumsum(judged) - 1).clip(min=0) * folds * each // judged.sum() % folds
 
 
-def _dealt(
-    sizes: NDArray[np.floating | np.integer], folds: int, rng: np.random.Generator
-) -> Integers:
+def evenly(sizes: NDArray[np.floating | np.integer], folds: int) -> Integers:
     """The largest first, each to the fold that has least."""
-    order = rng.permutation(len(sizes))
     owner, loads = np.zeros(len(sizes), np.int64), np.zeros(folds)
-    for unit in order[np.argsort(-sizes[order], kind="stable")]:
+    for unit in np.argsort(-sizes, kind="stable"):
         owner[unit] = loads.argmin()
         loads[owner[unit]] += sizes[unit]
     return owner

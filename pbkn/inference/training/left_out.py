@@ -1,7 +1,6 @@
 """What a fitted filter's errors are like on rows that it was not trained on."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +11,14 @@ from pbkn.calibration.empirical import Quantiles
 from pbkn.data.tracks import Tracks
 from pbkn.data.values import Floats
 from pbkn.filters import kalman
-from pbkn.filters.bkn.step import AugmentedFilter
 from pbkn.filters.moments import tangent_covariance
 from pbkn.inference.training.folds import ByFold
-from pbkn.inference.training.survey import redundancy
-from pbkn.stepping.runs import Ensemble, filtered, forecasts, smoothed
+from pbkn.stepping.method import Stepping
+from pbkn.stepping.runs import Ensemble, filtered, forecasts_between, smoothed
 
 HORIZONS = (1, 10, 30)  # rows ahead, at which forecasts are checked
+PERIOD = 37  # rows, in which there is one forecast for each of them
+BLOCK = 200  # rows; errors further apart count as independent
 
 FoldEnsemble = Callable[[int | None], Ensemble]  # of one fold, or of all
 
@@ -40,16 +40,14 @@ class Errors:
     """Runs each fold's members over the rows that it left out, of so many `recordings`."""
 
     def __init__(
-        self, method: AugmentedFilter, ensemble: FoldEnsemble, data: ByFold, recordings: int
+        self, method: Stepping, ensemble: FoldEnsemble, data: ByFold, recordings: int
     ) -> None:
         self.method, self.ensemble, self.data, self.recordings = method, ensemble, data, recordings
         self.space, self.labelled = method.system.space, method.scales.labelled
         self.truth = torch.from_numpy(data.tracks.truth[:, : method.m])
 
-    def summary(self) -> LeftOut:
-        # Forecasts from neighbouring rows say much the same.
-        ahead = [partial(forecasts, ahead=rows, every=1 + rows) for rows in HORIZONS]
-        ways: list[Callable[[Ensemble, Tracks], Floats]] = [smoothed, *ahead]
+    def summary(self, optimism: float) -> LeftOut:
+        """The constants have seen these rows, which shrank their squares by the `optimism`."""
         x, covariance = self._run(filtered)
         alone, narrowing = self._distances(x, covariance), 1.0
         if self.method.folds > 1 and np.isfinite(alone).any():
@@ -62,9 +60,17 @@ class Errors:
             narrowing = np.nan_to_num(
                 np.nanquantile(together, 0.9) / np.nanquantile(alone, 0.9), nan=1
             )
-        others = [self._distances(*self._run(how)) for how in ways]
+        # Forecasts from neighbouring rows say much the same, so one pass serves all horizons.
+        ahead = self._distances(*self._run(_forecasts))
+        place = np.concatenate(
+            [np.arange(len(self.data.own(f).rows)) for f in np.unique(self.data.fold)]
+        )
+        others = [self._distances(*self._run(smoothed))]
+        others += [
+            np.where(place % PERIOD == i + rows, ahead, np.nan) for i, rows in enumerate(HORIZONS)
+        ]
         filtering, smoothing, *later = (
-            self._quantiles(narrowing * each) for each in (alone, *others)
+            self._quantiles(narrowing * optimism**0.5 * each) for each in (alone, *others)
         )
         return LeftOut(filtering, smoothing, tuple(later), self.recordings)
 
@@ -87,9 +93,14 @@ class Errors:
         if not known.any():
             return Quantiles.of(distances[known], known[known], 0.0, 0)
         is_far = known * ((distances > np.quantile(distances[known], 0.9)) - 0.1)
-        independent = known.sum() / redundancy(is_far, tracks.offsets)
+        independent = known.sum() / _redundancy(is_far, tracks.offsets)
         fold = self.data.fold[tracks.track_of_row]
         return Quantiles.of(distances[known], fold[known], independent, self.recordings)
+
+
+def _forecasts(ensemble: Ensemble, tracks: Tracks) -> Floats:
+    origins = np.arange(0, len(tracks.rows) - PERIOD, PERIOD)[:, None] + np.arange(len(HORIZONS))
+    return forecasts_between(ensemble, tracks, origins.ravel(), (origins + HORIZONS).ravel())
 
 
 def by_fold(
@@ -98,3 +109,10 @@ def by_fold(
     return np.concatenate(
         [how(ensemble(fold), data.own(fold)) for fold in np.unique(data.fold).tolist()]
     )
+
+
+def _redundancy(values: np.ndarray, offsets: np.ndarray) -> float:
+    """How many rows of zero-mean values say what one independent row would."""
+    blocks = np.union1d(offsets[offsets < len(values)], np.arange(0, len(values), BLOCK))
+    in_blocks = np.square(np.add.reduceat(values, blocks)).sum()
+    return max(float(in_blocks / max(np.square(values).sum(), 1e-300)), 1.0)

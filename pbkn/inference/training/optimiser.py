@@ -1,7 +1,6 @@
 """Adam behind Pyro's optimiser interface."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -9,33 +8,23 @@ from pyro.optim import PyroOptim
 from torch import Tensor, nn
 
 
-def one_cycle(progress: float) -> float:
-    """The share of the peak rate: up over the first tenth, then down along a cosine."""
-    if progress < 0.1:
-        return 0.05 + 9.5 * progress
-    return 0.005 + 0.995 * (1 + math.cos(math.pi * (progress - 0.1) / 0.9)) / 2
-
-
 class ClippedAdam(PyroOptim):
-    """One Adam for parameters that are in no global store, each with its peak rate.
+    """One Adam for parameters that are in no global store, over one cycle of its rate.
 
     Each fold's gradient is clipped by itself, and one that is not finite counts as zero.
     """
 
-    def __init__(self, rates: Mapping[nn.Parameter, float], folds: int) -> None:
+    def __init__(self, parameters: list[nn.Parameter], rate: float, steps: int, folds: int) -> None:
         super().__init__(torch.optim.Adam, {})
-        self.parameters, self.folds = list(rates), folds
-        groups = [
-            {"params": [each for each, own in rates.items() if own == peak], "peak": peak}
-            for peak in set(rates.values())
-        ]
-        self.adam = torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)
+        self.parameters, self.folds = parameters, folds
+        self.adam = torch.optim.Adam(parameters, betas=(0.9, 0.99), fused=True)
+        self.cycle = torch.optim.lr_scheduler.OneCycleLR(
+            self.adam, rate, steps + 11, pct_start=0.1, cycle_momentum=False, final_div_factor=10
+        )
         self.frozen: Sequence[Tensor] = ()
         self.stepped = False
 
-    def prepare(self, share: float, frozen: Sequence[Tensor]) -> None:
-        for group in self.adam.param_groups:
-            group["lr"] = share * group["peak"]
+    def prepare(self, frozen: Sequence[Tensor]) -> None:
         self.frozen, self.stepped = frozen, False
         self.adam.zero_grad()
 
@@ -55,4 +44,5 @@ class ClippedAdam(PyroOptim):
             ):
                 each.grad = part.reshape(each.shape).contiguous()
             self.adam.step()
+            self.cycle.step()
             self.stepped = True

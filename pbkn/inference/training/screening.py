@@ -1,4 +1,4 @@
-"""Values that would decide the whole fit: wild observations, and labels without any error."""
+"""Wild observations, which would decide the whole fit."""
 
 from dataclasses import replace
 
@@ -14,7 +14,6 @@ from pbkn.stepping.scales import Scales
 NEIGHBOURS = 9  # readings, whose median a wild one is far from
 # Times a channel's error, or its change in a step. The worst real errors seen are half as far.
 WILD = 50.0
-COPY_ERROR = 0.01  # of a channel's change in a step, if it reports no variance
 
 
 def _far_from_neighbours(values: np.ndarray, track: np.ndarray, limit: float) -> NDArray[np.bool_]:
@@ -37,10 +36,8 @@ def without_wild_rows(ss: StateSpace, tracks: Tracks, scales: Scales) -> Tracks:
         (rows,) = np.isfinite(tracks.rows[:, i]).nonzero()
         wild[rows, i] = _far_from_neighbours(tracks.rows[rows, i], track[rows], limits[i])
     if (checked := wild.any(axis=1) & tracks.labelled).any():  # the state may really have jumped
-        row, truth = (
-            Row.unpack(ss, torch.from_numpy(tracks.rows[checked])),
-            torch.from_numpy(tracks.truth[checked]),
-        )
+        row = Row.unpack(ss, torch.from_numpy(tracks.rows[checked]))
+        truth = torch.from_numpy(tracks.truth[checked])
         expected = system_of(ss).observe(truth.where(~truth.isnan(), scales.centre), row.u, row.dt)
         wild[checked] &= (row.y - expected).abs().numpy() > limits
     if not wild.any():
@@ -55,25 +52,3 @@ def without_wild_rows(ss: StateSpace, tracks: Tracks, scales: Scales) -> Tracks:
     wild = wild @ (owner[:, None] == owner)  # a sensor's channels stay together
     cleaned[:, : channels.size][wild] = np.nan
     return replace(tracks, rows=cleaned)
-
-
-def with_sensor_errors(ss: StateSpace, tracks: Tracks, scales: Scales, seed: int) -> Tracks:
-    """Truth that is a copy of a channel, as with RTK, has that channel's error. This adds one.
-
-    Otherwise the likelihood grows without bound as the filter trusts that channel, and nothing else
-    counts. It gives `tracks` itself if there is no such copy.
-    """
-    system, truth, rng = system_of(ss), tracks.truth.copy(), np.random.default_rng(seed)
-    errors = scales.structure.variance.sqrt()
-    errors = errors.where(errors > 0, COPY_ERROR * scales.channel_change)
-    is_copy = np.zeros(len(ss.states), dtype=bool)
-    for channel, error in enumerate(system.channels.spread_out(errors).tolist()):
-        apart = tracks.truth - tracks.rows[:, channel, None]
-        own = ((apart == 0) | np.isnan(apart)).all(axis=0) & (apart == 0).any(axis=0) & ~is_copy
-        truth[:, own] += rng.normal(0, error, (len(truth), own.sum()))
-        is_copy |= own
-    if not is_copy.any():
-        return tracks
-    for parts in system.space.rotations:
-        truth[:, parts] /= np.linalg.norm(truth[:, parts], axis=1, keepdims=True)
-    return replace(tracks, truth=truth)

@@ -1,4 +1,5 @@
-"""A filter from a file of format 3 that holds weights."""
+"""A filter from a file that holds weights: of format 3; or of format 4, for two methods that are
+the same in both."""
 
 from typing import Any, NamedTuple
 
@@ -58,10 +59,14 @@ def method_of(
 ) -> Method:
     if (kind := _KINDS.get(name := description["method"])) is None:
         raise PbknError(f"{source} holds the method {name!r}, from a newer pbkn. Upgrade pbkn.")
-    if ss is not None and description["model"]["functions"] is None:
+    if (
+        ss is not None
+        and description["model"]["functions"] is None
+        and description["format_version"] == 3
+    ):
         ss = _as_in_release_3(ss)
     ss = model_of(description, arrays, ss, kind.reads_noise, source)
-    structure: Any = Structure(**tensors("structure.", arrays))
+    structure: Any = Structure(*map(tensors("structure.", arrays).__getitem__, Structure._fields))
     scales = Scales(**tensors("scales.", arrays), structure=structure)
     options = kind.Options(**description["options"])
     method = kind(ss, scales, description["guide"], options, **description["settings"])

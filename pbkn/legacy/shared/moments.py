@@ -44,7 +44,7 @@ class Mixture(NamedTuple):
         total: Total,
     ) -> "Mixture":
         """`judged` flags the entries of x by which a member may be left out."""
-        is_real, *leaders = (role > 0).split(1, dim=-1)
+        is_real, *leaders = (role[..., :4] > 0).split(1, dim=-1)
 
         def apart(one: Tensor, other: Tensor) -> Tensor:
             change = (space.difference(one, other) / unit)[..., judged]

@@ -15,6 +15,7 @@ from pbkn.statespace.rigs.body import Body, Values, joined, named
 from pbkn.statespace.rigs.motion import Motion, otherwise
 from pbkn.statespace.rigs.mountings.survey import Floats
 from pbkn.statespace.rigs.sensor import Sensor
+from pbkn.statespace.units import units_of
 
 
 class Member(NamedTuple):
@@ -99,9 +100,20 @@ class Assembly:
         system.seated, system.conditioned = self.seated, self.conditioned
         system.virtual, system.driving = tuple(self.virtual), tuple(self.motion.driving)
         system.discounted = tuple(n for m in self.members for n in m.names(m.sensor.discounted))
-        system.wander, system.alike = dict(self.motion.wander), self.motion.alike
+        system.wander, system.alike = dict(self.motion.wander), self._alike()
+        system.factors_take_parameters, system.rates = True, tuple(self.motion.rates)
         system.check_units = self.check_units
+        system.units = units_of([*ss.states, *ss.observations, *ss.inputs])
         return ss
+
+    def _alike(self) -> tuple[tuple[str, ...], ...]:
+        """The motion's groups, and the axes of any vector that are stated with the same figures."""
+        groups: dict[object, list[str]] = {}
+        stated = [(m.prefix + n, v) for m in self.members for n, v in m.sensor.channels.items()]
+        for name, figures in (*self.deviations.items(), *stated):
+            if name[-1] in "xyz":
+                groups.setdefault((name[:-1], figures), []).append(name)
+        return (*self.motion.alike, *(tuple(own) for own in groups.values() if len(own) > 1))
 
     def _driven(self, values: Values) -> Values:
         """The parameters that the motion has: its own, and those of the sensor that drives it."""
@@ -124,8 +136,8 @@ class Assembly:
     def f(self, x: Tensor, **given: Tensor) -> Tensor:
         values = self._values(x, **given)
         before = self._body(values)
-        moved, travel, realignment = self.motion.move(before, self._driven(values))
-        after = replace(self._body(values | moved), travel=travel, realignment=realignment)
+        moved, travel = self.motion.move(before, self._driven(values))
+        after = replace(self._body(values | moved), travel=travel)
         for each in self.members:
             moved |= each.renamed(each.sensor.move(before, after, each.own(values)))
         return joined(values | moved, self.states)
@@ -171,10 +183,12 @@ class Assembly:
             found |= named(each.channels, each.sensor.condition(body, each.own(values), reading))
         return joined(found, self.observations)
 
-    def noise_factors(self, x: Tensor, y: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-        values, one = self._values(x, u), torch.ones_like(x[..., :1])
+    def noise_factors(
+        self, x: Tensor, y: Tensor, u: Tensor, **given: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        values, one = self._values(x, u, **given), torch.ones_like(x[..., :1])
         body = self._body(values)
-        of_x = dict.fromkeys(self.states, one) | self.motion.noise_factors(body)
+        of_x = dict.fromkeys(self.states, one) | self.motion.noise_factors(body, values)
         of_y = dict.fromkeys(self.observations, one)
         for each, reading in self._readings(y, x):
             factors = each.sensor.noise_factors(body, each.own(values), reading)

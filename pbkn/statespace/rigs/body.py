@@ -70,9 +70,8 @@ class Body:
         In the body's frame, as dead reckoning measures it.
     is_still, is_level
         Whether the body is known to be parked, and whether its tilt has been found.
-    travel, realignment
-        Of the body after a step: its displacement as dead reckoning measures it, and the angle
-        by which the search for the heading has turned the estimate, though the body did not turn.
+    travel
+        Of the body after a step: its displacement as dead reckoning measures it.
     """
 
     states: Values
@@ -87,7 +86,11 @@ class Body:
     is_still: Tensor
     is_level: Tensor
     travel: Tensor
-    realignment: Tensor
+
+    @property
+    def realignment(self) -> Tensor:
+        """Zero: f never turns the heading unless the body has turned."""
+        return torch.zeros_like(self.position[..., :1])
 
     def to_world(self, vector: Tensor) -> Tensor:
         return rotate(self.orientation, vector)

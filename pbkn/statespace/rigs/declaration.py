@@ -16,6 +16,7 @@ from pbkn.statespace.rigs.motions.inertial import Inertial
 from pbkn.statespace.rigs.motions.planar import Planar
 from pbkn.statespace.rigs.mountings.survey import Survey
 from pbkn.statespace.rigs.sensor import Place, Sensor
+from pbkn.statespace.rigs.sensors.heading import Heading
 from pbkn.statespace.rigs.sensors.imu import IMU
 from pbkn.statespace.rigs.settings import SettingError
 
@@ -43,14 +44,19 @@ class Rig:
                 world=declared[framed[0]].frame if framed else None,
                 defines_world=framed[:1] == [name],
                 is_first=name == next(n for n, s in declared.items() if type(s) is type(sensor)),
-                shown={what for each in declared.values() for what in each.shows},
+                shown=[what for each in declared.values() for what in each.shows],
             )
             members.append(Member(name, own := copy.copy(sensor), f"{name}_"))
             try:
                 own.prepare(place)
+                channels = [*own.channels]
+                if getattr(own, "heading", False) is True and isinstance(own, IMU):
+                    members.append(Member(f"{name}_heading", yaw := Heading(own), f"{name}_"))
+                    yaw.prepare(place)
+                    channels += yaw.channels
                 for key in ("accuracy", "fields"):
                     for channel in given if isinstance(given := getattr(own, key), dict) else ():
-                        settings.check_known(f"channel in {key}", channel, own.channels, key)
+                        settings.check_known(f"channel in {key}", channel, channels, key)
             except PbknError as error:
                 keys = getattr(error, "keys", ())
                 raise SettingError(f"{name}: {error}", "sensors", name, *keys) from None
@@ -167,7 +173,8 @@ def _accuracy(sensor: Sensor) -> dict[str, float]:
         given = dict.fromkeys(sensor.main or sensor.channels, given)
     for scalar, *vector in sensor.rotations:  # as in `fit`, the first speaks for all axes
         given = dict.fromkeys(vector, given[scalar]) | given if scalar in given else given
-    return {name: value for name, value in {**sensor.channels, **given}.items() if value}
+    found = {name: given.get(name, usual) for name, usual in sensor.channels.items()}
+    return {name: value for name, value in found.items() if value}
 
 
 def _sources(member: Member) -> dict[str, str]:

@@ -8,15 +8,17 @@ from typing import Any
 import yaml
 
 from pbkn.common.errors import PbknError
-from pbkn.statespace.model import StateSpace
+from pbkn.statespace.builtin import constant_velocity
+from pbkn.statespace.model import StateSpace, system_of
 from pbkn.statespace.rigs import settings
-from pbkn.statespace.rigs.declaration import Rig
+from pbkn.statespace.rigs.body import POSITION
+from pbkn.statespace.rigs.declaration import STEPS, Rig
 from pbkn.statespace.rigs.sensor import Sensor
 from pbkn.statespace.rigs.sensors.barometer import Barometer
 from pbkn.statespace.rigs.sensors.gps import GPS
 from pbkn.statespace.rigs.sensors.imu import IMU
 from pbkn.statespace.rigs.sensors.magnetometer import Magnetometer
-from pbkn.statespace.rigs.sensors.pose import Pose
+from pbkn.statespace.rigs.sensors.pose import POSE_ACCURACY, Pose
 from pbkn.statespace.rigs.sensors.ranges import Ranges
 from pbkn.statespace.rigs.sensors.rolling import Rolling
 from pbkn.statespace.rigs.sensors.wheels import Wheels
@@ -74,7 +76,7 @@ def rig_from_text(text: str | bytes, source: str, dt: float | None = None) -> St
     lines: dict[tuple[str, ...], int] = {(): 1}
     try:
         _note_lines(yaml.compose(text, yaml.SafeLoader), (), lines, set())
-        return _declared(_loaded(text), dt).model()
+        return _declared(_loaded(text), dt)
     except (yaml.YAMLError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         raise PbknError(
@@ -113,7 +115,7 @@ def _note_lines(node: Any, keys: tuple[str, ...], lines: dict[Any, int], seen: s
         _note_lines(value, own, lines, seen)
 
 
-def _declared(content: Any, dt: float | None) -> Rig:
+def _declared(content: Any, dt: float | None) -> StateSpace:
     form = (
         "A rig needs `motion: planar` or `motion: inertial`, and under `sensors:` a name for each"
     )
@@ -130,7 +132,26 @@ def _declared(content: Any, dt: float | None) -> Rig:
             sensors[name] = _sensor(entry)
         except SettingError as error:
             raise SettingError(f"{name}: {error}", "sensors", str(name), *error.keys) from None
-    return Rig(content["motion"], sensors, content.get("dt") if dt is None else dt)
+    dt = content.get("dt") if dt is None else dt
+    if content["motion"] == "constant_velocity":
+        return _free(list(sensors.values()), dt)
+    return Rig(content["motion"], sensors, dt).model()
+
+
+def _free(sensors: list[Sensor], dt: Any) -> StateSpace:
+    """A body that leaves the plane, and has no IMU to say how it turns."""
+    if [sensor.kind for sensor in sensors] != ["pose"] or not (pose := sensors[0]).source:
+        raise SettingError(
+            "The motion 'constant_velocity' takes one pose, with its source.", "sensors"
+        )
+    step = STEPS["planar"] if dt is None else settings.positive("dt", dt, "a number of seconds")
+    system = system_of(ss := constant_velocity(POSITION, dt=step))
+    given = (
+        pose.accuracy if isinstance(pose.accuracy, dict) else dict.fromkeys(POSITION, pose.accuracy)
+    )
+    system.columns = {f"obs_{axis}": f"{pose.source}:{axis}" for axis in POSITION}
+    system.accuracy = {axis: given.get(axis) or POSE_ACCURACY for axis in POSITION}
+    return ss
 
 
 def _sensor(entry: Any) -> Sensor:

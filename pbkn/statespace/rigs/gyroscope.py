@@ -1,26 +1,29 @@
 """The errors of a consumer gyroscope, for the motions that integrate one. Rates are in rad/s."""
 
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 
 from pbkn.statespace.quaternions import from_vector, multiply
-from pbkn.statespace.rigs.body import QUATERNION, Body, Values, axes, joined, named, size, upwards
-from pbkn.statespace.rigs.motion import otherwise
+from pbkn.statespace.rigs.body import QUATERNION, Body, Values, axes, joined, named, size
+from pbkn.statespace.rigs.motion import otherwise, roughly
 
 BIAS = axes("gyro_bias")
-# Further states, each with its deviation at the start and its wander in a second. The last one
-# follows from the readings, so it is about as uncertain as one of them.
+# Further states, each with its deviation at the start and its wander in a second. The last one only
+# keeps the recent rate of turn, which shows when the body is at rest.
 STATES = dict.fromkeys(BIAS, (0.01, 2e-5)) | {"recent_rate": (3e-3, 3e-3)}
 NOISE = 3e-4  # in radians, after a second
-DOUBLING_RATE = 0.2  # errors of scale grow with the rate of turn, and equal the noise at this one
-# A body is at rest once its rate of turn has faded to below this. The readings are then averaged
-# into the bias. Both times are in seconds.
-REST_RATE, FADING_TIME, AVERAGING_TIME = 0.03, 0.7, 2.0
-# A rig counts its seconds at rest, and averages over them, up to LONGEST_AVERAGE. The count fades
-# over FORGETTING_TIME. Both are in seconds.
-RESTED, LONGEST_AVERAGE, FORGETTING_TIME = {"rested": (1e-3, 1e-6)}, 20.0, 100.0
+# A body is at rest once its rate of turn, as it is read, has faded to below this. The readings are
+# then averaged into the bias. Both times are in seconds.
+REST_RATE, FADING_TIME, AVERAGING_TIME = 0.03, 0.7, 3.0
 # Where a sensor shows the heading, a turn about the vertical that is faster than this is real.
 SLOWEST_TURN = 0.006
+
+
+def parameters() -> dict[str, dist.Distribution]:
+    """Errors of scale grow with the rate of turn, and equal the noise at the `doubling_rate`."""
+    scale = dist.Normal(torch.ones(3, dtype=torch.float64), 0.01)
+    return {"gyro_scale": scale, "doubling_rate": roughly(0.2)}
 
 
 def turns(tilt: float, heading: float) -> dict[str, tuple[float, float]]:
@@ -48,26 +51,13 @@ def move(body: Body, reading: Tensor, motion: Tensor, has_heading: bool) -> Valu
     bias, recent, dt = joined(body.states, BIAS), body.states["recent_rate"], body.dt
     motion = lasting = size(reading).maximum(motion)
     if has_heading:
-        turn = body.to_world(reading - bias)[..., 2:].detach().abs()
+        turn = body.to_world(reading - bias)[..., 2:].abs()
         lasting = motion.maximum(turn * REST_RATE / SLOWEST_TURN)
-    recent = motion.maximum(recent.lerp(lasting, dt / (dt + FADING_TIME)))
-    at_rest = (5 * (1 - recent / REST_RATE)).clamp(0, 1)
-    share, rested = _averaging(body.states.get("rested"), at_rest, dt)
-    excess = reading - bias
-    if "rested" in body.states:  # the tilt shows the rest of the bias, and a body may rock
-        up = body.to_body(upwards(torch.ones_like(dt))).detach()
-        excess = up * (up * excess).sum(-1, keepdim=True)
-    return named(BIAS, bias + share * excess) | {"recent_rate": recent, "rested": rested}
+    recent = motion.maximum(recent.lerp(lasting, dt / (dt + FADING_TIME))).detach()
+    share = (5 * (1 - recent / REST_RATE)).clamp(0, 1) * dt / (dt + AVERAGING_TIME)
+    return named(BIAS, bias + share * (reading - bias)) | {"recent_rate": recent}
 
 
-def _averaging(rested: Tensor | None, at_rest: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
-    """The share of a reading that goes into the bias, and the next `RESTED`."""
-    if rested is None:
-        return at_rest * dt / (dt + AVERAGING_TIME), dt
-    rested, weight = rested.detach().clamp(0, LONGEST_AVERAGE), at_rest.detach() * dt
-    share = weight / (dt + rested + FADING_TIME)
-    return share, rested * (-dt / FORGETTING_TIME).exp() + weight
-
-
-def noise_factors(body: Body) -> Values:
-    return dict.fromkeys(QUATERNION, (1 + (size(body.rate) / DOUBLING_RATE).square()).sqrt())
+def noise_factors(body: Body, parameters: Values) -> Values:
+    ratio = size(body.rate) / parameters["doubling_rate"]
+    return dict.fromkeys(QUATERNION, (1 + ratio.square()).sqrt())

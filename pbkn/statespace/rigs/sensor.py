@@ -25,7 +25,7 @@ class Place(NamedTuple):
     world: str | None  # the `frame` of the sensor that defines the world, if there is one
     defines_world: bool  # whether this is that sensor
     is_first: bool  # of its kind
-    shown: Collection[str] = ()  # what the sensors `shows`, as they were declared
+    shown: Sequence[str] = ()  # what each sensor `shows`, as they were declared
 
 
 class Sensor:
@@ -65,7 +65,7 @@ class Sensor:
         The channels that it leaves out, or whose noise it overstates on purpose. Their innovations
         are not used to learn or to judge the noise.
     shows
-        Which of "heading", "speed", "turn" and "forward" it tells the rig.
+        Which of "heading", "speed", "side", "turn" and "forward" it tells the rig.
     frame
         If it gives positions: "earth", "anchors" or "own".
     arm, mount

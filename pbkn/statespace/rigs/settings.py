@@ -49,6 +49,13 @@ def positive(key: str, value: Any, form: str) -> float:
     return found
 
 
+def declination(value: Any) -> float:
+    form = "an angle in radians between −π and π, positive towards the east"
+    if abs(found := float(numbers("declination", value, (), form))) > math.pi:
+        raise SettingError(f"declination must be {form}, not {value!r}.", "declination")
+    return found
+
+
 def flag(key: str, value: Any) -> bool:
     if not isinstance(value, bool):
         raise SettingError(f"{key} must be true or false, not {value!r}.", key)

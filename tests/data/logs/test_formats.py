@@ -171,3 +171,16 @@ def test_a_table_that_resembles_a_trajectory_stays_a_table(tmp_path):
 def test_a_log_without_usable_data_is_refused(read, content, message):
     with pytest.raises(pbkn.PbknError, match=message):
         read(content)
+
+
+@pytest.mark.parametrize(("quote", "more"), [('"', []), ("", ["temp", "20"]), ("", ["note", "ok"])])
+def test_a_euroc_pose_may_be_quoted_or_have_another_column(read, quote, more):
+    names = ["#timestamp", *(f"p_RS_R_{a} [m]" for a in "xyz"), *(f"q_RS_{a} []" for a in "wxyz")]
+    rows = [names + more[:1], [f"{START}000000000", *"1230001", *more[1:]]]
+    pose = read("".join(",".join(quote + c + quote for c in row) + "\n" for row in rows))["pose"]
+    assert_array_equal(pose[["time", "x", "z", "qz", "p_RS_R_y"]], [[START, 1, 3, 1, 2]])
+
+
+def test_tag_blocks_are_no_damage(read):
+    fixes = (f"GPGGA,12000{k},4500.0,N,00700.0,E,1,08,0.9,5,M,47,M,," for k in range(3))
+    assert len(read("".join(f"\\s:r1,c:17*4A\\{nmea(fix)}" for fix in fixes))["fix"]) == 3

@@ -63,7 +63,7 @@ def read_bag(source: str, files: list[Path], wanted: Wanted) -> Log:
                 damaged.append(source if len(files) == 1 else f"{file.name} in {source}")
             except PbknError as error:
                 raise PbknError(f"Cannot read {source}: {error}.") from error
-    log.streams = decoder.streams(source)
+    log.streams, log.frames = decoder.streams(source), decoder.frames
     log.kinds |= {name: log.kinds[topic] for name, topic in decoder.topic_of.items()}
     fixes = [name for name in log.streams if log.kinds[name].endswith("/NavSatFix")]
     first = {n: log.streams[n]["time"][log.streams[n]["latitude"].notna()].min() for n in fixes}

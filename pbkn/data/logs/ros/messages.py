@@ -159,6 +159,7 @@ class Decoder:
     def __init__(self) -> None:
         self.failures: dict[str, tuple[int, str]] = {}  # by topic: how many, and why
         self.topic_of: dict[str, str] = {}
+        self.frames: dict[str, tuple[str, str]] = {}
         self._rows: dict[str, _Rows] = {}
         self._parsers: dict[tuple[str, ...], Callable[[bytes], Any] | str] = {}
 
@@ -186,6 +187,7 @@ class Decoder:
             (main, streams[name]), *rest = self._rows.pop(name).by_frame().items()
             others = {":".join(filter(None, [name, *ids])): frame for ids, frame in rest}
             streams |= others
+            self.frames |= dict(zip([name, *others], [main, *dict(rest)], strict=True))
             self.topic_of |= dict.fromkeys(others, self.topic_of[name])
             if others:
                 warn(

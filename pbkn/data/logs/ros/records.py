@@ -9,7 +9,8 @@ import os
 import struct
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from importlib import import_module
 from typing import IO, Any, NamedTuple
 
 from pbkn.common.errors import PbknError, import_extra
@@ -17,7 +18,6 @@ from pbkn.data.compression import ZSTD_MODULE
 
 CHUNK_BYTES = 2**29  # unpacked; recorders write chunks of about a megabyte
 _ROS1_MESSAGE, _ROS1_CHUNK, _ROS1_CONNECTION = b"\x02", b"\x05", b"\x07"
-_SCHEMA, _CHANNEL, _MESSAGE, _CHUNK, _DATA_END = 3, 4, 5, 6, 15
 
 
 class Channel(NamedTuple):
@@ -63,12 +63,12 @@ def _skipping(faults: list[Exception]) -> Iterator[None]:
         faults.append(error)
 
 
-def _sized(file: IO[bytes], width: int = 4) -> bytes:
+def _sized(file: IO[bytes]) -> bytes:
     """Bytes that follow their own count."""
-    count = file.read(width)
+    count = file.read(4)
     size = int.from_bytes(count, "little")
     data = file.read(size) if size <= CHUNK_BYTES else b""
-    if len(count) < width or len(data) < size:
+    if len(count) < 4 or len(data) < size:
         raise Damage
     return data
 
@@ -123,43 +123,53 @@ def _ros1_records(file: IO[bytes], channels: dict[bytes, Channel]) -> Iterator[M
             yield Message(channels[header["conn"]], seconds * 10**9 + nanoseconds, data)
 
 
+class _Whole(io.BytesIO):
+    """mcap would take a record that is cut short for a whole one."""
+
+    def read(self, size: int | None = -1) -> bytes:
+        return data if len(data := super().read(size)) == size else b""
+
+
+class _Lenient:
+    """mcap would drop a chunk that is cut short, when it finds no padding after it."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.file, self.has_ended = file, False
+
+    def read(self, size: int) -> bytes:
+        if (data := self.file.read(size)) or self.has_ended:
+            return data
+        self.has_ended = True
+        return b"\0"
+
+
 def scan_mcap(file: IO[bytes]) -> Iterator[Message]:
-    file.read(8)
-    ended = yield from _mcap_records(file, {}, {})
-    file.seek(-8, os.SEEK_END)
-    if not ended or not file.read().startswith(b"\x89MCAP"):
+    """The chunks are unpacked here, since mcap gives up at a damaged one, or one cut short."""
+    mcap = import_extra("mcap.records", "logs", "Reading an MCAP file without its index")
+    Reader = import_module("mcap.stream_reader").StreamReader
+    schemas, channels = dict[int, tuple[str, str]](), dict[int, Channel]()
+    source, faults = _Lenient(file), list[Exception]()
+
+    def messages(records: Iterator[Any]) -> Iterator[Message]:
+        for own in records:
+            if isinstance(own, mcap.Chunk):
+                with _skipping(faults):
+                    data = unpacked(own.compression, own.data)
+                    is_whole = len(data) == own.uncompressed_size
+                    if is_whole and own.uncompressed_crc not in (0, zlib.crc32(data)):
+                        raise Damage
+                    with suppress(import_module("mcap.exceptions").EndOfFile):
+                        yield from messages(Reader(_Whole(data), skip_magic=True).records)
+            elif isinstance(own, mcap.Schema):
+                schemas[own.id] = own.name, own.data.decode(errors="replace")
+            elif isinstance(own, mcap.Channel):
+                schema = schemas.get(own.schema_id, ("", ""))
+                channels[own.id] = Channel(own.topic, *schema, own.message_encoding)
+            elif isinstance(own, mcap.Message) and own.channel_id in channels:
+                yield Message(channels[own.channel_id], own.log_time, own.data)
+
+    with _skipping(faults):
+        every = Reader(source, emit_chunks=True, record_size_limit=None).records
+        yield from messages(r for r in every if isinstance(r, mcap.Chunk) or not source.has_ended)
+    if faults:
         raise Damage
-
-
-def _mcap_records(
-    file: IO[bytes], schemas: dict[int, tuple[str, str]], channels: dict[int, Channel]
-) -> Any:
-    """Yields messages, and returns whether the data came to its proper end undamaged."""
-    faults: list[Exception] = []
-    while opcode := file.read(1):
-        if opcode[0] == _CHUNK:
-            size = int.from_bytes(file.read(8), "little")
-            record = io.BytesIO(file.read(min(size, CHUNK_BYTES)))
-            with _skipping(faults):
-                *_, length, checksum = struct.unpack("<QQQI", record.read(28))
-                compression = _sized(record).decode()
-                data = unpacked(compression, record.read(int.from_bytes(record.read(8), "little")))
-                if len(data) == length and checksum and zlib.crc32(data) != checksum:
-                    raise Damage
-                yield from _mcap_records(io.BytesIO(data), schemas, channels)
-            continue
-        record = io.BytesIO(_sized(file, 8))
-        key = int.from_bytes(record.read(2), "little")
-        if opcode[0] == _SCHEMA:
-            name, _, definition = (_sized(record).decode(errors="replace") for _ in range(3))
-            schemas[key] = name, definition
-        elif opcode[0] == _CHANNEL:
-            schema = schemas.get(int.from_bytes(record.read(2), "little"), ("", ""))
-            topic, encoding = (_sized(record).decode(errors="replace") for _ in range(2))
-            channels[key] = Channel(topic, *schema, encoding)
-        elif opcode[0] == _MESSAGE and key in channels:
-            _, received, _ = struct.unpack("<IQQ", record.read(20))
-            yield Message(channels[key], received, record.read())
-        elif opcode[0] in (0, _DATA_END):
-            return not faults and opcode[0] == _DATA_END
-    return False

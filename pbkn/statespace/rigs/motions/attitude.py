@@ -1,6 +1,5 @@
 """An orientation alone, driven by a gyroscope and levelled by an accelerometer."""
 
-import pyro.distributions as dist
 import torch
 from torch import Tensor
 
@@ -18,21 +17,18 @@ from pbkn.statespace.rigs.body import (
     unless_zero,
     upwards,
 )
-from pbkn.statespace.rigs.motion import Motion, at_rest, otherwise
+from pbkn.statespace.rigs.motion import Motion, at_rest, otherwise, roughly
 from pbkn.statespace.rigs.sensor import JUST_READ, Sensor
 from pbkn.statespace.rigs.sensors.imu import FORCE, RATE
 from pbkn.statespace.units import GRAVITY
 
 ACCELERATION, VELOCITY = axes("acceleration"), axes("velocity")
-# In seconds: how long an acceleration and a velocity last. They set the shape of the motion's
-# spectrum; its size is learned.
-ACCELERATION_TIME, VELOCITY_TIME = 0.02, 0.3
-# A hand seldom passes this speed, in m/s. A higher one comes from a lasting acceleration or from a
-# wrong tilt. Each m/s more adds these multiples of the acceleration's and the tilt's noise.
-USUAL_SPEED, ACCELERATION_GROWTH, TILT_GROWTH = 0.7, 1.0, 100.0
-# A turn that is nearly all about the vertical is a vehicle's, where the acceleration is real. The
-# tilt then follows it more slowly, by this factor. Rates below the second, in rad/s, are no turn.
-TURN_HOLD, LEAST_TURN = 15.0, 0.02
+# A wrong tilt makes the body seem to sink, which a level turn does not. So its upward velocity,
+# which fades in so many seconds, measures the doubt in the orientation. A body that one reading has
+# just levelled starts with a doubt of up to so many m/s; one that sinks faster is levelled again.
+FADING_TIME, FIRST_DOUBT, UPSIDE_DOWN = 2.0, 4.0, 12.0
+UNLIKE = 0.3  # m/s²: a first reading whose size is so far from gravity's leaves the whole doubt
+MOST_DOUBT = 3000.0  # as a factor on the orientation's noise
 
 
 class Attitude(Motion):
@@ -46,11 +42,17 @@ class Attitude(Motion):
         self.deviations = gyroscope.STATES | dict.fromkeys(ACCELERATION, (3.0, 50.0))
         self.deviations |= dict.fromkeys(VELOCITY, (0.3, 0.003))
         self.deviations |= gyroscope.turns(0.3, UNKNOWN_ANGLE)
-        self.parameters = {"gyro_scale": dist.Normal(torch.ones(3, dtype=torch.float64), 0.01)}
+        # The two times, in seconds, shape the motion's spectrum. A body that turns more slowly than
+        # the `calm_rate` is also moved less. Beyond the `top_speed`, its orientation is in doubt.
+        guesses = {"acceleration_time": 0.02, "velocity_time": 0.3, "calm_rate": 0.3}
+        guesses["top_speed"] = 0.7
+        self.parameters = gyroscope.parameters() | {k: roughly(v) for k, v in guesses.items()}
 
     def body(self, states: Values, u: Tensor, dt: Tensor, parameters: Values) -> Body:
         q = joined(states, QUATERNION)
         gravity = rotate(inverse(q), upwards(torch.full_like(dt, GRAVITY)))
+        sinking = -(joined(states, VELOCITY) * gravity).sum(-1, keepdim=True) / GRAVITY
+        is_read = joined(states, ACCELERATION).abs().sum(-1, keepdim=True) > 0
         return at_rest(
             states,
             u,
@@ -58,22 +60,26 @@ class Attitude(Motion):
             orientation=q,
             rate=parameters["gyro_scale"] * (u - joined(states, gyroscope.BIAS)),
             force=joined(states, ACCELERATION) + gravity,
-            is_level=joined(states, ACCELERATION).abs().sum(-1, keepdim=True) > 0,
+            is_level=is_read & (sinking < UPSIDE_DOWN),
         )
 
-    def move(self, body: Body, parameters: Values) -> tuple[Values, Tensor, Tensor]:
+    def move(self, body: Body, parameters: Values) -> tuple[Values, Tensor]:
         dt, turn = body.dt, from_vector(body.rate * body.dt)
         q, acceleration = multiply(body.orientation, turn), joined(body.states, ACCELERATION)
         # Both are in the body's frame. There h needs no guess at the acceleration to be linear,
         # and a linearised filter cannot believe that they have shown it the heading.
-        velocity = rotate(inverse(turn), joined(body.states, VELOCITY) + dt * acceleration)
-        up = rotate(inverse(q), upwards(torch.ones_like(dt)))
-        velocity = velocity - (velocity * up).sum(-1, keepdim=True) * up
-        pull = dt / (ACCELERATION_TIME * VELOCITY_TIME)
-        acceleration = (acceleration - pull * velocity) / (1 + dt / ACCELERATION_TIME + pull * dt)
+        velocity = joined(body.states, VELOCITY) + dt * acceleration
+        up = rotate(inverse(body.orientation), upwards(torch.ones_like(dt)))
+        rising = ((velocity * up).sum(-1, keepdim=True) * up).detach()
+        velocity = velocity - rising
+        velocity = rotate(inverse(turn), velocity - (velocity * up).sum(-1, keepdim=True) * up)
+        lasting = parameters["acceleration_time"]
+        pull = dt / (lasting * parameters["velocity_time"])
+        acceleration = (acceleration - pull * velocity) / (1 + dt / lasting + pull * dt)
+        velocity = velocity + rotate(inverse(turn.detach()), rising) / (1 + dt / FADING_TIME)
         moved = named(QUATERNION, q) | named(ACCELERATION, acceleration) | named(VELOCITY, velocity)
         moved |= gyroscope.move(body, body.u, torch.zeros_like(dt), self.has_heading)
-        return moved, body.travel, body.realignment
+        return moved, body.travel
 
     def start(self, known: Values, u: Tensor) -> Values:
         q = joined(known, QUATERNION)
@@ -83,16 +89,14 @@ class Attitude(Motion):
             found | gyroscope.start(known["qw"]) | {ACCELERATION[0]: JUST_READ * is_given.double()}
         )
 
-    def noise_factors(self, body: Body) -> Values:
-        excess = (size(joined(body.states, VELOCITY)) - USUAL_SPEED).clamp(min=0)
-        level = body.to_world(body.rate)[..., 2:].square() / (
-            size(body.rate).square() + LEAST_TURN**2
-        )
-        hold = 1 + TURN_HOLD * (10 * (level - 0.8)).clamp(0, 1)
-        turning = gyroscope.noise_factors(body)["qx"]
-        tilt = turning.hypot(TILT_GROWTH * excess / hold)
-        pushing = (1 + (ACCELERATION_GROWTH * excess * hold).square()).sqrt()
-        return dict.fromkeys(QUATERNION, tilt) | dict.fromkeys(ACCELERATION, pushing)
+    def noise_factors(self, body: Body, parameters: Values) -> Values:
+        rate = body.states["recent_rate"].abs() + gyroscope.REST_RATE
+        vigour = (rate / (rate + parameters["calm_rate"])).sqrt()
+        rising = body.to_world(joined(body.states, VELOCITY))[..., 2:]
+        doubt = ((rising / parameters["top_speed"]) ** 4).clamp(max=MOST_DOUBT)
+        turns = {k: v.hypot(doubt) for k, v in gyroscope.noise_factors(body, parameters).items()}
+        dip = {"field_dip": 1 + doubt} if self.has_heading else {}  # it is measured from the tilt
+        return turns | dip | dict.fromkeys(ACCELERATION, vigour)
 
 
 class Gyroscope(Sensor):
@@ -114,5 +118,9 @@ class Accelerometer(Sensor):
         is_new = (
             ~body.is_level & (size(otherwise(y, 0.0)) > 1e-3) & ~y.isnan().any(-1, keepdim=True)
         )
-        found = torch.cat([gyroscope.levelled(y), torch.full_like(y[..., :1], JUST_READ)], dim=-1)
-        return named((*QUATERNION, ACCELERATION[0]), torch.where(is_new, found, torch.nan))
+        # The less the reading is like gravity, the less it shows the tilt.
+        is_again = joined(body.states, ACCELERATION).abs().sum(-1, keepdim=True) > 0
+        doubt = FIRST_DOUBT * ((size(y) - GRAVITY).abs() / UNLIKE + is_again).clamp(max=1)
+        parts = [gyroscope.levelled(y), 0 * y + JUST_READ, -doubt * y / size(y)]
+        found = torch.where(is_new, torch.cat(parts, dim=-1), torch.nan)
+        return named((*QUATERNION, *ACCELERATION, *VELOCITY), found)

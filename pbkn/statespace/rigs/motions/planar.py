@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from pbkn.statespace.geometry import UNKNOWN_ANGLE
-from pbkn.statespace.rigs import search
 from pbkn.statespace.rigs.body import Body, Values, about_vertical, joined, named, upwards
 from pbkn.statespace.rigs.gyroscope import REST_RATE
 from pbkn.statespace.rigs.motion import Motion, at_rest, otherwise
@@ -29,14 +28,13 @@ def along_arc(distance: Tensor, heading: Tensor, turn: Tensor) -> Tensor:
     return chord * torch.cat([(heading + half).cos(), (heading + half).sin()], dim=-1)
 
 
-def forwards(factor: Tensor, margin: float = 0.0) -> tuple[Tensor, Tensor]:
-    """The same motion with a factor above −`margin`: that factor, and the heading's turn.
+def forwards(speed: Tensor, margin: float = 0.0) -> tuple[Tensor, Tensor]:
+    """The same motion at a speed above −`margin`: that speed, and the heading's turn.
 
-    A linearised filter cannot turn a heading round, but it can take a factor through zero. So this
-    lets it start facing the wrong way.
+    Fixes alone cannot tell a body that reverses from one that faces the other way.
     """
-    is_reversed = factor < -margin
-    return torch.where(is_reversed, -factor, factor), is_reversed.double() * math.pi
+    is_reversed = speed < -margin
+    return torch.where(is_reversed, -speed, speed), is_reversed.double() * math.pi
 
 
 class Planar(Motion):
@@ -48,25 +46,27 @@ class Planar(Motion):
 
     first = ("x", "y", "heading", "speed", "turn_rate")
     angles = ("heading",)
-    driving = ("speed", "turn_rate")
-    wander = dict.fromkeys("xy", 0.03) | {"speed": 0.3, "turn_rate": 0.2}
+    wander = dict.fromkeys("xy", 0.03) | {"speed": 0.3, "side_speed": 0.3, "turn_rate": 0.2}
     alike = (("x", "y"),)  # the next drive may lead another way
 
     def __init__(self, shows: Collection[str], has_world: bool) -> None:
-        self.shows, self.searches = shows, has_world and "heading" not in shows
+        self.shows, self.driving = shows, ("speed", "turn_rate", "side_speed")
+        self.is_reversible = has_world and not {"heading", "speed"} & {*shows}
         self.deviations = {} if has_world else {"x": EXACT, "y": EXACT}
         is_relative = not has_world and "heading" not in shows
         self.deviations["heading"] = (EXACT[0] if is_relative else UNKNOWN_ANGLE, 2e-3)
         if "speed" in shows:
-            scale = search.SCALE if self.searches else 0.05
-            self.deviations |= {"speed_scale": (scale, 1e-3), "speed_error": (1e-4, 1e-4)}
-            if self.searches:
-                self.deviations[search.CORRECTION] = search.CORRECTION_DEVIATIONS
+            self.deviations |= {"speed_scale": (0.05, 1e-3), "speed_error": (1e-4, 1e-4)}
+        if "side" in shows:
+            self.deviations["side_speed"] = (1.0, self.wander["side_speed"])
 
     def body(self, states: Values, u: Tensor, dt: Tensor, parameters: Values) -> Body:
         x, y, heading, speed, turn_rate = (states[name] for name in self.first)
         zero, measured = torch.zeros_like(x), speed + states.get("speed_error", 0.0)
-        is_still = measured.abs() < (WHEELS_STILL if "speed" in self.shows else FIXES_STILL)
+        side, cos, sin = states.get("side_speed", zero), heading.cos(), heading.sin()
+        is_still = measured.abs() + side.abs() < (
+            WHEELS_STILL if "speed" in self.shows else FIXES_STILL
+        )
         if "turn" in self.shows:  # it may turn on the spot
             is_still = is_still & (turn_rate.abs() < REST_RATE)
         return at_rest(
@@ -74,38 +74,33 @@ class Planar(Motion):
             u,
             dt,
             position=torch.cat([x, y, zero], dim=-1),
-            velocity=torch.cat([speed * heading.cos(), speed * heading.sin(), zero], dim=-1),
+            velocity=torch.cat([speed * cos - side * sin, speed * sin + side * cos, zero], dim=-1),
             orientation=about_vertical(heading),
             rate=upwards(turn_rate),
             force=torch.cat([zero, speed * turn_rate, zero + GRAVITY], dim=-1),
-            own_velocity=torch.cat([measured, zero, zero], dim=-1),
+            own_velocity=torch.cat([measured, side, zero], dim=-1),
             is_still=is_still & ("heading" not in self.shows),
         )
 
-    def move(self, body: Body, parameters: Values) -> tuple[Values, Tensor, Tensor]:
-        states, speed, turn_rate = body.states, body.own_velocity[..., :1], body.rate[..., 2:]
+    def move(self, body: Body, parameters: Values) -> tuple[Values, Tensor]:
+        states, turn_rate = body.states, body.rate[..., 2:]
+        speed, side, _ = body.own_velocity.split(1, dim=-1)
         heading, scale = states["heading"], states.get("speed_scale", torch.zeros_like(speed))
-        found = search.Searched(1 + scale, *[torch.zeros_like(scale)] * 2)
-        if search.CORRECTION in states:
-            correction = states[search.CORRECTION].detach()
-            found = search.searched(scale, correction, heading - heading.detach())
-            heading = heading.detach() - correction + found.angle + found.error
-        elif self.searches:
+        if self.is_reversible:
             speed, reversal = forwards(speed, FIXES_STILL)
             heading = heading + reversal
         if "turn" in self.shows:  # the derivative stays, for the row at which a turn begins
             turn_rate = torch.where(body.is_still & (turn_rate == 0), PARKED * turn_rate, turn_rate)
-            turn = (turn_rate - body.is_still * turn_rate.detach()) * body.dt
+            turn = turn_rate * body.dt
         else:
             turn = torch.where(body.is_still, 0.0, turn_rate * body.dt)
             turn_rate = turn_rate * (-body.dt / TURN_TIME).exp()
-        travel = along_arc(speed * body.dt, heading, turn)
-        moved = named("xy", joined(states, "xy") + found.scaled(travel))
-        moved |= {"heading": heading + turn, "speed": found.factor * speed, "turn_rate": turn_rate}
-        moved |= {"speed_scale": found.factor - 1, "speed_error": (1 - found.factor) * speed}
-        moved[search.CORRECTION] = moved["heading"] - moved["heading"].detach()
-        travel = torch.cat([travel, torch.zeros_like(turn)], dim=-1)
-        return moved, travel, heading - states["heading"]
+        ahead = along_arc(body.dt, heading, turn)
+        travel = speed * ahead + side * torch.cat([-ahead[..., 1:], ahead[..., :1]], dim=-1)
+        moved = named("xy", joined(states, "xy") + (1 + scale) * travel)
+        moved |= {"heading": heading + turn, "turn_rate": turn_rate}
+        moved |= {"speed": (1 + scale) * speed, "speed_error": -scale * speed}
+        return moved, torch.cat([travel, torch.zeros_like(turn)], dim=-1)
 
     def start(self, known: Values, u: Tensor) -> Values:
         return {name: otherwise(known[name], 0.0) for name in ("heading", "speed", "turn_rate")}

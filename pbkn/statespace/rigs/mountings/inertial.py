@@ -28,7 +28,7 @@ CLEAR_CORRELATION = 0.6  # of a gyroscope with the turns that other sensors show
 GRAVITY_TILT = 0.03  # radians: the usual error of a vehicle's vertical, as its mean force shows it
 
 
-def _gravity(force: Floats) -> Floats | None:
+def steady_force(force: Floats) -> Floats | None:
     """The mean force, if it keeps to one direction as gravity does."""
     if not len(force := force[np.isfinite(force).all(axis=1)]):
         return None
@@ -47,7 +47,7 @@ def upright(survey: Survey, force: Floats, rate: Floats) -> Mounting:
     axis = turn[both] @ rate[both]
     norms = np.linalg.norm(turn[both]) * np.linalg.norm(rate[both])
     is_clear = both.sum() * STEP > 8 * span and np.linalg.norm(axis) > CLEAR_CORRELATION * norms
-    up, sign = _gravity(force), "gravity"
+    up, sign = steady_force(force), "gravity"
     if is_clear and up is not None and axis @ up < 0:
         warn(
             "An IMU turns the other way than the other sensors do, about the vertical that its "
@@ -72,7 +72,7 @@ def _on_ground(force: Floats, rate: Floats) -> Rotation:
     Gravity is off by the accelerometer's bias and the ground's slope. The axis about which the
     vehicle turns is not, so it counts for as much as the turns show it.
     """
-    up, span = _gravity(force), SPANS[1]
+    up, span = steady_force(force), SPANS[1]
     level = levelling(UP if up is None else up)
     rate = smoothed(level.apply(rate), span)
     rate = rate[np.isfinite(rate).all(axis=1)]

@@ -11,6 +11,7 @@ from torch import Tensor
 from pbkn.statespace.rigs.mountings.survey import Floats
 
 UP = np.array([0.0, 0.0, 1.0])
+Z_DOWN = Rotation.from_rotvec([np.pi, 0.0, 0.0])
 ANGLES = ("roll", "pitch", "yaw")
 TOLD = 0.15  # radians: the standard error below which the data counts as showing an angle
 
@@ -38,10 +39,8 @@ class Mounting:
         """`refinement` is a further small turn, about the body's axes."""
         rotation, note = self.rotation, self.note
         if refinement is not None:
-            rotation, note = (
-                Rotation.from_rotvec(refinement) * rotation,
-                f"{note}; refined in training",
-            )
+            rotation = Rotation.from_rotvec(refinement) * rotation
+            note = f"{note}; refined in training"
         if not self.known:
             return self.note
         with warnings.catch_warnings(action="ignore"):  # of gimbal lock, where any split is right
@@ -78,10 +77,8 @@ def angle_between(found: np.ndarray, expected: np.ndarray, samples: float) -> tu
 
 def from_pairs(in_body: Floats, in_sensor: Floats, imu: Rotation | None) -> Mounting:
     """From the same vectors in both frames. If they show only the vertical, the yaw is assumed."""
-    both, near = (
-        np.isfinite(in_body + in_sensor).all(axis=1),
-        Rotation.identity() if imu is None else imu,
-    )
+    both = np.isfinite(in_body + in_sensor).all(axis=1)
+    near = Rotation.identity() if imu is None else imu
     if not both.any():
         return Mounting(near, "it cannot be told, so its axes are taken as the IMU's", ())
     in_body, in_sensor = in_body[both], in_sensor[both]

@@ -1,5 +1,7 @@
 """What the training data shows of the body's motion, for finding how the sensors are mounted."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import convolve1d
@@ -34,6 +36,7 @@ class Survey:
         self.wheel_speed, self.wheel_turn = unknown, unknown
         self.rate = self.force = np.column_stack([unknown] * 3)
         self.imu: Rotation | None = None
+        self.turned_mountings: list[Any] = []  # that were given for axes with z down
 
     def series(self, rows: Floats) -> Floats:
         """Readings (row, channel) on the even clock."""

@@ -1,6 +1,7 @@
 """An accelerometer and a gyroscope on common axes."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pyro.distributions as dist
@@ -8,12 +9,14 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
+from pbkn.common.errors import warn
 from pbkn.statespace import units
 from pbkn.statespace.quaternions import cross, rotate
+from pbkn.statespace.rigs import settings
 from pbkn.statespace.rigs.body import Body, Values, about_vertical, upwards
 from pbkn.statespace.rigs.gyroscope import REST_RATE
-from pbkn.statespace.rigs.mountings.inertial import beside_imu, on_vehicle, upright
-from pbkn.statespace.rigs.mountings.mounting import Mounting
+from pbkn.statespace.rigs.mountings.inertial import beside_imu, on_vehicle, steady_force, upright
+from pbkn.statespace.rigs.mountings.mounting import Z_DOWN, Mounting
 from pbkn.statespace.rigs.mountings.survey import (
     Floats,
     Survey,
@@ -30,6 +33,8 @@ class IMU(Sensor):
     The first IMU of an inertial rig gives its inputs. A planar rig takes the turn about the
     vertical, and needs the accelerometer only to find where that points.
 
+    With `heading`, the rig also takes the yaw of the IMU's own orientation, as a further sensor.
+
     Examples
     --------
     >>> import pbkn
@@ -40,6 +45,11 @@ class IMU(Sensor):
     channels = ACCURACY
     main = RATE
     shows = ("turn",)
+    options = (*Sensor.options, "heading")
+
+    def __init__(self, *, heading: bool = False, **given: Any) -> None:
+        super().__init__(**given)
+        self.heading = settings.flag("heading", heading)
 
     def prepare(self, place: Place) -> None:
         self.is_planar, self.is_vehicle = place.motion == "planar", "forward" in place.shown
@@ -93,10 +103,13 @@ class IMU(Sensor):
         return {"turn_rate": self._turn(y)} if self.is_planar else {}
 
     def seat(self, body: Body, own: Values, y: Tensor) -> Values:
-        """A rate of exactly zero tells a planar motion that this reading is the bias alone."""
+        """A rate of exactly zero tells a planar motion that this reading is the bias alone.
+
+        Rest is told from the reading as it is, or a wrong bias would confirm itself.
+        """
         if not self.is_planar or not self.has_wheels:
             return {}
-        at_rest = body.is_still & ((self._turn(y) - own["bias"]).abs() < REST_RATE)
+        at_rest = body.is_still & (self._turn(y).abs() < REST_RATE)
         rate = body.states["turn_rate"]
         released = torch.where(rate == 0, rate + JUST_READ, torch.nan)
         return {"turn_rate": torch.where(at_rest, 0.0, released)}
@@ -108,10 +121,32 @@ class IMU(Sensor):
         else:
             units.check_imu(list(names), y, time, most)
 
+    def _check_mounting(self, survey: Survey, force: Floats, rate: Floats) -> None:
+        """A URDF's mounting of a frame named _ned is for axes that reading has since turned."""
+        if self.is_planar:
+            found = upright(survey, force, np.where(np.isfinite(rate).any(0), rate, 0.0))
+            up = found.matrix[2].numpy() if found.known else None
+        else:
+            up = steady_force(force)
+        turned = self.mount.rotation * Z_DOWN
+        if (
+            up is not None
+            and self.mount.rotation.apply(up)[2] < 0 < turned.apply(up)[2] - np.linalg.norm(up) / 2
+        ):
+            warn(
+                "With the mounting that was given, an IMU would be upside down. That is the "
+                "mounting of axes with z down, as in a frame named _ned, and those are turned to z "
+                "up when a log is read. So half a turn of roll was taken off it."
+            )
+            self.mount = Mounting(turned, "as given, for its axes with z up")
+            survey.turned_mountings.append(self.mounting)
+            if self.is_planar:
+                self._choose_axis()
+
     def adapt(self, survey: Survey, y: Floats) -> None:
         force, rate = np.split(survey.series(y), 2, axis=1)
         if self.mounting is not None:
-            pass
+            self._check_mounting(survey, force, rate)
         elif self.is_planar:
             self.mount = upright(survey, force, np.where(np.isfinite(rate).any(0), rate, 0.0))
             self._choose_axis()

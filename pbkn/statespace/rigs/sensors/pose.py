@@ -1,13 +1,18 @@
 """Motion capture, a map, or visual odometry."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import pyro.distributions as dist
 import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
+from pbkn.common.errors import warn
 from pbkn.statespace.geometry import UNKNOWN_ANGLE
-from pbkn.statespace.quaternions import from_vector, inverse, multiply, rotate
+from pbkn.statespace.quaternions import from_vector, inverse, multiply, rotate, to_vector
+from pbkn.statespace.rigs import settings
 from pbkn.statespace.rigs.body import (
     POSITION,
     QUATERNION,
@@ -17,6 +22,7 @@ from pbkn.statespace.rigs.body import (
     axes,
     joined,
     named,
+    size,
 )
 from pbkn.statespace.rigs.mountings.inertial import beside_imu
 from pbkn.statespace.rigs.mountings.mounting import TOLD, UP, Mounting, angle_between, yawed
@@ -24,13 +30,30 @@ from pbkn.statespace.rigs.mountings.survey import STEP, Floats, Survey, in_plane
 from pbkn.statespace.rigs.sensor import JUST_READ, Place, Sensor
 from pbkn.statespace.units import GRAVITY
 
+POSE_ACCURACY = 0.03  # metres
+# A pose has leapt if it is off by so many metres and seconds of travel, or by so many radians.
+LEAP, LEAP_TIME, LEAP_TURN = 0.5, 0.5, 0.5
+
+
+def restarts(positions: Floats) -> bool:
+    """Whether they leap to their origin, and go on from there."""
+    positions = positions[np.isfinite(positions).all(axis=1)]
+    away, steps = (np.linalg.norm(own, axis=1) for own in (positions, np.diff(positions, axis=0)))
+    if len(steps) < 3:
+        return False
+    reach = LEAP + 3 * np.quantile(steps, 0.9)
+    return bool(((steps[:-1] > 2 * reach) & (away[1:-1] < reach) & (away[2:] < 2 * reach)).any())
+
 
 class Pose(Sensor):
     """A position and an orientation, in a frame whose z is up.
 
     That frame is the world's, unless a receiver, ranges or an earlier pose define the world. Then
     it may be turned about the vertical and shifted by any amount, and may drift. Its states are
-    that turn, and the body's position in it.
+    that turn, and the body's position in it. Where such a pose leaps, its frame has moved.
+
+    With `differential`, it never defines the world. Only its changes count, so it may drift,
+    restart or relocalise.
 
     Examples
     --------
@@ -39,13 +62,18 @@ class Pose(Sensor):
     ('map_x', 'map_y', 'map_heading')
     """
 
-    frame = "own"
+    options = (*Sensor.options, "differential")
+
+    def __init__(self, *, differential: bool = False, **given: Any) -> None:
+        super().__init__(**given)
+        self.differential = settings.flag("differential", differential)
+        self.frame = None if differential else "own"
 
     def prepare(self, place: Place) -> None:
         self.is_planar, self.defines_world = place.motion == "planar", place.defines_world
         self.main = POSITION[: 2 if self.is_planar else 3]
         turn = ("heading",) if self.is_planar else QUATERNION
-        self.channels = dict.fromkeys(self.main, 0.03) | dict.fromkeys(turn, 0.01)
+        self.channels = dict.fromkeys(self.main, POSE_ACCURACY) | dict.fromkeys(turn, 0.01)
         self.angles, self.rotations = (turn, ()) if self.is_planar else ((), (turn,))
         self.shows = ("heading", "turn") if self.defines_world else ("speed", "turn")
         self.place = axes("frame")[: len(self.main)]
@@ -80,9 +108,9 @@ class Pose(Sensor):
     def move(self, before: Body, after: Body, own: Values) -> Values:
         if self.defines_world:
             return {}
-        yaw, position = own["frame_yaw"] - after.realignment, joined(own, self.place)
+        yaw, position = own["frame_yaw"], joined(own, self.place)
         travel = rotate(about_vertical(yaw), after.travel)[..., : len(self.place)]
-        return named(self.place, position + (position != 0) * travel) | {"frame_yaw": yaw}
+        return named(self.place, position + (position != 0) * travel)
 
     def start(self, y: Tensor) -> Values:
         if not self.defines_world:
@@ -95,12 +123,32 @@ class Pose(Sensor):
         )
 
     def seat(self, body: Body, own: Values, y: Tensor) -> Values:
+        """The frame is put where the reading says, at first and after a leap."""
         if self.defines_world:
             return {}
-        is_new = joined(own, self.place) == 0
-        return named(
-            self.place, torch.where(is_new, y[..., : len(self.place)] + JUST_READ, torch.nan)
+        count, place = len(self.place), joined(own, self.place)
+        expected = self.read(body, own)
+        if self.is_planar:
+            turn = y[..., count:] - expected[..., count:]
+            turn = torch.atan2(turn.sin(), turn.cos())
+        else:
+            turn = to_vector(multiply(y[..., count:], inverse(expected[..., count:])))[..., 2:]
+        off = size(y[..., :count] - expected[..., :count])
+        has_leapt = (off > LEAP + size(body.velocity) * LEAP_TIME) | (turn.abs() > LEAP_TURN)
+        is_new = has_leapt | (place[..., :1] == 0)
+        arm = rotate(multiply(about_vertical(own["frame_yaw"] + turn), body.orientation), self.arm)
+        found = torch.cat(
+            [y[..., :count] - arm[..., :count] + JUST_READ, own["frame_yaw"] + turn], -1
         )
+        return named([*self.place, "frame_yaw"], torch.where(is_new, found, torch.nan))
+
+    def check(self, names: Sequence[str], y: Floats, time: Floats) -> None:
+        if self.defines_world and any(restarts(track[:, :2]) for track in y):
+            warn(
+                f"{names[0]} and {names[1]} leap back to zero, as odometry does when it restarts. "
+                "This pose defines the world, so the estimate will be wrong from there on. Declare "
+                "it with differential=True, and the other sensors will carry it over."
+            )
 
     def tell(self, survey: Survey, y: Floats) -> None:
         if self.defines_world:

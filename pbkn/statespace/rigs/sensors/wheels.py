@@ -23,7 +23,8 @@ SLIDING = 10.0
 class Wheels(Sensor):
     """The forward speed, and optionally the rate of turn, each with a scale error.
 
-    Wheels that stand still say that the body does.
+    Wheels that stand still say that the body does. With `sideways`, as for mecanum wheels, they
+    also read the speed to the left, and a planar rig may move that way.
 
     Examples
     --------
@@ -33,26 +34,32 @@ class Wheels(Sensor):
     """
 
     main = ("speed",)
-    options = ("source", "fields", "accuracy", "lever_arm", "turn_rate")
+    options = ("source", "fields", "accuracy", "lever_arm", "turn_rate", "sideways")
 
-    def __init__(self, turn_rate: bool = False, **given: Any) -> None:
+    def __init__(self, turn_rate: bool = False, *, sideways: bool = False, **given: Any) -> None:
         super().__init__(**given)
         self.turn_rate = settings.flag("turn_rate", turn_rate)
-        self.shows = ("speed", "forward", "turn") if turn_rate else ("speed", "forward")
+        self.sideways = settings.flag("sideways", sideways)
+        self.shows = ("speed", "forward", *["turn"] * turn_rate, *["side"] * sideways)
 
     def prepare(self, place: Place) -> None:
         channels, states = {"speed": 0.05}, {}
-        self.log_fields = {"speed": "vx", "turn_rate": "gz"}
+        self.log_fields = {"speed": "vx", "turn_rate": "gz", "side": "vy"}
         # In a plane, the scale of the first wheels is a state of the motion.
         if place.motion != "planar" or not place.is_first:
             states["scale"] = (0.03, 3e-4)
         if self.turn_rate:
             channels["turn_rate"] = 0.05
             states["curvature"] = (0.01, 3e-4)  # rad/m, from wheels of unequal size
+            if is_only_turn := place.motion == "planar" and place.shown.count("turn") == 1:
+                states["bend"] = (1e-4, 1e-4)
             # A vehicle that steers by skidding turns far less than its wheels say.
-            self.parameters = {"turn_scale": dist.LogNormal(torch.zeros(1).double(), 0.3)}
+            if place.world or not is_only_turn or "heading" in place.shown:
+                self.parameters = {"turn_scale": dist.LogNormal(torch.zeros(1).double(), 0.3)}
+        if self.sideways:
+            channels["side"] = 0.05
         if place.motion != "planar":
-            self.virtual = ("side", "lift")
+            self.virtual = ("lift",) if self.sideways else ("side", "lift")
             channels |= dict.fromkeys(self.virtual, 0.02)
         self.channels, self.states = channels, states
 
@@ -60,17 +67,27 @@ class Wheels(Sensor):
         velocity = body.own_velocity + body.swing_of(self.arm)
         found = [(1 + own.get("scale", 0.0)) * velocity[..., :1]]
         if self.turn_rate:
-            bend = own["curvature"] * velocity[..., :1].detach()
-            found.append(own["turn_scale"] * body.rate[..., 2:] + bend)
-        if self.virtual:
-            found.append(velocity[..., 1:])
-        return torch.cat(found, dim=-1)
+            bend = own.get("bend", own["curvature"] * velocity[..., :1].detach())
+            found.append(own.get("turn_scale", 1.0) * body.rate[..., 2:] + bend)
+        across = len(self.channels) - len(found)
+        return torch.cat([*found, velocity[..., 1 : 1 + across]], dim=-1)
+
+    def move(self, before: Body, after: Body, own: Values) -> Values:
+        """If no other sensor shows the turn, its error is a state that leaves the reading as it is.
+
+        Otherwise the filter would believe that each change of speed had shown it the curvature.
+        """
+        if "bend" not in own:
+            return {}
+        bend = own["curvature"] * after.own_velocity[..., :1].detach()
+        turn_rate = after.rate[..., 2:] + (own["bend"] - bend) / own.get("turn_scale", 1.0)
+        return {"bend": bend, "turn_rate": turn_rate}
 
     def condition(self, body: Body, own: Values, y: Tensor) -> Tensor:
         if not self.virtual:
             return y
         zero = torch.where(y[..., :1].isnan(), torch.nan, torch.zeros_like(y[..., :1]))
-        return torch.cat([y[..., :-2], zero, zero], dim=-1)
+        return torch.cat([y[..., : -len(self.virtual)], *[zero] * len(self.virtual)], dim=-1)
 
     def noise_factors(self, body: Body, own: Values, y: Tensor) -> Values:
         speed = y[..., :1].abs()

@@ -1,0 +1,107 @@
+"""The work of ``pbkn fit`` and ``pbkn compare``."""
+
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import redirect_stdout
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pbkn
+from pbkn.api.health import health
+from pbkn.api.prior import LAYERED
+from pbkn.cli import guessing, inputs, scores
+from pbkn.cli.inputs import Data
+from pbkn.cli.messages import printable
+from pbkn.cli.models import ModelChoice
+from pbkn.common.errors import PbknError
+from pbkn.data.sources import open_all, read_all
+from pbkn.data.tables.request import Request
+from pbkn.data.tables.table import Table
+from pbkn.filters import METHODS
+from pbkn.statespace.model import StateSpace, system_of
+
+Settings = dict[str, Any]  # keyword arguments of `pbkn.fit`
+
+
+class _Problem(NamedTuple):
+    ss: StateSpace
+    table: Table
+    kept: dict[str, Any]  # what a saved filter remembers of how its data was read
+    read: Callable[[Data], Table]  # other data, in the same way
+
+
+def _problem(
+    data: Data, model: ModelChoice, context: Sequence[str], prior: "pbkn.Filter | None" = None
+) -> _Problem:
+    columns: dict[str, str] = {}
+    ss = model.declared() if model.name else None
+    if prior is not None:
+        ss, columns, context = ss or prior.ss, inputs.columns_of(prior), prior.context
+    elif not model.name:
+        ss = guessing.model_for(data, model)
+    naming = data.naming(
+        context, columns | (system_of(ss).columns if ss and (model.name or not prior) else {})
+    )
+    opened = open_all(data.source, naming)
+    ss = ss or model.built_in(opened[0].content, naming)
+    origin = inputs.origin_of(data.origin, prior)
+    request = Request(ss, naming, align_truth=data.align_truth, origin=origin)
+    table = read_all(opened, request)
+    kept = {
+        "columns": dict(naming.columns),
+        "origin": table.attrs or (origin.as_attrs() if origin else {}),
+    }
+    return _Problem(
+        ss, table, kept, lambda other: read_all(open_all(other.source, naming), request)
+    )
+
+
+def fit(
+    data: Data,
+    model: ModelChoice,
+    context: Sequence[str],
+    settings: Settings,
+    output: Path,
+    prior_file: Path | None = None,
+) -> None:
+    inputs.check_output(output, model.name, *data.paths)
+    own_model = model.name if ".py" in model.name else None
+    prior = None if prior_file is None else inputs.load_filters([prior_file], own_model)[0]
+    ss, table, kept, _ = _problem(data, model, context, prior)
+    method = settings["method"] or "bkn"
+    if method in METHODS.keys() - {"ekf", *LAYERED} and "truth" not in table.by_step:
+        names = [f"true_{state}" for state in ss.states]
+        raise PbknError(
+            f"{data} has no ground truth, which {method} needs. Give it some of the columns "
+            f"{', '.join(names)}, or pass --column {names[0]}=NAME."
+        )
+    filt = pbkn.fit(ss, batches := table.datasets(), prior=prior, **settings)
+    filt._with(**kept).save(output)
+    print(filt)
+    if lines := health(filt, batches):
+        print("", *map(printable, lines), sep="\n")
+    print(f"Wrote {output}")
+
+
+def compare(
+    data: Data,
+    model: ModelChoice,
+    context: Sequence[str],
+    settings: Settings,
+    methods: Sequence[str],
+    test: Sequence[str],
+    as_json: bool,
+) -> None:
+    with redirect_stdout(sys.stderr if as_json else sys.stdout):
+        problem = _problem(data, model, context)
+    own_model = model.name if ".py" in model.name else None
+    contenders = {
+        name: inputs.load_filters([Path(name)], own_model)[0]
+        if name not in METHODS and "." in name
+        else name
+        for name in methods or LAYERED[::-1]
+    }
+    scored = problem.read(replace(data, files=test)).datasets() if test else None
+    table = pbkn.compare(problem.ss, problem.table.datasets(), contenders, scored, **settings)
+    print(scores.table_as_json(table) if as_json else scores.comparison(table))

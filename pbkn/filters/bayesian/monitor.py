@@ -1,0 +1,103 @@
+"""Each sensor's probability of a fault, and what follows from it. Below one half, nothing does.
+
+an input            is doubted: its noise grows to the size of the input itself
+a stuck reading     is dropped
+any other reading   is dropped, but that of a sensor that locates only for a limited time
+the report          covers both stories: that the sensor is wrong, and that the filter is
+"""
+
+import torch
+from torch import Tensor, nn
+
+from pbkn.filters import kalman
+from pbkn.filters.bayesian.symptoms import Memory, Symptoms
+from pbkn.filters.robust.model import Factors, LayeredModel
+from pbkn.filters.robust.step import Seen
+from pbkn.networks.perceptron import Perceptron
+from pbkn.stepping.method import Member
+
+UNITS = 24
+OUTLIER = 6.0  # standard deviations at which a reading alone makes a fault as likely as not
+STALE = 3.5  # readings, after which a silent sensor is no longer called faulty
+
+
+def of_outlier(mean_square: Tensor) -> Tensor:
+    """The probability of a fault where there is no monitor, or no other sensor to check by."""
+    return 1 - 1 / (1 + (mean_square / OUTLIER**2).square())
+
+
+class Monitor(nn.Module):
+    """`settings` holds what is taken off each sensor's log-odds, and the rejection timeout."""
+
+    settings: Tensor
+
+    def __init__(self, model: LayeredModel) -> None:
+        super().__init__()
+        self.symptoms, self.sensors, self.scales = Symptoms(model), model.groups, model.scales
+        sensors, structure = model.groups, model.scales.structure
+        # A sensor can be checked if another one bears on the same states, or on linked ones.
+        linked = (structure.drives | structure.drives.T).double() + torch.eye(len(structure.drives))
+        bears = sensors.shows + sensors.of_input.T @ structure.moves.double()
+        self.reach = (bears @ torch.linalg.matrix_power(linked, len(linked)) > 0).double()
+        shared = self.reach @ bears.T > 0
+        is_other = ~torch.eye(sensors.count, dtype=torch.bool) & self.symptoms.is_watched
+        self.is_checked = (shared & is_other).any(1) & self.symptoms.is_watched
+        self.network = Perceptron(self.symptoms.size, UNITS, sensors.count, model.folds)
+        self.register_buffer("settings", torch.zeros(sensors.count + 1, dtype=torch.float64))
+
+    def memory(self, hidden: int) -> dict[str, list[int]]:
+        return self.symptoms.memory(hidden) | {
+            "time_left": [1],
+            "dispute": [len(self.scales.spread)],
+        }
+
+    def probabilities(self, member: Member, features: Tensor) -> Tensor:
+        """Where it is sure of a fault but torn between sensors, it names the likeliest."""
+        standard = (features - member["monitor_centre"]) * member["monitor_scale"]
+        own = (self.network(standard, member) - member["caution"]).sigmoid() * self.is_checked
+        likeliest = own**4 / (own**4).sum(-1, keepdim=True).clamp(min=1e-30)
+        return own.maximum(own.sum(-1, keepdim=True).clamp(max=1) * likeliest)
+
+    def alarms(self, member: Member, memory: Memory) -> Tensor:
+        """From 0 to 1 for each sensor."""
+        return (
+            member["monitor_share"] * self.is_checked * (20 * (memory["fault"] - 0.5)).clamp(0, 1)
+        )
+
+    def trust(self, member: Member, memory: Memory) -> Tensor:
+        """A reading that takes the separation back is no new fault, but the end of one."""
+        travel = memory["travel"].unflatten(-1, (self.sensors.count, -1))
+        may_drop = (
+            ~self.sensors.locates
+            | (travel != 0).any(-1)
+            | ((memory["time_left"] > 0) & (memory["returns"] == 0))
+        )
+        return 1 - self.alarms(member, memory) * may_drop
+
+    def of_inputs(self, member: Member, memory: Memory) -> Factors:
+        """An input's error of its whole spread, as white noise that adds up alike in a second."""
+        spread = self.scales.side_spread[: self.sensors.of_input.shape[0]]
+        size = spread / self.scales.dt.clamp(max=1).sqrt() / (member["u"] + 1e-9 * spread)
+        doubt = self.sensors.to_inputs(self.alarms(member, memory)) * size.detach()
+        return Factors(u=(1 + doubt.square()).sqrt())
+
+    def after(
+        self, member: Member, memory: Memory, seen: Seen, trust: Tensor, moves: Tensor
+    ) -> Memory:
+        """Time in which the filter was checked lets it go as long unchecked, up to the timeout."""
+        is_read = seen.counts.clamp(max=1) * self.sensors.locates
+        earned = 2 * (
+            is_read * trust * (1 - self.alarms(member, memory)) * self.sensors.spacing
+        ).amax(-1, True)
+        time_left = (
+            (memory["time_left"] + earned - seen.prior.dt).clamp(min=0).minimum(member["timeout"])
+        )
+        dispute = torch.where(is_read.sum(-1, keepdim=True) > 0, moves, memory["dispute"])
+        return {"time_left": time_left.detach(), "dispute": dispute}
+
+    def covering(self, member: Member, memory: Memory) -> Tensor:
+        """What is added to the report, on the states that the named sensors bear on."""
+        share = (self.alarms(member, memory)[..., None] * self.reach).amax(-2)
+        separation = memory["separation"][..., : share.shape[-1]]
+        stories = torch.stack([separation, memory["net_leap"], memory["dispute"]], dim=-1)
+        return kalman.squared(share.detach().sqrt()[..., None] * stories)

@@ -1,0 +1,61 @@
+"""The compiled `Sweep`. All lanes take the same rows, so a row skips the work that it lacks."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pbkn.common.packing import Integers, Layout
+from pbkn.compiler.lanes import LANES
+from pbkn.compiler.listing import Listing
+from pbkn.compiler.program import Assembler
+from pbkn.runtime import loops, threads
+from pbkn.runtime.kernel import Routine
+from pbkn.runtime.seating import Seating
+from pbkn.runtime.tracing import TracedStep
+from pbkn.stepping.method import Member
+from pbkn.stepping.runs import Prepared
+from pbkn.stepping.scan import Probe, fields
+
+
+class CompiledSweep:
+    @torch.inference_mode(False)
+    def __init__(self, step: TracedStep, readout: Probe) -> None:
+        further = torch.ones(1, readout.columns, dtype=torch.float64)
+        inputs = {
+            "member": step.member,
+            "state": step.state,
+            "row": step.row + step.inputs(further),
+        }
+        with step.recording():
+            values = readout.function(fields(step.estimate), further)
+        outputs = {"values": step.nodes(values), "next_state": step.new_state}
+        shapes = [matrix.shape[-2:] for matrix in step.matrices]
+        assembler = Assembler(Listing.of(step.graph, inputs, outputs), shapes)
+        row = Layout({"before": [step.method.n + 1], "starts_here": [1]})
+        self.step, self.routine = step, Routine(assembler, row, ["values"], ["next_state"])
+        self._planned: tuple[Any, ...] = (None,)
+
+    def __call__(self, member: Member, lanes: int, given: Prepared, places: Integers) -> Tensor:
+        routine, step = self.routine, self.step
+        if self._planned[0] is not given.rows:
+            self._planned = given.rows, *routine.stacked_plans(given.rows)
+        _, plans, which = self._planned
+        seating = Seating(member.get("fold", torch.tensor(0)).expand(lanes).numpy())
+        registers = routine.program.registers(seating.blocks, routine.spare)
+        constants = step.member_layout.pack(member, [lanes]).detach().numpy()
+        registers[:, routine.places("member") // LANES] = seating.to_lanes(constants)
+        shape = lanes, *given.states.shape[-2:]
+        states = np.ascontiguousarray(seating.to_lanes(np.broadcast_to(given.states, shape)))
+        weights = seating.weights(step.weights())
+        out = np.empty((seating.blocks, int(places.max(initial=-1)) + 1, LANES))
+
+        def block(i: int) -> None:
+            machine = plans, which, registers[i].reshape(1, -1), weights[i : i + 1]
+            loops.sweep(*machine, states[i], given.offsets, given.rows, places, out[i])
+
+        threads.for_each(block, seating.blocks)
+        whole = torch.from_numpy(out).transpose(0, 1).flatten(1)
+        places = seating.block * LANES + seating.lane
+        return whole.T[:lanes] if (places == np.arange(lanes)).all() else whole[:, places].T

@@ -1,0 +1,121 @@
+"""Each rung with its own layers off is the rung below, and what the lower two promise."""
+
+import numpy as np
+import pytest
+
+import pbkn
+from pbkn.filters.bayesian.method import UPPER
+from tests.systems import (
+    ROBOT,
+    ROVER,
+    assert_same,
+    coverage,
+    errors,
+    quick_fit,
+    rover_drives,
+    rows_of,
+    with_layers,
+)
+
+SS = pbkn.models.constant_velocity(["x", "y"], Q=0.01, R=1.0)
+LOWER = ["ekf_tuned", "ekf_robust"]
+
+
+def test_bkn_without_its_own_layers_is_ekf_robust():
+    data = pbkn.simulate(SS, trajectories=8, steps=40)
+    bare = quick_fit(SS, data, None, without=UPPER)
+    assert_same(bare.predict(data), quick_fit(SS, data, None, method="ekf_robust").predict(data))
+
+
+@pytest.mark.parametrize(
+    "layer", ["weight", "bias", "disturbance", "delay", "calibration", "network", "monitor"]
+)
+def test_a_layer_with_no_share_changes_nothing(robot_filter, robot_data, layer):
+    filt = robot_filter()
+    used = filt._fitted.method.used - {"posterior"}
+    idle, absent = with_layers(filt, used), with_layers(filt, used - {layer})
+    idle._fitted.method.shares[filt._fitted.method.optional.index(layer)] = 0.0
+    given = {"data": robot_data.isel(trajectory=[0]), "members": 4, "backend": "torch"}
+    assert_same(idle.predict(**given), absent.predict(**given))
+
+
+def test_an_unknown_layer_is_refused(robot_data):
+    with pytest.raises(pbkn.PbknError, match="Did you mean 'delay'"):
+        pbkn.fit(ROBOT, robot_data, without=["delai"])
+
+
+@pytest.mark.parametrize("method", LOWER)
+def test_the_fit_has_no_seed_and_says_when_it_was_cut_short(method):
+    data = pbkn.simulate(SS, trajectories=4, steps=60, R=9.0)
+    first, second = (pbkn.fit(SS, data, method=method, seed=k, progress=False) for k in (0, 1))
+    assert first.history.converged
+    assert first.predict(data).identical(second.predict(data))
+    with pytest.warns(pbkn.PbknWarning, match="not converged"):
+        pbkn.fit(SS, data, method=method, steps=1, progress=False)
+
+
+@pytest.mark.filterwarnings("ignore:.*far from its neighbours")
+def test_the_weight_wins_on_heavy_tails_and_costs_nothing_on_gaussian_noise():
+    def rmse(method, degrees):
+        sets = [pbkn.simulate(SS, trajectories=30, steps=100, R=0.0, seed=k) for k in (0, 1)]
+        for number, data in enumerate(sets):
+            rng = np.random.default_rng(number)
+            data["observed"] += rng.standard_t(degrees, (30, 100, 2))
+        filt = pbkn.fit(SS, sets[0], method=method, progress=False)
+        return float(pbkn.score(filt.predict(sets[1]), sets[1]).rmse)
+
+    assert rmse("ekf_robust", 2) < 0.8 * rmse("ekf_tuned", 2)
+    assert rmse("ekf_robust", 1e6) < 1.012 * rmse("ekf", 1e6)  # 0.1 dB
+
+
+@pytest.fixture(scope="module", params=LOWER)
+def rover(request):
+    drives = rover_drives(6, seed=0).drop_vars("truth")
+    return pbkn.fit(ROVER, drives, method=request.param, progress=False)
+
+
+def test_hypotheses_find_any_heading_in_predict_and_in_a_stream(rover):
+    drives = rover_drives(24, seed=1, rows=120)
+    found = rover.predict(drives)
+    course = np.angle(drives.truth.values[:, [-2, -1], :2] @ [1, 1j] @ [-1, 1])
+    is_moving = drives.controls.values[:, -1, 0] > 0.3
+    assert (
+        abs(np.angle(np.exp(1j * (found.estimate.values[:, -1, 2] - course))))[is_moving].max()
+        < 0.2
+    )
+    assert abs(errors(found, drives, "x")).max() < 5
+    assert coverage(found, drives, "x") > 0.85
+    tracker = rover.stream()
+    steps = [tracker.step(**row).estimate for row in rows_of(drives, 3)[0]]
+    np.testing.assert_allclose(steps, found.estimate[3], atol=1e-8)
+
+
+def test_smoothing_is_no_worse_than_filtering(rover):
+    drives = rover_drives(12, seed=2)
+    drives.observed[:, 150:250] = np.nan
+    smoothed, filtered = (errors(run(drives), drives, "x") for run in (rover.smooth, rover.predict))
+    assert np.mean(smoothed**2) < np.mean(filtered**2)
+
+
+def test_a_pause_of_a_day_does_no_harm(rover):
+    drives = rover_drives(6, seed=3)
+    drives["time"][:, 200:] += 86_400
+    found = rover.predict(drives)
+    assert abs(errors(found, drives, "x")[:, 200:]).max() < 5
+    assert coverage(found, drives, "x", slice(200, None)) > 0.85
+
+
+def test_a_hidden_state_starts_where_f_lets_it_settle():
+    """A tank's wall, near 300 K, is neither read nor labelled."""
+    ss = pbkn.StateSpace.from_numpy(
+        lambda x, u: [x[0] + (x[1] - x[0]) / 20, x[1] + (290 + 10 * u[0] - x[1]) / 50],
+        [[1, 0]],
+        states=["water", "wall"],
+        observations=["water"],
+        inputs=["power"],
+    )
+    given = {"controls": np.ones((50, 1)), "initial_state": [300, 300], "Q": 0.01, "R": 0.1}
+    data = pbkn.simulate(ss, trajectories=4, steps=50, **given).drop_vars("initial_state")
+    data.truth[..., 1] = np.nan
+    found = pbkn.fit(ss, data, method="ekf_tuned", progress=False).predict(data)
+    assert abs(found.estimate.sel(state="wall") - 300).max() < 3

@@ -4,19 +4,16 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-import torch
 from support import awkward, pages, runner
 from support.measures import each_seed, median, scores
 from support.pages import number
 from support.runner import Result, Settings
 from support.scenarios import SCENARIOS, bimodal, coloured
-from torch import Tensor
 
 import pbkn
 
 JUMP = 200  # steps before the jump, and after
 LASTING = ("sensor", "force")
-FEW, MANY = 10, 100  # trajectories, for the parameters
 Results = dict[str, Result]
 Line = tuple[str, str]  # the case, and what was found
 
@@ -78,34 +75,10 @@ def two_modes(seed: int, how: Settings) -> Result:
 
 
 def lasting_errors(kind: str, seed: int, how: Settings) -> Result:
-    (ss, train, _), (_, test, informed) = (
-        coloured(kind, how.size(150, 9), seed),
-        coloured(kind, how.size(300, 3), 650),
-    )
+    ss, train, _ = coloured(kind, how.size(150, 9), seed)
+    _, test, informed = coloured(kind, how.size(300, 3), 650)
     ours = scores(how.fit(ss, train, "bkn", seed).predict(test), test)
     return ours | {"mse_db": ours["mse_db"] - scores(informed, test)["mse_db"]}
-
-
-def rough_parameters(trajectories: int, seed: int, how: Settings) -> Result:
-    """A damped, driven oscillator whose two constants start 50% off, one up and one down."""
-
-    def f(x: Tensor, u: Tensor, dt: Tensor, stiffness: Tensor, damping: Tensor) -> Tensor:
-        place, speed = x.split(1, dim=-1)
-        speed = speed + dt * (u - stiffness * place - damping * speed)
-        return torch.cat([place + dt * speed, speed], dim=-1)
-
-    def model(parameters: dict[str, float]) -> pbkn.StateSpace:
-        names = {"states": ["x", "v"], "observations": ["x"], "inputs": ["force"]}
-        return pbkn.StateSpace(f, lambda x: x[..., :1], **names, dt=0.1, parameters=parameters)
-
-    true, size = {"stiffness": 4.0, "damping": 0.6}, {"trajectories": trajectories, "steps": 50}
-    force = np.random.default_rng([seed, 3]).normal(0, 2, (trajectories, 5, 1)).repeat(10, axis=1)
-    data = pbkn.simulate(model(true), **size, Q=[1e-4, 1e-2], R=0.01, controls=force, seed=seed)
-    draws = how.fit(model({"stiffness": 6.0, "damping": 0.3}), data, "bkn", seed).parameters
-    ends = {name: draws[name].quantile([0.05, 0.95]).values / value for name, value in true.items()}
-    return {
-        name: {"holds": low < 1 < high, "width": high - low} for name, (low, high) in ends.items()
-    }
 
 
 def awkward_data(case: str, seed: int, how: Settings) -> Result:
@@ -181,11 +154,6 @@ def learned(results: Results) -> Iterator[Line]:
     for case, path in (cases | {"navigation, smoothed": ["navigation/bkn", "smooth"]}).items():
         excess, anees = (median(results, *path, score) for score in ("mse_db", "anees"))
         yield case, f"MSE {number(excess, '+.2f')} dB, ANEES {anees:.2f}"
-    for name in ("stiffness", "damping"):
-        holds = each_seed(results, f"parameters {FEW}", name, "holds")
-        few, many = (median(results, f"parameters {size}", name, "width") for size in (FEW, MANY))
-        found = f"{sum(holds):.0f} of {len(holds)} intervals hold it; {few:.1%} wide, "
-        yield f"parameter `{name}`", f"{found}and {many:.1%} with ten times the data"
 
 
 def main() -> None:
@@ -198,10 +166,6 @@ def main() -> None:
         jobs[f"bimodal/{seed}"] = partial(two_modes, seed, how)
         jobs |= {
             f"lasting {kind}/{seed}": partial(lasting_errors, kind, seed, how) for kind in LASTING
-        }
-    for size, sets in ((FEW, how.size(3 * len(how.seeds), 1)), (MANY, how.size(len(how.seeds), 0))):
-        jobs |= {
-            f"parameters {size}/{i}": partial(rough_parameters, size, i, how) for i in range(sets)
         }
     cases = ["tracks of ten rows"] if how.quick else list(awkward.CASES)
     jobs |= {f"{case}/0": partial(awkward_data, case, 0, how) for case in cases}

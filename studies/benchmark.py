@@ -134,7 +134,8 @@ def main(given: Sequence[str] | None = None) -> None:
     is_mark = how.rival == "mark"
     theirs = verdict.better_of(*map(figures, RELEASES)) if is_mark else [figures(how.rival)] * 2
     methods = {Contender.parse(name).options["method"] for name in (how.contender, how.rival)}
-    by_seed = {} if methods <= {*SEEDLESS} else verdict.seed_effects(store.recorded())
+    recorded = {} if methods <= {*SEEDLESS} else running.recorded_in(how.results)
+    by_seed = verdict.seed_effects(recorded)
     print(f"`{how.contender}` against `{how.rival}`\n\n{compared(ours, theirs, by_seed)}")
 
 

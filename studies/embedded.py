@@ -8,10 +8,9 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-from filterpy.kalman import ExtendedKalmanFilter
 from support import pages, runner, tasks
-from support.compiled import TOOLS, Export, processor_seconds, rows_of
-from support.measures import scores
+from support.compiled import TOOLS, Export, rows_of
+from support.measures import filterpy_seconds, processor_seconds, scores
 from support.runner import Result, Settings
 
 import pbkn
@@ -39,20 +38,6 @@ def farthest(ss: pbkn.StateSpace, found: np.ndarray, wanted: np.ndarray) -> floa
     deviation, unit = (np.sqrt(each.diagonal(0, 1, 2)) for each in (P, exact_P))
     errors = np.maximum(abs(x - exact), abs(deviation - unit)) / unit
     return float(errors[np.isfinite(exact)].max())
-
-
-def filterpy_seconds(count: int) -> float:
-    """A step of its EKF, with 4 states and 2 observations."""
-    ekf, H = ExtendedKalmanFilter(dim_x=4, dim_z=2), np.eye(2, 4)
-    ekf.F, ekf.x = np.eye(4) + np.eye(4, k=2), np.zeros(4)
-    observations = np.random.default_rng(0).normal(size=(count, 2))
-
-    def work() -> None:
-        for y in observations:
-            ekf.predict()
-            ekf.update(y, lambda x: H, lambda x: H @ x)
-
-    return processor_seconds(work) / count
 
 
 def timed(run: Run, rows: np.ndarray, how: Settings) -> Result:

@@ -3,11 +3,14 @@
 from functools import partial
 
 import numpy as np
+from bench import records, verdict
+from bench import tasks as benchmark
+from bench.scoring import FAULT
 from matplotlib.figure import Figure
-from support import pages, rover, runner, tasks
-from support.failures import Failure, laid_over
+from support import pages, recordings, rover, runner, tasks
+from support.failures import Failure
 from support.fault_cases import CASES, IN_TURN, UNTRAINED, WHEELED, judged
-from support.measures import each_seed
+from support.measures import each_seed, median
 from support.pages import number
 from support.runner import Result, Settings
 
@@ -19,7 +22,7 @@ TRAININGS = {"truth": "With truth", "no truth": "Without truth", "no faults": "`
 FURTHER = {name: [failure] for name, failure in UNTRAINED.items()} | {
     ", then ".join(names): [WHEELED[name] for name in names] for names in IN_TURN
 }
-PICTURED = "gps jumps"
+PICTURED, VARIANTS = "gps jumps", ("bkn", "ekf_robust")
 
 
 def _cases(failures: dict[str, Failure]) -> dict[str, list[Failure]]:
@@ -35,74 +38,80 @@ def simulated(training: str, seed: int, how: Settings) -> Result:
         filt = how.fit(ROVER, train, "bkn", seed, faults=training == "truth")
     timing, cases = CASES["rover"][1], _cases(WHEELED) | FURTHER
     result: Result = {name: judged(filt, test, own, timing) for name, own in cases.items()}
-    if not seed:
-        drive = laid_over(test.isel(trajectory=[0]), WHEELED[PICTURED], timing.steps(test, 0, 60))
-        found = filt.predict(drive).isel(trajectory=0, step=slice(320, 640, 2))
-        own = drive.isel(trajectory=0, step=slice(320, 640, 2))
-        error, fix = (
-            each[:, :2] - own.truth.values[:, :2]
-            for each in (found.estimate.values, own.observed.values)
-        )
-        deviation = np.sqrt(np.linalg.eigvalsh(found.covariance.values[:, :2, :2])[:, -1])
-        result["picture"] = {
-            "time": own.time,
-            "fix": np.linalg.norm(fix, axis=1),
-            "error": np.linalg.norm(error, axis=1),
-            "bound": float(found.radius) * deviation,
-            "fault": found.fault.sel(sensor="gps"),
-        }
     return result
 
 
-def real(name: str, turn: int | None, variant: str, how: Settings) -> Result:
-    filt, (_, _, test) = tasks.fitted(name, variant, 0, how, turn)
+def real(name: str, variant: str, how: Settings) -> Result:
+    filt, (_, _, test) = tasks.fitted(name, variant, 0, how)
     failures, timing = CASES[name]
     return {case: judged(filt, test, own, timing) for case, own in _cases(failures).items()}
 
 
-def _cell(results: Results, key: str, case: str, pooled: bool = False, unit: float = 1.0) -> str:
-    """Over seeds, the median. Over recordings, the RMS error and the mean shares."""
-    runs = [found[case] for name, found in results.items() if name.rpartition("/")[0] == key]
+def husky_jump(how: Settings) -> Result:
+    """The benchmark's first turn, with its first jump. Distances are from the sound fixes."""
+    turn = benchmark.husky(benchmark.Folders(how.recordings, how.logs), "end")
+    filt = how.fit(turn.ss, turn.train, "bkn", 0)
+    broken = next(trial.data for trial in turn.trials if trial.case.endswith(PICTURED))
+    sound = recordings.husky(how.logs).data.observed.values[0, :, :2]
+    time = (broken.time[0] - broken.time[0, 0]).values
+    rows = np.isfinite(sound[:, 0]) & (time > 225) & (time < 345)
+    found = filt.predict(broken).isel(trajectory=0, step=rows)
+    deviation = np.sqrt(np.linalg.eigvalsh(found.covariance.values[:, :2, :2])[:, -1])
+    return {
+        "time": time[rows],
+        "sound": sound[rows],
+        "fixes": broken.observed.values[0, rows, :2],
+        "estimate": found.estimate.values[:, :2],
+        "bound": float(found.radius) * deviation,
+        "fault": found.fault.sel(sensor="gps"),
+    }
 
-    def of(score: str, power: int = 1) -> float:
-        values = np.array([run[score] for run in runs], dtype=float)
-        return np.nanmean(values**power) ** (1 / power) if pooled else np.median(values)
 
-    parts = [number(unit * of("rmse", 2), ".3g"), number(of("inside"), ".0%")]
-    parts += [
-        number(of(score), form)
-        for score, form in (("named", ".0%"), ("alarms", ".1%"))
-        if score in runs[0]
-    ]
-    return "; ".join(parts)
+def husky_table() -> str:
+    def cell(figures: verdict.Figures) -> str:
+        total = figures.total
+        named = f"; {total.named / total.watched:.0%}" if total.watched else ""
+        return f"{figures.rmse:.3g}; {total.inside / total.rows:.0%}{named}"
 
-
-def picture(results: Results) -> Figure:
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
-    ax, ours = figure.subplots(), results["rover/truth/0"]["picture"]
-    time, is_named = ours["time"], np.array(ours["fault"]) > 0.5
-    ax.fill_between(
-        time,
-        0,
-        1,
-        where=is_named,
-        color="C3",
-        alpha=0.1,
-        lw=0,
-        transform=ax.get_xaxis_transform(),
-        label='pbkn says "gps: faulty"',
+    found, prefix = [records.of(own, by_case=True) for own in VARIANTS], f"husky, {FAULT}"
+    rows = (
+        [case.removeprefix(prefix), *(cell(own[case]) for own in found)]
+        for case in found[0]
+        if case.startswith(prefix)
     )
-    ax.plot(time, ours["fix"], ".", color="0.5", ms=3, label="error of the GPS")
-    ax.fill_between(time, 0, ours["bound"], color="C0", alpha=0.25, lw=0, label="pbkn's 95% bound")
-    ax.plot(time, ours["error"], color="C0", label="error of pbkn")
-    ax.set(
-        xlabel="time (s)",
-        ylabel="distance from the truth (m)",
-        xlim=(time[0], time[-1]),
-        ylim=(0, None),
+    return pages.table(["Fault", *(f"`{variant}`" for variant in VARIANTS)], rows)
+
+
+def _cell(results: Results, key: str, case: str, unit: float = 1.0) -> str:
+    """The medians over the seeds."""
+    forms = {"rmse": ".3g", "inside": ".0%", "named": ".0%", "alarms": ".1%"}
+    return "; ".join(
+        number(median(results, key, case, score) * (unit if score == "rmse" else 1), form)
+        for score, form in forms.items()
+        if score in results[f"{key}/0"][case]
     )
-    ax.set_title("A simulated rover whose GPS jumps by 15 m for a minute")
-    ax.legend(loc="upper left", frameon=False)
+
+
+def picture(found: Result) -> Figure:
+    figure = Figure(figsize=(10, 3.7), layout="constrained")
+    path, ax = figure.subplots(1, 2, width_ratios=(1, 1.7))
+    time, sound, fixes, estimate = (
+        np.array(found[k]) for k in ("time", "sound", "fixes", "estimate")
+    )
+    path.plot(*sound.T, color="black", lw=0.8, label="the fixes as recorded")
+    path.plot(*fixes.T, ".", color="0.6", ms=3, label="the fixes that pbkn gets")
+    path.plot(*estimate.T, color="C0", label="pbkn")
+    path.set(xlabel="east (m)", ylabel="north (m)")
+    path.set_aspect("equal", "datalim")
+    named = {"where": np.array(found["fault"]) > 0.5, "transform": ax.get_xaxis_transform()}
+    ax.fill_between(time, 0, 1, **named, color="C3", alpha=0.1, lw=0, label='"gps: faulty"')
+    ax.fill_between(time, 0, found["bound"], color="C0", alpha=0.25, lw=0, label="its 95% bound")
+    ax.plot(time, np.linalg.norm(fixes - sound, axis=1), ".", color="0.6", ms=3)
+    ax.plot(time, np.linalg.norm(estimate - sound, axis=1), color="C0")
+    ax.set(xlabel="time (s)", ylabel="distance from the recorded fixes (m)")
+    ax.set(xlim=(time[0], time[-1]), ylim=(0, None))
+    figure.suptitle("A Husky's real log, with a jump of 15 m laid over its GPS for a minute")
+    figure.legend(loc="outside lower center", ncols=5, frameon=False)
     return figure
 
 
@@ -115,13 +124,8 @@ def main() -> None:
         for seed in ([0] if training == "no faults" else how.seeds)
     }
     names = ["nclt_wheels", "rtk", "broad"] if how.recordings and not how.quick else []
-    variants = ("bkn", "ekf_tuned")
-    jobs |= {
-        f"{name}/{variant}/{turn}": partial(real, name, turn, variant, how)
-        for name in names
-        for variant in variants
-        for turn in (range(len(tasks.TURNS[name])) if name == "nclt_wheels" else [None])
-    }
+    jobs |= {f"{name}/{v}/0": partial(real, name, v, how) for name in names for v in VARIANTS}
+    jobs |= {"husky": partial(husky_jump, how)} if how.logs else {}
     results = runner.run("faults", jobs, how)
 
     def of_rover(cases: list[str]) -> str:
@@ -143,12 +147,13 @@ def main() -> None:
         # The score of a rotation is the RMS of its three angles, in radians.
         unit = np.degrees(np.sqrt(3)) if name == "broad" else 1.0
         rows = (
-            [case, *(_cell(results, f"{name}/{v}", case, True, unit) for v in variants)]
+            [case, *(_cell(results, f"{name}/{v}", case, unit) for v in VARIANTS)]
             for case in _cases(CASES[name][0])
         )
-        tables[name] = pages.table(["Fault", *(f"`{variant}`" for variant in variants)], rows)
-    pages.save(picture(results), "fault", how)
-    pages.fill("faults.md", tables, how)
+        tables[name] = pages.table(["Fault", *(f"`{variant}`" for variant in VARIANTS)], rows)
+    if "husky" in results:
+        pages.save(picture(results["husky"]), "fault", how)
+    pages.fill("faults.md", tables | {"husky": husky_table()}, how)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,8 @@ from support.runner import Result, Settings
 import pbkn
 
 MADGWICK_GAINS = (0.01, 0.02, 0.04, 0.08)
-NAMES = {"bkn": "`bkn`", "ekf_tuned": "`ekf_tuned`", "vqf": "VQF", "madgwick": "Madgwick"}
+RUNGS = ("bkn", "ekf_robust", "ekf_tuned")
+NAMES = {name: f"`{name}`" for name in RUNGS} | {"vqf": "VQF", "madgwick": "Madgwick"}
 
 
 def angles(q: np.ndarray, truth: np.ndarray) -> np.ndarray:
@@ -74,7 +75,7 @@ def attitude(name: str, seed: int, how: Settings) -> Result:
         found = filt.predict(test)
         q = found.estimate.values[..., :4]
     result["row"] = (time.process_time() - began) / int(test.time.count())
-    if name in ("bkn", "ekf_tuned"):
+    if name in RUNGS:
         result["radius_coverage"] = pbkn.score(found, test).radius_coverage
     errors = angles(q, test.truth.values[..., :4])
     return result | {"rms": rms(errors), "trials": rms(errors, 1), "names": test.trajectory}
@@ -142,7 +143,7 @@ def main() -> None:
         if how.quick
         else ("bkn", "ekf_tuned", "error-state filter", "last fix")
     )
-    names = [name for name in NAMES if not how.quick or name != "bkn"]
+    names = [name for name in NAMES if not how.quick or name not in RUNGS[:2]]
     jobs = {f"inertial/{name}/0": partial(navigation, name, how) for name in navigators}
     jobs |= {
         f"attitude/{name}/{seed}": partial(attitude, name, seed, how)

@@ -53,10 +53,8 @@ def fitted(motion: str) -> pbkn.Filter:
 
 def message(topic: str, tick: int, row):
     found = KINDS[topic]()
-    found.header.stamp.sec, found.header.stamp.nanosec = (
-        START + tick // RATE,
-        tick % RATE * 5_000_000,
-    )
+    found.header.stamp.sec = START + tick // RATE
+    found.header.stamp.nanosec = tick % RATE * 5_000_000
     if topic == "/imu":
         force, rate = found.linear_acceleration, found.angular_velocity
         force.x, force.y, force.z, rate.x, rate.y, rate.z = row[1:7]

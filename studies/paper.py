@@ -50,7 +50,8 @@ def over_time(results: Results, name: str, single_run: bool) -> Figure:
     """One panel a method, for the first state at the middle noise level."""
     figure, experiment = Figure(figsize=(12, 6.5), layout="constrained"), EXPERIMENTS[name]
     level, state = experiment.told.levels[1], experiment.told.model().states[0]
-    for variant, ax in zip(ALL, figure.subplots(3, 4, sharex=True).flat, strict=True):
+    shown = [variant for variant in ALL if variant != "bkn+gaussian"]
+    for variant, ax in zip(shown, figure.subplots(3, 4, sharex=True).flat, strict=True):
         found = results[f"{name}/{variant}/0"][str(level)]
         error, deviation, eec, apec = (
             np.array(found[key], dtype=float) for key in ("error", "deviation", "eec", "apec")

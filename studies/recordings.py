@@ -1,162 +1,206 @@
-"""Every method on the real recordings: docs/reports/recordings.md."""
+"""The rungs, the layers and the other methods on real recordings: docs/reports/recordings.md.
+
+The tables of the rungs and of the seed quote what `benchmark.py --record` has kept.
+"""
+
+from functools import partial
 
 import numpy as np
+from bench import records, running, scoring, verdict
+from bench import tasks as benchmark
 from matplotlib.figure import Figure
 from support import measures, pages, runner, tasks
-from support.measures import median, spread
+from support.measures import median, scores
 from support.pages import number
+from support.runner import Result, Settings
 
+RUNGS = ("bkn", "ekf_robust", "ekf_tuned")
+RELEASES = {"pbkn 0.3": "bkn@76aedb5", "pbkn 0.2": "bkn@8a684a0"}
 VARIANTS = [variant for variant in measures.VARIANTS if "+" not in variant]
-PARTS = ("drift", "push", "delay", "correction", "network", "readout")
-Results = dict[str, runner.Result]
+# Every method runs on the first tasks, and only `bkn` on the second.
+COMMON = ("nclt_gps", "nclt_odometry", "mot17", "labyrinth", "sideslip")
+OTHERS = ("nclt_wheels", "uwb", "rtk")
+LITTLE = {"nclt_gps": 600, "nclt_wheels": 600, "sideslip": 750}  # rows of each short recording
+HORIZONS = (1, 10, 30)
+LAYERS = {
+    "ekf_robust": (
+        *("weight", "bias", "offset", "disturbance", "damping", "delay", "calibration"),
+        *("context", "scale", "steadiness", "report", "confinement"),
+    ),
+    "bkn": ("network", "correction", "readout"),
+}
+ABLATED = ("nclt_gps", "nclt_wheels", "urban", "labyrinth", "uwb", "mower", "sideslip", "heaters")
+Results = dict[str, Result]
 
 
-def _coverage(variant: str) -> str:
-    """Only bkn's radius differs from the Gaussian's."""
-    return "radius_coverage" if variant.partition("+")[0] == "bkn" else "coverage"
+def usual_split(name: str, variant: str, seed: int, how: Settings) -> Result:
+    filt, (_, _, test) = tasks.fitted(name, variant, seed, how)
+    result: Result = scores(filt.predict(test), test)
+    if variant == "bkn":
+        result["smooth"] = scores(filt.smooth(test), test)
+        result |= {f"ahead {k}": scores(filt.forecast(test, ahead=k), test) for k in HORIZONS}
+    return result
 
 
-def table(results: Results, name: str) -> str:
-    def row(variant: str) -> list[str]:
-        forms = {"rmse": ".3g", "nll": ".2f", "anees": ".2f", _coverage(variant): ".1%"}
-        return [
-            f"`{variant}`",
-            *(spread(results, f"{name}/{variant}", s, form) for s, form in forms.items()),
-        ]
+def from_little(name: str, how: Settings) -> Result:
+    """Each rung, fitted on the start of the first two training recordings."""
+    ss, train, test = tasks.load(name, how)
+    little = train.isel(trajectory=slice(2), step=slice(LITTLE[name]))
+    return {rung: scores(how.fit(ss, little, rung, 0).predict(test), test) for rung in RUNGS}
 
-    present = [variant for variant in VARIANTS if f"{name}/{variant}/0" in results]
-    return pages.table(
-        ["Method", "RMSE", "NLL", "ANEES", "Inside the 95% radius"], map(row, present)
+
+def without_layers(name: str, method: str, how: Settings) -> Result:
+    """The benchmark's first quick turn: whole, and without each layer that the fit has kept."""
+    task = benchmark.TASKS[name]
+    turn = task.build(benchmark.Folders(how.recordings, how.recordings), task.quick[0])
+
+    def fitted(*without: str) -> tuple[list[float], frozenset[str]]:
+        filt = how.fit(turn.ss, turn.train, method, 0, faults=False, without=without)
+        sums = [own for trial in turn.trials for own in scoring.scored(filt, trial).values()]
+        total = verdict.Sums(*np.sum(sums, axis=0))
+        return [measure(total) for measure in verdict.MEASURES], filt._fitted.method.used
+
+    whole, kept = fitted()
+    return {own: np.subtract(fitted(own)[0], whole) for own in LAYERS[method] if own in kept}
+
+
+def _cell(figures: verdict.Figures | None) -> str:
+    if figures is None:
+        return "–"
+    total = figures.total
+    return f"{figures.rmse:.3g}; {number(verdict.nll(total))}; {total.inside / total.rows:.0%}"
+
+
+def rungs(contenders: dict[str, str]) -> str:
+    found = [records.of(name) for name in contenders.values()]
+    names = [name for task in benchmark.TASKS for name in (task, task + verdict.FAULTS)]
+    rows = ([name, *(_cell(own.get(name)) for own in found)] for name in names if name in found[0])
+    return pages.table(["Task", *contenders], rows)
+
+
+def fit_times() -> str:
+    found = [records.of(rung) for rung in RUNGS]
+    names = [name for name in benchmark.TASKS if all(name in own for own in found)]
+    rows = (
+        [f"`{rung}`", *(f"{own[name].fit / 1e6:.1f}" for name in names)]
+        for rung, own in zip(RUNGS, found, strict=True)
     )
+    return pages.table(["Method", *names], rows)
 
 
-def in_turn(results: Results) -> dict[str, str]:
-    """Pooled over all recordings by their labels, and the worst recording's."""
-
-    def found(name: str, variant: str, are_gaps: bool) -> list[runner.Result]:
-        turns = (results[f"{name} in turn/{variant}/{i}"] for i in range(len(tasks.TURNS[name])))
-        each = ((key, own) for turn in turns for key, own in turn.items() if isinstance(own, dict))
-        return [own for key, own in each if (key == "gaps") == are_gaps]
-
-    def row(name: str, variant: str) -> list[str]:
-        each = found(name, variant, False)
-        keys = "rmse", "nll", _coverage(variant), "labels"
-        rmse, nll, inside, labels = (np.array([own[key] for own in each], float) for key in keys)
-        pooled = [np.average(values, weights=labels) for values in (rmse**2, nll, inside)]
-        return [
-            name,
-            f"`{variant}`",
-            f"{np.sqrt(pooled[0]):.3g} ({rmse.max():.3g})",
-            f"{number(pooled[1])} ({number(nll.max())})",
-            f"{pooled[2]:.1%} ({inside.min():.0%})",
-        ]
-
-    def in_gaps(name: str, variant: str, how: str) -> str:
-        each = found(name, variant, True)
-        squares, labels = ([own[key] for own in each] for key in (how, "labels"))
-        return f"{np.sqrt(np.average(squares, weights=labels)):.3g}"
-
-    names, pair = [name for name in tasks.TURNS if f"{name} in turn/bkn/0" in results], VARIANTS[:2]
-    gapped = [name for name in names if found(name, "bkn", True)]
-    columns = [(variant, how) for variant in pair for how in ("predict", "smooth")]
-    return {
-        "in turn": pages.table(
-            ["Task", "Method", "RMSE", "NLL", "Inside the 95% radius"],
-            (row(name, variant) for name in names for variant in pair),
-        ),
-        "gaps": pages.table(
-            ["Task", *(f"`{variant}`, {how}" for variant, how in columns)],
-            ([name, *(in_gaps(name, *column) for column in columns)] for name in gapped),
-        ),
-    }
-
-
-def from_little(results: Results) -> str:
-    def row(name: str, variant: str) -> list[str]:
-        forms = {"rmse": ".3g", "nll": ".2f", _coverage(variant): ".1%"}
-        found = results[f"{name} from little"][variant]
-        return [name, f"`{variant}`", *(number(found[key], form) for key, form in forms.items())]
-
-    names = [name for name in tasks.LITTLE if f"{name} from little" in results]
-    rows = (row(name, variant) for name in names for variant in VARIANTS[:2])
-    return pages.table(["Task", "Method", "RMSE", "NLL", "Inside the 95% radius"], rows)
-
-
-def parts(results: Results, names: list[str]) -> str:
-    def gain(name: str, part: str) -> str:
-        runs = [
-            found["history"] for key, found in results.items() if key.startswith(f"{name}/bkn/")
-        ]
-        return number(np.median([history.get(f"gain_{part}", np.nan) for history in runs]), ".3f")
-
-    return pages.table(
-        ["Task", *PARTS], ([name, *(gain(name, part) for part in PARTS)] for name in names)
+def by_seed() -> str:
+    effects = verdict.seed_effects(running.recorded_in(records.RESULTS))
+    names = sorted(effects)
+    rows = (
+        [title, *(format(effects[name][i], form) for name in names)]
+        for i, (title, form) in enumerate({"RMSE": ".1%", "NLL": ".2f"}.items())
     )
+    return pages.table(["Change in", *names], rows)
 
 
-def later(results: Results, names: list[str]) -> dict[str, str]:
-    def of(name: str, *path: str) -> float:
-        return median(results, f"{name}/bkn", *path)
+def layers(results: Results) -> str:
+    names = [name for name in ABLATED if f"{name} without/bkn" in results]
 
-    def smoothed(name: str) -> list[str]:
-        rmse, nll, inside = (of(name, "smooth", s) for s in ("rmse", "nll", "radius_coverage"))
-        changes = number(rmse / of(name, "rmse") - 1, "+.0%"), number(nll - of(name, "nll"), "+.2f")
-        return [
-            name,
-            f"{rmse:.3g} ({changes[0]})",
-            f"{number(nll)} ({changes[1]})",
-            f"{inside:.1%}",
-        ]
+    def cell(name: str, method: str, layer: str) -> str:
+        if (found := results[f"{name} without/{method}"].get(layer)) is None:
+            return ""
+        return f"{number(np.expm1(found[0]), '+.0%')}; {number(found[1], '+.2f')}"
 
-    def ahead(name: str, rows: int) -> str:
-        rmse, inside = (of(name, f"ahead {rows}", s) for s in ("rmse", "radius_coverage"))
-        return f"{rmse:.3g}; {inside:.1%}"
-
-    return {
-        "smoothing": pages.table(
-            ["Task", "RMSE", "NLL", "Inside the 95% radius"], map(smoothed, names)
-        ),
-        "forecasts": pages.table(
-            ["Task", *(f"{rows} ahead" for rows in tasks.HORIZONS)],
-            ([name, *(ahead(name, rows) for rows in tasks.HORIZONS)] for name in names),
-        ),
-    }
+    rows = (
+        [f"`{layer}`", *(cell(name, method, layer) for name in names)]
+        for method, own in LAYERS.items()
+        for layer in own
+    )
+    return pages.table(["Without", *names], rows)
 
 
-def overview(results: dict[str, runner.Result], names: list[str]) -> Figure:
-    figure = Figure(figsize=(3 * len(names) + 1, 6), layout="constrained")
-    colours = ["C0" if variant == "bkn" else "0.45" for variant in VARIANTS]
-    columns = figure.subplots(2, len(names), sharey=True, squeeze=False).T
-    for name, (top, bottom) in zip(names, columns, strict=True):
-        rmse, coverage = (
-            np.array([median(results, f"{name}/{variant}", score(variant)) for variant in VARIANTS])
-            for score in (lambda _: "rmse", _coverage)
-        )
-        ratios = rmse / rmse[VARIANTS.index("ekf_tuned")]
-        top.scatter(ratios, VARIANTS, c=colours)
-        top.set(title=name, xlabel="RMSE over ekf_tuned's", ylim=(len(rmse) - 0.5, -0.5))
-        if ratios.max() > 3:
-            top.set_xscale("log", base=2)
-            top.xaxis.set_major_formatter("{x:g}")
-        bottom.barh(VARIANTS, 100 * np.nan_to_num(coverage), color=colours)
-        bottom.set(xlabel="% inside the 95% region", xlim=(0, 100))
-        for ax, ideal in ((top, 1), (bottom, 95)):
-            ax.axvline(ideal, color="black", lw=0.8)
+def _scored(found: Result) -> str:
+    rmse, nll, inside = np.array([found[k] for k in ("rmse", "nll", "radius_coverage")], float)
+    return f"{rmse:.3g}; {number(nll)}; {inside:.0%}" if np.isfinite(nll) else f"{rmse:.3g}"
+
+
+def _medians(results: Results, *path: str) -> Result:
+    return {key: median(results, *path, key) for key in ("rmse", "nll", "radius_coverage")}
+
+
+def every_method(results: Results, names: list[str]) -> str:
+    rows = (
+        [f"`{variant}`", *(_scored(_medians(results, f"{name}/{variant}")) for name in names)]
+        for variant in VARIANTS
+    )
+    return pages.table(["Method", *names], rows)
+
+
+def little(results: Results) -> str:
+    rows = (
+        [name, *(_scored(results[f"{name} from little"][rung]) for rung in RUNGS)]
+        for name in LITTLE
+        if f"{name} from little" in results
+    )
+    return pages.table(["Task", *(f"`{rung}`" for rung in RUNGS)], rows)
+
+
+def later(results: Results) -> str:
+    paths = {"`predict`": (), "`smooth`": ("smooth",)}
+    paths |= {f"{rows} ahead": (f"ahead {rows}",) for rows in HORIZONS}
+    rows = (
+        [name, *(_scored(_medians(results, f"{name}/bkn", *path)) for path in paths.values())]
+        for name in (*COMMON, *OTHERS)
+        if f"{name}/bkn/0" in results
+    )
+    return pages.table(["Task", *paths], rows)
+
+
+def overview() -> Figure:
+    figure, found = Figure(figsize=(9, 4.6), layout="constrained"), [*map(records.of, RUNGS)]
+    names = [name for name, own in benchmark.TASKS.items() if own.is_real]
+    names = [name for name in names if all(name in own for own in found)]
+    left, right = figure.subplots(1, 2, sharey=True)
+    for rung, own, marker in zip(RUNGS, found, "os|", strict=True):
+        style = {"marker": marker, "label": rung, "zorder": 3 if rung == "bkn" else 2}
+        left.scatter([own[name].rmse / found[-1][name].rmse for name in names], names, **style)
+        totals = (own[name].total for name in names)
+        right.scatter([100 * total.inside / total.rows for total in totals], names, **style)
+    left.set(xlabel="RMSE over that of ekf_tuned", xlim=(0, None))
+    right.set(xlabel="% of the truth inside the 95% radius")
+    right.axvline(95, color="black", lw=0.8)
+    left.invert_yaxis()
+    for ax in (left, right):
+        ax.grid(axis="y", alpha=0.3)
+    figure.legend(*left.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure
 
 
 def main() -> None:
     how = runner.settings(__doc__, recordings=True)
-    results = runner.run("recordings", tasks.jobs(VARIANTS, how), how)
-    names = [name for name in tasks.TASKS if f"{name}/bkn/0" in results]
-    if not names:
+    if how.recordings is None:
         raise SystemExit("Give the folder that holds the recordings' tables.")
-    pages.save(
-        overview(results, [name for name in names if name in tasks.COMMON]), "recordings", how
-    )
-    tables = {name: table(results, name) for name in names} | {"parts": parts(results, names)}
-    tables["little"] = from_little(results)
-    pages.fill("recordings.md", tables | later(results, names) | in_turn(results), how)
+    names = list(COMMON[: how.size(len(COMMON), 1)])
+    pairs = [(name, variant) for variant in VARIANTS for name in names]
+    jobs = {}
+    if not how.quick:
+        pairs += [(name, "bkn") for name in OTHERS]
+        jobs |= {f"{name} from little": partial(from_little, name, how) for name in LITTLE}
+        for method in LAYERS:
+            jobs |= {
+                f"{n} without/{method}": partial(without_layers, n, method, how) for n in ABLATED
+            }
+    for name, variant in pairs:
+        for seed in [0] if variant.startswith("ekf") else how.seeds:
+            jobs[f"{name}/{variant}/{seed}"] = partial(usual_split, name, variant, seed, how)
+    results = runner.run("recordings", jobs, how)
+    pages.save(overview(), "recordings", how)
+    tables = {
+        "methods": every_method(results, names),
+        "rungs": rungs({f"`{rung}`": rung for rung in RUNGS}),
+        "fits": fit_times(),
+        "layers": layers(results),
+        "little": little(results),
+        "later": later(results),
+    }
+    pages.fill("recordings.md", tables, how)
+    marks = rungs(RELEASES | {"0.3's `ekf_tuned`": "ekf_tuned@76aedb5"})
+    pages.fill("benchmark.md", {"marks": marks, "seed": by_seed()}, how)
 
 
 if __name__ == "__main__":

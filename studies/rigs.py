@@ -1,4 +1,4 @@
-"""Rigs on a car, a ground robot and a drone: docs/reports/rigs.md."""
+"""Rigs on a car and on a drone: docs/reports/rigs.md."""
 
 import time
 from functools import partial
@@ -7,16 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.spatial.transform import Rotation
-from support import pages, runner
+from support import pages, recordings, runner
 from support.pages import number
 from support.runner import Result, Settings
 
 import pbkn
 from pbkn import sensors
 
-HUSKY, FLIGHT = "ros1_husky_gps_imu_odom.bag", "px4_real_flight_gps_imu.ulg"
-ODOMETRY, TRAINING_FIXES = "/husky_velocity_controller/odom", 600
-CHI_SQUARE_95 = 5.991  # with two degrees of freedom
+FLIGHT = "px4_real_flight_gps_imu.ulg"
 
 
 def _fitted(ss: pbkn.StateSpace, data: xr.Dataset, method: str, how: Settings, **options):
@@ -30,9 +28,7 @@ def _fitted(ss: pbkn.StateSpace, data: xr.Dataset, method: str, how: Settings, *
 
 def drive_data(name: str, how: Settings) -> tuple[pbkn.StateSpace, dict[str, xr.Dataset]]:
     """The training drive and the test drive, each with the flag `outage`."""
-    table = pd.read_csv(how.recordings / "rtk_drive.csv")
-    car = {"imu": sensors.imu(), "gps": sensors.gps(velocity=True), "car": sensors.rolling()}
-    ss = pbkn.rig("inertial", car, dt=0.025)
+    ss, table = recordings.rtk_rig(how.recordings).ss, pd.read_csv(how.recordings / "rtk_drive.csv")
     table = table.rename(columns=lambda c: c.replace("obs_", "obs_gps_").replace("u_", "u_imu_"))
     if name == "permuted":
         for kind in ("u_imu_a", "u_imu_g"):
@@ -57,36 +53,6 @@ def drive(name: str, method: str, how: Settings) -> Result:
     ss, parts = drive_data(name, how)
     filt, result = _fitted(ss, parts["drive_train"], method, how)
     return result | in_outages(filt, parts["drive_test"])
-
-
-def husky_data(name: str, how: Settings) -> tuple[pbkn.StateSpace, xr.Dataset, np.ndarray]:
-    """With the rows that have a fix."""
-    if name == "odometry":
-        ss = pbkn.models.odometry()
-        fields = "/fix:east", "/fix:north", f"{ODOMETRY}:vx", f"{ODOMETRY}:gz"
-        columns = dict(zip(("obs_x", "obs_y", "u_speed", "u_turn_rate"), fields, strict=True))
-    else:
-        own = {"gps": sensors.gps(source="/fix"), "wheels": sensors.wheels(source=ODOMETRY)}
-        ss, columns = pbkn.rig("planar", own | {"imu": sensors.imu(source="/imu/data")}), None
-    data = pbkn.read_table(how.logs / HUSKY, ss, columns=columns)
-    return ss, data, np.isfinite(data.observed.values[0, :, 0]).nonzero()[0]
-
-
-def on_hidden_fixes(filt: pbkn.Filter, data: xr.Dataset, fixes: np.ndarray) -> Result:
-    """Every other 50 of those fixes, which is 20 s, are hidden."""
-    hidden, shown = fixes[np.arange(len(fixes)) % 100 >= 50], data.copy(deep=True)
-    shown.observed.values[0, hidden, :2] = np.nan
-    found = filt.predict(shown)
-    errors = (found.predicted_observation - data.observed).values[0, hidden, :2]
-    squares = (errors**2 / found.innovation_variance.values[0, hidden, :2]).sum(axis=1)
-    return {"rms": np.sqrt(np.mean(errors**2)), "inside": np.mean(squares < CHI_SQUARE_95)}
-
-
-def husky(name: str, method: str, how: Settings) -> Result:
-    ss, data, fixes = husky_data(name, how)
-    stated = {"accuracy": {"x": 2.0, "y": 2.0}} if name == "odometry" else {}
-    filt, result = _fitted(ss, data.isel(step=slice(fixes[TRAINING_FIXES])), method, how, **stated)
-    return result | on_hidden_fixes(filt, data, fixes[TRAINING_FIXES:])
 
 
 def flight_data(name: str, how: Settings) -> tuple[pbkn.StateSpace, xr.Dataset]:
@@ -135,17 +101,9 @@ TABLES = {
         drive,
         {
             ("rig", "bkn"): "The rig",
+            ("rig", "ekf_robust"): "The rig",
             ("rig", "ekf_tuned"): "The rig",
             ("permuted", "ekf_tuned"): "The rig, with the IMU's axes permuted",
-        },
-        OUTAGES | {"mounting": ("The mounting in `print(filt)`", "")},
-    ),
-    "husky": (
-        husky,
-        {
-            ("rig", "bkn"): "The rig",
-            ("rig", "ekf_tuned"): "The rig",
-            ("odometry", "bkn"): "`odometry()`, with the wheels' own turn rate",
         },
         OUTAGES | {"mounting": ("The mounting in `print(filt)`", "")},
     ),
@@ -153,6 +111,7 @@ TABLES = {
         flight,
         {
             ("all", "bkn"): "The rig",
+            ("all", "ekf_robust"): "The rig",
             ("all", "ekf_tuned"): "The rig",
             ("no magnetometer", "ekf_tuned"): "The rig without the magnetometer",
         },

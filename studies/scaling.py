@@ -70,8 +70,8 @@ def main() -> None:
         return {score: median(results, key, str(members), score) for score in FORMS}
 
     by_size = {v: {size: point(f"{v}/{size}", 20) for size in sizes} for v in ("bkn", "ekf_tuned")}
-    keys = {"bkn": "bkn/100", "bkn_published": "published/True"}
-    keys["bkn_published, recenter=False"] = "published/False"
+    keys = {"bkn": "bkn/100", "bkn_published": "published/False"}
+    keys["bkn_published, recenter=True"] = "published/True"
     by_members = {name: {j: point(key, j) for j in MEMBERS} for name, key in keys.items()}
     tables = {}
     for axis, curves in (("trajectories", by_size), ("members", by_members)):

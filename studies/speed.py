@@ -19,11 +19,11 @@ import torch
 import torch_kf
 import tracking
 import xarray as xr
-from filterpy.kalman import ExtendedKalmanFilter
 from support import pages, runner, tasks
-from support.measures import VARIANTS
+from support.measures import VARIANTS, filterpy_seconds
 from support.runner import Result, Settings
 from support.scenarios import SCENARIOS
+from torch import Tensor
 
 import pbkn
 
@@ -36,7 +36,6 @@ COLUMNS = {
     "predict": "`predict`, a row",
     "smooth": "`smooth`, a row",
 }
-PARTS = {"drift", "push", "delay", "correction", "network"}
 FIRST_ESTIMATE = "import sys, pbkn; pbkn.load(sys.argv[1]).stream().step([0.0, 0.0])"
 
 
@@ -51,11 +50,13 @@ def own_pendulum() -> pbkn.StateSpace:
     )
 
 
-def with_all_parts(ss: pbkn.StateSpace, data: xr.Dataset, guide: str = "mc_dropout") -> pbkn.Filter:
-    """The costliest `bkn` for a model. A short fit on white noise would keep hardly any part."""
+def with_all_layers(
+    ss: pbkn.StateSpace, data: xr.Dataset, guide: str = "mc_dropout"
+) -> pbkn.Filter:
+    """The costliest `bkn` for a model. A short fit on white noise would keep hardly any layer."""
     filt = pbkn.fit(ss, data, guide=guide, steps=0, progress=False)
     method = filt._fitted.method
-    return pbkn.Filter(replace(filt._fitted, method=method.with_parts(method.parts | PARTS)))
+    return pbkn.Filter(replace(filt._fitted, method=method.using(method.suitable())))
 
 
 def seconds(work: Callable[[], object], repeats: int = 1) -> float:
@@ -72,17 +73,6 @@ def each_time(
         step(row)
         times.append(clock() - began)
     return np.array(times)
-
-
-def filterpy_step(count: int) -> float:
-    ekf = ExtendedKalmanFilter(dim_x=4, dim_z=2)
-    ekf.F, ekf.x = F, np.zeros(4)
-
-    def step(y: np.ndarray) -> None:
-        ekf.predict()
-        ekf.update(y, lambda x: H, lambda x: H @ x)
-
-    return float(np.median(each_time(step, np.random.default_rng(0).normal(size=(count, 2)))))
 
 
 def stream_times(filt: pbkn.Filter, data: xr.Dataset) -> np.ndarray:
@@ -102,7 +92,7 @@ def simulated(name: str, how: Settings) -> Result:
 
     def one_round() -> list[float]:
         steps, predict = stream_times(filt, long), seconds(lambda: filt.predict(fleet))
-        slow, unit = np.quantile(steps, 0.99), filterpy_step(len(steps))
+        slow, unit = np.quantile(steps, 0.99), filterpy_seconds(len(steps))
         return [np.median(steps), slow, predict / fleet.time.size, unit]
 
     # In turns, and the best of each, because a shared machine's speed drifts.
@@ -138,7 +128,11 @@ def recorded(name: str, how: Settings) -> Result:
             for run in (filt.predict, filt.smooth)
         ]
         is_read = np.isfinite([y for y, _ in readings]).any(axis=1)
-        return [*map(np.median, (step[is_read], blind, gating)), *whole, filterpy_step(len(step))]
+        return [
+            *map(np.median, (step[is_read], blind, gating)),
+            *whole,
+            filterpy_seconds(len(step)),
+        ]
 
     *best, unit = np.min([one_round() for _ in range(how.size(4, 1))], axis=0)
     found = dict(zip(COLUMNS, np.array(best) / unit, strict=True))
@@ -171,7 +165,7 @@ def bank(tracks: int, members: int, how: Settings) -> Result:
         )
         gating = seconds(lambda: own.distances(boxes[:100], 1 / 30, context[:100]))
         new = seconds(lambda: own.remove(own.add(boxes[:1], context[:1])), 20)
-        return [np.median(frame) / tracks, gating / tracks, new, filterpy_step(500)]
+        return [np.median(frame) / tracks, gating / tracks, new, filterpy_seconds(500)]
 
     *best, unit = np.min([one_round() for _ in range(how.size(5, 1))], axis=0)
     found = dict(zip(("frame", "distances", "add"), np.array(best) / unit, strict=True))
@@ -183,15 +177,42 @@ def sensors(count: int, how: Settings) -> Result:
     names, plain = [f"y{i}" for i in range(count)], pbkn.models.constant_velocity(["x"])
     given = {"states": plain.states, "observations": names, "sensors": {n: [n] for n in names}}
     ss = pbkn.StateSpace(plain.f, lambda x: x[..., [0] * count], **given, Q=0.01, R=1.0)
-    tracker = with_all_parts(ss, pbkn.simulate(ss, trajectories=9, steps=9)).stream()
+    tracker = with_all_layers(ss, pbkn.simulate(ss, trajectories=9, steps=9)).stream()
     every = np.random.default_rng(0).normal(size=(200, count))
     work = every, np.where(np.arange(count) == 0, every, np.nan)
     rounds = [
-        [*(np.median(each_time(tracker.step, rows)) for rows in work), filterpy_step(200)]
+        [*(np.median(each_time(tracker.step, rows)) for rows in work), filterpy_seconds(200)]
         for _ in range(how.size(5, 1))
     ]
     *best, unit = np.min(rounds, axis=0)
     return dict(zip(("all", "one"), np.array(best) / unit, strict=True))
+
+
+def landmarks(how: Settings) -> Result:
+    """A robot sees one of 15 landmarks in each row. Each has two channels, and two inputs."""
+    count, tracks, steps = 15, how.size(20, 2), how.size(300, 20)
+
+    def f(x: Tensor, u: Tensor, dt: Tensor) -> Tensor:
+        speed, heading = u[..., :1], x[..., 2:]
+        return x + dt * torch.cat([speed * heading.cos(), speed * heading.sin(), u[..., 1:2]], -1)
+
+    def h(x: Tensor, u: Tensor) -> Tensor:
+        east, north = u[..., 2::2] - x[..., :1], u[..., 3::2] - x[..., 1:2]
+        return torch.stack([east.hypot(north), north.atan2(east) - x[..., 2:]], -1).flatten(-2)
+
+    seen, places = ([f"{k}{i}" for i in range(count) for k in own] for own in ("rb", "xy"))
+    names = {"observations": seen, "inputs": ["speed", "turn", *places]}
+    ss = pbkn.StateSpace(
+        f, h, states=["x", "y", "heading"], **names, angles=["heading", *seen[1::2]], dt=0.2
+    )
+    rng = np.random.default_rng(0)
+    motion = rng.normal([1, 0], [0.3, 0.3], (tracks, steps // 10, 2)).repeat(10, axis=1)
+    controls = np.dstack([motion, np.tile(rng.uniform(-30, 30, 2 * count), (tracks, steps, 1))])
+    noise = {"Q": [1e-3, 1e-3, 1e-4], "R": [0.1, 1e-3] * count}
+    data = pbkn.simulate(ss, trajectories=tracks, steps=steps, controls=controls, **noise)
+    shown = rng.integers(count, size=(tracks, steps, 1)) == np.arange(2 * count) // 2
+    data["observed"] = data.observed.where(shown)
+    return {"seconds": seconds(lambda: how.fit(ss, data, "bkn", 0)), "unit": filterpy_seconds()}
 
 
 def _fit_cost(tracks: int, steps: int, folds: int, how: Settings) -> Result:
@@ -214,7 +235,7 @@ def fit_growth(tracks: int, steps: int, folds: int, how: Settings) -> Result:
 def first_estimate(how: Settings) -> Result:
     """In a new process: with an empty cache of compiled code, then with a full one."""
     scenario, result = SCENARIOS["navigation"], {}
-    filt = with_all_parts(scenario.model(), scenario.simulate([0], 9, 9, 0))
+    filt = with_all_layers(scenario.model(), scenario.simulate([0], 9, 9, 0))
     with tempfile.TemporaryDirectory() as folder:
         filt.save(path := Path(folder) / "filter")
         cache = {} if how.quick else {"NUMBA_CACHE_DIR": folder}
@@ -234,7 +255,7 @@ def method_step(variant: str, how: Settings) -> Result:
         ss, data = scenario.model(**scenario.noise(10)), scenario.simulate([10], 9, 20, 0)
         guide = guide or "mc_dropout"
         if method == "bkn":
-            filt = with_all_parts(ss, data, guide)
+            filt = with_all_layers(ss, data, guide)
         else:
             filt = pbkn.fit(ss, data, method=method, guide=guide, steps=0, progress=False)
         result[name] = np.median(
@@ -245,7 +266,7 @@ def method_step(variant: str, how: Settings) -> Result:
 
 def growth(rows: int, members: int, axes: int, how: Settings) -> Result:
     ss = pbkn.models.constant_velocity([f"a{i}" for i in range(axes)], Q=0.01, R=1.0)
-    filt = with_all_parts(ss, pbkn.simulate(ss, trajectories=9, steps=9))
+    filt = with_all_layers(ss, pbkn.simulate(ss, trajectories=9, steps=9))
     data = pbkn.simulate(ss, trajectories=how.size(rows // 200, 2), steps=200)
     filt.predict(data.isel(trajectory=[0], step=[0]))
     took = seconds(lambda: filt.predict(data, members=members))
@@ -339,6 +360,13 @@ def tables(results: dict[str, Result]) -> dict[str, str]:
             ["Sensors", "A row with all", "A row with one"],
             ([name, *figures(r, "all", "one")] for name, r in part("sensors/").items()),
         ),
+        "landmarks": pages.table(
+            ["Landmarks", "`fit`"],
+            (
+                [name, fit(r["seconds"] / r["unit"], r["seconds"])]
+                for name, r in part("landmarks/").items()
+            ),
+        ),
         "fit": pages.table(
             ["Tracks, rows in each, folds", "Time", "Peak memory"],
             (
@@ -381,6 +409,7 @@ def main() -> None:
         jobs[f"growth/{rows:,}; {members}; {2 * axes}"] = partial(growth, rows, members, axes, how)
     for size in () if how.quick else ((100, 100, 4), (1000, 100, 4), (100, 1000, 4)):
         jobs["fit/{:,}; {:,}; {}".format(*size)] = partial(fit_growth, *size, how)
+    jobs |= {} if how.quick else {"landmarks/15": partial(landmarks, how)}
     results = runner.run("speed", jobs, how, processes=1)
     pages.fill("speed.md", tables({key: results[key] for key in jobs}), how)
 

@@ -1,10 +1,13 @@
 """Fits with a stated accuracy in place of the truth: docs/reports/without_truth.md."""
 
+import time
 from functools import partial
 
 import numpy as np
+import statsmodels.api as sm
 import torch
 import xarray as xr
+from scipy.linalg import block_diag
 from support import pages, runner, tasks
 from support.measures import scores
 from support.pages import number
@@ -14,6 +17,7 @@ from support.scenarios import SCENARIOS
 import pbkn
 
 REAL = ("nclt_gps", "nclt_odometry", "mot17", "labyrinth")
+FORECASTERS, WEEKS_IN_A_YEAR = ("statsmodels", "ekf_tuned", "ekf_robust", "bkn"), 365.25 / 7
 
 
 def data_sheet(ss: pbkn.StateSpace, train: xr.Dataset) -> dict[str, float]:
@@ -42,9 +46,43 @@ def simulated(how: Settings) -> Result:
     return ours | {"excess": ours["mse_db"] - best["mse_db"]}
 
 
+def carbon_dioxide(method: str, how: Settings) -> Result:
+    """A trend with two harmonics of the year. It forecasts a year ahead over the last ten years."""
+    series = sm.datasets.co2.load_pandas().data.co2.to_numpy()[: how.size(10_000, 700)]
+    first, weeks, began = len(series) - how.size(520, 60), 52, time.process_time()
+    if method == "statsmodels":
+        seasons = [{"period": WEEKS_IN_A_YEAR, "harmonics": 2}]
+        model = sm.tsa.UnobservedComponents(series[:first], "lltrend", freq_seasonal=seasons)
+        fitted = model.fit(disp=False, maxiter=500)
+        seconds, ends = time.process_time() - began, range(first - weeks, len(series) - weeks)
+        whole = fitted.apply(series)
+        found = [whole.get_prediction(end + 1, end + weeks, dynamic=True) for end in ends]
+        mean, variance = np.array(
+            [[own.predicted_mean[-1], own.var_pred_mean[-1]] for own in found]
+        ).T
+    else:
+        turns = (2 * np.pi * k / WEEKS_IN_A_YEAR for k in (1, 2))
+        F = block_diag(
+            [[1, 1], [0, 1]], *([[np.cos(a), np.sin(a)], [-np.sin(a), np.cos(a)]] for a in turns)
+        )
+        ss = pbkn.StateSpace.linear(F, [[1, 0, 1, 0, 1, 0]])
+        data = pbkn.dataset(ss, observed=series[:, None])
+        filt = how.fit(ss, data.isel(step=slice(first)), method, 0)
+        seconds, own = time.process_time() - began, filt.forecast(data, ahead=weeks)
+        mean, variance = (
+            each.values[0, first:, 0]
+            for each in (own.predicted_observation, own.innovation_variance)
+        )
+    error = mean - series[first:]
+    inside = (np.abs(error) < 1.96 * np.sqrt(variance))[np.isfinite(error)]
+    return {"rmse": np.sqrt(np.nanmean(error**2)), "inside": inside.mean(), "seconds": seconds}
+
+
 def main() -> None:
     how = runner.settings(__doc__, recordings=True)
     jobs = {"simulated": partial(simulated, how)}
+    forecasters = FORECASTERS[: how.size(4, 2)]
+    jobs |= {f"co2/{method}": partial(carbon_dioxide, method, how) for method in forecasters}
     cases = [(name, "bkn", 1.0) for name in REAL] + [("nclt_gps", "ekf_tuned", 1.0)]
     cases += [("nclt_gps", "bkn", 0.5)]
     cases = cases[: how.size(len(cases), 1)] if how.recordings else []
@@ -66,6 +104,14 @@ def main() -> None:
             [[f"{number(found['excess'], '+.2f')} dB", *cells(found)]],
         )
     }
+    forms = {"rmse": ".2f", "inside": ".1%", "seconds": ".1f"}
+    tables["co2"] = pages.table(
+        ["Method", "RMSE (ppm)", "Inside the 95% interval", "Fit (s)"],
+        (
+            [f"`{own}`", *(number(results[f"co2/{own}"][key], form) for key, form in forms.items())]
+            for own in forecasters
+        ),
+    )
     if cases:
         rows = (
             [name, f"`{v}`", f"× {k:g}", *cells(results[f"{name}/{v}/{k}"])] for name, v, k in cases

@@ -78,19 +78,20 @@ def _nothing(_: str) -> None:
     return None
 
 
+def recorded_in(results: Path) -> dict[str, dict[str, Outcome]]:
+    """By contender, and by task and turn."""
+    paths = sorted(results.glob("benchmark-*.json"))
+    return {p.stem.removeprefix("benchmark-"): json.loads(p.read_text("utf-8")) for p in paths}
+
+
 class Store:
     """Outcomes by key: those that were recorded in `results`, and those of this machine's cache."""
 
     def __init__(self, results: Path, cache: Path) -> None:
         self.results, self.cache, self._known = results, cache, dict[str, Outcome]()
         (cache / "outcomes").mkdir(parents=True, exist_ok=True)
-        for outcomes in self.recorded().values():
+        for outcomes in recorded_in(results).values():
             self._known |= {own["key"]: own for own in outcomes.values()}
-
-    def recorded(self) -> dict[str, dict[str, Outcome]]:
-        """By contender, and by task and turn."""
-        paths = sorted(self.results.glob("benchmark-*.json"))
-        return {p.stem.removeprefix("benchmark-"): json.loads(p.read_text("utf-8")) for p in paths}
 
     def get(self, key: str) -> Outcome | None:
         path = self.cache / "outcomes" / f"{key}.json"
@@ -104,7 +105,8 @@ class Store:
     def record(self, name: str, outcomes: dict[str, Outcome]) -> None:
         """Other turns stay as they were recorded, if they ran on the same code."""
         code = {own["code"] for own in outcomes.values()}
-        old = {k: own for k, own in self.recorded().get(name, {}).items() if own["code"] in code}
+        old = recorded_in(self.results).get(name, {})
+        old = {turn: own for turn, own in old.items() if own["code"] in code}
         lines = (
             f"{json.dumps(turn)}:{json.dumps(own, separators=',:')}"
             for turn, own in sorted((old | outcomes).items())

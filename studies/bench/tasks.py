@@ -235,7 +235,7 @@ DRIVES = _each("drive_test", "drive_train")
 TASKS = {
     "nclt_gps": _task(nclt_gps, *DAYS, quick=HALVES),
     "nclt_wheels": _task(nclt_wheels, *DAYS, quick=HALVES),
-    "nclt_no_truth": _task(nclt_no_truth, *DAYS, quick=HALVES),
+    "nclt_no_truth": _task(nclt_no_truth, *DAYS, quick=HALVES[:1]),
     "urban": _task(
         urban,
         *_each("nagoya_run2 tokyo_run2", "nagoya_run1 tokyo_run1", "nagoya_run3 tokyo_run3"),
@@ -262,7 +262,7 @@ TASKS = {
     "rtk": _task(rtk, *DRIVES),
     "rtk_rig": _task(rtk_rig, *DRIVES, quick=[]),
     "husky": _task(husky, "end", "start"),
-    "rover": _task(rover_faults, 0, is_real=False),
+    "rover": _task(rover_faults, 0, quick=[], is_real=False),
     "navigation": _task(navigation, 0, is_real=False),
-    "pendulum": _task(pendulum, 0, is_real=False),
+    "pendulum": _task(pendulum, 0, quick=[], is_real=False),
 }

@@ -2,7 +2,6 @@
 
 import ctypes
 import subprocess
-import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -76,9 +75,3 @@ class Export:
         found, (stack, state) = written[:-2].reshape(len(rows), -1), written[-2:]
         cost = {"flash": text + data, "static": state + data + zeroed, "stack": stack}
         return found[:, :-1], cost | {"instructions": float(np.median(found[:, -1]))}
-
-
-def processor_seconds(work: Callable[[], object]) -> float:
-    began = time.process_time()
-    work()
-    return time.process_time() - began

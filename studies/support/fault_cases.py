@@ -8,6 +8,7 @@ import xarray as xr
 
 import pbkn
 from support import failures as of
+from support import rover
 from support.failures import Failure, laid_over
 
 XY, XYZ = ["x", "y"], ["x", "y", "z"]
@@ -31,12 +32,7 @@ def _of_gyro(channels: list[str]) -> dict[str, Failure]:
     }
 
 
-WHEELED = {
-    **_of_observations("gps", XY, 15),
-    "dead encoder": Failure("wheels", ["speed"], of.gain(0)),
-    "wheels slip": Failure("wheels", ["speed"], of.gain(1.6)),
-    **_of_gyro(["turn_rate"]),
-}
+WHEELED = rover.FAULTS
 UNTRAINED = {
     "gps swings": Failure("gps", XY, of.swinging(10, 40)),
     "gps rounded to 10 m": Failure("gps", XY, of.rounded(10)),

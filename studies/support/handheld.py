@@ -11,6 +11,7 @@ import pbkn
 
 DT, GRAVITY, FIELD = 0.02, np.array([0, 0, 9.81]), np.array([0, 20.0, -44.0])
 SPELL = 30.0  # the second at which a spell begins
+STRIDES = {"walking indoors": (1.8, 3.0), "running indoors": (2.8, 12.0)}  # in Hz, and in m/s²
 
 
 class Take(NamedTuple):
@@ -39,6 +40,14 @@ def take(case: str, seed: int, seconds: float = 100.0) -> Take:
     if case.startswith("level turn"):
         rates[:, 2] = during(30) * 3 / float(case.split()[-2])
         own[during(30), 1] = 3.0
+    if case == "gyroscope clips":
+        rates[during(0.5)] += 12 * Rotation.random(None, seed + 1).apply([1, 0, 0]).round()
+    if case in STRIDES:  # a phone in the hand: it bounces and swings at each step, in a bent field
+        pace, size = STRIDES[case]
+        phases = rng.uniform(0, 2 * np.pi, 6)
+        beats = np.sin(2 * np.pi * pace * time[:, None] * [1, 0.5, 1, 0.5, 0.5, 0.5] + phases)
+        acceleration += size * beats[:, :3] * [0.6, 0.4, 1]
+        rates += 0.4 * size * beats[:, 3:]
     if case.endswith("late"):
         first = Rotation.from_euler("xz", [180, 90 * seed], degrees=True)
     truth = [first]
@@ -47,6 +56,8 @@ def take(case: str, seed: int, seconds: float = 100.0) -> Take:
     into_body = Rotation.concatenate(truth).inv()
     force = into_body.apply(acceleration + GRAVITY) + own + rng.normal(0, 0.03, rates.shape)
     field = into_body.apply(FIELD) + rng.normal(0, 0.3, rates.shape)
+    if case in STRIDES:
+        field += into_body.apply(_waves(rng, time, 4.0, 0.15))
     rates = rates + rng.normal(0, 0.003, 3) + rng.normal(0, 0.002, rates.shape)
     if case == "accelerometer late":
         force[0] = np.nan
@@ -58,6 +69,10 @@ def take(case: str, seed: int, seconds: float = 100.0) -> Take:
         rates[during(1)] = 0.0
     if case == "gyroscope jolts":
         rates[during(0.2)] += 0.9 * Rotation.random(None, seed + 1).apply([1, 0, 0])
+    if case == "starts beside metal":
+        field[time < SPELL] += into_body[time < SPELL].apply([15.0, 0, -10])
+    if case == "gyroscope clips":
+        rates = rates.clip(-8.7, 8.7)  # 500°/s
     if case == "magnet":
         field[during(20)] += into_body[during(20)].apply([15.0, 0, -10])
     return Take(rates, np.hstack([force, field]), into_body.inv())
@@ -91,5 +106,9 @@ CASES = {
     "slow turn": (10, 100),
     "gyroscope stalls": (36, 70),
     "gyroscope jolts": (36, 70),
+    "gyroscope clips": (36, 70),
     "magnet": (30, 70),
+    "starts beside metal": (30, 100),
+    "walking indoors": (10, 100),
+    "running indoors": (10, 100),
 }

@@ -1,7 +1,7 @@
 """The scores that the studies keep, and their medians over seeds."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,9 @@ import pbkn
 from support.pages import number
 from support.runner import Result
 
-# The methods under comparison: the default, its rival, and then the rest.
+# The methods under comparison: the default, the rungs below it, and then the rest.
 VARIANTS = (
-    *("bkn", "ekf_tuned", "bkn+gaussian", "bkn_published", "bkn_published+gaussian"),
+    *("bkn", "ekf_robust", "ekf_tuned", "bkn+gaussian", "bkn_published", "bkn_published+gaussian"),
     *("kalmannet1", "kalmannet2", "split_kalmannet", "rkn", "recursive_kalmannet"),
 )
 
@@ -29,6 +29,12 @@ def filterpy_seconds(count: int = 2000) -> float:
         ekf.update(y, lambda x: H, lambda x: H @ x)
         times.append(time.perf_counter() - began)
     return float(np.median(times))
+
+
+def processor_seconds(work: Callable[[], object]) -> float:
+    began = time.process_time()
+    work()
+    return time.process_time() - began
 
 
 def scores(estimates: xr.Dataset, data: xr.Dataset) -> dict[str, float]:

@@ -52,11 +52,6 @@ def nclt_wheels(folder: Path) -> Recorded:
     return Recorded(ss, pbkn.read_table(table.drop(columns="true_heading"), ss))
 
 
-def nclt_constant_turn(folder: Path) -> Recorded:
-    table, ss = pd.read_csv(folder / "nclt_gps.csv"), pbkn.models.constant_turn()
-    return Recorded(ss, pbkn.read_table(table.drop(columns="true_heading"), ss))
-
-
 def broad(folder: Path) -> Recorded:
     ss = pbkn.models.attitude()
     return Recorded(ss, pbkn.read_table(folder / "broad_imu.csv", ss))
@@ -132,10 +127,6 @@ def sideslip(folder: Path, learned: bool = False) -> Recorded:
         parameters=stiffnesses if learned else None,
     )
     return Recorded(ss, pbkn.read_table(folder / "race_sideslip.csv", ss))
-
-
-def sideslip_parameters(folder: Path) -> Recorded:
-    return sideslip(folder, learned=True)
 
 
 def rtk(folder: Path) -> Recorded:

@@ -41,6 +41,10 @@ class _Piece(NamedTuple):
 
 
 def clean(source: Path, output: Path, accuracy: float) -> None:
+    if not 0 < accuracy < np.inf:
+        raise PbknError(
+            f"--accuracy is {accuracy:g}. Give the receiver's RMS error in metres, above zero."
+        )
     inputs.check_output(output, None, source)
     log, ending = any_log(source, None), output.suffix.lower()
     if ending not in (".gpx", ".csv") and log.format != "NMEA":

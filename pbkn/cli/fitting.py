@@ -96,12 +96,10 @@ def compare(
     with redirect_stdout(sys.stderr if as_json else sys.stdout):
         problem = _problem(data, model, context)
     own_model = model.name if ".py" in model.name else None
-    contenders = {
-        name: inputs.load_filters([Path(name)], own_model)[0]
-        if name not in METHODS and "." in name
-        else name
-        for name in methods or LAYERED[::-1]
-    }
+    contenders: dict[str, Any] = {}
+    for name in methods or LAYERED[::-1]:
+        is_saved = name not in METHODS and ("." in name or Path(name).is_file())
+        contenders[name] = inputs.load_filters([Path(name)], own_model)[0] if is_saved else name
     scored = problem.read(replace(data, files=test)).datasets() if test else None
     table = pbkn.compare(problem.ss, problem.table.datasets(), contenders, scored, **settings)
     print(scores.table_as_json(table) if as_json else scores.comparison(table))

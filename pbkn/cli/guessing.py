@@ -32,9 +32,11 @@ def _wrapped(note: str) -> str:
 
 
 def model_for(data: Data, choice: ModelChoice) -> StateSpace:
-    if choice.angles or not (isinstance(data.source, dict) or format_of(data.paths[0])):
+    if not (isinstance(data.source, dict) or format_of(data.paths[0])):
         open_source(data.paths[0], Naming((), None))  # a file that is not there says so first
         raise typer.BadParameter("a table needs a model.", param_hint="'--model'")
+    if choice.angles:
+        raise typer.BadParameter("--angle needs a model with such an axis.", param_hint="'--model'")
     guess = _guess(data)
     if guess.lack:
         said = " ".join([guess.lack, *guess.notes])

@@ -53,3 +53,8 @@ def test_the_closing_lines_name_a_late_imu_and_the_drift():
         r"The fit is healthy.\n.*drifts by .* m in 10 s and .* m in 60 s.", lines(0)
     )
     assert re.search(r"imu is 0\.[234]\d* s behind", lines(3))
+
+
+def test_compare_takes_a_saved_filter_whose_name_has_no_ending(run):
+    result = run("compare log.csv --model constant_velocity --method tuned --test log.csv")
+    assert result.code == 0 and "\ntuned " in result.out

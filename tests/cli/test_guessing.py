@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import yaml
 
@@ -52,6 +53,18 @@ def test_what_is_lacking_is_said(run):
     assert "fewer than 10 usable readings: '/fix'" in result.err
     assert "--model" in run("fit log.csv -o new").err
     assert ".yaml" in run("inspect a.bag -o robot.txt").err
+    assert "--angle needs a model" in run("fit a.bag --angle x -o new").err
+
+
+@pytest.mark.parametrize(
+    ("columns", "said"),
+    [("vx", "reads zero throughout"), ("x z", "nothing that a rig reads"), ("x y z", "type: pose")],
+)
+def test_a_table_with_part_of_a_pose_is_judged_by_what_it_has(run, columns, said):
+    table = {"time": range(20), "qw": 1.0} | dict.fromkeys(columns.split(), 0.0)
+    pd.DataFrame(table).to_csv("odom.csv", index=False)
+    result = run("inspect odom.csv -o robot.yaml")
+    assert said in result.out + result.err
 
 
 @pytest.mark.parametrize(

@@ -130,6 +130,11 @@ def test_clean_changes_only_the_positions_of_a_gpx_file(run):
     assert errors.max() < 6 and errors.mean() < np.median(np.abs(fixes - path)) / 2
 
 
+@pytest.mark.parametrize("accuracy", ["0", "-3", "nan"])
+def test_clean_refuses_an_accuracy_that_is_no_error(run, accuracy):
+    assert "above zero" in run(f"clean log.csv -o out.csv --accuracy {accuracy}").err
+
+
 def test_clean_takes_nmea(run):
     minutes = 0.001 * np.arange(40) + 0.05 * (np.arange(40) == 20)
     lines = [

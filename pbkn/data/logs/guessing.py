@@ -132,6 +132,7 @@ def guess_rig(recording: Recording) -> Guess:
 
 
 def _is_flat(poses: pd.DataFrame) -> bool:
+    poses = poses.reindex(columns=["x", "y", "z", "qx", "qy"], fill_value=0.0)
     x, y, z = (poses[axis].max() - poses[axis].min() for axis in "xyz")
     return bool(z <= _FLAT * max(x, y) and np.hypot(poses["qx"], poses["qy"]).median() < _FLAT)
 
@@ -265,8 +266,8 @@ def _kinds(recording: Recording, stream: str) -> list[str]:
     is_twist = message.endswith(("/Odometry", "Stamped")) or re.search("wheel|odom", stream)
     if "vx" in frame and is_twist and not _NO_WHEELS.search(stream.lower()):
         is_moving = frame[[name for name in ("vx", "vy") if name in frame]].abs().max(axis=None) > 0
-        return [*kinds, "wheels" if is_moving or "qw" not in frame else "odometry"]
-    return kinds + ["pose"] * ({"x", "z", "qw"} <= set(frame) and "gps" not in stream)
+        return [*kinds, "odometry" if not is_moving and {"x", "qw"} <= set(frame) else "wheels"]
+    return kinds + ["pose"] * ({"x", "y", "z", "qw"} <= set(frame) and "gps" not in stream)
 
 
 def _lack(kinds: set[str]) -> str:

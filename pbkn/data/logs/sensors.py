@@ -78,7 +78,7 @@ def read_sensor(name: str, table: PathLike | pd.DataFrame, clock: str | None) ->
         known |= fields.barometer(own["pressure"])
     if east := geographic.derived_columns(sheet.header).get("east"):
         try:
-            known = fields.fix(geographic.read_fixes(sheet, east.places, rows))
+            known |= fields.fix(geographic.read_fixes(sheet, east.places, rows))
         except PbknError as error:
             log.faults |= dict.fromkeys(("east", "north", "up"), error)
             log.losses.append(str(error))

@@ -269,6 +269,11 @@ def test_a_barometers_pressure_becomes_a_height(saved, bag):
     assert_allclose([*ros["/t"]["height"], *px4["sensor_baro"]["height"]], 1000, atol=0.05)
 
 
+def test_a_table_of_fixes_keeps_its_barometer(saved):
+    (table,) = pbkn.read_log(saved("time,lat,lon,pressure\n0,45,7,89874.6\n")).values()
+    assert_allclose(table[["east", "height"]], [[0, 1000]], atol=0.05)
+
+
 @pytest.mark.parametrize(
     ("storage", "compression"), [("mcap", "STORAGE"), ("mcap", None), ("ros1", "LZ4")]
 )

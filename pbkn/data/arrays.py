@@ -170,7 +170,8 @@ def _times(ss: StateSpace, time: Any, rows: list[int]) -> list[Floats]:
 
 
 def _starts(ss: StateSpace, initial_state: Any, count: int) -> Floats:
-    start, m = layout.with_all_states(ss, as_floats("initial_state", initial_state)), len(ss.states)
+    start = layout.with_all_states(ss, as_floats("initial_state", initial_state))
+    m = len(ss.states)
     if start.shape not in ((m,), (count, m)):
         raise PbknError(
             f"initial_state has shape {start.shape}, but needs {(count, m)} or {(m,)}, with "

@@ -12,6 +12,7 @@ from pbkn.data.values import Floats
 GEODETIC = ("latitude", "longitude", "altitude")
 LOCAL = ("east", "north", "up")
 SEPARATION = "geoid_separation"  # of sea level above the ellipsoid, where altitude is above that
+_ORIGIN_KEYS = [f"origin_{name}" for name in GEODETIC]
 _PURPOSE = "Converting latitude and longitude"
 
 
@@ -47,11 +48,11 @@ class Origin(NamedTuple):
 
     @classmethod
     def in_attrs(cls, attrs: Any) -> "Origin | None":
-        keys = [f"origin_{name}" for name in GEODETIC]
-        return cls.given([attrs[key] for key in keys]) if all(k in attrs for k in keys) else None
+        has_origin = all(key in attrs for key in _ORIGIN_KEYS)
+        return cls.given([attrs[key] for key in _ORIGIN_KEYS]) if has_origin else None
 
     def as_attrs(self) -> dict[str, Any]:
-        return {f"origin_{name}": float(value) for name, value in self._asdict().items()}
+        return dict(zip(_ORIGIN_KEYS, map(float, self), strict=True))
 
     def to_local(self, fixes: Floats) -> Floats:
         """(row, LOCAL) from (row, GEODETIC). Without an altitude, only `up` is NaN."""
@@ -105,7 +106,7 @@ def origin_attrs(data: xr.Dataset) -> dict[str, Any]:
     They are ``origin_latitude``, ``origin_longitude`` and ``origin_altitude``; and
     ``east_state``, ``north_state`` and ``up_state``, which name the states along those axes.
     """
-    keys = [f"origin_{name}" for name in GEODETIC] + [f"{axis}_state" for axis in LOCAL]
+    keys = _ORIGIN_KEYS + [f"{axis}_state" for axis in LOCAL]
     return {key: data.attrs[key] for key in keys if key in data.attrs}
 
 

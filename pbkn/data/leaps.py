@@ -25,22 +25,25 @@ class Leaps(NamedTuple):
     error: Floats  # of each point along one axis: the stated one, or more where they scatter
 
 
+def _median_before(velocity: Floats) -> NDArray[np.complex128]:
+    """Over the `SIDE` steps before each, as a point of the complex plane."""
+    median = pd.DataFrame(velocity).rolling(SIDE, min_periods=1).median()
+    return median.shift(1).fillna(0).to_numpy() @ [1, 1j]
+
+
 def leaps(time: Floats, points: Floats, accuracy: float) -> Leaps:
     """`points` (row, 2) are in metres, in the order of their times."""
     seconds = np.maximum(np.diff(time), 1e-3)
-    velocity = pd.DataFrame(np.diff(points, axis=0) / seconds[:, None])
-    before = velocity.rolling(SIDE, min_periods=1).median().shift(1).fillna(0).to_numpy() @ [1, 1j]
-    after = velocity[::-1].rolling(SIDE, min_periods=1).median().shift(1)[::-1].fillna(
-        0
-    ).to_numpy() @ [1, 1j]
+    velocity = np.diff(points, axis=0) / seconds[:, None]
+    before, after = _median_before(velocity), _median_before(velocity[::-1])[::-1]
     place = points @ [1, 1j]
 
     def miss(a: NDArray | int, b: NDArray | int) -> Floats:
         """Of the move from one point to another, beyond what a turn or a stop could explain."""
-        span, u, v = np.maximum(time[b] - time[a], 1e-3), before[a], after[b - 1]
-        off = np.min(
-            [abs(place[b] - place[a] - own * span) for own in (u, v, (u + v) / 2, 0 * u)], axis=0
-        )
+        span = np.maximum(time[b] - time[a], 1e-3)
+        u, v = before[a], after[b - 1]
+        plausible = (u, v, (u + v) / 2, 0 * u)
+        off = np.min([abs(place[b] - place[a] - own * span) for own in plausible], axis=0)
         speed = np.maximum(abs(u), abs(v)).clip(min=WALKING)
         return off - np.minimum(ACCELERATION * span / 2, 2 * speed) * span
 
@@ -49,9 +52,9 @@ def leaps(time: Floats, points: Floats, accuracy: float) -> Leaps:
     # The median length of a difference of two Gaussian errors in the plane is 1.67 deviations.
     scatter = pd.Series(missed).rolling(WINDOW, center=True, min_periods=1).median() / 1.67
     error = np.maximum(accuracy, scatter.to_numpy())
-    is_spike, is_break, done = np.zeros(len(time), bool), np.zeros(len(time), np.int64), 0
-    (found,) = (missed > ERRORS * error).nonzero()
-    for step in found:
+    is_spike, is_break = np.zeros((2, len(time)), bool)
+    done = 0  # the first point after the last spike
+    for step in np.flatnonzero(missed > ERRORS * error).tolist():
         if step < done:
             continue
         # The way back may be a little shorter than a leap, if the way out was only just one.
@@ -70,7 +73,7 @@ def leaps(time: Floats, points: Floats, accuracy: float) -> Leaps:
             is_spike[: step + 1] |= step < LONGEST_AT_AN_END
             is_spike[step + 1 :] |= step >= LONGEST_AT_AN_END
         else:
-            is_break[step + 1] = 1
+            is_break[step + 1] = True
     return Leaps(is_spike, is_break.cumsum(), np.append(error, error[-1]))
 
 
@@ -83,6 +86,5 @@ def spread(time: Floats, points: Floats) -> Floats:
         return time
     # The first second may have begun before the log did, and the last is cut short.
     rank = rank + (time == time[0]) * np.maximum(usual - count, 0)
-    return time + rank / np.where(
-        (time == time[0]) | (time == time[-1]), np.maximum(count, usual), count
-    )
+    is_partial = (time == time[0]) | (time == time[-1])
+    return time + rank / np.where(is_partial, np.maximum(count, usual), count)

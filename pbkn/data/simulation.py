@@ -51,11 +51,12 @@ def simulate(
     check_is_model(ss)
     count, steps = check_count("trajectories", trajectories), check_count("steps", steps)
     m, n = len(ss.states), len(ss.observations)
+    system = system_of(ss)
     limits.check_memory("The data", count * steps * (m + n + 1), "Simulate it in parts.")
     rng = np.random.default_rng(check_count("seed", seed, least=0))
     dt = torch.tensor([ss.dt], dtype=torch.float64)
     if Q is None and ss.Q is not None:
-        Q = system_of(ss).process_noise(dt)
+        Q = system.process_noise(dt)
 
     def noise(name: str, covariance: Any, geometry: Geometry, steps: int) -> Tensor:
         if covariance is None:
@@ -64,14 +65,13 @@ def simulate(
         root = (vectors * np.sqrt(values.clip(0))[..., None, :]) @ vectors.mT
         return torch.from_numpy(rng.standard_normal((count, steps, geometry.dimension)) @ root)
 
-    space, channels = system_of(ss).space, system_of(ss).channels
+    space, channels = system.space, system.channels
     start = rng.standard_normal((count, m))
-    start[:, len(system_of(ss).required_start) :] = 0.0
+    start[:, len(system.required_start) :] = 0.0
     if initial_state is not None:
         given = checks.numbers("initial_state", initial_state)
-        start = _for_each(
-            "initial_state", np.nan_to_num(layout.with_all_states(ss, given)), (count, m)
-        )
+        given = np.nan_to_num(layout.with_all_states(ss, given))
+        start = _for_each("initial_state", given, (count, m))
     elif ss.rotations or ss.bounds:
         start = space.normalised(torch.from_numpy(start)).numpy()
     if ss.inputs and controls is None:
@@ -84,12 +84,10 @@ def simulate(
         x = space.add(x, noise("initial_covariance", ss.initial_covariance, space, 1)[:, 0])
     with torch.no_grad():
         for step in range(steps):
-            x = space.add(
-                system_of(ss).move(x, torch.from_numpy(u[:, step]), dt), w[:, step], near=x
-            )
+            x = space.add(system.move(x, torch.from_numpy(u[:, step]), dt), w[:, step], near=x)
             states.append(x)
         truth = torch.stack(states, dim=1)
-        observed = channels.add(system_of(ss).observe(truth, torch.from_numpy(u), dt), v)
+        observed = channels.add(system.observe(truth, torch.from_numpy(u), dt), v)
     lost = ~torch.cat([truth, observed], dim=-1).isfinite().all(-1)
     if lost.any():
         trajectory, step = lost.nonzero()[0].tolist()

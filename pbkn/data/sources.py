@@ -48,10 +48,8 @@ def open_all(source: Source, naming: Naming, *, truth: bool = True) -> list[Open
     names = [_name(each, number) for number, each in enumerate(source)]
     counts = Counter(names)
     names = [f"{n}-{k}" if counts[n] > 1 else n for k, n in enumerate(names)]
-    return [
-        Opened(name, _open(each, name, naming, columns))
-        for name, each in zip(names, source, strict=True)
-    ]
+    pairs = zip(names, source, strict=True)
+    return [Opened(name, _open(each, name, naming, columns)) for name, each in pairs]
 
 
 def _name(source: Any, number: int) -> str:
@@ -70,9 +68,8 @@ def _open(
         # Text with the model's own columns is a table, whatever else it resembles.
         if kind in ("gpx", "nmea", "trajectory"):
             lines = [n for n in first_lines(source) if kind == "trajectory" or n[:1] not in "#<"]
-            kind = (
-                None if names_observations(lines[: 1 if kind == "gpx" else None], naming) else kind
-            )
+            if names_observations(lines[:1] if kind == "gpx" else lines, naming):
+                kind = None
         of_stem = [re.match(rf"{re.escape(stem(source))}:", name) for name in columns.values()]
         if naming.given and all(of_stem) and kind in (None, "trajectory"):
             return Recording.open(name, {stem(source): source}, columns)  # as `read_log` names it

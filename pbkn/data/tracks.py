@@ -161,7 +161,8 @@ class Tracks:
             "Check that the times are in seconds, or work in batches.",
         )
         rows, real = self.rows.repeat(counts, axis=0), ends[1:] - 1
-        rows[:, :channels], truth = np.nan, np.full((len(rows), self.truth.shape[1]), np.nan)
+        rows[:, :channels] = np.nan
+        truth = np.full((len(rows), self.truth.shape[1]), np.nan)
         rows[real], truth[real] = self.rows, self.truth
         rows[:, channels] /= counts.repeat(counts)
         return replace(self, rows=rows, truth=truth, offsets=ends[self.offsets]), real

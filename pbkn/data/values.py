@@ -14,6 +14,7 @@ from pbkn.common.errors import PbknError, warn
 from pbkn.common.readings import known_variance
 
 Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
 
 NETCDF_FILL = 9.969209968386869e36  # a float that a netCDF file never had written to it
 MOST_RADIANS = 1.25 * math.tau  # room for noise on a heading from 0 to 2π

@@ -20,18 +20,19 @@ from pbkn.data.tables.table import Table
 from pbkn.data.values import Floats
 from pbkn.statespace.model import system_of
 
+Places = dict[str, tuple[str, str]]  # the stream and the field of each of the model's names
 # An input may be silent for this many seconds, or for this many of its steps, unremarked.
 _LATE_START, _SILENCE = (1.0, 2), (5.0, 50)
+_VELOCITY = re.compile(r"(?:true|obs|start)_(?:v|vel|velocity)_?([xyen]|east|north)")
 
 
 def build_from_streams(recording: Recording, request: Request) -> Table:
     found = _located(recording, request)
     _check_frames(recording, found)
     recording.align_clocks({found[name][0]: None for name in request.required})
-    fixes = (
-        recording.first_fix(place[0]) for place in found.values() if recording.is_local(*place)
-    )
-    request = replace(request, origin=request.origin or next(filter(None, fixes), None))
+    local = [stream for stream, field in found.values() if recording.is_local(stream, field)]
+    first_fixes = filter(None, map(recording.first_fix, local))
+    request = replace(request, origin=request.origin or next(first_fixes, None))
     stream, *others = {found[name][0] for name in request.names["observed"]}
     fields_read = [found[name][1] for name in request.names["observed"]]
     tracks = {
@@ -45,7 +46,7 @@ def build_from_streams(recording: Recording, request: Request) -> Table:
     return replace(table, by_track={k: v for k, v in table.by_track.items() if k != "group"})
 
 
-def _track(recording: Recording, request: Request, found: dict[str, tuple[str, str]]) -> Table:
+def _track(recording: Recording, request: Request, found: Places) -> Table:
     ss, wanted, origin = request.ss, request.names, request.origin
     local = {name: place[1] for name, place in found.items() if recording.is_local(*place)}
     series = {name: recording.series(*place, origin) for name, place in found.items()}
@@ -64,9 +65,8 @@ def _track(recording: Recording, request: Request, found: dict[str, tuple[str, s
         by_step["truth"] = truth_at(ss, labels, time, observed, request.align_truth)
     by_track = {"names": np.array([recording.name])}
     if request.has_start(series, recording.name):
-        start = [
-            _first(series[n], time) if n in series else np.nan for n in wanted["initial_state"]
-        ]
+        names = wanted["initial_state"]
+        start = [_first(series[name], time) if name in series else np.nan for name in names]
         by_track["initial_state"] = np.array([start])
     return Table(
         ss,
@@ -98,14 +98,11 @@ def _heights(recording: Recording, stream: str, time: Floats, origin: Origin | N
     return np.column_stack([level, heights_at(time, fixes, stamps, origin._replace(altitude=0.0))])
 
 
-def _check_frames(recording: Recording, found: dict[str, tuple[str, str]]) -> None:
+def _check_frames(recording: Recording, found: Places) -> None:
     """An odometry's velocity is along the body's axes, and its position along the world's."""
     for name, (stream, field) in found.items():
         axis = re.fullmatch(r"(?:v|twist\.twist\.linear\.)([xy])", field)
-        is_velocity = re.fullmatch(
-            r"(?:true|obs|start)_(?:v|vel|velocity)_?([xyen]|east|north)", name
-        )
-        if axis and is_velocity and "world_vx" in recording.frame(stream):
+        if axis and _VELOCITY.fullmatch(name) and "world_vx" in recording.frame(stream):
             position = re.sub(r"_(?:velocity|vel|v)_?", "_", name).partition("_")[2]
             if any(other.partition("_")[2] == position for other in found):
                 warn(
@@ -115,7 +112,7 @@ def _check_frames(recording: Recording, found: dict[str, tuple[str, str]]) -> No
                 return
 
 
-def _located(recording: Recording, request: Request) -> dict[str, tuple[str, str]]:
+def _located(recording: Recording, request: Request) -> Places:
     """The stream and the field of each name that has one."""
     names = [*request.required, *request.optional]
     given, remembered = mapping(request.naming, ["time", *request.mappable])
@@ -130,14 +127,13 @@ def _located(recording: Recording, request: Request) -> dict[str, tuple[str, str
     return found
 
 
-def _reported(
-    recording: Recording, request: Request, found: dict[str, tuple[str, str]]
-) -> dict[str, Series]:
+def _reported(recording: Recording, request: Request, found: Places) -> dict[str, Series]:
     """The variances that are mapped, a rig's, and those beside their observation in a table."""
     given, remembered = mapping(request.naming, ["time", *request.mappable])
     reported = {}
     for name in request.variances:
         stream, field = found[channel := f"obs_{name.removeprefix('var_')}"]
+        is_of_rig = channel in system_of(request.ss).columns
         column = given.get(name) or remembered.get(name)
         if column is None and recording.has_column(stream, name):
             column = f"{stream}:{name}"
@@ -145,22 +141,17 @@ def _reported(
             reported[name] = recording.series(*place, None)
         elif name in given:
             raise recording.missing(name, given[name])
-        elif channel in system_of(request.ss).columns and recording.has_value(
-            stream, f"var_{field}"
-        ):
+        elif is_of_rig and recording.has_value(stream, f"var_{field}"):
             reported[name] = recording.series(stream, f"var_{field}", None)
     return reported
 
 
-def _checked(
-    request: Request, series: dict[str, Series], found: dict[str, tuple[str, str]]
-) -> dict[str, Series]:
+def _checked(request: Request, series: dict[str, Series], found: Places) -> dict[str, Series]:
     """With the checks that a table's columns get."""
     checked, positions = {}, []
     for name, (stream, time, values) in series.items():
-        column = Column(
-            found[name][1], values, f"The stream {stream!r}", np.arange(len(time)), "row"
-        )
+        source = f"The stream {stream!r}"
+        column = Column(found[name][1], values, source, np.arange(len(time)), "row")
         values = plausibility.without_infinities(column, values)
         plausibility.check_stand_ins(column, values)
         if name in request.angles:

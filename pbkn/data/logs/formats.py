@@ -39,7 +39,7 @@ def format_of(source: PathLike) -> str | None:
         return "ulog"
     if head.startswith(_BINARY_TABLES):
         return None
-    text = decoded(head)
+    text = _as_text(head)
     if re.search(r"<(\w+:)?gpx[\s>]", text[:4000]):
         return "gpx"
     lines = text.splitlines()
@@ -53,7 +53,7 @@ def _has_checksums(text: str) -> bool:
 
 
 def first_lines(source: PathLike) -> list[str]:
-    return decoded(_head(Path(source).expanduser())).splitlines()[:200]
+    return _as_text(_head(Path(source).expanduser())).splitlines()[:200]
 
 
 def open_log(source: PathLike, kind: str, wanted: Wanted) -> Log:
@@ -65,7 +65,7 @@ def open_log(source: PathLike, kind: str, wanted: Wanted) -> Log:
             return read_bag(name, [stack.enter_context(_unpacked(file)) for file in files], wanted)
         if kind == "ulog":
             return px4.read_ulog(name, stack.enter_context(_unpacked(path)), wanted)
-        text = decoded(text_of(path))
+        text = _as_text(text_of(path))
         if kind == "gpx":
             return gpx.read_gpx(name, text)
         if kind == "nmea":
@@ -148,7 +148,7 @@ def _unpacked(path: Path) -> Iterator[Path]:
             yield plain
 
 
-def decoded(content: bytes) -> str:
+def _as_text(content: bytes) -> str:
     """Only ASCII matters in these formats, and a damaged byte spoils no more than its line."""
     text = content.decode(unicode_encoding(content), "replace")
     return re.sub("[\x0b\x0c\x1c-\x1e\x85\u2028\u2029]", "?", text.replace("\ufeff", ""))

@@ -21,10 +21,11 @@ def turned(found: Fields, names: tuple[str, str, str], in_world: bool) -> Fields
 
 def between(left: Floats, q: Floats, right: Floats) -> Floats:
     """The product of quaternions, with the inverse of `right`. `q` is (row, 4)."""
-    return _product(_product(left[None], q), right[None] * [1, -1, -1, -1])
+    return product(product(left[None], q), right[None] * [1, -1, -1, -1])
 
 
-def _product(p: Floats, q: Floats) -> Floats:
+def product(p: Floats, q: Floats) -> Floats:
+    """Of quaternions (row, 4), scalar first."""
     scalar = p[:, :1] * q[:, :1] - (p[:, 1:] * q[:, 1:]).sum(axis=1, keepdims=True)
     vector = p[:, :1] * q[:, 1:] + q[:, :1] * p[:, 1:] + _cross(p[:, 1:], q[:, 1:])
     return np.hstack([scalar, vector])

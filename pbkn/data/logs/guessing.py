@@ -25,6 +25,7 @@ _FLAT = 0.1  # a plane's most: of the climb over the level extent, and of half t
 _SIDEWAYS = 0.1  # of the forward speed; less is noise, or a skid
 _STEADY = 0.7  # of gravity: the mean force of an IMU that keeps one side up
 _NO_READING = "it holds nothing that a rig reads"
+_OPEN_CHOICE = "  # The choice of {} is open. These could replace it, or join it:"
 # PX4's topics of each type, best first. Those in one line repeat the same device.
 _PX4 = {
     "gps": "vehicle_gnss vehicle_gps_position sensor_gnss sensor_gps",
@@ -55,7 +56,7 @@ _FIELDS = {
 }
 
 
-class Found(NamedTuple):
+class Candidate(NamedTuple):
     stream: str
     frame: pd.DataFrame  # its rows that have a reading
     frame_id: str
@@ -72,6 +73,10 @@ class Guess(NamedTuple):
     text: str  # empty if the log has no sensor at all
     lack: str  # why these sensors are too few for a filter, if they are
     notes: list[str]  # on the streams that were left out
+
+    @property
+    def reasons(self) -> str:
+        return " ".join([self.lack, *self.notes])
 
 
 def guess_rig(recording: Recording) -> Guess:
@@ -91,42 +96,31 @@ def guess_rig(recording: Recording) -> Guess:
     lack, notes = _lack(set(chosen)), _notes(left_out)
     if not chosen:
         return Guess("", lack, notes)
-    lines, step = (
-        [f"# The sensors of {recording.name!r}."],
-        np.clip(min(own.period for own in chosen.values()), *_STEPS),
-    )
+    lines = [f"# The sensors of {recording.name!r}."]
     if set(chosen) == {"pose"} and not _is_flat(chosen["pose"].frame):
         lines += [
             "motion: constant_velocity  # its only sensor is a pose that leaves the plane",
             "sensors:",
+            f"  pose: {{type: pose, source: {_quoted(chosen['pose'].stream)}}}",
         ]
-        return Guess(
-            "\n".join(
-                [*lines, f"  pose: {{type: pose, source: {_quoted(chosen['pose'].stream)}}}", ""]
-            ),
-            lack,
-            notes,
-        )
+        return Guess("\n".join([*lines, ""]), lack, notes)
     if is_inertial:
         lines.append("motion: inertial  # an IMU without wheels; a car may add {type: rolling}")
     else:
+        step = np.clip(min(own.period for own in chosen.values()), *_STEPS)
         cause = "it has wheels" if is_driven else "it has no IMU to integrate"
         lines += [f"motion: planar  # {cause}", f"dt: {float(f'{step:.2g}')}  # the longest step"]
-    bases = {StaticFrames(log).base for log in recording.logs} - {""}
-    hint = (
-        f"/tf_static places them on {listing(bases)}"
-        if bases
-        else "one that is off the body's origin needs lever_arm: [x, y, z]"
-    )
-    lines.append(f"sensors:  # {hint}")
-    for kind, first in chosen.items():
-        for k, own in enumerate([first, *options[kind][1:]], 1):
+    if bases := {StaticFrames(log).base for log in recording.logs} - {""}:
+        lines.append(f"sensors:  # /tf_static places them on {listing(bases)}")
+    else:
+        lines.append("sensors:  # one that is off the body's origin needs lever_arm: [x, y, z]")
+    for kind in chosen:
+        for k, own in enumerate(options[kind], 1):
             settings = _settings(kind, own, chosen) | _placing(recording, kind, own, is_inertial)
             listed = ", ".join(f"{key}: {value}" for key, value in settings.items())
             entry = f"{{{listed}}}  # {len(own.frame):,} readings at {1 / own.period:.3g} Hz"
-            lines += [f"  # The choice of {kind} is open. These could replace it, or join it:"] * (
-                k == 2
-            )
+            if k == 2:
+                lines.append(_OPEN_CHOICE.format(kind))
             lines.append(f"  {kind}: {entry}" if k == 1 else f"  # {kind}{k}: {entry}")
     return Guess("\n".join([*lines, ""]), lack, notes)
 
@@ -137,7 +131,7 @@ def _is_flat(poses: pd.DataFrame) -> bool:
     return bool(z <= _FLAT * max(x, y) and np.hypot(poses["qx"], poses["qy"]).median() < _FLAT)
 
 
-def _settings(kind: str, found: Found, chosen: dict[str, Found]) -> dict[str, str]:
+def _settings(kind: str, found: Candidate, chosen: dict[str, Candidate]) -> dict[str, str]:
     frame = found.frame
     is_own_frame = kind == "pose" and (
         restarts(frame[["x", "y"]].to_numpy())
@@ -157,17 +151,18 @@ def _settings(kind: str, found: Found, chosen: dict[str, Found]) -> dict[str, st
     return settings | {name: "true" for name, is_set in flags.items() if is_set}
 
 
-def _placing(recording: Recording, kind: str, found: Found, is_inertial: bool) -> dict[str, str]:
+def _placing(
+    recording: Recording, kind: str, found: Candidate, is_inertial: bool
+) -> dict[str, str]:
     """The sensor's lever arm and mounting, where they are known and not zero."""
     log, stream = recording.places[found.stream]
     placement = StaticFrames(log).placement(stream)
     if placement is None and kind == "imu" and is_inertial and log.frames:
         # An inertial rig takes the IMU's axes for the body's, but base_link has its z up (REP 103).
         up = found.frame[list(fields.ACCELERATION)].mean().to_numpy()
-        if np.linalg.norm(up) > _STEADY * GRAVITY and (axis := np.abs(up).argmax(), up[2] > 0) != (
-            2,
-            True,
-        ):
+        axis = np.abs(up).argmax()
+        is_upright = axis == 2 and up[2] > 0
+        if np.linalg.norm(up) > _STEADY * GRAVITY and not is_upright:
             placement = np.zeros(3), levelling(np.sign(up) * (np.arange(3) == axis))
     if placement is None:
         return {}
@@ -189,27 +184,25 @@ def _notes(left_out: dict[str, str]) -> list[str]:
 
 
 def _quoted(stream: str) -> str:
-    return (
-        stream if re.fullmatch(r"/[\w/]+|fix|pose|imu|\w+_[a-z]\w*", stream) else json.dumps(stream)
-    )
+    is_plain = re.fullmatch(r"/[\w/]+|fix|pose|imu|\w+_[a-z]\w*", stream)
+    return stream if is_plain else json.dumps(stream)
 
 
-def _options(recording: Recording) -> tuple[dict[str, list[Found]], dict[str, str]]:
+def _options(recording: Recording) -> tuple[dict[str, list[Candidate]], dict[str, str]]:
     """The streams that could be each type of sensor, best first; and why the others are not."""
-    options: dict[str, list[Found]] = {kind: [] for kind in _FIELDS}
+    options: dict[str, list[Candidate]] = {kind: [] for kind in _FIELDS}
     left_out: dict[str, str] = {}
     for stream in recording.streams():
         log, own = recording.places[stream]
         frame = recording.frame(stream)
+        frame_id, _ = log.frames.get(own, ("", ""))
         kinds = _kinds(recording, stream)
         causes = [why for why, names in _NO_SENSORS.items() if re.search(names, stream.lower())]
         left_out[stream] = _NO_READING
         if causes and {"latitude", "x", "vx", "qw"} & set(frame) and "imu" not in kinds:
             left_out[stream], kinds = causes[0], []
         for kind in kinds:
-            found = Found(
-                stream, frame[frame[_FIELDS[kind]].notna()], log.frames.get(own, ("",))[0]
-            )
+            found = Candidate(stream, frame[frame[_FIELDS[kind]].notna()], frame_id)
             if found.frame["time"].nunique() < LEAST_READINGS:
                 left_out[stream] = f"it has fewer than {LEAST_READINGS} usable readings"
             elif (
@@ -223,24 +216,16 @@ def _options(recording: Recording) -> tuple[dict[str, list[Found]], dict[str, st
                 left_out[stream] = "it reads zero throughout"
     for kind, held in options.items():
         held.sort(key=lambda each: (_rank(kind, each.stream), -len(each.frame)))
-        repeats = {
-            each.stream for each in held[1:] if _rank(kind, each.stream) < np.inf and kind != "pose"
-        }
+        of_px4 = {each.stream for each in held[1:] if _rank(kind, each.stream) < np.inf}
+        repeats = set() if kind == "pose" else of_px4
         held[:] = [each for each in held if each.stream not in repeats]
         left_out |= dict.fromkeys(repeats, "it repeats another topic of the same device")
     for log in recording.logs:
-        unread = [
-            name
-            for name in log.kinds
-            if not any(own.partition(":")[0] == name or own == name for own in log.streams)
-        ]
-        left_out |= dict.fromkeys(unread, _NO_READING)
+        read = {*log.streams, *(own.partition(":")[0] for own in log.streams)}
+        left_out |= {name: _NO_READING for name in log.kinds if name not in read}
     used = {each.stream for held in options.values() for each in held}
-    return options, {
-        stream: why
-        for stream, why in left_out.items()
-        if stream not in used and "tf_static" not in stream
-    }
+    used |= {stream for stream in left_out if "tf_static" in stream}
+    return options, {stream: why for stream, why in left_out.items() if stream not in used}
 
 
 def _px4_topic(stream: str) -> str:
@@ -253,7 +238,8 @@ def _rank(kind: str, stream: str) -> float:
 
 
 def _kinds(recording: Recording, stream: str) -> list[str]:
-    (log, own), frame = recording.places[stream], recording.frame(stream)
+    log, own = recording.places[stream]
+    frame = recording.frame(stream)
     message = log.kinds.get(own, "")
     if log.format == "PX4 ULog" or message.startswith("px4_msgs"):
         topic = re.sub(r"_v?\d+$", "", _px4_topic(stream))
@@ -271,13 +257,10 @@ def _kinds(recording: Recording, stream: str) -> list[str]:
 
 
 def _lack(kinds: set[str]) -> str:
-    if kinds & {"gps", "pose"} or (
-        kinds & {"wheels", "odometry"} and kinds & {"imu", "magnetometer"}
-    ):
+    can_dead_reckon = kinds & {"wheels", "odometry"} and kinds & {"imu", "magnetometer"}
+    if kinds & {"gps", "pose"} or can_dead_reckon:
         return ""
     if "wheels" in kinds:
-        cause = "Its wheels have nothing to be checked against: it lacks fixes, a pose or an IMU."
-    else:
-        cause = "It lacks satellite fixes, a pose or wheels, from which a position could come."
-        cause += " For an IMU's orientation alone, use --model attitude." * ("imu" in kinds)
-    return cause
+        return "Its wheels have nothing to be checked against: it lacks fixes, a pose or an IMU."
+    hint = " For an IMU's orientation alone, use --model attitude." if "imu" in kinds else ""
+    return f"It lacks satellite fixes, a pose or wheels, from which a position could come.{hint}"

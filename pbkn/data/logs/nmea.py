@@ -31,9 +31,8 @@ def read_nmea(source: str, text: str) -> Log:
     frame = frame.drop(columns=["kind", "midnight", "line", "body"]).astype(float)
     valid = frame.pop("valid").to_numpy() > 0
     own = {str(name): column.to_numpy() for name, column in frame.items()}
-    known = fields.fix(
-        frame.reindex(columns=["lat", "lon", "alt"]).to_numpy(), valid, own.get("sep")
-    )
+    geodetic = frame.reindex(columns=["lat", "lon", "alt"]).to_numpy()
+    known = fields.fix(geodetic, valid, own.get("sep"))
     if "spd" in own:
         known["speed"] = np.where(valid, own["spd"] * _METRES_PER_SECOND, np.nan)
     if "spd" in own and "cog" in own:
@@ -57,8 +56,10 @@ def timed_sentences(source: str, text: str) -> pd.DataFrame:
     damaged: list[int] = []
     rows, lines = [], lines_of(text)
     for number, sentence in _sentences(lines, damaged):
-        if sentence.count(",") + 1 < _LEAST_CELLS.get(sentence[2:5], np.inf):
-            damaged += [number] * (sentence[2:5] in _LEAST_CELLS)
+        if (kind := sentence[2:5]) not in _LEAST_CELLS:
+            continue
+        if sentence.count(",") + 1 < _LEAST_CELLS[kind]:
+            damaged.append(number)
             continue
         try:
             message = pynmeagps.NMEAReader.parse(f"${sentence}*00".encode(), validate=0)
@@ -97,6 +98,10 @@ def lines_of(text: str) -> list[str]:
     return io.StringIO(text, newline="").readlines()
 
 
+def checksum(body: str) -> str:
+    return f"{reduce(xor, map(ord, body)):02X}"
+
+
 def _is_content(line: str) -> bool:
     return bool(line.strip()) and not line.lstrip().startswith("#")
 
@@ -108,11 +113,7 @@ def _sentences(lines: list[str], damaged: list[int]) -> Iterator[tuple[int, str]
         if not _is_content(line):
             continue
         found = SENTENCE.findall(line := _TAG_BLOCK.sub("", line))
-        whole = [
-            body
-            for body, stated in found
-            if not checked or (stated and int(stated, 16) == reduce(xor, map(ord, body)))
-        ]
+        whole = [body for body, stated in found if not checked or stated.upper() == checksum(body)]
         if not whole or len(found) > 1 or line.count("*") > 1:
             damaged.append(number)
         yield from ((number, body) for body in whole)

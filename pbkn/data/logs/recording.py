@@ -113,8 +113,7 @@ class Recording:
 
     def is_local(self, stream: str, name: str) -> bool:
         """Whether the field is in metres from an origin that pbkn sets."""
-        log, own = self.places[stream]
-        return name in LOCAL and has_fixes(log.streams[own])
+        return name in LOCAL and has_fixes(self.frame(stream))
 
     def has_column(self, stream: str, name: str) -> bool:
         """Whether the user's own table has such a column of numbers."""
@@ -141,21 +140,23 @@ class Recording:
 
     def align_clocks(self, streams: Collection[str]) -> None:
         """Among the streams of each bag, unless the user has said which time to take."""
-        for log in self.logs if self.clock is None else ():
-            own = {name: self.frame(name) for name in streams if self.places[name][0] is log}
-            self.offsets |= clock_offsets({k: v for k, v in own.items() if log.frames})
+        if self.clock is not None:
+            return
+        for bag in (log for log in self.logs if log.frames):
+            own = {name: self.frame(name) for name in streams if self.places[name][0] is bag}
+            self.offsets |= clock_offsets(own)
 
     def stamps(self, stream: str) -> Floats:
         """In the file's order."""
         where, _, clock = (self.clock or "").rpartition(":")
         is_own = self.places[stream][0].format != "table" and where in ("", stream)
         frame = self.frame(stream)
-        return frame[clock if is_own and clock in frame else "time"].to_numpy() - self.offsets.get(
-            stream, 0.0
-        )
+        time = frame[clock if is_own and clock in frame else "time"].to_numpy()
+        return time - self.offsets.get(stream, 0.0)
 
     def has_value(self, stream: str, name: str) -> bool:
-        frame, name = self.frame(stream), "latitude" if self.is_local(stream, name) else name
+        frame = self.frame(stream)
+        name = "latitude" if self.is_local(stream, name) else name
         return name in frame and bool(frame[name].notna().any())
 
     def series(self, stream: str, name: str, origin: Origin | None) -> Series:

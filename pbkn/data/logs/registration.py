@@ -12,10 +12,10 @@ _SEARCH_POINTS, _SEARCH_SHIFTS, _FIT_POINTS = 300, 300, 20_000
 _OUTLIER = 6.0  # times the distance that three points in four stay within
 # A change counts if it divides the RMS distance by this much, and is far beyond chance.
 _FRAME_GAIN, _CLOCK_GAIN, _CHI_SQUARE = 2.0, 1.2, 30.0
-Path = Callable[[Floats], Floats]  # times to positions (point, axis), NaN where unknown
+Curve = Callable[[Floats], Floats]  # times to positions (point, axis), NaN where unknown
 
 
-class Fit(NamedTuple):
+class Alignment(NamedTuple):
     """observed(t) ≈ rotation @ truth(t − shift) + translation."""
 
     shift: float
@@ -29,40 +29,41 @@ class Fit(NamedTuple):
         enough = len(self.residuals) >= LEAST_POINTS
         return float(np.sqrt((self.residuals**2).sum(axis=1).mean())) if enough else np.inf
 
-    def beats(self, other: "Fit", gain: float) -> bool:
+    def beats(self, other: "Alignment", gain: float) -> bool:
         """Errors that drift are few independent samples, and a fit always absorbs some."""
         if not np.isfinite(self.rms + other.rms):
             return self.rms < other.rms
         floor = 1e-6 * self.spread + 1e-12  # rounding
-        ratio, errors = (other.rms + floor) / (self.rms + floor), self.residuals
+        ratio = (other.rms + floor) / (self.rms + floor)
+        errors = self.residuals
         lag_one = np.clip((errors[1:] * errors[:-1]).sum() / ((errors**2).sum() + floor**2), 0, 1)
         independent = max(errors.size * (1 - lag_one) / (1 + lag_one), 2.0)
         return bool(ratio > gain and independent * (ratio**2 - 1) > _CHI_SQUARE)
 
 
 class Registration(NamedTuple):
-    best: Fit
-    as_given: Fit
+    best: Alignment
+    as_given: Alignment
     other_frame: bool
     other_clock: bool
 
 
 def register(
-    time: Floats, observed: Floats, truth: Path, span: tuple[float, float], turns: bool
+    time: Floats, observed: Floats, truth: Curve, span: tuple[float, float], turns: bool
 ) -> Registration:
     """The simplest change that nothing beats; where none is needed, that of the frame.
 
     `span` is the truth's range of time. Without `turns`, a frame differs only by an offset.
     """
 
-    def fit(shift: float, rigid: bool, points: int = _FIT_POINTS) -> Fit:
+    def fit(shift: float, rigid: bool, points: int = _FIT_POINTS) -> Alignment:
         low, high = np.searchsorted(time, [span[0] + shift - 1e-6, span[1] + shift + 1e-6])
         rows = slice(low, high, max(-(low - high) // points, 1))
         if high - low < LEAST_POINTS:
-            return _fit(shift, observed[:0], observed[:0], False, False)
-        return _fit(shift, observed[rows], truth(time[rows] - shift), rigid, turns)
+            return _kabsch(shift, observed[:0], observed[:0], False, False)
+        return _kabsch(shift, observed[rows], truth(time[rows] - shift), rigid, turns)
 
-    def best_shift(rigid: bool) -> Fit:
+    def best_shift(rigid: bool) -> Alignment:
         def cost(shift: float) -> float:
             found = fit(shift, rigid, _SEARCH_POINTS)
             return found.rms / found.spread if found.spread else np.inf
@@ -92,12 +93,11 @@ def register(
     return registration
 
 
-def _is_white(fit: Fit) -> bool:
+def _is_white(fit: Alignment) -> bool:
     """Then no shift in time has anything to gain."""
     errors = fit.residuals
-    return bool(
-        np.isfinite(fit.rms) and (errors[1:] * errors[:-1]).sum() <= 0.2 * (errors**2).sum()
-    )
+    lag_one = (errors[1:] * errors[:-1]).sum()
+    return bool(np.isfinite(fit.rms) and lag_one <= 0.2 * (errors**2).sum())
 
 
 def _refined(cost: Callable[[float], float], shift: float, width: float) -> float:
@@ -107,12 +107,12 @@ def _refined(cost: Callable[[float], float], shift: float, width: float) -> floa
     return float(shift)
 
 
-def _fit(shift: float, observed: Floats, truth: Floats, rigid: bool, turns: bool) -> Fit:
+def _kabsch(shift: float, observed: Floats, truth: Floats, rigid: bool, turns: bool) -> Alignment:
     """Kabsch's least squares, done again without the outliers that it shows."""
     kept = np.isfinite(truth).all(axis=1)
     rotation, translation = np.eye(truth.shape[1]), np.zeros(truth.shape[1])
     if kept.sum() < LEAST_POINTS:
-        return Fit(shift, rotation, translation, observed[:0], 0.0)
+        return Alignment(shift, rotation, translation, observed[:0], 0.0)
     observed, truth = observed[kept], truth[kept]
     # The first pass must not be led by a wild fix, so it takes the nearer points only.
     reach = np.linalg.norm(observed - np.sort(observed, axis=0)[len(observed) // 2], axis=1)
@@ -133,4 +133,4 @@ def _fit(shift: float, observed: Floats, truth: Floats, rigid: bool, turns: bool
         if np.array_equal(before, kept):
             break
     spread = float(np.sqrt(observed[kept].var(axis=0).sum()))
-    return Fit(shift, rotation, translation, residuals[kept], spread)
+    return Alignment(shift, rotation, translation, residuals[kept], spread)

@@ -1,8 +1,6 @@
 """A GPX or NMEA file with other positions, and every other character as it was."""
 
 import re
-from functools import reduce
-from operator import xor
 
 import numpy as np
 
@@ -37,15 +35,14 @@ def moved_nmea(source: str, text: str, time: Floats, degrees: Floats) -> str:
     fixes = fixes[fixes["valid"] & fixes["time"].between(time[known[0]], time[known[-1]])]
     lines = nmea.lines_of(text)
     for number, body, stamp in fixes[["line", "body", "time"]].itertuples(index=False):
-        latitude, longitude = (
-            np.interp(stamp, time[known], own) for own in (latitudes, longitudes)
-        )
+        latitude = np.interp(stamp, time[known], latitudes)
+        longitude = np.interp(stamp, time[known], longitudes)
         cells, at = body.split(","), _LATITUDE_CELL[body[2:5]]
         cells[at : at + 2] = _in_minutes(latitude, cells[at], 2, "NS")
         cells[at + 2 : at + 4] = _in_minutes((longitude + 180) % 360 - 180, cells[at + 2], 3, "EW")
         before, _, after = lines[number - 1].partition(body)
-        checksum = f"*{reduce(xor, ','.join(cells).encode('latin-1', 'replace')):02X}"
-        lines[number - 1] = before + ",".join(cells) + re.sub(r"^\*\w\w", checksum, after)
+        moved = ",".join(cells)
+        lines[number - 1] = before + moved + re.sub(r"^\*\w\w", f"*{nmea.checksum(moved)}", after)
     return "".join(lines)
 
 

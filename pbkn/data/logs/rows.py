@@ -7,9 +7,8 @@ from numpy.typing import NDArray
 
 from pbkn.common import limits
 from pbkn.common.errors import PbknError
-from pbkn.data.values import Floats
+from pbkn.data.values import Floats, Indices
 
-Indices = NDArray[np.intp]
 MOST_ROWS = 20_000_000
 _GAP_STEPS = 3.0  # truth is not interpolated over more than this many of its usual steps
 
@@ -159,9 +158,8 @@ def interpolated(series: Series, time: Floats, is_angle: bool = False) -> Floats
     # An empty cell is a gap too, unless the column is simply slower than its table.
     rank = np.searchsorted(np.unique(series.time), known.time)
     is_dense = 2 * np.count_nonzero(np.diff(rank) == 1) >= np.count_nonzero(np.diff(rank))
-    bridged = (
-        (since > 0) & (step > 0) & (step <= _GAP_STEPS * (series if is_dense else known).period)
-    )
+    longest = _GAP_STEPS * (series if is_dense else known).period
+    bridged = (since > 0) & (step > 0) & (step <= longest)
     if is_dense:
         bridged &= rank[after] - rank[before] == 1
     nearly = 4 * np.spacing(np.abs(time).max())  # the same instant, but for rounding

@@ -54,9 +54,8 @@ def read_sensor(name: str, table: PathLike | pd.DataFrame, clock: str | None) ->
                 "of one recording. Save each recording in a file of its own."
             )
     column = sheet.column(place, rows)
-    numeric = {
-        key: held for key, held in (columns | {"": column}).items() if times.is_numeric(held)
-    }
+    with_time = columns | {"": column}
+    numeric = {key: held for key, held in with_time.items() if times.is_numeric(held)}
     try:
         own = read_numbers(numeric, sheet.delimiter)
     except PbknError:  # which matters only if that column is asked for

@@ -26,14 +26,14 @@ _UNITS = {"mm": 1e-3, "cm": 1e-2, "deg": np.pi / 180, "°": np.pi / 180, "g": 9.
 _UNIT_LENGTH = 0.05  # how far from 1 the length of a quaternion with few digits may be
 
 
-class Columns(NamedTuple):
+class TextLayout(NamedTuple):
     format: str
     columns: tuple[str, ...]  # none where it must be read as a table
     header: tuple[str, ...] = ()  # the file's own names, with their units
     unit: float | None = None  # of the time, in seconds, if the file states it
 
 
-def layout_of(lines: list[str]) -> Columns | None:
+def layout_of(lines: list[str]) -> TextLayout | None:
     """Judged by a file's first lines; None if they are not those of a trajectory."""
     parsed = [_numbers(line) for line in lines]
     rows = [row for row in parsed if row]
@@ -47,7 +47,8 @@ def layout_of(lines: list[str]) -> Columns | None:
             # Further columns, and numbers as a spreadsheet formats them, need the reader of tables.
             is_plain = set(columns) <= {*_EUROC, *_EUROC_IMU}
             is_plain &= any(len(row) == len(columns) for row in rows)
-            return Columns("EuRoC", columns * is_plain, names, unit) if "time" in columns else None
+            layout = TextLayout("EuRoC", columns if is_plain else (), names, unit)
+            return layout if "time" in columns else None
     if not rows:
         return None
     width = Counter(map(len, rows)).most_common(1)[0][0]
@@ -59,12 +60,12 @@ def layout_of(lines: list[str]) -> Columns | None:
         words = re.sub(r'[\s,;"]+', " ", re.sub(r"[\[(].*?[\])]", "", line.lstrip("#% "))).strip()
         if _POSE_HEADER.fullmatch(words) and (line.startswith(("#", "%")) or " tx " in words):
             columns = _EUROC[:8] if words.split()[4].endswith(("w", "0")) else _TUM
-            return Columns("TUM", columns, unit=unit)
+            return TextLayout("TUM", columns, unit=unit)
         if len(words.split()) == width and not line.startswith(("#", "%")):
             return None  # a table with a header of its own
     in_nanoseconds = re.match(r"\d{16,},", lines[len(above)])
     name, columns = ("EuRoC", _EUROC[:width]) if width > 8 or in_nanoseconds else ("TUM", _TUM)
-    return Columns(name, columns, unit=unit)
+    return TextLayout(name, columns, unit=unit)
 
 
 def _stated_unit(above: list[str]) -> float | None:
@@ -108,18 +109,16 @@ def _numbers(line: str) -> list[float]:
         return []
 
 
-def read_trajectory(source: str, text: str, layout: Columns) -> Log:
+def read_trajectory(source: str, text: str, layout: TextLayout) -> Log:
     lines, width = text.splitlines(), len(layout.columns)
     clock = layout.columns.index("time")
     rows: list[list[float]] = []
-    damaged = []
+    damaged = []  # above the data, a line that begins with no digit is a title instead
     for number, line in enumerate(lines, start=1):
         row = _numbers(line)
         if len(row) == width and np.isfinite(row[clock]) and not _is_cut(lines, number, text):
             rows.append(row)
-        elif re.match(
-            r"[\s,;]*[^\s,;#%]" if rows else r'[\s"]*\d', line
-        ):  # above the data: a title
+        elif re.match(r"[\s,;]*[^\s,;#%]" if rows else r'[\s"]*\d', line):
             damaged.append(number)
     warn_of_damage(source, damaged, len(rows) + len(damaged))
     if not rows:
@@ -128,10 +127,11 @@ def read_trajectory(source: str, text: str, layout: Columns) -> Log:
     known = dict(zip(layout.columns, table.T, strict=False))
     if (q := fields.stacked(known, "{}", fields.QUATERNION)) is not None:
         known |= fields.orientation(q)
-    time, own = known.pop("time"), dict(zip(layout.header, table.T, strict=False))
+    own = dict(zip(layout.header, table.T, strict=False))
+    time = _seconds(source, known.pop("time"), layout)
     known |= standard_fields(own)
     own = {_bare(name): values for name, values in own.items()}
-    frame = fields.stream(_seconds(source, time, layout), known, own)
+    frame = fields.stream(time, known, own)
     return Log(source, layout.format, {"imu" if "gx" in known else "pose": frame})
 
 
@@ -143,7 +143,7 @@ def as_euroc(table: Log) -> Log:
     return replace(table, format="EuRoC", streams=streams)
 
 
-def _seconds(source: str, time: Floats, layout: Columns) -> Floats:
+def _seconds(source: str, time: Floats, layout: TextLayout) -> Floats:
     typical = np.median(time)
     if layout.unit is None:
         units = [n for n in (1e3, 1e6, 1e9) if UNIX_SECONDS[0] < typical / n < UNIX_SECONDS[1]]

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from pbkn.common.errors import PbknError, warn
-from pbkn.data.logs.registration import LEAST_POINTS, Fit, Registration, register
+from pbkn.data.logs import frames
+from pbkn.data.logs.registration import LEAST_POINTS, Alignment, Registration, register
 from pbkn.data.logs.rows import Series, interpolated, wrapped
 from pbkn.data.values import Floats
 from pbkn.statespace.model import StateSpace
@@ -41,9 +42,8 @@ def truth_at(
         warn(_described(labels[position[0]].stream, position, registration))
     if not (align and registration):
         return _at(ss, labels, time)
-    return _moved(
-        ss, _at(ss, labels, time - registration.best.shift), position, axes, registration.best
-    )
+    best = registration.best
+    return _moved(ss, _at(ss, labels, time - best.shift), position, axes, best)
 
 
 def _position(shared: list[str]) -> tuple[list[str], tuple[str, ...]]:
@@ -97,7 +97,7 @@ def _at(ss: StateSpace, labels: Mapping[str, Series], time: Floats) -> Floats:
 
 
 def _moved(
-    ss: StateSpace, truth: Floats, position: list[str], axes: tuple[str, ...], fit: Fit
+    ss: StateSpace, truth: Floats, position: list[str], axes: tuple[str, ...], fit: Alignment
 ) -> Floats:
     """Velocities, accelerations, the heading and rotations turn with the positions."""
     turn = _turn(fit) if axes else Rotation.identity()
@@ -112,15 +112,14 @@ def _moved(
             angle = truth[:, column]
             ahead = turn.as_matrix()[:2, :2] @ [np.cos(angle), np.sin(angle)]
             truth[:, column] = wrapped(np.arctan2(ahead[1], ahead[0]))
-    x, y, z, w = turn.as_quat(canonical=True)
-    product = np.array([[w, -x, -y, -z], [x, w, -z, y], [y, z, w, -x], [z, -y, x, w]])
+    q = turn.as_quat(canonical=True, scalar_first=True)
     for rotation in (each for each in ss.rotations if each[0] in ss.states):
         columns = [ss.states.index(name) for name in rotation]
-        truth[:, columns] = truth[:, columns] @ product.T
+        truth[:, columns] = frames.product(q[None], truth[:, columns])
     return truth
 
 
-def _turn(fit: Fit) -> Rotation:
+def _turn(fit: Alignment) -> Rotation:
     matrix, size = np.eye(3), len(fit.rotation)
     matrix[:size, :size] = fit.rotation
     return Rotation.from_matrix(matrix)

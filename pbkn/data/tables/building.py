@@ -15,8 +15,8 @@ from pbkn.data.tables.naming import Naming, fold
 from pbkn.data.tables.numbers import read_numbers
 from pbkn.data.tables.request import Request
 from pbkn.data.tables.sheet import TEXT, Column, Sheet
-from pbkn.data.tables.table import Indices, Table
-from pbkn.data.values import Floats, check_radians, usable_variance
+from pbkn.data.tables.table import Table
+from pbkn.data.values import Floats, Indices, check_radians, usable_variance
 from pbkn.statespace.model import StateSpace
 
 
@@ -84,8 +84,7 @@ def build(source: Sheet | xr.Dataset, request: Request) -> Table:
 
 def _heights(levels: Floats, steps: Steps, track: Indices) -> Floats:
     """For `Table.heights`. A row without a fix has the altitude of its track's nearest before."""
-    level = pd.Series(np.fmax.reduceat(levels[steps.order], steps.starts))
-    level = level.groupby(track[steps.first_rows]).ffill().bfill()
+    level = pd.Series(steps.largest(levels)).groupby(track[steps.first_rows]).ffill().bfill()
     return np.column_stack([level, np.zeros(len(level))])
 
 
@@ -111,8 +110,9 @@ def _variance(
             continue
         # Of the rows that make one step, that with the reading counts.
         own = np.where(np.isnan(values[request.names["observed"][place]]), np.nan, stated)
-        own, other = (np.fmax.reduceat(each[steps.order], steps.starts) for each in (own, stated))
-        variance[:, place], is_read = np.where(np.isnan(own), other, own), True
+        own, other = steps.largest(own), steps.largest(stated)
+        variance[:, place] = np.where(np.isnan(own), other, own)
+        is_read = True
     return {"variance": variance} if is_read else {}
 
 
@@ -149,9 +149,9 @@ def _merged(
         if name in angles:
             plausibility.check_radians(column, finite)
         merged[name] = steps.merged(column, finite)
-        if name in wanted["controls"] and not np.isfinite(merged[name]).all():
-            raise column.error(
-                int(np.isfinite(merged[name])[steps.of_row].argmin()),
+        if name in wanted["controls"]:
+            column.refuse(
+                ~np.isfinite(merged[name])[steps.of_row],
                 "leaves an input unknown. The model needs its controls at every time: fill the "
                 "gaps, for instance with the last value.",
             )

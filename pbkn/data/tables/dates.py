@@ -6,7 +6,6 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from pbkn.common.errors import warn
 from pbkn.data.tables.sheet import Column
 from pbkn.data.values import Floats
 
@@ -47,8 +46,7 @@ def from_dates(column: Column) -> Floats:
     seconds = _parsed(cells, "ISO8601")
     if len(others := np.flatnonzero(np.isnan(seconds))):
         seconds[others] = _parsed([cells[row] for row in others], "mixed")
-    if np.isnan(seconds).any():
-        raise column.error(int(np.isnan(seconds).argmax()), f"is not a valid date. {_WAY_OUT}")
+    column.refuse(np.isnan(seconds), f"is not a valid date. {_WAY_OUT}")
     return seconds
 
 
@@ -76,9 +74,10 @@ def _with_year_first(column: Column, cells: list[str]) -> list[str]:
         if row is not None and (len(pairs) > 1 or len(found) < len(cells)):
             raise column.error(row, f"may have the day or the month first. {_WAY_OUT}")
         if row is not None:
-            warn(
-                f"{column.place(row)}: {column.quote(row)} is read with the month first. All rows "
-                "share this date, so the steps between them are right either way."
+            column.warn(
+                row,
+                "is read with the month first. All rows share this date, so the steps between "
+                "them are right either way.",
             )
     for row, match in found.items():
         day, month = (match[1], match[3]) if day_first else (match[3], match[1])

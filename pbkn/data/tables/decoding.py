@@ -13,14 +13,14 @@ _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp94
 def unicode_encoding(content: bytes) -> str:
     """UTF-16 and UTF-32 are mostly zero bytes here. A few are a receiver's binary messages."""
     head = content[:2000]
-    return (
-        json.detect_encoding(head) if any(head[:4]) and head.count(0) > len(head) / 5 else "utf-8"
-    )
+    is_wide = any(head[:4]) and head.count(0) > len(head) / 5
+    return json.detect_encoding(head) if is_wide else "utf-8"
 
 
 def decoded(source: str, content: bytes) -> tuple[str, str | None]:
     """A table's text, and its code page if it is not Unicode."""
-    text, page = content.decode(encoding := unicode_encoding(content), "replace"), None
+    encoding, page = unicode_encoding(content), None
+    text = content.decode(encoding, "replace")
     if encoding == "utf-8" and 2 * text.count("\ufffd") > len(re.findall(r"[^\0-\x7f]", text)):
         text = content.decode(page := _code_page(content), "replace")
     elif (found := re.search("\ufffd", text)) and "\ufffd".encode(encoding)[-2:] not in content:

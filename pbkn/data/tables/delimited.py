@@ -32,21 +32,17 @@ def read_delimited(source: str, content: bytes, naming: Naming) -> Sheet:
     text.seek(0)
     kept = naming.kept(header.names)
     # Without observations this may not be a table at all: the message then lists its columns.
-    readable = any(map(naming.is_observation, header.names))
+    readable = naming.has_observation(header.names)
     rows = _rows(source, islice(text, header.line, None), header) if readable else ()
-    return replace(
-        collect(source, header.names, kept, rows),
-        unit="line",
-        delimiter=header.delimiter,
-        guessed_encoding=code_page,
-    )
+    sheet = collect(source, header.names, kept, rows)
+    return replace(sheet, unit="line", delimiter=header.delimiter, guessed_encoding=code_page)
 
 
 def names_observations(lines: list[str], naming: Naming) -> bool:
     """Whether one of a file's first lines is a header with an observation's column."""
     bare = (line[found.end() :] if (found := _COMMENT.match(line)) else line for line in lines)
     cells = (cell for line in bare for mark in _DELIMITERS for cell in _cells(line, mark))
-    return any(map(naming.is_observation, cells))
+    return naming.has_observation(cells)
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Any:
@@ -76,20 +72,20 @@ def _find_header(source: str, lines: list[str], naming: Naming) -> _Header:
     for number, line in enumerate(lines, start=1):
         comment = _COMMENT.match(line)  # NumPy's savetxt writes its header as a comment
         bare = line[comment.end() :] if comment else line
-        readings = [_Header(number, mark, _cells(bare, mark)) for mark in _DELIMITERS]
+        splits = [_Header(number, mark, _cells(bare, mark)) for mark in _DELIMITERS]
         if best and not comment and _is_data(line, best):
             break
-        for reading in readings:
-            if any(map(naming.is_observation, reading.names)):
-                known = [reading.names[index] for index in naming.kept(reading.names)]
+        for split in splits:
+            if naming.has_observation(split.names):
+                known = [split.names[index] for index in naming.kept(split.names)]
                 # A name with a delimiter inside is several names, split at the wrong one.
                 whole = sum(not re.search(r"[,;\t|]", name) for name in known)
-                merit = (whole, not comment, len(reading.names) > 1)
+                merit = (whole, not comment, len(split.names) > 1)
                 if not best or merit > most or (merit == most and number > best.line):
-                    best, most = reading, merit
-        widest = max(readings[:-1], key=lambda reading: len(reading.names))
+                    best, most = split, merit
+        widest = max(splits[:-1], key=lambda split: len(split.names))
         if widest.names == [line.strip()] and not fallback.names:
-            widest = readings[-1]
+            widest = splits[-1]
         if not comment and (not fallback.names or _is_better_guess(widest, fallback)):
             fallback = widest
     if not (best or fallback.names):
@@ -104,15 +100,16 @@ def _is_data(line: str, header: _Header) -> bool:
     return fits and any(map(_NUMBER.fullmatch, cells))
 
 
-def _is_better_guess(reading: _Header, guess: _Header) -> bool:
-    wider = len(reading.names) > (1 if guess.delimiter == " " else len(guess.names))
-    return wider and not any(map(_NUMBER.fullmatch, reading.names))
+def _is_better_guess(split: _Header, guess: _Header) -> bool:
+    wider = len(split.names) > (1 if guess.delimiter == " " else len(guess.names))
+    return wider and not any(map(_NUMBER.fullmatch, split.names))
 
 
 def _rows(source: str, lines: Iterable[str], header: _Header) -> Iterator[tuple[int, list[str]]]:
     """Each row with the line on which it starts. Comments and empty lines are left out."""
     reader = _split((line.strip("\ufeff\x1a") for line in lines), header.delimiter)
-    width, line, gap, started = len(header.names), header.line + 1, 0, False
+    width, line = len(header.names), header.line + 1
+    gap, started = 0, False  # the first empty line among the rows, and whether any row has come
     try:
         for row in reader:
             if header.line + reader.line_num > line and _swallows_rows(row, header):

@@ -24,9 +24,7 @@ def read_excel(source: str, content: bytes, naming: Naming) -> Sheet:
         for page in (*results.worksheets, *formulas.worksheets):
             page.reset_dimensions()  # some programs state too few rows
         headers = {page.title: _header(page, naming) for page in results.worksheets}
-        tables = [
-            title for title, (_, names) in headers.items() if any(map(naming.is_observation, names))
-        ]
+        tables = [title for title, (_, names) in headers.items() if naming.has_observation(names)]
         if len(tables) > 1:
             raise PbknError(
                 f"{source} has a table on each of the sheets {listing(tables)}. Keep one, or "
@@ -44,7 +42,7 @@ def _header(page: Any, naming: Naming) -> tuple[int, list[str]]:
 
     def merit(entry: tuple[int, list[str]]) -> tuple[int, int]:
         names = entry[1]
-        known = len(naming.kept(names)) if any(map(naming.is_observation, names)) else 0
+        known = len(naming.kept(names)) if naming.has_observation(names) else 0
         return known, sum(map(bool, names))
 
     rows = ([as_text(value) for value in row] for row in islice(page.values, PREAMBLE))

@@ -71,10 +71,9 @@ def read_fixes(sheet: Sheet, places: tuple[int, ...], rows: NDArray[np.bool_]) -
     columns = {str(place): sheet.column(place, rows) for place in places}
     values = list(read_numbers(columns, sheet.delimiter).values())
     for column, degrees, most in zip(columns.values(), values, (90, 360), strict=False):
-        if (beyond := np.abs(degrees) > most).any():
-            raise column.error(
-                int(beyond.argmax()),
-                f"is beyond {most} degrees. Write decimal degrees, with the latitude and the "
-                "longitude each in its own column.",
-            )
+        column.refuse(
+            np.abs(degrees) > most,
+            f"is beyond {most} degrees. Write decimal degrees, with the latitude and the "
+            "longitude each in its own column.",
+        )
     return np.column_stack([*values, np.full(rows.sum(), np.nan)][:3])

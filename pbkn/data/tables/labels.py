@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from pbkn.common.errors import warn
 from pbkn.data.tables.sheet import TEXT, Column
+from pbkn.data.values import Indices
 
 # Marks without width, and the hyphens that look like the plain one.
 _INVISIBLE = str.maketrans("\u2010\u2011", "--", "\xad\u200b\u200e\u200f\u2060\ufeff")
@@ -18,7 +19,7 @@ _INVISIBLE = str.maketrans("\u2010\u2011", "--", "\xad\u200b\u200e\u200f\u2060\u
 class Labels(NamedTuple):
     """Tracks are numbered in the order in which they first appear."""
 
-    track_of_row: NDArray[np.intp]
+    track_of_row: Indices
     names: NDArray[Any]  # (track,)
     groups: NDArray[Any] | None  # (track,)
 
@@ -48,12 +49,10 @@ def read_labels(
     return Labels(codes, groups + "/" + names if shared else names, groups)
 
 
-def _factorized(
-    column: Column, guessed_encoding: str | None
-) -> tuple[NDArray[np.intp], NDArray[np.str_]]:
-    if column.cells.dtype.kind == "f" and (rounded := np.abs(column.cells) >= 2**53).any():
-        raise column.error(
-            int(rounded.argmax()),
+def _factorized(column: Column, guessed_encoding: str | None) -> tuple[Indices, NDArray[np.str_]]:
+    if column.cells.dtype.kind == "f":
+        column.refuse(
+            np.abs(column.cells) >= 2**53,
             "is too long for a float, so different names may have become one. Read this column "
             "as text or as whole numbers (dtype 'Int64').",
         )

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from pbkn.common.errors import PbknError, warn
+from pbkn.common.errors import PbknError
 from pbkn.data.tables.labels import Labels
 from pbkn.data.tables.naming import KEYS
 from pbkn.data.tables.numbers import MISSING
@@ -97,10 +97,10 @@ def _without_totals(
         words = [text for text in lone if _SUMMARY.fullmatch(text)]
         if words and len(words) < len(counts):
             total = np.array([text in words for text in column.cells.tolist()])
-            first = int(total.argmax())
-            warn(
-                f"{column.place(first)}: {column.quote(first)} is taken for a summary of other "
-                f"rows, and left out ({len(words):,} in all). If it is data, rename it."
+            column.warn(
+                int(total.argmax()),
+                f"is taken for a summary of other rows, and left out ({len(words):,} in all). "
+                "If it is data, rename it.",
             )
             rows = rows.copy()
             rows[np.flatnonzero(rows)[total]] = False
@@ -121,4 +121,4 @@ def check_last_is_no_sum(measured: list[tuple[Column, Floats]], labels: Labels) 
     complaint = "is the sum of the rows above it. If this row is a total, delete it."
     if np.count_nonzero(track == track[last]) == 1:
         raise column.error(last, complaint)
-    warn(f"{column.place(last)}: {column.quote(last)} {complaint}")
+    column.warn(last, complaint)

@@ -3,19 +3,18 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pbkn.data.tables.sheet import Column
-from pbkn.data.values import Floats
+from pbkn.data.values import Floats, Indices
 
 
 class Steps(NamedTuple):
-    order: NDArray[np.intp]  # the rows, by track and then by time
-    starts: NDArray[np.intp]  # (step,): where in `order` each step begins
-    of_row: NDArray[np.intp]
+    order: Indices  # the rows, by track and then by time
+    starts: Indices  # (step,): where in `order` each step begins
+    of_row: Indices
 
     @classmethod
-    def sort(cls, track: NDArray[np.intp], time: Floats) -> "Steps":
+    def sort(cls, track: Indices, time: Floats) -> "Steps":
         order = np.lexsort((time, track))
         new = np.r_[True, (np.diff(track[order]) != 0) | (np.diff(time[order]) != 0)]
         of_row = np.empty_like(order)
@@ -23,14 +22,17 @@ class Steps(NamedTuple):
         return cls(order, np.flatnonzero(new), of_row)
 
     @property
-    def first_rows(self) -> NDArray[np.intp]:
+    def first_rows(self) -> Indices:
         return self.order[self.starts]
+
+    def largest(self, values: Floats) -> Floats:
+        """Of each step's rows; NaN only if all are."""
+        return np.fmax.reduceat(values[self.order], self.starts)
 
     def merged(self, column: Column, values: Floats) -> Floats:
         """Each step's one value. Its rows may repeat that value or leave it out."""
         low = np.fmin.reduceat(values[self.order], self.starts)
-        high = np.fmax.reduceat(values[self.order], self.starts)
-        clashing = np.flatnonzero((low < high)[self.of_row] & ~np.isnan(values))
+        clashing = np.flatnonzero((low < self.largest(values))[self.of_row] & ~np.isnan(values))
         if len(clashing):
             first = clashing[0]
             same_step = self.of_row[clashing] == self.of_row[first]

@@ -82,6 +82,9 @@ class Naming:
         local = {prefix + axis for prefix in ("", part[0]) for axis in LOCAL} if part else set()
         return bool(local & self._observed)
 
+    def has_observation(self, header: Iterable[str]) -> bool:
+        return any(map(self.is_observation, header))
+
     def kept(self, header: Sequence[str]) -> list[int]:
         """The places of the columns that some model could read."""
         return [

@@ -57,9 +57,8 @@ def read_netcdf(name: str, content: bytes, naming: Naming) -> Sheet | xr.Dataset
             whole = stored.to_numpy().astype(f"{stored.dtype.kind}8")
             frame[key] = pd.arrays.IntegerArray(whole, column.isna().to_numpy())
     sheet = read_frame(name, frame, naming)
-    scaled = [
-        key for key, each in raw.variables.items() if seconds_per(str(each.attrs.get("units")))
-    ]
+    units = {key: str(variable.attrs.get("units")) for key, variable in raw.variables.items()}
+    scaled = [key for key, unit in units.items() if seconds_per(unit)]
     places = {k for k, key in enumerate(sheet.header) if key in scaled and fold(key) == clock}
     return replace(sheet, in_seconds=sheet.in_seconds | places)
 

@@ -25,7 +25,7 @@ _EITHER_WAY = re.compile(r"[+−-]?[1-9]\d{0,2}[.,]\d{3}")
 _OTHER = {".": ",", ",": "."}
 
 
-class _Reading(NamedTuple):
+class _Parsed(NamedTuple):
     """A column's values; and for each decimal mark, the first row that has it."""
 
     values: Floats
@@ -49,57 +49,55 @@ def parse(text: str) -> tuple[float, str] | None:
 def read_numbers(columns: dict[str, Column], delimiter: str | None) -> dict[str, Floats]:
     """All of a table's numeric columns at once, since one may settle another's decimal mark."""
     commas = any(_holds(column, ",") for column in columns.values())
-    readings = {key: _read(column, commas) for key, column in columns.items()}
-    proven = {mark for reading in readings.values() for mark in reading.proven}
+    by_column = {key: _read(column, commas) for key, column in columns.items()}
+    proven = {mark for parsed in by_column.values() for mark in parsed.proven}
     usual = proven or {"," if commas and delimiter == ";" else "."}
-    for key, reading in readings.items():
+    for key, parsed in by_column.items():
         column = columns[key]
-        if len(reading.proven) > 1:
-            first, second = sorted(reading.proven.values())
+        if len(parsed.proven) > 1:
+            first, second = sorted(parsed.proven.values())
             raise column.error(
                 second,
                 f"has another decimal mark than {column.quote(first)} on {column.line(first)}. "
                 "Use either points or commas throughout.",
             )
-        for mark, row in reading.doubtful.items():
-            if commas and {mark} != (set(reading.proven) or usual):
+        for mark, row in parsed.doubtful.items():
+            if commas and {mark} != (set(parsed.proven) or usual):
                 whole = column.cells[row].replace(mark, "")
                 raise column.error(
                     row,
-                    f"may mean {reading.values[row]:g} or {whole}. Save the numbers with decimal "
+                    f"may mean {parsed.values[row]:g} or {whole}. Save the numbers with decimal "
                     "points and without thousands separators.",
                 )
-    return {key: reading.values for key, reading in readings.items()}
+    return {key: parsed.values for key, parsed in by_column.items()}
 
 
 def _holds(column: Column, character: str) -> bool:
     return column.is_text and bool((np.strings.find(column.cells, character) >= 0).any())
 
 
-def _read(column: Column, commas: bool) -> _Reading:
+def _read(column: Column, commas: bool) -> _Parsed:
     if not column.is_text:
-        return _Reading(column.cells.astype(np.float64), {}, {})
+        return _Parsed(column.cells.astype(np.float64), {}, {})
     if not commas and not _holds(column, "_"):  # Python would read 1_2 as twelve
         with suppress(ValueError):
-            return _Reading(np.where(column.cells == "", "nan", column.cells).astype(float), {}, {})
-    reading = _Reading(np.empty(len(column.cells)), {}, {})
+            return _Parsed(np.where(column.cells == "", "nan", column.cells).astype(float), {}, {})
+    parsed = _Parsed(np.empty(len(column.cells)), {}, {})
     cells = column.cells.tolist()
     if commas and (gap := _thousands_separator(cells)):
         cells = [text.replace(gap, "") if _EITHER_WAY.fullmatch(text) else text for text in cells]
     for row, text in enumerate(cells):
-        parsed = parse(text)
-        if parsed is None:
+        if (cell := parse(text)) is None:
             raise column.error(
                 row,
                 "is not a number. Write the number alone, without a unit, or leave the cell "
                 "empty if it is missing.",
             )
-        reading.values[row], mark = parsed
-        if mark and mark not in reading.proven:
-            (reading.doubtful if _EITHER_WAY.fullmatch(text) else reading.proven).setdefault(
-                mark, row
-            )
-    return reading
+        parsed.values[row], mark = cell
+        if mark and mark not in parsed.proven:
+            marks = parsed.doubtful if _EITHER_WAY.fullmatch(text) else parsed.proven
+            marks.setdefault(mark, row)
+    return parsed
 
 
 def _thousands_separator(cells: list[str]) -> str | None:

@@ -4,12 +4,11 @@ import re
 from itertools import permutations
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pbkn.common.errors import warn
 from pbkn.data.tables.naming import fold
 from pbkn.data.tables.sheet import Column
-from pbkn.data.values import LIKE_DEGREES, MOST_RADIANS, Floats
+from pbkn.data.values import LIKE_DEGREES, MOST_RADIANS, Floats, Indices
 
 _STAND_INS = (-999.0, -9999.0, -99999.0, -999.9, -9999.9, 9999.0, 99999.0)
 _LATE_ROWS = 20
@@ -32,20 +31,19 @@ def check_stand_ins(column: Column, values: Floats) -> None:
     if suspect.any() and len(others):
         row = int(suspect.argmax())
         if np.abs(others - values[row]).min() > max(np.ptp(others), abs(values[row]) / 2):
-            warn(
-                f"{column.place(row)}: {column.quote(row)} is read as a number, but lies far from "
-                "all others. If it stands for a missing value, leave those cells empty."
+            column.warn(
+                row,
+                "is read as a number, but lies far from all others. If it stands for a missing "
+                "value, leave those cells empty.",
             )
 
 
 def check_radians(column: Column, values: Floats) -> None:
-    beyond = np.abs(values) > MOST_RADIANS
-    if beyond.any():
-        row = int(beyond.argmax())
-        warn(f"{column.place(row)}: {column.quote(row)} {LIKE_DEGREES}")
+    if (beyond := np.abs(values) > MOST_RADIANS).any():
+        column.warn(int(beyond.argmax()), LIKE_DEGREES)
 
 
-def check_one_clock(clock: Column, time: Floats, track: NDArray[np.intp], seen: Floats) -> None:
+def check_one_clock(clock: Column, time: Floats, track: Indices, seen: Floats) -> None:
     if rows := restart(time, track, seen):
         above, row = rows
         warn(
@@ -55,13 +53,14 @@ def check_one_clock(clock: Column, time: Floats, track: NDArray[np.intp], seen: 
         )
 
 
-def restart(time: Floats, track: NDArray[np.intp], seen: Floats) -> tuple[int, int] | None:
+def restart(time: Floats, track: Indices, seen: Floats) -> tuple[int, int] | None:
     """The rows between two runs of a track that are each in order, and that sorting interleaves.
 
     `seen` is (row, observation). Blocks of rows from different sensors belong together.
     """
     order = np.argsort(track, kind="stable")
-    same, time = np.diff(track[order]) == 0, time[order]
+    time = time[order]
+    same = np.diff(track[order]) == 0
     back = same & (np.diff(time) < 0)
     if not back.any() or back.sum() > same.sum() / 4:  # of shuffled rows, half step back
         return None
@@ -75,10 +74,9 @@ def restart(time: Floats, track: NDArray[np.intp], seen: Floats) -> tuple[int, i
         if passed < min(len(before) / 2, _LATE_ROWS):
             continue
         among = after[(after > before[0]) & (after < before[-1])]
-        first, second = (
-            ~np.isnan(seen[order[a:b]]).all(0) for a, b in ((start, turn), (turn, end))
-        )
-        if len(np.setdiff1d(among, before)) > 1 and (first & second).any():
+        seen_before = ~np.isnan(seen[order[start:turn]]).all(0)
+        seen_after = ~np.isnan(seen[order[turn:end]]).all(0)
+        if len(np.setdiff1d(among, before)) > 1 and (seen_before & seen_after).any():
             return int(order[turn - 1]), int(order[turn])
     return None
 

@@ -44,13 +44,9 @@ class Request:
     def variances(self) -> list[str]:
         """The ``var_`` columns to look for. One that is read under another name stays that."""
         columns = self.naming.columns
-        taken = {fold(name) for name in self.naming.context}
-        taken |= {fold(c) for n, c in columns.items() if not fold(n).startswith("var_")} - {
-            fold(name) for name in columns
-        }
-        return [
-            name for name in self.names["variance"] if self.variance and fold(name) not in taken
-        ]
+        mapped = {fold(c) for name, c in columns.items() if not fold(name).startswith("var_")}
+        taken = set(map(fold, self.naming.context)) | (mapped - set(map(fold, columns)))
+        return [n for n in self.names["variance"] if self.variance and fold(n) not in taken]
 
     @property
     def mappable(self) -> list[str]:
@@ -75,9 +71,8 @@ class Request:
         """A few ``start_`` columns may be there for another purpose, so they are no error."""
         names = dict(zip(self.names["initial_state"], self.ss.states, strict=True))
         given = [name for name in names if name in found and name not in self.naming.context]
-        absent = [
-            n for n in names if n not in found and names[n] not in system_of(self.ss).optional_start
-        ]
+        optional = system_of(self.ss).optional_start
+        absent = [n for n, state in names.items() if n not in found and state not in optional]
         if given and absent:
             warn(
                 f"{source} has {given[0]} but lacks {', '.join(absent)}, so it gives no initial "

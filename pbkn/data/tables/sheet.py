@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pbkn.common.errors import PbknError
+from pbkn.common.errors import PbknError, warn
 
 TEXT = np.dtypes.StringDType()
 _ROWS_AT_ONCE = 500  # more rows of Python strings cost memory, and time in the garbage collector
@@ -38,6 +38,14 @@ class Column:
 
     def error(self, row: int, complaint: str) -> PbknError:
         return PbknError(f"{self.place(row)}: {self.quote(row)} {complaint}")
+
+    def refuse(self, bad: NDArray[np.bool_], complaint: str) -> None:
+        """Raise at the first bad row, if there is one."""
+        if bad.any():
+            raise self.error(int(bad.argmax()), complaint)
+
+    def warn(self, row: int, complaint: str) -> None:
+        warn(f"{self.place(row)}: {self.quote(row)} {complaint}")
 
 
 @dataclass(frozen=True)

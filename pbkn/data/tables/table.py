@@ -14,10 +14,9 @@ from pbkn.data import layout
 from pbkn.data.geodetic import Origin
 from pbkn.data.poses import PoseStates
 from pbkn.data.tables.sheet import TEXT
-from pbkn.data.values import Floats
+from pbkn.data.values import Floats, Indices
 from pbkn.statespace.model import StateSpace
 
-Indices = NDArray[np.intp]
 _BATCH_VALUES = 2**24  # of a batch and its estimates together: 128 MB
 _MOST_PADDING = 2**26  # values, where they outnumber the real ones ten to one: 512 MB
 
@@ -50,18 +49,19 @@ class Table:
             typed.append(np.repeat(names[-1].astype(TEXT), table.lengths)[table.step_of_row])
         steps = [int(table.lengths.sum()) for table in tables]
         starts = [{k: v for k, v in t.by_track.items() if k == "initial_state"} for t in tables]
+        by_track = _stacked(starts, list(map(len, names)))
+        heights = [{} if t.heights is None else {"heights": t.heights} for t in tables]
         return cls(
             tables[0].ss,
             tables[0].features,
             _stacked([table.by_step for table in tables], steps),
-            _stacked(starts, list(map(len, names)))
-            | {"names": np.concatenate(names), "group": np.concatenate(groups)},
+            by_track | {"names": np.concatenate(names), "group": np.concatenate(groups)},
             np.concatenate([table.lengths for table in tables]),
             np.concatenate([t.step_of_row + sum(steps[:k]) for k, t in enumerate(tables)]),
             np.concatenate(typed),
             np.concatenate([table.typed_time.astype(TEXT) for table in tables]),
-            next((table.attrs for table in tables if table.attrs), {}),
-            _stacked([{} if t.heights is None else {"": t.heights} for t in tables], steps).get(""),
+            attrs=next((table.attrs for table in tables if table.attrs), {}),
+            heights=_stacked(heights, steps).get("heights"),
         )
 
     def whole(self, way_out: str) -> xr.Dataset:
@@ -109,10 +109,10 @@ class Table:
 
     def on_map(self, x: Floats, steps: Indices) -> Floats:
         """(row, GEODETIC) of the estimates at these steps. The altitude is as the fixes gave it."""
-        origin, position = Origin.in_attrs(self.attrs), PoseStates.of(self.ss, self.attrs).position
+        origin = Origin.in_attrs(self.attrs)
         assert origin is not None
         heights = np.full((len(x), 2), np.nan) if self.heights is None else self.heights[steps]
-        east, north, *up = x[:, position].T
+        east, north, *up = x[:, PoseStates.of(self.ss, self.attrs).position].T
         level = np.nan_to_num(heights[:, 0], nan=origin.altitude)
         fixes = origin.to_geodetic(east, north, up[0] if up else None, level)
         fixes[:, 2] -= np.nan_to_num(heights[:, 1]) if up or level.any() else np.nan
@@ -129,12 +129,9 @@ class Table:
 def _stacked(parts: list[dict[str, Floats]], counts: list[int]) -> dict[str, Floats]:
     """The parts' arrays end to end, with NaN where a part lacks one."""
     shapes = {name: array.shape[1:] for part in parts for name, array in part.items()}
-    return {
-        name: np.concatenate(
-            [
-                part[name] if name in part else np.full((count, *shape), np.nan)
-                for part, count in zip(parts, counts, strict=True)
-            ]
-        )
-        for name, shape in shapes.items()
-    }
+    stacked = {}
+    for name, shape in shapes.items():
+        pairs = zip(parts, counts, strict=True)
+        arrays = [part[name] if name in part else np.full((n, *shape), np.nan) for part, n in pairs]
+        stacked[name] = np.concatenate(arrays)
+    return stacked

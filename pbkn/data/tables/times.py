@@ -5,7 +5,6 @@ import re
 import numpy as np
 import pandas as pd
 
-from pbkn.common.errors import warn
 from pbkn.data.tables import numbers
 from pbkn.data.tables.dates import from_dates
 from pbkn.data.tables.sheet import Column
@@ -28,8 +27,7 @@ def is_numeric(column: Column) -> bool:
 
 def from_numbers(column: Column, values: Floats, stated: float | None) -> Floats:
     """`stated` is the unit in seconds. Without one, Unix time in a finer unit shows by its size."""
-    if not np.isfinite(values).all():
-        raise column.error(int(np.isfinite(values).argmin()), _NO_TIME)
+    column.refuse(~np.isfinite(values), _NO_TIME)
     if stated and np.abs(values).max() * stated < _LONGEST:
         return in_seconds(values, stated)
     if _may_be_digits_of_dates(values) or _may_be_spreadsheet_days(values):
@@ -44,9 +42,10 @@ def from_numbers(column: Column, values: Floats, stated: float | None) -> Floats
     for unit, per_second in () if stated else _UNITS.items():
         if UNIX_SECONDS[0] < low / per_second and high / per_second < UNIX_SECONDS[1]:
             first = pd.Timestamp(values[0] / per_second, unit="s")
-            warn(
-                f"{column.place(0)}: {column.quote(0)} is read as Unix time in {unit}, "
-                f"{first:%Y-%m-%d %H:%M} UTC. If it is not, convert the column to seconds."
+            column.warn(
+                0,
+                f"is read as Unix time in {unit}, {first:%Y-%m-%d %H:%M} UTC. If it is not, "
+                "convert the column to seconds.",
             )
             return values / per_second
     raise column.error(
@@ -79,9 +78,7 @@ def _may_be_spreadsheet_days(values: Floats) -> bool:
 
 def from_text(column: Column) -> Floats:
     cells = column.cells.tolist()
-    for row, text in enumerate(cells):
-        if text.lower() in numbers.MISSING:
-            raise column.error(row, _NO_TIME)
+    column.refuse(np.array([text.lower() in numbers.MISSING for text in cells]), _NO_TIME)
     return _from_clock(column) if _CLOCK.fullmatch(cells[0]) else from_dates(column)
 
 
@@ -104,9 +101,8 @@ def _from_clock(column: Column) -> Floats:
     # Sorting would put the rows from after midnight first, with most of a day before the rest.
     ordered = np.sort(seconds)
     back = np.diff(seconds, prepend=seconds[0]) < -period / 2
-    if back.any() and ordered[-1] < period and np.diff(ordered).max() > period / 2:
-        raise column.error(
-            int(back.argmax()),
-            "may lie before the row above it, or after the clock went round. Add the date.",
+    if ordered[-1] < period and np.diff(ordered).max(initial=0) > period / 2:
+        column.refuse(
+            back, "may lie before the row above it, or after the clock went round. Add the date."
         )
     return seconds

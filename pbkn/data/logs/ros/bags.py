@@ -4,6 +4,7 @@ import mmap
 import re
 import sqlite3
 import struct
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from importlib import import_module
@@ -33,7 +34,8 @@ Show = Callable[[float], None]
 
 def read_bag(source: str, files: list[Path], wanted: Wanted) -> Log:
     import_extra("rosbags", "logs", f"Reading the ROS bag {source}")
-    log, decoder, damaged = Log(source, "ROS bag"), Decoder(), []
+    log, decoder = Log(source, "ROS bag"), Decoder()
+    damaged = []
 
     def is_wanted(channel: Channel) -> bool:
         topic, kind = channel.topic, channel.type.replace("/msg/", "/")
@@ -89,10 +91,10 @@ def _messages(path: Path, storage: str, is_wanted: IsWanted, show: Show) -> Iter
         yield from read_sqlite(path, is_wanted, show)
         return
     is_ros1 = storage.startswith("ROS 1")
-    given: dict[str, int] = {}
+    given = Counter[str]()
     try:
         for message in _by_index(path, is_ros1, is_wanted, show):
-            given[message.channel.topic] = given.get(message.channel.topic, 0) + 1
+            given[message.channel.topic] += 1
             yield message
     except MemoryError:
         raise
@@ -101,7 +103,7 @@ def _messages(path: Path, storage: str, is_wanted: IsWanted, show: Show) -> Iter
         with path.open("rb") as whole, mmap.mmap(whole.fileno(), size, access=_READ) as data:
             file = cast(IO[bytes], data)
             for message in (records.scan_ros1 if is_ros1 else records.scan_mcap)(file):
-                if given.get(message.channel.topic):
+                if given[message.channel.topic]:
                     given[message.channel.topic] -= 1
                 elif is_wanted(message.channel):
                     show(file.tell() / size)
@@ -116,15 +118,10 @@ def _by_index(path: Path, is_ros1: bool, is_wanted: IsWanted, show: Show) -> Ite
         reader = import_module("rosbags.rosbag2.storage_mcap").McapReader(path)
     reader.open()
     with closing(reader):
-        channels = {
-            each.id: Channel(
-                each.topic,
-                each.msgtype,
-                each.msgdef.data,
-                "ros1" if is_ros1 else each.ext.serialization_format,
-            )
-            for each in reader.connections
-        }
+        channels = {}
+        for each in reader.connections:
+            encoding = "ros1" if is_ros1 else each.ext.serialization_format
+            channels[each.id] = Channel(each.topic, each.msgtype, each.msgdef.data, encoding)
         chosen = [each for each in reader.connections if is_wanted(channels[each.id])]
         total, count = sum(each.msgcount for each in chosen), 0
         for connection, received, data in reader.messages(chosen) if chosen else ():

@@ -21,7 +21,7 @@ LONGEST_ARRAY, LONGEST_LIST = 64, 16  # of numbers and of messages; longer ones 
 _MOST_FIELDS = 1024
 
 
-class _Rows:
+class _Buffer:
     """One stream. Messages whose arrays have the same lengths share their names."""
 
     def __init__(self, kind: str) -> None:
@@ -33,10 +33,10 @@ class _Rows:
         frame = self.frames.setdefault(frame_ids(message), len(self.frames))
         values = [self.count, frame, stamp_of(message), received / 10**9]
         lengths: list[int] = []
-        _flatten(message, values, lengths, None, "", False)
+        _flatten(message, values, lengths)
         if (shape := tuple(lengths)) not in self.blocks:
             names: list[str] = []
-            _flatten(message, [], [], names, "", False)
+            _flatten(message, [], [], names)
             self.blocks[shape] = ["#", "#frame", "#sent", "receive_time", *names], array("d")
         self.blocks[shape][1].extend(values)
         self.count += 1
@@ -85,14 +85,14 @@ def parts_of(topic: str, kind: str, message: Any) -> list[tuple[str, Any]]:
 def fields_of(kind: str, message: Any) -> dict[str, float]:
     """One live message's row, as its stream would have it."""
     names: list[str] = []
-    _flatten(message, values := list[Any](), [], names, "", False)
+    values: list[Any] = []
+    _flatten(message, values, [], names)
     own = dict(zip(names, np.array(values, float)[:, None], strict=True))
     with np.errstate(all="ignore"):
         standard = known(kind, own, frame_ids(message))
     raw = {f"raw.{name}": own[name] for name in standard if name in own}
-    return dict(zip(names, map(float, values), strict=True)) | {
-        name: float(value[0]) for name, value in (raw | standard).items()
-    }
+    derived = {name: float(value[0]) for name, value in (raw | standard).items()}
+    return dict(zip(names, map(float, values), strict=True)) | derived
 
 
 def frame_ids(message: Any) -> tuple[str, str]:
@@ -124,9 +124,9 @@ def _flatten(
     message: Any,
     values: list[Any],
     lengths: list[int],
-    names: list[str] | None,
-    prefix: str,
-    in_list: bool,
+    names: list[str] | None = None,
+    prefix: str = "",
+    in_list: bool = False,
 ) -> None:
     """Append the numbers, the lengths of the arrays, and (only if asked) the names."""
     kind: Any = type(message)
@@ -160,7 +160,7 @@ class Decoder:
         self.failures: dict[str, tuple[int, str]] = {}  # by topic: how many, and why
         self.topic_of: dict[str, str] = {}
         self.frames: dict[str, tuple[str, str]] = {}
-        self._rows: dict[str, _Rows] = {}
+        self._buffers: dict[str, _Buffer] = {}
         self._parsers: dict[tuple[str, ...], Callable[[bytes], Any] | str] = {}
 
     def add(self, message: Message) -> None:
@@ -176,15 +176,16 @@ class Decoder:
             self.failures[channel.topic] = self.failures.get(channel.topic, (0,))[0] + 1, reason
             return
         for name, part in parts_of(channel.topic, channel.type, decoded):
-            if name not in self._rows:
-                self._rows[name], self.topic_of[name] = _Rows(channel.type), channel.topic
-            self._rows[name].add(part, received)
+            if name not in self._buffers:
+                self._buffers[name] = _Buffer(channel.type)
+                self.topic_of[name] = channel.topic
+            self._buffers[name].add(part, received)
 
     def streams(self, source: str) -> dict[str, pd.DataFrame]:
         """Messages of one topic in several frames are of several sensors, and stay apart."""
         streams = {}
-        for name in sorted(self._rows):
-            (main, streams[name]), *rest = self._rows.pop(name).by_frame().items()
+        for name in sorted(self._buffers):
+            (main, streams[name]), *rest = self._buffers.pop(name).by_frame().items()
             others = {":".join(filter(None, [name, *ids])): frame for ids, frame in rest}
             streams |= others
             self.frames |= dict(zip([name, *others], [main, *dict(rest)], strict=True))

@@ -15,22 +15,20 @@ class StaticFrames:
     """`base` is the body's frame: base_link, or else the one whose motion odometry reports."""
 
     def __init__(self, log: Log) -> None:
-        self.log, self._parents = log, dict[str, tuple[str, Placement]]()
+        self.log = log
+        self._parents: dict[str, tuple[str, Placement]] = {}
         for stream, (parent, child) in log.frames.items():
             last = log.streams[stream].iloc[-1]
-            if stream.partition(":")[0].endswith("tf_static") and np.isfinite(
-                last.get("qw", np.nan)
-            ):
-                turn = Rotation.from_quat(
-                    last[list(QUATERNION)].to_numpy(float, True), scalar_first=True
-                )
-                self._parents[child] = parent, (last[list(POSITION)].to_numpy(float, True), turn)
+            is_static = stream.partition(":")[0].endswith("tf_static")
+            if is_static and np.isfinite(last.get("qw", np.nan)):
+                shift = last[list(POSITION)].to_numpy(float, copy=True)
+                q = last[list(QUATERNION)].to_numpy(float, copy=True)
+                self._parents[child] = parent, (shift, Rotation.from_quat(q, scalar_first=True))
         known = [*self._parents, *(parent for parent, _ in self._parents.values())]
         moving = [child for stream, (_, child) in log.frames.items() if "vx" in log.streams[stream]]
         names = ("base_link", *moving, "base_footprint")
-        self.base = next(
-            (own for name in names for own in known if name in (own, own.rpartition("/")[2])), ""
-        )
+        bases = (own for name in names for own in known if name in (own, own.rpartition("/")[2]))
+        self.base = next(bases, "")
 
     def _in_root(self, frame: str) -> tuple[str, Placement]:
         origin, axes = np.zeros(3), Rotation.identity()
@@ -45,9 +43,8 @@ class StaticFrames:
         frame, child = self.log.frames.get(stream, ("", ""))
         if "x" in self.log.streams[stream] and not child:  # that frame is the world's
             return None
-        (root, (origin, axes)), (other, (centre, body)) = map(
-            self._in_root, (child or frame, self.base)
-        )
+        root, (origin, axes) = self._in_root(child or frame)
+        other, (centre, body) = self._in_root(self.base)
         if not self.base or root != other:
             return None
         if (child or frame).endswith(("_ned", "_frd")):  # reading has turned those

@@ -115,9 +115,8 @@ def _ros1_records(file: IO[bytes], channels: dict[bytes, Channel]) -> Iterator[M
         if header.get("op") == _ROS1_CONNECTION:
             about = {key: value.decode(errors="replace") for key, value in _header(data).items()}
             topic = header["topic"].decode(errors="replace")
-            channels[header["conn"]] = Channel(
-                topic, about["type"], about["message_definition"], "ros1"
-            )
+            kind, definition = about["type"], about["message_definition"]
+            channels[header["conn"]] = Channel(topic, kind, definition, "ros1")
         elif header.get("op") == _ROS1_MESSAGE and header.get("conn") in channels:
             seconds, nanoseconds = struct.unpack("<II", header["time"])
             yield Message(channels[header["conn"]], seconds * 10**9 + nanoseconds, data)

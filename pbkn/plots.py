@@ -24,7 +24,7 @@ Examples
 2
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from matplotlib.figure import Figure
 
@@ -39,10 +39,11 @@ __all__ = ["apec_eec", "errors", "pit", "reliability", "shares", "track"]
 
 
 def _plot(
-    estimates: Filters, data: Batches, figure: Figure | None, panels: Callable[[Rows], list[Panel]]
+    filters: Iterable[tuple[str, Rows]],
+    figure: Figure | None,
+    panels: Callable[[Rows], list[Panel]],
 ) -> Figure:
-    named = [(name, panel) for name, rows in each_filter(estimates, data) for panel in panels(rows)]
-    return compose(named, figure)
+    return compose([(name, panel) for name, rows in filters for panel in panels(rows)], figure)
 
 
 def reliability(estimates: Filters, data: Batches, *, figure: Figure | None = None) -> Figure:
@@ -51,9 +52,8 @@ def reliability(estimates: Filters, data: Batches, *, figure: Figure | None = No
     Below the diagonal is overconfident. The band is ArviZ's simultaneous 95% band for the thinned
     rows. `pbkn.plots` describes the arguments.
     """
-    return _plot(
-        estimates, data, figure, lambda rows: overall_panels.reliability(rows, check(rows))
-    )
+    filters = each_filter(estimates, data)
+    return _plot(filters, figure, lambda rows: overall_panels.reliability(rows, check(rows)))
 
 
 def pit(
@@ -67,12 +67,11 @@ def pit(
 
     `states` names the curves: by default all labelled states. `pbkn.plots` describes the rest.
     """
-    return _plot(
-        estimates,
-        data,
-        figure,
-        lambda rows: overall_panels.pit(rows, check(rows), state_indices(rows, states)),
-    )
+
+    def panels(rows: Rows) -> list[Panel]:
+        return overall_panels.pit(rows, check(rows), state_indices(rows, states))
+
+    return _plot(each_filter(estimates, data), figure, panels)
 
 
 def apec_eec(
@@ -86,12 +85,11 @@ def apec_eec(
 
     Each of `states` gets a panel: by default all labelled states. `pbkn.plots` describes the rest.
     """
-    return _plot(
-        estimates,
-        data,
-        figure,
-        lambda rows: overall_panels.apec_eec(rows, state_indices(rows, states)),
-    )
+
+    def panels(rows: Rows) -> list[Panel]:
+        return overall_panels.apec_eec(rows, state_indices(rows, states))
+
+    return _plot(each_filter(estimates, data), figure, panels)
 
 
 def track(
@@ -115,7 +113,7 @@ def track(
         indices = leading(rows, indices, 2) if states is None else indices
         return track_panels.track(rows, track_panels.select(rows, trajectory), indices)
 
-    return _plot(estimates, data, figure, panels)
+    return _plot(each_filter(estimates, data), figure, panels)
 
 
 def errors(
@@ -136,7 +134,7 @@ def errors(
         shown = track_panels.select(rows, trajectory)
         return track_panels.errors(rows, shown, state_indices(rows, states))
 
-    return _plot(estimates, data, figure, panels)
+    return _plot(each_filter(estimates, data), figure, panels)
 
 
 def shares(
@@ -151,9 +149,8 @@ def shares(
     `states` names the bars: by default all states. This plot needs no truth, and always shows
     states. `pbkn.plots` describes the rest.
     """
-    named = [
-        (name, panel)
-        for name, rows in each_filter(estimates, data, gather_states)
-        for panel in overall_panels.shares(rows, state_indices(rows, states, labelled=False))
-    ]
-    return compose(named, figure)
+
+    def panels(rows: Rows) -> list[Panel]:
+        return overall_panels.shares(rows, state_indices(rows, states, labelled=False))
+
+    return _plot(each_filter(estimates, data, gather_states), figure, panels)

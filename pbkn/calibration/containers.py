@@ -82,12 +82,11 @@ def _log_likelihood(ensemble: xr.Dataset, data: xr.Dataset) -> xr.DataArray | No
         own = ensemble[["member_estimate", "member_covariance"]].isel(chain=chain, draw=draw)
         own = own.rename(member_estimate="estimate", member_covariance="covariance")
         ours, theirs = with_axes(own, data, rotations)
-        error = (
-            require(theirs, "truth", VECTOR, "data").values
-            - require(ours, "estimate", VECTOR, "ensemble").values
-        )
-        error = wrapped(error, flags(ours, "is_angle") | flags(theirs, "is_angle"))
-        covariance, m = require(ours, "covariance", MATRIX, "ensemble").values, error.shape[-1]
+        truth = require(theirs, "truth", VECTOR, "data").values
+        estimate = require(ours, "estimate", VECTOR, "ensemble").values
+        covariance = require(ours, "covariance", MATRIX, "ensemble").values
+        error = wrapped(truth - estimate, flags(ours, "is_angle") | flags(theirs, "is_angle"))
+        m = error.shape[-1]
         squared, log_determinant, d = distances(error.reshape(-1, m), covariance.reshape(-1, m, m))
         found.append(-(squared + log_determinant + d * math.log(math.tau)) / 2)
     whole = np.reshape(found, (ensemble.sizes["chain"], ensemble.sizes["draw"], -1))
@@ -110,19 +109,15 @@ def _of_observations(ensemble: xr.Dataset, data: xr.Dataset) -> tuple[xr.Dataset
         "state_bis": channels,
         "is_angle": ("state", flags(ensemble, "observation_is_angle", "observation")),
     }
+    covariance = np.nan_to_num(variance)[..., None] * np.eye(len(channels))
     variables = {
         "member_estimate": ((*_SAMPLE, *VECTOR), mean),
         "state_draw": ((*_SAMPLE, *VECTOR), mean + np.sqrt(variance) * noise),
-        "member_covariance": (
-            (*_SAMPLE, *MATRIX),
-            np.nan_to_num(variance)[..., None] * np.eye(len(channels)),
-        ),
+        "member_covariance": ((*_SAMPLE, *MATRIX), covariance),
     }
     observed = require(data, "observed", (*ROW, "observation"), "data")
-    truth = (
-        observed.to_dataset(name="truth").reindex(observation=channels).rename(observation="state")
-    )
-    return xr.Dataset(variables, coords), truth
+    truth = observed.to_dataset(name="truth").reindex(observation=channels)
+    return xr.Dataset(variables, coords), truth.rename(observation="state")
 
 
 def _container(groups: dict[str, Any]) -> Any:

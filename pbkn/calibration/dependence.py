@@ -70,9 +70,8 @@ def independent_blocks(rows: Rows) -> Blocks:
     if whole.effective_number >= _ENOUGH_TRAJECTORIES:
         return whole
     sizes = np.bincount(rows.trajectory, rows.scored).astype(int)
-    length = max(
-        _CORRELATION_TIMES_IN_A_STRETCH * correlation_time(rows), sizes.sum() / _MOST_STRETCHES
-    )
+    shortest = _CORRELATION_TIMES_IN_A_STRETCH * correlation_time(rows)
+    length = max(shortest, sizes.sum() / _MOST_STRETCHES)
     pieces = np.maximum(sizes // length, 1).astype(int)
     if pieces.max() == 1:
         return whole

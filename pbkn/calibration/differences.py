@@ -38,10 +38,8 @@ def differences(found: Mapping[str, Rows]) -> xr.Dataset:
         bounds = np.maximum(means[best] + bounds, 0 if name == "rmse" else -np.inf)
         table[name] = "method", shown(means)
         table[f"{name}_difference"] = "method", shown(means) - shown(means[best])
-        table[f"{name}_difference_interval"] = (
-            ("method", "bound"),
-            (shown(bounds) - shown(means[best])).T,
-        )
+        interval = shown(bounds) - shown(means[best])
+        table[f"{name}_difference_interval"] = ("method", "bound"), interval.T
     table["coverage"] = "method", mean(terms[2], axis=1)
     # Without truth the channels stand in for the states, and their units may differ.
     judged = ["rmse"] * (first.checked == "states" or share_a_unit(first.states)) + ["nll"]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from pbkn.calibration.conformal import gaussian_radius
+from pbkn.calibration.radius import gaussian_radius
 
 # The shares at which the distribution is kept: every 1%, and closer towards the far tail.
 SHARES = np.union1d(np.linspace(0, 0.9, 91), 1 - np.geomspace(1e-4, 0.1, 61))
@@ -31,9 +31,8 @@ class Quantiles:
         """
         if not len(distances):
             return cls(0 * SHARES, 0.0)
-        scales = np.log(
-            [np.quantile(distances[fold == own], 0.8) + 1e-9 for own in np.unique(fold)]
-        )
+        by_fold = [np.quantile(distances[fold == own], 0.8) for own in np.unique(fold)]
+        scales = np.log(np.add(by_fold, 1e-9))
         freedom = min(len(scales), recordings) - 1
         seen = np.var(scales, ddof=1) * max(recordings / len(scales), 1) if freedom else 0.0
         between = (GUESS_WORTH * BETWEEN_RECORDINGS**2 + freedom * seen) / (GUESS_WORTH + freedom)

@@ -12,6 +12,7 @@ from pbkn.common.errors import PbknWarning, warn
 FAULTY = 0.5  # the probability above which a row counts
 # A fault lasts if it holds on most rows for this long. Anything shorter is an outlier or two.
 LASTING_SECONDS, LASTING_ROWS = 5.0, 7
+SCORED_FIELDS = ("sensor", "trajectory", "start", "end", "text")  # of an episode
 _CALENDAR = 1e6  # seconds: a clock beyond this tells a date, and says little to a reader
 _MOST_NAMED = 5
 
@@ -50,7 +51,8 @@ def runs(flags: np.ndarray) -> np.ndarray:
 
 def episodes(batches: Sequence[xr.Dataset]) -> list[Episode]:
     """The lasting faults in a filter's results, by trajectory and then by time."""
-    found, several = [], sum(batch.sizes["trajectory"] for batch in batches) > 1
+    found = []
+    several = sum(batch.sizes["trajectory"] for batch in batches) > 1
     for batch in batches:
         if not (faults := probabilities(batch)):
             continue
@@ -91,10 +93,8 @@ def _lasting(flagged: np.ndarray, time: np.ndarray) -> list[tuple[int, int]]:
     for start, stop in runs(after - before > LASTING_SECONDS / 2):
         for own in np.split(np.arange(start, stop), is_pause[start : stop - 1].nonzero()[0] + 1):
             lull = edges[2 * own[0]] - ends[spells[-1][1]] if spells else np.inf
-            joins = (
-                lull < LASTING_SECONDS + spans[own[0]] / 2
-                and not is_pause[spells[-1][1] : own[0]].any()
-            )
+            is_soon = lull < LASTING_SECONDS + spans[own[0]] / 2
+            joins = is_soon and not is_pause[spells[-1][1] : own[0]].any()
             spells.append((spells.pop()[0] if joins else int(own[0]), int(own[-1])))
     least = LASTING_SECONDS - 1e-9
     return [(a, b) for a, b in spells if ends[b] - ends[a] + spans[a] + spans[b] >= least]
@@ -111,9 +111,8 @@ def sentence(found: Sequence[Episode]) -> str:
     others = ", ".join(dict.fromkeys(episode.sensor for episode in rest))
     more = [f"and {len(rest):,} more, of {others}"] if rest else []
     listed = "; ".join([*(episode.text for episode in found[:_MOST_NAMED]), *more])
-    return (
-        f"The filter found {'lasting faults' if len(found) > 1 else 'a lasting fault'} ({listed})."
-    )
+    what = "lasting faults" if len(found) > 1 else "a lasting fault"
+    return f"The filter found {what} ({listed})."
 
 
 def warn_of_faults(estimates: xr.Dataset) -> None:
@@ -124,7 +123,8 @@ def warn_of_faults(estimates: xr.Dataset) -> None:
 
 def as_variables(found: Sequence[Episode]) -> xr.Dataset:
     """For the scores. Without an episode there is no such dimension."""
-    fields = ("sensor", "trajectory", "start", "end", "text") if found else ()
-    columns = {f"episode_{name}": [getattr(each, name) for each in found] for name in fields}
-    coords = {"episode": np.arange(len(found))} if found else {}
-    return xr.Dataset({name: ("episode", values) for name, values in columns.items()}, coords)
+    if not found:
+        return xr.Dataset()
+    columns = {f"episode_{name}": [getattr(each, name) for each in found] for name in SCORED_FIELDS}
+    variables = {name: ("episode", values) for name, values in columns.items()}
+    return xr.Dataset(variables, {"episode": np.arange(len(found))})

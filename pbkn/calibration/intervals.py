@@ -24,9 +24,8 @@ class Bootstrap:
         self._weights = draws.astype(float)
         # A bootstrap of k blocks is too narrow by Student's t and by the bias of their variance.
         k = round(blocks.effective_number)
-        self._widening = (
-            stdtrit(k - 1, _TAIL) / ndtri(_TAIL) * np.sqrt(k / (k - 1)) if k > 1 else np.nan
-        )
+        ratio = stdtrit(k - 1, _TAIL) / ndtri(_TAIL)
+        self._widening = ratio * np.sqrt(k / (k - 1)) if k > 1 else np.nan
 
     def totals(self, values: np.ndarray) -> Totals:
         """Of the values (rows, ...) in each pool."""

@@ -119,10 +119,9 @@ def _columns_aligned(estimates: xr.Dataset) -> xr.Dataset:
     if "state_bis" not in estimates.dims:
         return estimates
     rows, columns = names(estimates, "state"), names(estimates, "state_bis")
-    if "state" in estimates.coords and sorted(rows) == sorted(columns) and rows != columns:
-        return estimates.isel(state_bis=[columns.index(name) for name in rows])
+    reordered = "state" in estimates.coords and sorted(rows) == sorted(columns) and rows != columns
     # After .sel(state=...) alone, the columns still hold every state.
-    if "state_bis" in estimates.coords and set(rows) < set(columns):
+    if reordered or ("state_bis" in estimates.coords and set(rows) < set(columns)):
         return estimates.isel(state_bis=[columns.index(name) for name in rows])
     if len(rows) != len(columns):
         raise PbknError(

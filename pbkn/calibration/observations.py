@@ -91,16 +91,13 @@ def from_predictions(pairs: Sequence[Pair]) -> list[Pair]:
         require(estimates, "predicted_observation", _CHANNELS, "estimates")
         require(data, "observed", _CHANNELS, "data")
     pairs = [(aligned(estimates, data, "observation"), data) for estimates, data in pairs]
-    channels = dict.fromkeys(
-        name
-        for estimates, data in pairs
-        for never in [unpredicted(estimates)]
-        for name, own in zip(
-            names(data, "observation"), names(estimates, "observation"), strict=True
-        )
-        if own not in never
-    )
-    return [_by_channel(pair, list(channels)) for pair in pairs] if channels else []
+    predicted = []
+    for estimates, data in pairs:
+        never = unpredicted(estimates)
+        both = zip(names(data, "observation"), names(estimates, "observation"), strict=True)
+        predicted += [name for name, own in both if own not in never]
+    channels = list(dict.fromkeys(predicted))
+    return [_by_channel(pair, channels) for pair in pairs] if channels else []
 
 
 @np.errstate(all="ignore")

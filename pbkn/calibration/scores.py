@@ -42,7 +42,8 @@ def _within(values: np.ndarray, bound: np.ndarray | float) -> np.ndarray:
 def joint_terms(rows: Rows) -> _Terms:
     squared, log_determinant, d = rows.distances
     squared = np.where(np.isinf(squared), np.nan, squared)
-    squared_error, inside = rows.error[:, rows.labelled] ** 2, _within(rows.level_needed, LEVEL)
+    squared_error = rows.error[:, rows.labelled] ** 2
+    inside = _within(rows.level_needed, LEVEL)
     nll = ((squared + log_determinant) / d + math.log(math.tau)) / 2
     if rows.checked == "observations":  # each channel has its own interval, and no row a region
         inside = mean(_within(np.abs(rows.standardised), _HALF_WIDTH), axis=1)
@@ -74,12 +75,9 @@ def _means_and_intervals(
 ) -> Variables:
     """From each term's totals in the bootstrap's pools."""
     means = _Terms(*(sums.sum(0) / counts.sum(0) for sums, counts in totals))
-    bounds = _Terms(
-        *(
-            bootstrap.interval(total, positive=name in ("squared_error", "anees"))
-            for name, total in zip(_Terms._fields, totals, strict=True)
-        )
-    )
+    is_positive = [name in ("squared_error", "anees") for name in _Terms._fields]
+    pairs = zip(totals, is_positive, strict=True)
+    bounds = _Terms(*(bootstrap.interval(total, positive=positive) for total, positive in pairs))
     return _named(means, suffix, dims) | _named(bounds, f"{suffix}_interval", ("bound", *dims))
 
 
@@ -157,11 +155,12 @@ def score_rows(rows: Rows, checks: Checks | None) -> xr.Dataset:
     """The scores of whatever stands in the place of the states, under the states' names."""
     blocks = independent_blocks(rows)
     bootstrap = Bootstrap(blocks, rows.scored)
-    terms, pools = joint_terms(rows), (bootstrap.pool_of_row, bootstrap.pools)
+    terms = joint_terms(rows)
+    joint = _joint_totals(terms, bootstrap.pool_of_row, bootstrap.pools)
     by_state = [bootstrap.totals(term) for term in _state_terms(rows, terms)]
     states = [rows.states[index] for index in rows.labelled]
     scores = xr.Dataset(
-        _means_and_intervals(_joint_totals(terms, *pools), bootstrap, "", ())
+        _means_and_intervals(joint, bootstrap, "", ())
         | _means_and_intervals(by_state, bootstrap, "_by_state", ("state",))
         | _means_by("step", terms, rows.step, rows.steps)
         | _means_by("trajectory", terms, rows.trajectory, len(rows.trajectories))

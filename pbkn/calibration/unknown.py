@@ -9,7 +9,7 @@ from pbkn.calibration.matching import MATRIX, ROW, optional
 def known_only(estimates: xr.Dataset) -> xr.Dataset:
     """Without the estimate of a row whose variances are beyond `unknown_variance`.
 
-    The reading that ends such a spell could not be foreseen, so its prediction goes too.
+    The reading that ends such a spell could not be predicted, so its prediction goes too.
     """
     if "unknown_variance" not in estimates.coords:
         return estimates
@@ -18,12 +18,7 @@ def known_only(estimates: xr.Dataset) -> xr.Dataset:
     if not is_unknown.any():
         return estimates
     was_unknown = np.pad(is_unknown, [(0, 0), (1, 0)])[:, :-1]
-    hidden = {"estimate": is_unknown, "predicted_observation": is_unknown | was_unknown}
-    hidden["nis"] = hidden["predicted_observation"]
-    return estimates.assign(
-        {
-            k: estimates[k].where(xr.Variable(ROW, ~own))
-            for k, own in hidden.items()
-            if k in estimates
-        }
-    )
+    unpredicted = is_unknown | was_unknown
+    hidden = {"estimate": is_unknown, "predicted_observation": unpredicted, "nis": unpredicted}
+    shown = {name: xr.Variable(ROW, ~own) for name, own in hidden.items() if name in estimates}
+    return estimates.assign({name: estimates[name].where(own) for name, own in shown.items()})

@@ -45,9 +45,8 @@ def _quoted(scores: xr.Dataset, value: float, bounds: np.ndarray) -> str:
     """An ANEES with its interval. That of innovations goes by the name ANIS."""
     name = "ANEES" if scores.attrs["checked"] == "states" else "ANIS"
     low, high = map(three_digits, bounds)
-    return f"{name} {three_digits(value)}" + (
-        "" if np.isnan(bounds).any() else f", {low} to {high}"
-    )
+    interval = "" if np.isnan(bounds).any() else f", {low} to {high}"
+    return f"{name} {three_digits(value)}{interval}"
 
 
 def _state_at_fault(scores: xr.Dataset, sign: int) -> str | None:

@@ -83,6 +83,11 @@ Steps = Annotated[
 ]
 Seed = Annotated[int, Option(metavar="N", help="Fixes every random choice.")]
 Members = Annotated[int, Option(metavar="N", help="The size of the ensemble.")]
+AsJson = Annotated[bool, Option("--json", help="Print one JSON object.")]
+
+
+def _output(metavar: str, text: str) -> Any:
+    return Option("--output", "-o", metavar=metavar, help=text)
 
 
 def _given(**options: Any) -> dict[str, Any]:
@@ -106,9 +111,7 @@ def _root(
 
 @app.command()
 def demo(
-    output: Annotated[
-        Path, Option("--output", "-o", metavar="DIR", help="The folder for the results.")
-    ] = Path("pbkn-demo"),
+    output: Annotated[Path, _output("DIR", "The folder for the results.")] = Path("pbkn-demo"),
     steps: Steps = None,
 ) -> None:
     """Compare bkn with a tuned Kalman filter on simulated data."""
@@ -121,8 +124,7 @@ def demo(
 def inspect(
     log: Annotated[Path, Argument(metavar="LOG", help="A log, or a ROS 2 bag's folder.")],
     output: Annotated[
-        Path | None,
-        Option("--output", "-o", metavar="FILE.yaml", help="Write the sensors as a rig, to edit."),
+        Path | None, _output("FILE.yaml", "Write the sensors as a rig, to edit.")
     ] = None,
 ) -> None:
     """List a log's streams and their fields, or write the rig that they suggest."""
@@ -137,9 +139,7 @@ def inspect(
 @app.command()
 def fit(
     tables: Tables,
-    output: Annotated[
-        Path, Option("--output", "-o", metavar="FILE", help="Where to save the filter.")
-    ],
+    output: Annotated[Path, _output("FILE", "Where to save the filter.")],
     model: Model = None,
     context: Context = None,
     column: Columns = None,
@@ -172,10 +172,9 @@ def fit(
 
     Ctrl-C stops the training early and saves the best filter so far.
     """
-    from pbkn.cli import fitting, inputs
-    from pbkn.cli.models import ModelChoice
+    from pbkn.cli import fitting, inputs, models
 
-    choice = ModelChoice(model or "", angle or [], dt)
+    choice = models.ModelChoice(model or "", angle or [], dt)
     settings = {"method": method, "guide": guide, "loss": loss, "steps": steps, "seed": seed}
     given = _given(folds=folds, accuracy=inputs.accuracies(accuracy or []) or None)
     data = inputs.Data(tables, column or [], align_truth, origin)
@@ -199,7 +198,7 @@ def compare(
             metavar="TABLE", help="Data to score on. By default, recordings are left out in turn."
         ),
     ] = None,
-    as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
+    as_json: AsJson = False,
     model: Model = None,
     context: Context = None,
     column: Columns = None,
@@ -212,10 +211,9 @@ def compare(
     seed: Seed = 0,
 ) -> None:
     """Fit several methods, and say which differences are more than chance."""
-    from pbkn.cli import fitting, inputs
-    from pbkn.cli.models import ModelChoice
+    from pbkn.cli import fitting, inputs, models
 
-    choice = ModelChoice(model or "", angle or [], dt)
+    choice = models.ModelChoice(model or "", angle or [], dt)
     settings = _given(steps=steps, seed=seed, accuracy=inputs.accuracies(accuracy or []) or None)
     data = inputs.Data(tables, column or [], align_truth, origin)
     fitting.compare(data, choice, context or [], settings, method or [], test or [], as_json)
@@ -225,9 +223,7 @@ def compare(
 def predict(
     file: Saved,
     tables: Tables,
-    output: Annotated[
-        Path, Option("--output", "-o", metavar="FILE", help="A .csv, .nc, .tum or .gpx file.")
-    ],
+    output: Annotated[Path, _output("FILE", "A .csv, .nc, .tum or .gpx file.")],
     model: OwnModel = None,
     column: Columns = None,
     members: Members = 20,
@@ -256,7 +252,7 @@ def predict(
 def score(
     file: Saved,
     tables: Tables,
-    as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
+    as_json: AsJson = False,
     model: OwnModel = None,
     column: Columns = None,
     members: Members = 20,
@@ -277,9 +273,7 @@ def report(
     tables: Annotated[
         list[str], Option("--data", metavar="TABLE", help=f"{_TABLE} Repeat the option for each.")
     ],
-    output: Annotated[
-        Path, Option("--output", "-o", metavar="FILE", help="Where to write the HTML page.")
-    ],
+    output: Annotated[Path, _output("FILE", "Where to write the HTML page.")],
     model: OwnModel = None,
     column: Columns = None,
     members: Members = 20,
@@ -298,7 +292,7 @@ def report(
 def faults(
     file: Saved,
     tables: Tables,
-    as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
+    as_json: AsJson = False,
     model: OwnModel = None,
     column: Columns = None,
     members: Members = 20,
@@ -316,10 +310,7 @@ def faults(
 @app.command()
 def clean(
     log: Annotated[Path, Argument(metavar="LOG", help="A GPX or NMEA file, or any log of fixes.")],
-    output: Annotated[
-        Path,
-        Option("--output", "-o", metavar="FILE", help="A .gpx or .csv file; for NMEA also .nmea."),
-    ],
+    output: Annotated[Path, _output("FILE", "A .gpx or .csv file; for NMEA also .nmea.")],
     accuracy: Annotated[
         float, Option(metavar="METRES", help="The receiver's RMS error along each axis.")
     ] = 3.0,
@@ -350,9 +341,7 @@ def ros(
 @app.command()
 def export(
     file: Saved,
-    output: Annotated[
-        Path, Option("--output", "-o", metavar="FILE", help="NAME.c for C, with NAME.h; else ONNX.")
-    ],
+    output: Annotated[Path, _output("FILE", "NAME.c for C, with NAME.h; else ONNX.")],
     model: OwnModel = None,
     members: Annotated[
         int | None, Option(metavar="N", help="The size of the ensemble (20).")

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 import pbkn
 from pbkn.cli import inputs
-from pbkn.cli.paths import Track, save_gpx
+from pbkn.cli.paths import GpxTrack, save_gpx
 from pbkn.common.errors import PbknError, PbknWarning
 from pbkn.common.files import replacing
 from pbkn.data.geodetic import GEODETIC, Origin
@@ -46,7 +46,8 @@ def clean(source: Path, output: Path, accuracy: float) -> None:
             f"--accuracy is {accuracy:g}. Give the receiver's RMS error in metres, above zero."
         )
     inputs.check_output(output, None, source)
-    log, ending = any_log(source, None), output.suffix.lower()
+    log = any_log(source, None)
+    ending = output.suffix.lower()
     if ending not in (".gpx", ".csv") and log.format != "NMEA":
         raise PbknError(f"Cannot tell the format of {output}. End its name in .gpx or .csv.")
     frame = _fixes(log)
@@ -58,7 +59,7 @@ def clean(source: Path, output: Path, accuracy: float) -> None:
             moved.filter([TRACK, "segment", "time", *GEODETIC]).to_csv(scratch, index=False)
     elif ending == ".gpx" and log.format != "GPX":
         parts = (own for _, own in moved.groupby(_run_numbers(moved)))
-        tracks = (Track(source.stem, own["time"], own[list(GEODETIC)].to_numpy()) for own in parts)
+        tracks = (GpxTrack(source.stem, p["time"], p[list(GEODETIC)].to_numpy()) for p in parts)
         save_gpx(tracks, output)
     else:
         _rewrite(log, source, output, frame["time"].to_numpy(), degrees)
@@ -85,18 +86,15 @@ def _cleaned(frame: pd.DataFrame, accuracy: float) -> tuple[Floats, int]:
     fixes = frame.dropna(subset=["latitude", "time"]).assign(altitude=0.0)
     runs = [run.sort_values("time", kind="stable") for _, run in fixes.groupby(_run_numbers(fixes))]
     runs = [run for run in runs if len(run) >= _LEAST_IN_A_RUN]
-    times = [run["time"].to_numpy() for run in runs]
-    steps = np.concatenate([[], *(np.diff(np.unique(time)) for time in times)])
-    if len(steps) < _LEAST_POINTS:
+    if sum(run["time"].nunique() - 1 for run in runs) < _LEAST_POINTS:
         raise PbknError(
             f"The log has {len(fixes):,} fixes, too few to tell the motion from the noise. That "
             f"needs more than {_LEAST_POINTS} at different times."
         )
-    origins = [
-        Origin(*run[list(GEODETIC)].sort_values("longitude").iloc[len(run) // 2]) for run in runs
-    ]
     pieces, owners = [], []
-    for run, time, origin in zip(runs, times, origins, strict=True):
+    for run in runs:
+        time = run["time"].to_numpy()
+        origin = Origin(*run[list(GEODETIC)].sort_values("longitude").iloc[len(run) // 2])
         points = origin.to_local(run[list(GEODETIC)].to_numpy())[:, :2]
         is_far = np.linalg.norm(np.diff(points, axis=0), axis=1) > _FAR_APART
         if (is_far & (np.diff(time) == 0)).sum() >= _LEAST_IN_A_RUN:
@@ -122,12 +120,10 @@ def _smoothed(pieces: list[_Piece]) -> Iterator[Floats]:
         return
     steps = np.concatenate([np.diff(piece.time) for piece in pieces])
     ss = pbkn.models.constant_velocity(["x", "y"], dt=float(np.median(steps[steps > 0])))
-    runs = [
-        pbkn.dataset(
-            ss, observed=np.where(own.is_spike[:, None], np.nan, own.points), time=own.time
-        )
-        for own in pieces
-    ]
+    runs = []
+    for piece in pieces:
+        sound = np.where(piece.is_spike[:, None], np.nan, piece.points)
+        runs.append(pbkn.dataset(ss, observed=sound, time=piece.time))
     # No accuracy is stated, since only the white part of the error can be smoothed away.
     with warnings.catch_warnings(action="ignore", category=PbknWarning):  # of a filter never seen
         filt = pbkn.fit(ss, runs, method="ekf_robust", without=["delay"], progress=False)

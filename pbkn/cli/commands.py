@@ -1,46 +1,36 @@
 """The work of each command. The output path is checked first, and tables go in batches."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 import pbkn
 from pbkn.calibration.faults import FaultWarning
 from pbkn.cli import inputs, scores
-from pbkn.cli.estimates import write_csv, write_netcdf
-from pbkn.cli.inputs import Data
+from pbkn.cli.estimates import Predict, write_csv, write_netcdf
+from pbkn.cli.inputs import Data, Settings
 from pbkn.cli.paths import write_gpx, write_tum
 from pbkn.common.errors import PbknError, check_count, listing
 from pbkn.data.tables.request import Request
 from pbkn.data.tables.table import Table
 from pbkn.ros.localizer import Localizer
 
-Settings = dict[str, Any]  # keyword arguments of `pbkn.fit`, or of a method of `Filter`
 _WRITERS = {".csv": write_csv, ".nc": write_netcdf, ".tum": write_tum, ".gpx": write_gpx}
 # Where there is no truth, forecasts are scored: so far ahead, or a quarter of the usual track.
 _SECONDS_AHEAD = 10.0
-_ROWS_AHEAD = 10  # programs that read the JSON also get these, as they always have
-
-
-def _estimator(
-    filt: "pbkn.Filter", settings: Settings, smooth: bool = False, ahead: int | None = None
-) -> Callable[[xr.Dataset], xr.Dataset]:
-    if ahead is not None:
-        return partial(filt.forecast, ahead=ahead, **settings)
-    return partial(filt.smooth if smooth else filt.predict, **settings)
+_ROWS_AHEAD = 10  # programs that read the JSON also get these
 
 
 def _with_forecasts(
     name: str, filt: "pbkn.Filter", table: Table, settings: Settings
-) -> dict[str, Callable[[xr.Dataset], xr.Dataset]]:
+) -> dict[str, Predict]:
     """Without truth, forecasts of the observations are what shows a filter's worth."""
     warnings.simplefilter("ignore", FaultWarning)  # scores and reports list the episodes
-    estimators = {name: _estimator(filt, settings)}
+    estimators: dict[str, Predict] = {name: partial(filt.predict, **settings)}
     if "truth" not in table.by_step:
         time, ends = table.by_step["time"], np.cumsum(table.lengths)
         usual = np.median(np.repeat(time[ends - 1] - time[ends - table.lengths], table.lengths))
@@ -77,7 +67,9 @@ def predict(
             f"{data} has no observation: {listing(filt.ss.observations)} is empty on every row, so "
             "there is nothing to estimate from. Check the columns, or map others with --column."
         )
-    write(table, _estimator(filt, settings, smooth, ahead), output)
+    run: Predict = filt.smooth if smooth else filt.predict
+    run = run if ahead is None else partial(filt.forecast, ahead=ahead)
+    write(table, partial(run, **settings), output)
     print(f"Wrote {output}")
 
 
@@ -87,7 +79,7 @@ def score(file: Path, model: str | None, data: Data, settings: Settings, as_json
     batches = table.datasets()
     estimators = _with_forecasts(filt.method, filt, table, settings)
     if as_json and len(estimators) > 1:
-        by_rows = _estimator(filt, settings, ahead=_ROWS_AHEAD)
+        by_rows = partial(filt.forecast, ahead=_ROWS_AHEAD, **settings)
         estimators[f"{filt.method}, {_ROWS_AHEAD} rows ahead"] = by_rows
     results = {
         name: pbkn.score([estimate(batch) for batch in batches], batches)
@@ -128,7 +120,8 @@ def ros(
 ) -> None:
     (filt,) = inputs.load_filters([file], model)
     naming = data.naming(filt.context, inputs.columns_of(filt))
-    origin, variance = inputs.origin_of(data.origin, filt), filt._fitted.method.reads_variance
+    origin = inputs.origin_of(data.origin, filt)
+    variance = filt._fitted.method.reads_variance
     request = Request(filt.ss, naming, truth=False, origin=origin, variance=variance)
     localizer = Localizer(filt, request, settings)
     try:

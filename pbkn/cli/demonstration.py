@@ -66,7 +66,8 @@ def _prepare(folder: Path) -> list[Path]:
 
 
 def _simulate(ss: StateSpace, trajectories: int, seed: int) -> xr.Dataset:
-    rng, keep = np.random.default_rng(seed), np.exp(-1 / _LASTING)
+    rng = np.random.default_rng(seed)
+    keep = np.exp(-1 / _LASTING)
 
     def lasting(size: float, axes: int = 2) -> np.ndarray:
         """A Gauss-Markov process that has settled."""

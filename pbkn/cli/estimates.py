@@ -5,7 +5,6 @@ import io
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,13 +16,14 @@ from pbkn.common import limits
 from pbkn.common.files import replacing
 from pbkn.data.geodetic import GEODETIC
 from pbkn.data.tables.table import Table
-from pbkn.data.values import Floats
+from pbkn.data.values import Floats, Indices
 
+Predict = Callable[[xr.Dataset], xr.Dataset]
 _ROWS_AT_ONCE = 10_000
 _SIGNED_NUMBER = re.compile(r"[+-][\d.,]+([eE][+-]?\d+)?")
 
 
-def write_csv(table: Table, predict: Callable[[xr.Dataset], xr.Dataset], path: Path) -> None:
+def write_csv(table: Table, predict: Predict, path: Path) -> None:
     """Only one batch is padded at a time. A cell is empty where there is no estimate."""
     header: list[str] = []
     values = np.empty((0, 0))
@@ -31,7 +31,8 @@ def write_csv(table: Table, predict: Callable[[xr.Dataset], xr.Dataset], path: P
         real, steps = table.steps(tracks)
         columns = _columns(predict(table.dataset(tracks)), real, table, steps)
         if not header:
-            header, count = [name for name, _ in columns], int(table.lengths.sum())
+            header = [name for name, _ in columns]
+            count = int(table.lengths.sum())
             limits.check_memory("The estimates", count * len(header), "Divide the table by track.")
             values = np.empty((count, len(header)))
         for place, (_, column) in enumerate(columns):
@@ -51,7 +52,7 @@ def write_csv(table: Table, predict: Callable[[xr.Dataset], xr.Dataset], path: P
             )
 
 
-def write_netcdf(table: Table, predict: Callable[[xr.Dataset], xr.Dataset], path: Path) -> None:
+def write_netcdf(table: Table, predict: Predict, path: Path) -> None:
     estimates = predict(table.whole("Write a .csv file instead, which needs no padding."))
     # HDF5 handles a failed write badly, so it writes to memory and Python to the disk.
     content = io.BytesIO()
@@ -61,7 +62,7 @@ def write_netcdf(table: Table, predict: Callable[[xr.Dataset], xr.Dataset], path
 
 
 def _columns(
-    estimates: xr.Dataset, real: NDArray[np.bool_], table: Table, steps: Any
+    estimates: xr.Dataset, real: NDArray[np.bool_], table: Table, steps: Indices
 ) -> list[tuple[str, Floats]]:
     states = estimates["state"].to_numpy().tolist()
     x = estimates["estimate"].to_numpy()[real]

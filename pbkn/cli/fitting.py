@@ -1,7 +1,7 @@
 """The work of ``pbkn fit`` and ``pbkn compare``."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import redirect_stdout
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +11,7 @@ import pbkn
 from pbkn.api.health import health
 from pbkn.api.prior import LAYERED
 from pbkn.cli import guessing, inputs, scores
-from pbkn.cli.inputs import Data
+from pbkn.cli.inputs import Data, Settings
 from pbkn.cli.messages import printable
 from pbkn.cli.models import ModelChoice
 from pbkn.common.errors import PbknError
@@ -19,16 +19,13 @@ from pbkn.data.sources import open_all, read_all
 from pbkn.data.tables.request import Request
 from pbkn.data.tables.table import Table
 from pbkn.filters import METHODS
-from pbkn.statespace.model import StateSpace, system_of
-
-Settings = dict[str, Any]  # keyword arguments of `pbkn.fit`
+from pbkn.statespace.model import system_of
 
 
 class _Problem(NamedTuple):
-    ss: StateSpace
+    request: Request  # with which other data is read in the same way
     table: Table
     kept: dict[str, Any]  # what a saved filter remembers of how its data was read
-    read: Callable[[Data], Table]  # other data, in the same way
 
 
 def _problem(
@@ -40,21 +37,16 @@ def _problem(
         ss, columns, context = ss or prior.ss, inputs.columns_of(prior), prior.context
     elif not model.name:
         ss = guessing.model_for(data, model)
-    naming = data.naming(
-        context, columns | (system_of(ss).columns if ss and (model.name or not prior) else {})
-    )
+    if ss and (model.name or not prior):
+        columns |= system_of(ss).columns
+    naming = data.naming(context, columns)
     opened = open_all(data.source, naming)
     ss = ss or model.built_in(opened[0].content, naming)
     origin = inputs.origin_of(data.origin, prior)
     request = Request(ss, naming, align_truth=data.align_truth, origin=origin)
     table = read_all(opened, request)
-    kept = {
-        "columns": dict(naming.columns),
-        "origin": table.attrs or (origin.as_attrs() if origin else {}),
-    }
-    return _Problem(
-        ss, table, kept, lambda other: read_all(open_all(other.source, naming), request)
-    )
+    attrs = table.attrs or (origin.as_attrs() if origin else {})
+    return _Problem(request, table, {"columns": dict(naming.columns), "origin": attrs})
 
 
 def fit(
@@ -66,17 +58,17 @@ def fit(
     prior_file: Path | None = None,
 ) -> None:
     inputs.check_output(output, model.name, *data.paths)
-    own_model = model.name if ".py" in model.name else None
-    prior = None if prior_file is None else inputs.load_filters([prior_file], own_model)[0]
-    ss, table, kept, _ = _problem(data, model, context, prior)
+    prior = None if prior_file is None else inputs.load_filters([prior_file], model.own)[0]
+    request, table, kept = _problem(data, model, context, prior)
     method = settings["method"] or "bkn"
     if method in METHODS.keys() - {"ekf", *LAYERED} and "truth" not in table.by_step:
-        names = [f"true_{state}" for state in ss.states]
+        names = [f"true_{state}" for state in request.ss.states]
         raise PbknError(
             f"{data} has no ground truth, which {method} needs. Give it some of the columns "
             f"{', '.join(names)}, or pass --column {names[0]}=NAME."
         )
-    filt = pbkn.fit(ss, batches := table.datasets(), prior=prior, **settings)
+    batches = table.datasets()
+    filt = pbkn.fit(request.ss, batches, prior=prior, **settings)
     filt._with(**kept).save(output)
     print(filt)
     if lines := health(filt, batches):
@@ -94,12 +86,14 @@ def compare(
     as_json: bool,
 ) -> None:
     with redirect_stdout(sys.stderr if as_json else sys.stdout):
-        problem = _problem(data, model, context)
-    own_model = model.name if ".py" in model.name else None
+        request, table, _ = _problem(data, model, context)
     contenders: dict[str, Any] = {}
     for name in methods or LAYERED[::-1]:
         is_saved = name not in METHODS and ("." in name or Path(name).is_file())
-        contenders[name] = inputs.load_filters([Path(name)], own_model)[0] if is_saved else name
-    scored = problem.read(replace(data, files=test)).datasets() if test else None
-    table = pbkn.compare(problem.ss, problem.table.datasets(), contenders, scored, **settings)
-    print(scores.table_as_json(table) if as_json else scores.comparison(table))
+        contenders[name] = inputs.load_filters([Path(name)], model.own)[0] if is_saved else name
+    scored = None
+    if test:
+        opened = open_all(replace(data, files=test).source, request.naming)
+        scored = read_all(opened, request).datasets()
+    found = pbkn.compare(request.ss, table.datasets(), contenders, scored, **settings)
+    print(scores.table_as_json(found) if as_json else scores.comparison(found))

@@ -39,12 +39,10 @@ def model_for(data: Data, choice: ModelChoice) -> StateSpace:
         raise typer.BadParameter("--angle needs a model with such an axis.", param_hint="'--model'")
     guess = _guess(data)
     if guess.lack:
-        said = " ".join([guess.lack, *guess.notes])
-        raise PbknError(f"{data} does not hold enough for a filter. {said}")
+        raise PbknError(f"{data} does not hold enough for a filter. {guess.reasons}")
     print(guess.text, *map(_wrapped, guess.notes), sep="\n")
-    print(
-        "To change this, edit what 'pbkn inspect LOG -o robot.yaml' writes; pass it as --model.\n"
-    )
+    print("To change this, edit what 'pbkn inspect LOG -o robot.yaml' writes; pass it as --model.")
+    print()
     return rig_from_text(guess.text, "The guessed rig", choice.dt)
 
 
@@ -54,8 +52,7 @@ def write_rig(log: Path, output: Path) -> None:
     check_output(output, None, log)
     guess = _guess(Data([str(log)], []))
     if not guess.text:
-        said = " ".join([guess.lack, *guess.notes])
-        raise PbknError(f"{log} has no stream that a rig could use. {said}")
+        raise PbknError(f"{log} has no stream that a rig could use. {guess.reasons}")
     text = guess.text + f"# This is not enough for a filter. {guess.lack}\n" * bool(guess.lack)
     with replacing(output) as scratch:
         scratch.write_text(text, encoding="utf-8")

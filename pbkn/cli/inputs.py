@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import pbkn
 from pbkn.cli.models import load_model, model_file
@@ -17,6 +18,8 @@ from pbkn.data.tables.naming import Naming
 from pbkn.data.tables.request import Request
 from pbkn.data.tables.table import Table
 from pbkn.statespace.model import system_of
+
+Settings = dict[str, Any]  # keyword arguments of `pbkn.fit`, or of a method of `Filter`
 
 
 @dataclass(frozen=True)
@@ -145,7 +148,8 @@ def read_for(filters: Sequence["pbkn.Filter"], data: Data, *, truth: bool) -> li
         naming = data.naming(context, shared | own)
         if (key := frozenset(naming.columns.items())) not in opened:
             opened[key] = open_all(data.source, naming, truth=truth)
-        origin, variance = origin_of(data.origin, filt), filt._fitted.method.reads_variance
+        origin = origin_of(data.origin, filt)
+        variance = filt._fitted.method.reads_variance
         request = Request(filt.ss, naming, truth, data.align_truth, origin, step, variance)
         table = read_all(opened[key], request)
         # Positions in metres are taken to be from the origin that is given.

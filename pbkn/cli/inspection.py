@@ -71,9 +71,10 @@ def _wrapped(names: list[str]) -> list[str]:
     last: dict[str, str] = {}
     for name in names:
         entry = re.fullmatch(r"(.*)\[(\d+)\]", name)
-        in_array = entry and entry[2] != "0" and f"{entry[1]}[0]" in last
-        key = f"{entry[1]}[0]" if entry and in_array else name
-        last[key] = f"{entry[1]}[0..{entry[2]}]" if entry and in_array else name
+        if entry and entry[2] != "0" and f"{entry[1]}[0]" in last:
+            last[f"{entry[1]}[0]"] = f"{entry[1]}[0..{entry[2]}]"
+        else:
+            last[name] = name
     indent = "    "
     return textwrap.wrap(
         ", ".join(last.values()),

@@ -27,9 +27,14 @@ class ModelChoice:
     angles: Sequence[str]
     dt: float | None
 
+    @property
+    def own(self) -> str | None:
+        """The user's own model, which a saved filter may not hold."""
+        return self.name if ".py" in self.name else None
+
     def declared(self) -> StateSpace | None:
         """A model from a file. A built-in one is only checked: its axes come from the table."""
-        is_file = ".py" in self.name or is_rig(self.name)
+        is_file = self.own or is_rig(self.name)
         if self.name not in models.__all__ and not is_file:
             raise PbknError(
                 f"Unknown model {self.name!r}.{suggest(self.name, models.__all__)} Choose one of: "

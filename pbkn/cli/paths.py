@@ -1,14 +1,14 @@
 """Estimates as paths: TUM's text for evo, and GPX for maps."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from pbkn.calibration.unknown import known_only
+from pbkn.cli.estimates import Predict
 from pbkn.cli.messages import printable
 from pbkn.common.errors import PbknError, import_extra, listing
 from pbkn.common.files import replacing
@@ -16,10 +16,8 @@ from pbkn.data.poses import PoseStates
 from pbkn.data.tables.table import Table
 from pbkn.data.values import Floats
 
-Predict = Callable[[xr.Dataset], xr.Dataset]
 
-
-class Track(NamedTuple):
+class GpxTrack(NamedTuple):
     name: str
     time: Floats
     fixes: Floats  # (row, GEODETIC), with the altitude above sea level or NaN
@@ -51,12 +49,10 @@ def write_tum(table: Table, predict: Predict, path: Path) -> None:
             f"A .tum file holds one path, but these {len(spans):,} tracks overlap in time. Predict "
             "each by itself, or write a .csv or .gpx file."
         )
-    rows = np.vstack(
-        [
-            np.column_stack([time[at], pose.positions(x), np.roll(pose.quaternions(x), -1, axis=1)])
-            for _, x, at in _estimated(table, predict)
-        ]
-    )
+    _, estimates, steps = zip(*_estimated(table, predict), strict=True)
+    x, at = np.concatenate(estimates), np.concatenate(steps)
+    scalar_last = np.roll(pose.quaternions(x), -1, axis=1)
+    rows = np.column_stack([time[at], pose.positions(x), scalar_last])
     with replacing(path) as scratch:
         np.savetxt(scratch, rows[rows[:, 0].argsort()], "%.9f", header="time tx ty tz qx qy qz qw")
 
@@ -70,10 +66,10 @@ def write_gpx(table: Table, predict: Predict, path: Path) -> None:
         )
     found = sorted(_estimated(table, predict), key=lambda each: each[0])
     names, time = table.by_track["names"], table.by_step["time"]
-    save_gpx((Track(str(names[k]), time[at], table.on_map(x, at)) for k, x, at in found), path)
+    save_gpx((GpxTrack(str(names[k]), time[at], table.on_map(x, at)) for k, x, at in found), path)
 
 
-def save_gpx(tracks: Iterable[Track], path: Path) -> None:
+def save_gpx(tracks: Iterable[GpxTrack], path: Path) -> None:
     gpx = import_extra("gpxpy.gpx", "logs", f"Writing the GPX file {path}")
     document = gpx.GPX()
     document.creator = "pbkn"

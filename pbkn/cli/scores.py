@@ -8,6 +8,7 @@ from typing import Any
 
 import xarray as xr
 
+from pbkn.calibration.faults import SCORED_FIELDS
 from pbkn.calibration.summary import has_own_radius
 from pbkn.cli.messages import printable
 from pbkn.common.axes import share_a_unit
@@ -27,7 +28,6 @@ _OF_OBSERVATIONS = {
     "innovation_correlation": ("Lag-1 correlation (ideal 0)", "z.2f"),
 }
 _IN_UNITS = ("rmse", "mse_db", "innovation_rms")  # these pool only the axes of one vector
-_OF_EPISODES = ("sensor", "trajectory", "start", "end", "text")
 _LABELS = {"states": "state", "observations": "observation", "rotations": "rotation"}
 
 
@@ -53,7 +53,11 @@ def _column(scores: xr.Dataset) -> dict[str, str]:
     return {title: "-" if math.isnan(v) else format(v, style) for title, v, style in lines}
 
 
-def aligned(rows: list[list[str]], titles: int = 1) -> list[str]:
+def _text(*lines: str) -> str:
+    return "\n".join(map(printable, lines))
+
+
+def _aligned(rows: list[list[str]], titles: int = 1) -> list[str]:
     """The first columns hold `titles`, and the rest figures."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     styles = [f"{'<' if i < titles else '>'}{width}" for i, width in enumerate(widths)]
@@ -66,40 +70,28 @@ def comparison(table: xr.Dataset) -> str:
     def behind(own: xr.Dataset, score: str, style: str) -> str:
         low, high = own[f"{score}_difference_interval"].values
         difference = float(own[f"{score}_difference"])
-        return (
-            f"{difference:+{style}} ({low:+{style}} to {high:+{style}})" if difference else "best"
-        )
+        interval = f"{low:+{style}} to {high:+{style}}"
+        return f"{difference:+{style}} ({interval})" if difference else "best"
 
     rows = [["", "RMSE", "Behind the best", "NLL", "Behind the best", "Coverage", "Fit (s)"]]
-    for name, own in ((name, table.sel({"method": name})) for name in table["method"].values):
-        cells = (
-            f"{own.rmse:.4g}",
-            behind(own, "rmse", ".2g"),
-            f"{own.nll:.3f}",
-            behind(own, "nll", ".3f"),
-        )
-        rows.append([str(name), *cells, f"{own.coverage:.1%}", f"{own.seconds:.0f}"])
-    scope = "the truth" if table.attrs["checked"] == "states" else "the next observations"
-    lines = [
-        *aligned(rows),
-        "",
-        f"Scored against {scope}, with 95% intervals.",
-        table.attrs["summary"],
-    ]
-    return "\n".join(map(printable, lines))
+    for name in table["method"].values:
+        own = table.sel({"method": name})
+        rmse = f"{own.rmse:.4g}", behind(own, "rmse", ".2g")
+        nll = f"{own.nll:.3f}", behind(own, "nll", ".3f")
+        rows.append([str(name), *rmse, *nll, f"{own.coverage:.1%}", f"{own.seconds:.0f}"])
+    against = "the truth" if table.attrs["checked"] == "states" else "the next observations"
+    scope = f"Scored against {against}, with 95% intervals."
+    return _text(*_aligned(rows), "", scope, table.attrs["summary"])
 
 
 def survival(found: xr.Dataset) -> str:
     """The result of `try_faults`."""
     rows = [["Sensor", "Fault", "The filter", "Error", "Inside", "Named"]]
-    for (sensor, _), own in (
-        found.to_dataframe(["sensor", "fault"]).dropna(subset="error").iterrows()
-    ):
+    tried = found.to_dataframe(["sensor", "fault"]).dropna(subset="error")
+    for (sensor, _), own in tried.iterrows():
         figures = f"{own['error']:.3g}", f"{own['inside']:.0%}", f"{own['named']:.0%}"
         rows.append([sensor, own["description"], f"{own['verdict']} it", *figures])
-    return "\n".join(
-        map(printable, [*aligned(rows, 3), "", *textwrap.wrap(found.attrs["summary"], 100)])
-    )
+    return _text(*_aligned(rows, 3), "", *textwrap.wrap(found.attrs["summary"], 100))
 
 
 def table_as_json(table: xr.Dataset) -> str:
@@ -121,7 +113,7 @@ def as_text(scores: Mapping[str, xr.Dataset]) -> str:
     scope = f"Over {int(sample['rows']):,} rows of {covered}."
     verdicts = [f"{name} - {each.attrs['summary']}" for name, each in scores.items()]
     faults = [*sample["episode_text"].values.tolist(), ""] if "episode" in sample.dims else []
-    return "\n".join(map(printable, [*faults, *aligned(rows), "", scope, *verdicts]))
+    return _text(*faults, *_aligned(rows), "", scope, *verdicts)
 
 
 def as_json(scores: xr.Dataset, others: Mapping[str, xr.Dataset] | None = None) -> str:
@@ -138,7 +130,7 @@ def _content(scores: xr.Dataset) -> dict[str, Any]:
     content = {str(name): _plain(value.to_numpy().tolist()) for name, value in brief.items()}
     content |= {key: scores[dim].values.tolist() for key, dim in _LABELS.items() if dim in scores}
     if "episode" in scores.dims:
-        parts = {part: scores[f"episode_{part}"].values.tolist() for part in _OF_EPISODES}
+        parts = {part: scores[f"episode_{part}"].values.tolist() for part in SCORED_FIELDS}
         rows = zip(*parts.values(), strict=True)
         content["episodes"] = [dict(zip(parts, row, strict=True)) for row in rows]
     notes = ("checked", "accuracy_note", "summary")

@@ -13,11 +13,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 # From the Okabe-Ito palette, which readers with colour blindness can tell apart.
-BLUE, ORANGE, GREEN, RED, PINK, SKY = (
-    "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9"
-)  # fmt: skip
+PALETTE = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9")
+BLUE, ORANGE, GREEN, RED, PINK, SKY = PALETTE
 INK, GREY = "#222222", "#dddddd"
-PALETTE = (BLUE, ORANGE, GREEN, RED, PINK, SKY)
+Entries = list[tuple[Artist, str]]  # of a legend
 # Names come from users: a dollar sign in one must not start a formula.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _INCHES = (3.7, 3.0)
@@ -43,7 +42,7 @@ def label(axes: Axes, x: str, y: str) -> None:
     axes.set_ylabel(y, fontsize=9, **LITERAL)
 
 
-def legend(axes: Axes, entries: Sequence[tuple[Artist, str]]) -> None:
+def legend(axes: Axes, entries: Entries) -> None:
     """A legend between the title and the axes, where it hides no data."""
     columns = min(len(entries), 4 if sum(len(text) for _, text in entries) < 36 else 2)
     # The texts are set afterwards, as matplotlib drops those that start with an underscore.

@@ -42,9 +42,8 @@ def state_indices(rows: Rows, states: Sequence[str] | None, *, labelled: bool = 
             "plots.reliability has something to show. Add true states, or use bkn, ekf or "
             "ekf_tuned, which predict their observations."
         )
-    known = {
-        rows.states[i]: int(i) for i in (rows.labelled if labelled else range(len(rows.states)))
-    }
+    offered = rows.labelled if labelled else range(len(rows.states))
+    known = {rows.states[i]: int(i) for i in offered}
     if states is None:
         return list(known.values())
     wanted = as_axes([states] if isinstance(states, str) else states, rows.rotations)

@@ -6,7 +6,6 @@ from functools import partial
 from itertools import cycle, product
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatter, PercentFormatter
 
@@ -14,20 +13,8 @@ from pbkn.calibration.averages import mean, mean_by
 from pbkn.calibration.checks import Checks
 from pbkn.calibration.rows import Rows
 from pbkn.calibration.verdicts import three_digits
-from pbkn.reporting.canvas import (
-    BLUE,
-    GREY,
-    INK,
-    LITERAL,
-    ORANGE,
-    PALETTE,
-    SKY,
-    Panel,
-    label,
-    legend,
-    notice,
-    plain,
-)
+from pbkn.reporting import canvas
+from pbkn.reporting.canvas import BLUE, GREY, INK, LITERAL, ORANGE, PALETTE, SKY, Entries, Panel
 
 _MOST_BARS = 10  # in a panel, for their labels to stay legible
 _MOST_BINS = 150
@@ -37,11 +24,11 @@ _ROWS_IN_A_BIN = 40
 def _reliability(axes: Axes, rows: Rows, checks: Checks) -> None:
     needed = np.sort(rows.level_needed[~np.isnan(rows.level_needed)])
     if not len(needed):
-        return notice(axes, "No covariance for all labelled states")
+        return canvas.notice(axes, "No covariance for all labelled states")
     levels, ecdf = np.linspace(0, 0.999, 200), checks.coverage
     axes.plot([0, 1], [0, 1], color=INK, linewidth=0.8, linestyle="--")
     held = np.searchsorted(needed, levels) / len(needed)
-    entries: list[tuple[Artist, str]] = [(axes.plot(levels, held, color=BLUE)[0], "all rows")]
+    entries: Entries = [(axes.plot(levels, held, color=BLUE)[0], "all rows")]
     if len(ecdf.levels):
         band = axes.fill_between(ecdf.levels, ecdf.lower, ecdf.upper, color=GREY, linewidth=0)
         (line,) = axes.plot(ecdf.levels, ecdf.values, color=ORANGE, linewidth=1, zorder=1.5)
@@ -49,8 +36,8 @@ def _reliability(axes: Axes, rows: Rows, checks: Checks) -> None:
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(PercentFormatter(1))
     axes.set(xlim=(0, 1), ylim=(-0.01, 1.01))
-    label(axes, "level of the region", "share of rows that it holds")
-    legend(axes, entries)
+    canvas.label(axes, "level of the region", "share of rows that it holds")
+    canvas.legend(axes, entries)
 
 
 def reliability(rows: Rows, checks: Checks) -> list[Panel]:
@@ -61,19 +48,19 @@ def _pit(axes: Axes, rows: Rows, checks: Checks, states: Sequence[int]) -> None:
     curves = {state: checks.pit[state] for state in states if len(checks.pit[state].levels)}
     if not curves:
         has_variance = not np.isnan(rows.standardised[:, states]).all()
-        return notice(axes, "Too few independent rows" if has_variance else "No covariance")
+        return canvas.notice(axes, "Too few independent rows" if has_variance else "No covariance")
     # States that are labelled in different rows have bands of different widths.
     for levels, _, lower, upper in {len(ecdf.levels): ecdf for ecdf in curves.values()}.values():
         axes.fill_between(levels, lower - levels, upper - levels, color="#00000022", linewidth=0)
     axes.axhline(0, color=INK, linewidth=0.8, linestyle="--")
-    entries: list[tuple[Artist, str]] = []
+    entries: Entries = []
     styles = cycle(product(["-", "--", ":"], PALETTE))
     for (state, ecdf), (dashes, colour) in zip(curves.items(), styles, strict=False):
         (line,) = axes.plot(ecdf.levels, ecdf.values - ecdf.levels, dashes, color=colour, lw=1.1)
-        entries.append((line, plain(rows.states[state], 16)))
+        entries.append((line, canvas.plain(rows.states[state], 16)))
     axes.set_xlim(0, 1)
-    label(axes, "PIT", "ECDF minus uniform")
-    legend(axes, entries)
+    canvas.label(axes, "PIT", "ECDF minus uniform")
+    canvas.legend(axes, entries)
 
 
 def pit(rows: Rows, checks: Checks, states: Sequence[int]) -> list[Panel]:
@@ -96,7 +83,7 @@ def _apec_eec(axes: Axes, rows: Rows, state: int) -> None:
     columns = np.stack([step, rows.variance[known, state], rows.error[known, state] ** 2], 1)
     centre, apec, eec = mean_by(step // width, columns, bins)[np.unique(step // width)].T
     marker = "o" if len(centre) == 1 else ""
-    entries: list[tuple[Artist, str]] = [
+    entries: Entries = [
         (axes.plot(centre, values, color=colour, linewidth=1.2, marker=marker)[0], name)
         for values, colour, name in [(eec, ORANGE, "EEC: actual"), (apec, BLUE, "APEC: claimed")]
         if not np.isnan(values).all()
@@ -106,12 +93,9 @@ def _apec_eec(axes: Axes, rows: Rows, state: int) -> None:
         axes.yaxis.set_major_formatter(_PlainLogFormatter())
         axes.yaxis.set_minor_formatter(_PlainLogFormatter())
     squared = "mean squared error" if rows.checked == "states" else "mean squared innovation"
-    label(
-        axes,
-        "step" if width == 1 else f"step (means over {width:,})",
-        squared + (", rad²" if rows.is_rotation[state] else ""),
-    )
-    legend(axes, entries)
+    steps = "step" if width == 1 else f"step (means over {width:,})"
+    canvas.label(axes, steps, f"{squared}, rad²" if rows.is_rotation[state] else squared)
+    canvas.legend(axes, entries)
 
 
 def apec_eec(rows: Rows, states: Sequence[int]) -> list[Panel]:
@@ -121,18 +105,18 @@ def apec_eec(rows: Rows, states: Sequence[int]) -> list[Panel]:
 def _shares(axes: Axes, rows: Rows, states: Sequence[int]) -> None:
     share = 100 * mean(rows.epistemic_share[:, states])
     if np.isnan(share).all():
-        return notice(axes, "No epistemic part is given")
+        return canvas.notice(axes, "No epistemic part is given")
     places = np.arange(len(states))
     epistemic = axes.barh(places, share, 0.6, color=ORANGE)
     aleatoric = axes.barh(places, 100 - share, 0.6, left=share, color=SKY)
     for place, value in enumerate(share):
         text = "–" if np.isnan(value) else f"{three_digits(value) if value >= 0.01 else '<0.01'}%"
         axes.text(97, place, f"{text} epistemic", ha="right", va="center", fontsize=8, color=INK)
-    axes.set_yticks(places, [plain(rows.states[state], 12) for state in states], **LITERAL)
+    axes.set_yticks(places, [canvas.plain(rows.states[state], 12) for state in states], **LITERAL)
     axes.set(xlim=(0, 100), ylim=(len(states) - 0.5, -0.5))
     axes.xaxis.set_major_formatter(PercentFormatter())
-    label(axes, "share of the variance, mean over rows", "")
-    legend(axes, [(epistemic[0], "epistemic"), (aleatoric[0], "aleatoric")])
+    canvas.label(axes, "share of the variance, mean over rows", "")
+    canvas.legend(axes, [(epistemic[0], "epistemic"), (aleatoric[0], "aleatoric")])
 
 
 def shares(rows: Rows, states: Sequence[int]) -> list[Panel]:

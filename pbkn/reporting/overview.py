@@ -11,20 +11,8 @@ from matplotlib.patches import Patch
 from pbkn.calibration.faults import FAULTY, Episode, clock_zero, probabilities, runs
 from pbkn.calibration.matching import Batches, match_batches, names, optional
 from pbkn.calibration.unknown import known_only
-from pbkn.reporting.canvas import (
-    BLUE,
-    GREEN,
-    GREY,
-    INK,
-    LITERAL,
-    ORANGE,
-    PINK,
-    RED,
-    Panel,
-    label,
-    legend,
-    plain,
-)
+from pbkn.reporting import canvas
+from pbkn.reporting.canvas import BLUE, GREEN, GREY, INK, LITERAL, ORANGE, PINK, RED, Panel, plain
 
 # These bound the size of the file, whatever the size of the data.
 _POINTS, _FIXES, _COLUMNS, _LANES = 3000, 600, 400, 12
@@ -40,14 +28,13 @@ def panels(
     pairs = match_batches(estimates, data)
     if trajectory is None and episodes:
         trajectory = max(episodes, key=lambda each: each.end - each.start).trajectory
-    places = [
-        (str(trajectory) == name, int(count), -number, -index)
-        for number, (own, _) in enumerate(pairs)
-        for counts in [own["estimate"].notnull().any("state").sum("step").values]
-        for index, (name, count) in enumerate(zip(names(own, "trajectory"), counts, strict=True))
-    ]
-    *_, number, index = max(places)
-    own, log = (each.isel(trajectory=[-index]) for each in pairs[-number])
+    merits = {}
+    for number, (own, _) in enumerate(pairs):
+        counts = own["estimate"].notnull().any("state").sum("step").values
+        for index, name in enumerate(names(own, "trajectory")):
+            merits[number, index] = str(trajectory) == name, int(counts[index])
+    number, index = max(merits, key=merits.__getitem__)
+    own, log = (each.isel(trajectory=[index]) for each in pairs[number])
     name = names(own, "trajectory")[0]
     faults = [each for each in episodes if str(each.trajectory) == name]
     time = optional(log, "time", ("trajectory", "step"))[0]
@@ -76,18 +63,20 @@ def _path(
     axes: Axes, estimates: xr.Dataset, data: xr.Dataset, time: np.ndarray, episodes: list[Episode]
 ) -> None:
     """In the plane; for a model that has none, the first state against time."""
-    states, x = _plane(estimates), _series(known_only(estimates), "estimate", "state")
-    y, flat = _series(data, "observed", "observation"), len(states) == 2
+    states = _plane(estimates)
+    flat = len(states) == 2
+    x = _series(known_only(estimates), "estimate", "state")
+    y = _series(data, "observed", "observation")
 
     def points(values: list[np.ndarray]) -> np.ndarray:
-        return np.column_stack(
-            [each[: len(time)] for each in (values if flat else [time, *values])]
-        )
+        columns = values if flat else [time, *values]
+        return np.column_stack([each[: len(time)] for each in columns])
 
     def thinned(line: np.ndarray, most: int) -> np.ndarray:
         return line[np.unique(np.linspace(0, len(line) - 1, most).astype(int))].T
 
-    path, entries = points([x[state] for state in states]), []
+    path = points([x[state] for state in states])
+    entries: canvas.Entries = []
     prefixes = [n.removesuffix(states[0]) for n in y if f"_{n}".endswith(f"_{states[0]}")]
     if prefixes and all(prefixes[0] + state in y for state in states):
         fixes = points([y[prefixes[0] + state] for state in states])
@@ -101,17 +90,16 @@ def _path(
     for number, sensor in enumerate(sensors):
         marked = np.full_like(path, np.nan)
         for each in (episode for episode in episodes if episode.sensor == sensor):
-            marked[each.first_step : each.last_step + 1] = path[
-                each.first_step : each.last_step + 1
-            ]
+            span = slice(each.first_step, each.last_step + 1)
+            marked[span] = path[span]
         colour = _FAULT_COLOURS[number % len(_FAULT_COLOURS)]
         (line,) = axes.plot(*thinned(marked, _POINTS), color=colour, linewidth=3, alpha=0.8)
         entries.append((line, f"{plain(sensor)} faulty"))
     if flat:
         axes.set_aspect("equal", adjustable="datalim")
     axes.ticklabel_format(useOffset=False)
-    label(axes, *([] if flat else ["seconds"]), *map(plain, states))
-    legend(axes, entries)
+    canvas.label(axes, *([] if flat else ["seconds"]), *map(plain, states))
+    canvas.legend(axes, entries)
 
 
 def _lanes(
@@ -124,9 +112,8 @@ def _lanes(
         lanes[each.sensor][each.first_step : each.last_step + 1] = 2
     owners = {}
     if "observation_sensor" in estimates.coords:
-        pairs = zip(
-            names(estimates, "observation"), estimates["observation_sensor"].values, strict=True
-        )
+        sensors = estimates["observation_sensor"].values
+        pairs = zip(names(estimates, "observation"), sensors, strict=True)
         owners = {channel: str(sensor) for channel, sensor in pairs if sensor}
     seen: dict[str, np.ndarray] = {}
     for channel, values in _series(data, "observed", "observation").items():
@@ -153,5 +140,5 @@ def _timeline(axes: Axes, lanes: dict[str, np.ndarray], time: np.ndarray) -> Non
     axes.set_yticks(range(len(lanes)), list(map(plain, lanes)), fontsize=9, **LITERAL)
     axes.set_ylim(max(len(lanes), 3) - 0.5, -0.5)
     axes.margins(x=0)
-    label(axes, "seconds", "")
-    legend(axes, [(Patch(color=colour), name) for name, colour in _STATES.items()])
+    canvas.label(axes, "seconds", "")
+    canvas.legend(axes, [(Patch(color=colour), name) for name, colour in _STATES.items()])

@@ -116,6 +116,11 @@ def _entry(
     )
 
 
+def _fixed(value: float) -> str:
+    text = f"{value:z.2f}" if abs(value) < 100 else three_digits(value)
+    return text.replace("-", "−")
+
+
 def _template() -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("pbkn.reporting", "."),
@@ -129,9 +134,7 @@ def _template() -> jinja2.Template:
     environment.filters.update(
         three_digits=three_digits,
         degrees=lambda value: three_digits(np.degrees(value)) + "°",
-        fixed=lambda value: (f"{value:z.2f}" if abs(value) < 100 else three_digits(value)).replace(
-            "-", "−"
-        ),
+        fixed=_fixed,
         percent=lambda value: "–" if np.isnan(value) else f"{value:.1%}",
         count=lambda value: f"{value:,}",
     )
@@ -182,12 +185,10 @@ def report(
     check_writable(path)
     named = isinstance(estimates, Mapping) and not isinstance(estimates, xr.Dataset)
     each: Any = estimates.values() if named else [estimates]
-    entries = [
-        _entry(
-            name or "estimates", rows, _overview(own, data, rows, trajectory), trajectory, states
-        )
-        for (name, rows), own in zip(each_filter(estimates, data), each, strict=True)
-    ]
+    entries = []
+    for (name, rows), own in zip(each_filter(estimates, data), each, strict=True):
+        opening = _overview(own, data, rows, trajectory)
+        entries.append(_entry(name or "estimates", rows, opening, trajectory, states))
     page = _template().render(
         filters=entries, sample_rows=_ROWS_OF_THE_SAMPLE, cannot_be_checked=CANNOT_BE_CHECKED
     )

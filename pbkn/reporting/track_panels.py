@@ -11,18 +11,18 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgba
 
-from pbkn.calibration.conformal import gaussian_radius
 from pbkn.calibration.faults import runs
+from pbkn.calibration.radius import gaussian_radius
 from pbkn.calibration.rows import Rows
 from pbkn.calibration.scores import LEVEL
 from pbkn.common.errors import PbknError, listing
-from pbkn.reporting.canvas import BLUE, GREEN, INK, ORANGE, PINK, RED, Panel, label, legend, plain
+from pbkn.reporting import canvas
+from pbkn.reporting.canvas import BLUE, GREEN, INK, ORANGE, PINK, RED, Entries, Panel, plain
 
 _ELLIPSES = 20
 _GAPS_WITH_AN_ELLIPSE = 5
 _WIDEST_LINEAR = 10  # times the usual size of the errors
 _OUTLINE = np.exp(1j * np.linspace(0, math.tau, 32, endpoint=False))
-Entries = list[tuple[Artist, str]]
 
 
 class _Words(NamedTuple):
@@ -106,8 +106,9 @@ def _band(axes: Axes, rows: Rows, shown: np.ndarray, state: int, centre: np.ndar
         entries.append((band, f"{LEVEL:.0%} band"))
     if len(gaps := _gaps(rows.channels[shown])):
         entries.append((_shade(axes, time, gaps, ORANGE), "gap"))
-    if (faulty := _faulty(rows, shown))[0].any():
-        entries.append((_shade(axes, time, runs(faulty[0]), PINK), faulty[1]))
+    is_faulty, caption = _faulty(rows, shown)
+    if is_faulty.any():
+        entries.append((_shade(axes, time, runs(is_faulty), PINK), caption))
     return entries
 
 
@@ -129,12 +130,14 @@ def _faulty(rows: Rows, shown: np.ndarray) -> tuple[np.ndarray, str]:
     sensors: dict[str, None] = {}
     for episode in (each for each in rows.episodes if str(each.trajectory) == name):
         if (own := (step >= episode.first_step) & (step <= episode.last_step)).any():
-            inside, sensors[episode.sensor] = inside | own, None
+            inside |= own
+            sensors[episode.sensor] = None
     return inside, f"{plain(', '.join(sensors))} faulty"
 
 
 def _errors(axes: Axes, rows: Rows, shown: np.ndarray, state: int) -> None:
-    (time, unit), error = _time_axis(rows, shown), rows.error[shown, state]
+    time, unit = _time_axis(rows, shown)
+    error = rows.error[shown, state]
     words = _words(rows)
     line = _line(axes, np.stack([time, error], 1), np.array([False, rows.is_angle[state]]), INK)
     entries = [(line, words.error), *_band(axes, rows, shown, state, np.zeros(len(shown)))]
@@ -149,26 +152,27 @@ def _errors(axes: Axes, rows: Rows, shown: np.ndarray, state: int) -> None:
         axes.set_yscale("symlog", linthresh=10 ** np.round(np.log10(np.median(size))))
         axes.yaxis.set_major_formatter("{x:g}")
     radians = ", rad" if rows.is_rotation[state] else ""
-    label(axes, unit, f"{words.truth} minus {words.estimate}{radians}" + " (log tails)" * squeezed)
-    legend(axes, entries)
+    tails = " (log tails)" if squeezed else ""
+    canvas.label(axes, unit, f"{words.truth} minus {words.estimate}{radians}{tails}")
+    canvas.legend(axes, entries)
 
 
 def errors(rows: Rows, shown: np.ndarray, states: Sequence[int]) -> list[Panel]:
-    return [
-        Panel(rows.states[i], partial(_errors, rows=rows, shown=shown, state=i)) for i in states
-    ]
+    draw = partial(_errors, rows=rows, shown=shown)
+    return [Panel(rows.states[i], partial(draw, state=i)) for i in states]
 
 
 def _against_time(axes: Axes, rows: Rows, shown: np.ndarray, state: int) -> None:
-    (time, unit), is_angle = _time_axis(rows, shown), np.array([False, rows.is_angle[state]])
+    time, unit = _time_axis(rows, shown)
+    is_angle = np.array([False, rows.is_angle[state]])
     truth, estimate = rows.truth[shown, state], rows.estimate[shown, state]
     entries = [
         (_line(axes, np.stack([time, truth], 1), is_angle, INK), _words(rows).truth),
         (_line(axes, np.stack([time, estimate], 1), is_angle, BLUE), _words(rows).estimate),
     ]
     turn = "turn since the start, rad"
-    label(axes, unit, turn if rows.is_rotation[state] else plain(rows.states[state]))
-    legend(axes, entries + _band(axes, rows, shown, state, estimate))
+    canvas.label(axes, unit, turn if rows.is_rotation[state] else plain(rows.states[state]))
+    canvas.legend(axes, entries + _band(axes, rows, shown, state, estimate))
 
 
 def _ellipses(centres: np.ndarray, covariances: np.ndarray) -> np.ndarray:
@@ -191,9 +195,10 @@ def _in_the_plane(axes: Axes, rows: Rows, shown: np.ndarray, states: list[int]) 
         coasting, inside = np.full_like(estimate, np.nan), np.r_[*(slice(*gap) for gap in gaps)]
         coasting[inside] = estimate[inside]
         entries.append((_line(axes, coasting, is_angle, ORANGE), "gap"))
-    if (faulty := _faulty(rows, shown))[0].any():
-        marked = np.where(faulty[0][:, None], estimate, np.nan)
-        entries.append((axes.plot(*marked.T, color=PINK, linewidth=3, alpha=0.7)[0], faulty[1]))
+    is_faulty, caption = _faulty(rows, shown)
+    if is_faulty.any():
+        marked = np.where(is_faulty[:, None], estimate, np.nan)
+        entries.append((axes.plot(*marked.T, color=PINK, linewidth=3, alpha=0.7)[0], caption))
     # A region is at its largest at the end of a gap.
     evenly = np.linspace(0, len(shown) - 1, _ELLIPSES).astype(int)
     marked = np.union1d(evenly, gaps[:_GAPS_WITH_AN_ELLIPSE, 1] - 1)
@@ -209,8 +214,8 @@ def _in_the_plane(axes: Axes, rows: Rows, shown: np.ndarray, states: list[int]) 
         axes.set_aspect("equal", adjustable="datalim")
     axes.ticklabel_format(useOffset=False)
     axes.locator_params(nbins=4)
-    label(axes, *(plain(rows.states[state]) for state in states))
-    legend(axes, entries)
+    canvas.label(axes, *(plain(rows.states[state]) for state in states))
+    canvas.legend(axes, entries)
 
 
 def track(rows: Rows, shown: np.ndarray, states: Sequence[int]) -> list[Panel]:

@@ -49,7 +49,7 @@ class Bank:
     __copy__ = __deepcopy__
 
     def __getstate__(self) -> dict[str, Any]:
-        states = self._states[self._slots] if len(self) else None
+        states = self._following.portable(self._states[self._slots]) if len(self) else None
         return vars(self) | {"_states": states, "_spare": None}
 
     def __setstate__(self, own: dict[str, Any]) -> None:

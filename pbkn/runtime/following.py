@@ -43,12 +43,22 @@ class Following:
     def __reduce__(self) -> tuple[Any, ...]:
         return self._recipe
 
+    def portable(self, states: Floats) -> Floats:
+        """For a pickle, as torch's stepper holds them: the filter may come back on any backend."""
+        if not isinstance(self.stepper, CompiledStepper):
+            return states
+        by_member = self.stepper.seating.from_lanes(states.swapaxes(0, 1))
+        return np.pad(by_member.swapaxes(0, 1), [(0, 0), (0, 0), (0, 1)])
+
     def adopted(self, states: Floats) -> Floats:
-        """States from before a pickle. A filter that ran in torch may have come back compiled."""
-        if states.ndim == 4 or not isinstance(self.stepper, CompiledStepper):
+        """The inverse of `portable`."""
+        if states.shape[-1] != self.stepper.size + 1:
+            states = _with_whole_covariance(states, len(self.outline.states), self.stepper.size)
+        if not isinstance(self.stepper, CompiledStepper):
             return states
         seating = self.stepper.seating
-        return np.array([seating.to_lanes(own[:, :-1])[..., : seating.span] for own in states])
+        by_block = seating.to_lanes(states[..., :-1].swapaxes(0, 1))
+        return np.ascontiguousarray(by_block[..., : seating.span].swapaxes(0, 1))
 
     def begun(self, start: Floats | None, rows: Floats) -> tuple[Floats, Floats]:
         """The states before the first rows, and those rows as they must be taken."""
@@ -132,6 +142,14 @@ class Following:
         import torch  # only ekf with a function for Q needs it
 
         return self._ensemble.method.extended(torch.from_numpy(rows)).numpy()
+
+
+def _with_whole_covariance(states: Floats, m: int, size: int) -> Floats:
+    """An `ekf` that is saved as weights comes back with all of P in its state, not a triangle."""
+    d = math.isqrt(size - m)
+    places = np.zeros((d, d), np.int64)
+    places[np.triu_indices(d)] = np.arange(m, states.shape[-1] - 1)
+    return states[..., [*range(m), *np.maximum(places, places.T).flat, -1]]
 
 
 def not_finite(whose: str = "This row") -> PbknError:

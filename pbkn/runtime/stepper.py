@@ -22,6 +22,7 @@ class CompiledStepper:
         self._kernel, self._constants, self.seating = kernel, constants, seating
         self.weights, self._local = seating.weights(kernel.weights), threading.local()
         self._plan = kernel.routine("filter").plan
+        self.size = kernel.routine("filter").sizes["state"]
 
     def blocks(self, name: str) -> Floats:
         """This thread's registers for a routine, with the members in place."""

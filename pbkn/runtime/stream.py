@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -54,14 +55,23 @@ class Tracker:
 
     __copy__ = __deepcopy__
 
-    def __setstate__(self, own: dict[str, Any]) -> None:
-        def adopted(state: Floats | None) -> Floats | None:
-            return None if state is None else self._following.adopted(state)
+    def __getstate__(self) -> dict[str, Any]:
+        other = copy.copy(self)
+        other._convert_states(self._following.portable)
+        return vars(other)
 
+    def __setstate__(self, own: dict[str, Any]) -> None:
         vars(self).update(own)
-        self._state, past = adopted(self._state), self._memory.past
-        past.items = [KeptRow(row, adopted(before)) for row, before in past.items]
+        self._convert_states(self._following.adopted)
         self._allocate()
+
+    def _convert_states(self, convert: Callable[[Floats], Floats]) -> None:
+        def converted(state: Floats | None) -> Floats | None:
+            return None if state is None else convert(state)
+
+        self._state = converted(self._state)
+        past = self._memory.past
+        past.items = [KeptRow(row, converted(before)) for row, before in past.items]
 
     def step(
         self,

@@ -172,6 +172,7 @@ class EagerStepper:
 
     def __init__(self, ensemble: EagerEnsemble) -> None:
         self.ensemble, self.method = ensemble, ensemble.method
+        self.size = self.method.state_layout.size
 
     def spread(self, states: Floats) -> Floats:
         return np.pad(states, [(0, 0), (0, 1)])[:, None].repeat(self.ensemble.members, axis=1)

@@ -28,6 +28,8 @@ class Prepared(NamedTuple):
 class Stepper(Protocol):
     """Goes row by row. Its callers keep the states, in an array with an entry for each track."""
 
+    size: int  # of a member's packed state
+
     def spread(self, states: Floats) -> Floats:
         """From packed states (track, entry): a copy for each member."""
 

@@ -4,6 +4,7 @@ import numpy as np
 import onnx
 import onnxruntime
 import pytest
+import torch
 
 import pbkn
 from tests.export.cases import (
@@ -78,6 +79,23 @@ def test_a_row_that_overflows_is_not_taken_in(tmp_path):
     found = run(new, np.array([0.0, 1e300]), {"y": np.array([2.0]), "dt": 1e300})
     assert np.isnan(found["estimate"]).all()
     assert not found["next_state"].any()
+
+
+def test_a_bearing_along_a_negated_axis(tmp_path):
+    """The negation turns a zero into −0.0."""
+    ss = pbkn.StateSpace(
+        lambda x: x,
+        lambda x: torch.atan2(x[..., :1], -x[..., 1:]),
+        states=["north", "west"],
+        observations=["bearing"],
+        Q=0.01,
+        R=0.01,
+    )
+    data = pbkn.simulate(ss, trajectories=2, steps=5, initial_state=[5.0, 1.0])
+    filt, start = pbkn.fit(ss, data, method="ekf"), np.array([5.0, 0.0])
+    _, run, new = opened(filt, tmp_path)
+    found = run(new, start, {"y": np.array([1.6]), "dt": ss.dt})
+    assert_close({"estimate": found["estimate"]}, filt.stream(initial_state=start).step([1.6]))
 
 
 def test_other_methods_are_refused(tmp_path):

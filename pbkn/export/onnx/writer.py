@@ -122,13 +122,16 @@ class Writer:
             return self("Sin", self("Add", *args, math.pi / 2))
         return self("Mod", *args, fmod=1) if op == "fmod" else self._atan2(*args)
 
+    def _is_negative(self, x: str) -> str:
+        """As −0.0 is."""
+        return self("Or", self("Less", x, 0.0), self("Less", self("Div", 1.0, x), 0.0))
+
     def _atan2(self, y: str, x: str) -> str:
         """Runtimes have the arctangent in float32 only; one Newton step restores the rest."""
         ratio = self("Where", self("Equal", y, 0.0), 0.0, self("Div", y, x))
         rough = self("Cast", self("Atan", self("Cast", ratio, to=FLOAT)), to=DOUBLE)
-        is_below = self("Or", self("Less", y, 0.0), self("Less", self("Div", 1.0, y), 0.0))  # −0.0
-        half_turn = self("Where", is_below, -math.pi, math.pi)
-        rough = self("Where", self("Less", x, 0.0), self("Add", rough, half_turn), rough)
+        half_turn = self("Where", self._is_negative(y), -math.pi, math.pi)
+        rough = self("Where", self._is_negative(x), self("Add", rough, half_turn), rough)
         sin, cos = self("Sin", rough), self._primitive("cos", rough)
         across = self("Sub", self("Mul", y, cos), self("Mul", x, sin))
         along = self("Add", self("Mul", x, cos), self("Mul", y, sin))

@@ -20,6 +20,12 @@ def layout_of_moments(m: int, n: int, rotations: int, is_kalman: bool, faults: i
     return Layout(shapes | ({"rotation_covariance": [rotations, 3, 3]} if rotations else {}))
 
 
+def layout_of_row(n: int, inputs: int, context: int, has_variance: bool) -> Layout:
+    sizes = {"y": n, "dt": 1, "starts_here": 1, "controls": inputs}
+    sizes |= {"context": context, "variance": n * has_variance}
+    return Layout({name: [size] for name, size in sizes.items()})
+
+
 def roles(members: int) -> Floats:
     """For each member: 1; whether it is the first, the second and the third; and its number.
 
@@ -53,10 +59,8 @@ class Outline:
 
     @cached_property
     def row(self) -> Layout:
-        n = len(self.observations)
-        sizes = {"y": n, "dt": 1, "starts_here": 1, "controls": len(self.inputs)}
-        sizes |= {"context": len(self.context), "variance": n * self.reads_variance}
-        return Layout({name: [size] for name, size in sizes.items()})
+        sizes = len(self.observations), len(self.inputs), len(self.context)
+        return layout_of_row(*sizes, self.reads_variance)
 
     @cached_property
     def moments(self) -> Layout:

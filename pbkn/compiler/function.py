@@ -2,28 +2,36 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 from pbkn.compiler.graph import Graph
 
 Named = Mapping[str, Sequence[int]]
 
 
-class Function(NamedTuple):
+@dataclass(frozen=True)
+class Function:
     graph: Graph
     inputs: dict[str, list[int]]
     outputs: dict[str, list[int]]
-    needed: list[int]  # the nodes on which the outputs depend, in order
 
     @classmethod
-    def of(cls, traced: Graph, inputs: Named, outputs: Named) -> "Function":
+    def of(
+        cls, traced: Graph, inputs: Named, outputs: Named, keeps_detach: bool = False
+    ) -> "Function":
         """It has its own copy of the nodes, so `traced` may go on growing."""
-        graph, place = traced.pruned([*joined(inputs), *joined(outputs)])
+        graph, place = traced.pruned([*joined(inputs), *joined(outputs)], keeps_detach)
         given, wanted = (
             {name: [place[node] for node in nodes] for name, nodes in named.items()}
             for named in (inputs, outputs)
         )
-        return cls(graph, given, wanted, graph.needed_for(joined(wanted)))
+        return cls(graph, given, wanted)
+
+    @cached_property
+    def needed(self) -> list[int]:
+        """The nodes on which the outputs depend, in order."""
+        return self.graph.needed_for(joined(self.outputs))
 
     def with_outputs(self, outputs: Named) -> "Function":
         return Function.of(self.graph, self.inputs, outputs)

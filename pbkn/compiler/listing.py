@@ -1,12 +1,13 @@
 """A finished function as flat arrays: what is assembled, and what a saved filter holds."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain, islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pbkn.compiler.function import Function, Named
 from pbkn.compiler.graph import PRIMITIVES, Graph, Node, without_garbage_collection
 
 Code = NDArray[np.int32]
@@ -19,6 +20,12 @@ KINDS = (
     *("total", "dense", "pick", "outer", "copy"),
 )
 _NUMBERS = {kind: number for number, kind in enumerate(KINDS)}
+
+
+def _as_number(op: str, detail: Any) -> float:
+    if op in ("dense", "outer"):
+        return 2 * detail[0] + detail[1]
+    return 0 if detail is None else detail
 
 
 class Listing(NamedTuple):
@@ -35,39 +42,27 @@ class Listing(NamedTuple):
     @classmethod
     @without_garbage_collection()
     def of(
-        cls,
-        traced: Graph,
-        inputs: Mapping[str, Sequence[int]],
-        outputs: Mapping[str, Sequence[int]],
-        keeps_detach: bool = False,
+        cls, traced: Graph, inputs: Named, outputs: Named, keeps_detach: bool = False
     ) -> "Listing":
         """Only what the outputs need."""
-        graph, place = traced.pruned(chain(*inputs.values(), *outputs.values()), keeps_detach)
-        given, wanted = (
-            {name: np.array([place[node] for node in own], np.int32) for name, own in named.items()}
-            for named in (inputs, outputs)
-        )
-        return cls.whole(graph)._replace(inputs=given, outputs=wanted)
+        function = Function.of(traced, inputs, outputs, keeps_detach)
+        return cls.whole(function.graph, function.inputs, function.outputs)
 
     @classmethod
-    def whole(cls, graph: Graph) -> "Listing":
+    def whole(cls, graph: Graph, inputs: Named, outputs: Named) -> "Listing":
         ops, args, details = zip(*graph.nodes, strict=True)
-        numbers = [
-            2 * detail[0] + detail[1]
-            if op in ("dense", "outer")
-            else 0
-            if detail is None
-            else detail
-            for op, detail in zip(ops, details, strict=True)
-        ]
         return cls(
             np.fromiter(map(_NUMBERS.__getitem__, ops), np.uint8),
             np.fromiter(map(len, args), np.int32),
             np.fromiter(chain.from_iterable(args), np.int32),
-            np.array(numbers, np.float64),
-            {},
-            {},
+            np.fromiter(map(_as_number, ops, details), np.float64),
+            {name: np.array(nodes, np.int32) for name, nodes in inputs.items()},
+            {name: np.array(nodes, np.int32) for name, nodes in outputs.items()},
         )
+
+    def new_inputs(self, graph: Graph) -> dict[str, list[int]]:
+        """Inputs of `graph` with the names and sizes of its own."""
+        return {name: [graph.input() for _ in nodes] for name, nodes in self.inputs.items()}
 
     def nodes(self) -> Iterator[tuple[str, list[int], float]]:
         operands = iter(self.operands.tolist())
@@ -76,9 +71,7 @@ class Listing(NamedTuple):
             yield KINDS[kind], list(islice(operands, count)), detail
 
     @without_garbage_collection()
-    def added_to(
-        self, graph: Graph, given: Mapping[str, Sequence[int]], shapes: Shapes = ()
-    ) -> dict[str, list[int]]:
+    def added_to(self, graph: Graph, given: Named, shapes: Shapes = ()) -> dict[str, list[int]]:
         """The outputs' nodes in `graph`, where the inputs are the nodes that are `given`."""
         place = [graph.zero] * len(self.kinds)
         for name, own in self.inputs.items():

@@ -16,23 +16,12 @@ from typing import Any
 
 import numpy as np
 from numba import njit
-from numpy.typing import NDArray
 
+from pbkn.common.packing import Floats
 from pbkn.compiler import lanes
 from pbkn.compiler.jit import OPTIONS, kernel
-from pbkn.compiler.lanes import (
-    LANES,
-    at,
-    fma,
-    if_equal,
-    if_less,
-    load,
-    load_columns,
-    store,
-)
-
-Floats = NDArray[np.float64]
-Code = NDArray[np.int32]
+from pbkn.compiler.lanes import LANES, at, fma, if_equal, if_less, load, load_columns, store
+from pbkn.compiler.listing import Code
 
 OPERATIONS = (
     *("fma", "fms", "mul", "add", "sub", "div", "select", "less", "equal", "copy", "sqrt", "floor"),

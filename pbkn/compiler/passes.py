@@ -9,10 +9,11 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from pbkn.common.packing import Floats
 from pbkn.compiler import machine as m
 from pbkn.compiler.jit import kernel
 from pbkn.compiler.lanes import LANES, SPACING, WIDTH
-from pbkn.compiler.machine import Code, Floats
+from pbkn.compiler.listing import Code
 
 MOST_TERMS = 12  # of a sum; longer ones would fall into too many groups
 Flags = NDArray[np.bool_]

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pbkn.common import limits
+from pbkn.common.packing import Floats
 from pbkn.compiler import machine, passes
 from pbkn.compiler.graph import Graph, Node, without_garbage_collection
 from pbkn.compiler.lanes import LANES, SPACING
-from pbkn.compiler.listing import KINDS, Listing, Shapes
-from pbkn.compiler.machine import Code, Floats
+from pbkn.compiler.listing import KINDS, Code, Listing, Shapes
 
 _NAMES = (*machine.OPERATIONS, "pick", "const", "input")
 _OPS = np.array([_NAMES.index("copy" if kind == "detach" else kind) for kind in KINDS], np.int32)
@@ -49,7 +49,8 @@ class Assembler:
     """
 
     def __init__(self, listing: Listing, shapes: Shapes) -> None:
-        self.listing, zero = listing, len(listing.kinds)
+        self.listing = listing
+        zero = len(listing.kinds)  # the constants 0, 1 and NaN are added at the end
         ops = self._ops = np.append(_OPS[listing.kinds], np.full(3, passes.CONST, np.int32))
         counts = np.append(listing.counts, [0] * 3)
         details = np.append(listing.details, [0, 1, np.nan])
@@ -64,9 +65,8 @@ class Assembler:
         self._values = np.where(ops == passes.CONST, details, np.nan)
         self._details = np.where(is_layer | (ops == passes.PICK), details, 0).astype(np.int32)
         self._same = np.arange(len(ops), dtype=np.int32)
-        for node, is_it in enumerate(
-            ((details == 0) & ~np.signbit(details), details == 1, np.isnan(details)), start=zero
-        ):
+        is_zero = (details == 0) & ~np.signbit(details)
+        for node, is_it in enumerate((is_zero, details == 1, np.isnan(details)), start=zero):
             self._same[(ops == passes.CONST) & is_it] = node
         starts = np.cumsum([0, *(rows * columns for rows, columns in shapes)])
         layers = [
@@ -78,9 +78,7 @@ class Assembler:
         self._register = (SPACING * LANES * is_fixed.cumsum() * is_fixed).astype(np.int32)
         self._fixed = SPACING * (int(is_fixed.sum()) + 1)
         constants, inputs = ((ops == op).nonzero()[0] for op in (passes.CONST, passes.INPUT))
-        self._constants = dict(
-            zip(self._register[constants].tolist(), details[constants].tolist(), strict=True)
-        )
+        self._constants = {int(self._register[node]): float(details[node]) for node in constants}
         self._inputs = dict(zip(inputs.tolist(), self._register[inputs].tolist(), strict=True))
 
     def _fuse(self) -> None:
@@ -127,27 +125,16 @@ class Assembler:
         # a value that is made just before its use is still in the cache.
         (order,) = ((uses > 0) & (ops < passes.PICK) & (terms >= 0)).nonzero()
         order = order[np.lexsort((terms[order], ops[order], -height[order]))].astype(np.int32)
-        register, free, parts = self._register.copy(), np.zeros(count + 2, np.int32), []
+        register, free = self._register.copy(), np.zeros(count + 2, np.int32)
         free[0] = self._fixed
+        parts = []
+        nodes = ops, first, operands, self._details, self._layers
         for own in (order[~is_late[order]], order[is_late[order]]):
             code = np.empty(7 * count + 2 * len(operands), np.int32)
-            given = (
-                ops,
-                first,
-                operands,
-                self._details,
-                self._layers,
-                links,
-                terms,
-                uses,
-                register,
-                free,
-            )
-            parts.append(code[: passes.emit(own, *given, code)])
-        size, places = int(free[0]), register[outputs]
-        return Program(
-            np.concatenate(parts), size, self._constants, self._inputs, places, len(parts[0])
-        )
+            length = passes.emit(own, *nodes, links, terms, uses, register, free, code)
+            parts.append(code[:length])
+        code, size = np.concatenate(parts), int(free[0])
+        return Program(code, size, self._constants, self._inputs, register[outputs], len(parts[0]))
 
 
 @without_garbage_collection()
@@ -168,22 +155,14 @@ def assemble(
 
     moves = {place[old]: settled(new) for old, new in updates.items() if place[old] != place[new]}
     wanted = [*map(settled, outputs), *moves.values(), *(place[node] for node in effects)]
-    kept = np.array(wanted, np.int32)
-    program = Assembler(Listing.whole(graph)._replace(outputs={"": kept}), matrix_shapes).program(
-        kept
-    )
+    listing = Listing.whole(graph, {}, {"wanted": wanted})
+    program = Assembler(listing, matrix_shapes).program(listing.outputs["wanted"])
     copies = np.zeros((len(moves), 4), np.int32)
     copies[:, 0] = program.places(moves)
     copies[:, 1] = program.outputs[len(outputs) :][: len(moves)]
-    return replace(
-        program,
-        code=np.concatenate(
-            [program.code, [machine.COPY, copies.size], copies.ravel()], dtype=np.int32
-        ),
-        inputs={
-            old: program.inputs[new]
-            for old, new in place.items()
-            if traced.nodes[old].op == "input"
-        },
-        outputs=program.outputs[: len(outputs)],
+    code = np.concatenate(
+        [program.code, [machine.COPY, copies.size], copies.ravel()], dtype=np.int32
     )
+    given = [node for node in place if traced.nodes[node].op == "input"]
+    inputs = {node: program.inputs[place[node]] for node in given}
+    return replace(program, code=code, inputs=inputs, outputs=program.outputs[: len(outputs)])

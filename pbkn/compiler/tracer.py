@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 from torch._decomp import decomposition_table
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
@@ -21,8 +20,8 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from pbkn.compiler import formulas, indexing, rules
 from pbkn.compiler.graph import Graph, Node, Scalar, Untraceable, without_garbage_collection
+from pbkn.compiler.indexing import Nodes
 
-Nodes = NDArray[np.int64]
 _ARITHMETIC = ("add", "sub", "mul", "div")
 _PRODUCTS = ("mm", "bmm", "mv", "dot")
 

@@ -9,7 +9,6 @@ from pbkn.common.errors import PbknError
 from pbkn.common.outline import Outline, roles
 from pbkn.compiler.function import Function
 from pbkn.compiler.graph import Graph, Untraceable
-from pbkn.compiler.listing import Listing
 from pbkn.data.tracks import Integers
 from pbkn.data.values import Floats
 from pbkn.export.checks import admission
@@ -47,11 +46,7 @@ class ExportedStep:
 
 
 def exported_step(
-    language: str,
-    name: str,
-    outline: Outline,
-    radius: float,
-    compiled: Callable[[], Ensemble],
+    language: str, name: str, outline: Outline, radius: float, compiled: Callable[[], Ensemble]
 ) -> ExportedStep:
     """`compiled` makes the members. It takes seconds, so it is called after the checks."""
     if name not in EXPORTABLE:
@@ -83,10 +78,6 @@ def exported_step(
     )
 
 
-def _inputs(graph: Graph, listing: Listing) -> dict[str, list[int]]:
-    return {name: [graph.input() for _ in nodes] for name, nodes in listing.inputs.items()}
-
-
 def _beginning(listings: Listings) -> Function:
     """From the admitted `start` and `row` to `state`."""
     try:
@@ -96,20 +87,19 @@ def _beginning(listings: Listings) -> Function:
             f"The filter's start cannot be exported: {error}. Write the model's start, f and h "
             "in torch's own operations, or use stream."
         ) from error
-    given = _inputs(graph, origin)
+    given = origin.new_inputs(graph)
     found = listings.listing("begin").added_to(graph, given | origin.added_to(graph, given))
     return Function.of(graph, given, found)
 
 
 def _advancing(listings: Listings) -> Function:
     graph, step = Graph(), listings.listing("step")
-    given = _inputs(graph, step)
+    given = step.new_inputs(graph)
     found = step.added_to(graph, given, [W.shape[1:] for W in listings.matrices])
     inputs = {
         "constants": given["member"] + given["role"],
         "state": given["state"],
         "row": given["row"],
     }
-    return Function.of(
-        graph, inputs, {k: found[k] for k in ("next_state", *listings.moments.shapes)}
-    )
+    outputs = {name: found[name] for name in ("next_state", *listings.moments.shapes)}
+    return Function.of(graph, inputs, outputs)

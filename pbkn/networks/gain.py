@@ -53,10 +53,9 @@ class GainNetwork(PyroModule):
         self.dropout = torch.nn.ModuleList()
         if guide == "mc_dropout":
             assert rates is not None
-            self.dropout.append(Dropout("mask_first", width, rates[0], self.gru, penalty.precision))
-            self.dropout.append(
-                Dropout("mask_hidden", width, rates[1], self.last, penalty.precision)
-            )
+            first = Dropout("mask_first", width, rates[0], self.gru, penalty.precision)
+            second = Dropout("mask_hidden", width, rates[1], self.last, penalty.precision)
+            self.dropout.extend([first, second])
 
     def step(self, draw: Draw, features: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         """The outputs, and the GRU's new state."""

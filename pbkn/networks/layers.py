@@ -143,13 +143,8 @@ class GaussianDense(Dense):
         super().__init__(inputs, outputs, gain, folds)
         first, self.ceiling = spread
         self.site, self.precision = site, precision
-        self.spread_logit = parameter(*folds, outputs, inputs + 1)
-        self.set_spread(first)
-
-    @torch.no_grad()
-    def set_spread(self, spread: float) -> None:
-        share = min(spread / self.ceiling, 0.9)
-        self.spread_logit.fill_(math.log(share / (1 - share)))
+        share = min(first / self.ceiling, 0.9)
+        self.spread_logit = parameter(*self.weight.shape, fill=math.log(share / (1 - share)))
 
     def forward(self, x: Tensor, draw: Draw | None = None) -> Tensor:
         assert draw is not None

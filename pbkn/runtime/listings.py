@@ -1,29 +1,28 @@
 """A method's functions as listings, each traced when it is first asked for."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pbkn.common.outline import roles
-from pbkn.common.packing import Floats, Layout
+from pbkn.common.outline import layout_of_row, roles
+from pbkn.common.packing import Floats
+from pbkn.compiler.function import Named
 from pbkn.compiler.graph import Untraceable
 from pbkn.compiler.listing import Listing
 from pbkn.compiler.tracer import Tracer
-from pbkn.data.tracks import Row
 from pbkn.runtime.guard import DISAGREES, guarded
 from pbkn.runtime.kernel import KernelFunction
 from pbkn.runtime.tracing import TracedStep, example, flat
 from pbkn.stepping.draws import draw_members, isolated
 from pbkn.stepping.method import Estimate, Stepping
 
-Named = Mapping[str, Tensor]
+Tensors = Mapping[str, Tensor]
 
 
 @torch.no_grad()
-def traced(function: Callable[..., Named], given: Named, keeps_detach: bool = False) -> Listing:
+def traced(function: Callable[..., Tensors], given: Tensors, keeps_detach: bool = False) -> Listing:
     """`function` takes the `given` tensors in their order."""
     tracer, given = Tracer(), {name: value.clone() for name, value in given.items()}
     inputs = {name: tracer.watch(value).tolist() for name, value in given.items()}
@@ -33,18 +32,12 @@ def traced(function: Callable[..., Named], given: Named, keeps_detach: bool = Fa
     return listed(tracer, inputs, outputs, keeps_detach)
 
 
-def listed(
-    tracer: Tracer,
-    inputs: Mapping[str, Any],
-    outputs: Mapping[str, Any],
-    keeps_detach: bool = False,
-) -> Listing:
+def listed(tracer: Tracer, inputs: Named, outputs: Named, keeps_detach: bool = False) -> Listing:
     """With the arguments and results of each call, numbered, and with its name."""
-    inputs = {
-        **inputs,
-        **{f"called{i} {name}": own for i, (name, _, own) in enumerate(tracer.calls)},
-    }
-    outputs = {**outputs, **{f"call{i}": own for i, (_, own, _) in enumerate(tracer.calls)}}
+    inputs, outputs = dict(inputs), dict(outputs)
+    for number, (name, arguments, results) in enumerate(tracer.calls):
+        inputs[f"called{number} {name}"] = results
+        outputs[f"call{number}"] = arguments
     return Listing.of(tracer.graph, inputs, outputs, keeps_detach)
 
 
@@ -62,9 +55,8 @@ class TracedListings:
         self.starts_in_torch = getattr(method, "starts_in_torch", False)
         self._step = step = TracedStep(method, trainable=False)
         self.matrices = [W.detach().numpy().reshape(-1, *W.shape[-2:]) for W in step.matrices]
-        sizes = [method.n, 1, 1, len(method.ss.inputs), method.context_size]
-        sizes.append(method.n * method.reads_variance)
-        self.row = Layout({name: [size] for name, size in zip(Row._fields, sizes, strict=True)})
+        sizes = method.n, len(method.ss.inputs), method.context_size
+        self.row = layout_of_row(*sizes, method.reads_variance)
         self._role = torch.from_numpy(roles(1))
         self._inputs = {"member": step.member, "role": step.inputs(self._role)}
         self._inputs |= {"state": step.state, "row": step.row}
@@ -91,7 +83,7 @@ class TracedListings:
     def _trace_member(self) -> Listing:
         draw = draw_members(self.method, 1, 0, fold=torch.tensor(0))
 
-        def member(*values: Tensor) -> Named:
+        def member(*values: Tensor) -> Tensors:
             found = self.method.member(dict(zip(draw, values, strict=True)))
             return {"member": self._step.member_layout.pack(found, [1])}
 
@@ -104,15 +96,14 @@ class TracedListings:
         return torch.full((1, self.method.m), torch.nan, dtype=torch.float64), row
 
     def _trace_origin(self) -> Listing:
-        method, given = self.method, dict(zip(("start", "row"), self._first(0), strict=True))
-        listing = traced(lambda *own: {"origin": method.origin(*own)}, given)
+        method = self.method
+        start, row = self._first(0)
+        listing = traced(lambda *own: {"origin": method.origin(*own)}, {"start": start, "row": row})
         if "call0" in listing.outputs:
             return listing
         start, row = self._first(1)
-        found, wanted = (
-            KernelFunction(listing)(start.numpy(), row.numpy()),
-            method.origin(start, row),
-        )
+        found = KernelFunction(listing)(start.numpy(), row.numpy())
+        wanted = method.origin(start, row)
         # The search for a start may end a rounding error apart, which is far below its own error.
         slack = 1e-3 * flat([method.system.space.spread_out(method.scales.error)])
         if not np.allclose(found, wanted.numpy(), rtol=1e-9, atol=slack, equal_nan=True):
@@ -158,7 +149,7 @@ class TracedListings:
     def _trace_measure(self) -> Listing:
         n, d = self.method.n, self.method.system.channels.dimension
 
-        def measure(expected: Tensor, candidate: Tensor) -> Named:
+        def measure(expected: Tensor, candidate: Tensor) -> Tensors:
             y, S = expected[:, :n], expected[:, n:].unflatten(1, (d, d))
             return {"distance": self.method.squared_distances(candidate, y, S)}
 

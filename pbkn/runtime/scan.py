@@ -18,7 +18,7 @@ from pbkn.runtime import threads
 from pbkn.runtime.seating import Seating
 from pbkn.runtime.tracing import TracedStep, flat
 from pbkn.stepping.method import Member
-from pbkn.stepping.scan import Probe, fields
+from pbkn.stepping.scan import Probe
 
 
 def _pairs(places: Code, first_column: int = 0) -> Code:
@@ -33,15 +33,12 @@ class CompiledScan:
     The backward pass puts the readout's gradients in its place, and works out each step again.
     """
 
-    @torch.inference_mode(False)
     def __init__(self, step: TracedStep, readout: Probe) -> None:
-        further = torch.ones(1, readout.columns, dtype=torch.float64)
-        self.step, self.row = step, step.row + step.inputs(further)
-        with step.recording():
-            values = readout.function(fields(step.estimate), further)
-        self.readout = step.nodes(values)
+        self.step = step
+        self.row, self.readout = step.probed(readout)
         self.differentiable = len(self.readout[: readout.differentiable])
-        self.forward = step.program(self.readout + step.state, step.moving_on)
+        moving_on = dict(zip(step.state, step.new_state, strict=True))
+        self.forward = step.program(self.readout + step.state, moving_on)
         self.columns = slice(len(self.row), len(self.row) + len(self.readout))
         self.reads = _pairs(self.forward.places(self.row))
         self.writes = _pairs(self.forward.outputs, len(self.row))
@@ -107,7 +104,8 @@ class _Loop(torch.autograd.Function):
         rows: Tensor,
         *_: Any,
     ) -> tuple[Tensor, Tensor]:
-        step, (count, steps, width) = scan.step, rows.shape
+        step = scan.step
+        count, steps, width = rows.shape
         parameters = np.tile(flat(step.parameters), (count, 1))
         fixed = seating.to_lanes(np.hstack([parameters, member.detach().numpy()]))
         registers = scan.forward.registers(seating.blocks)
@@ -126,7 +124,8 @@ class _Loop(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, of_last: Tensor, of_readout: Tensor) -> tuple[Tensor | None, ...]:
         scan, seating, tape, fixed, weights = ctx.kept
-        step, (program, reads, fixed_places, gathered) = scan.step, scan.backward
+        step = scan.step
+        program, reads, fixed_places, gathered = scan.backward
         seeds = of_readout[..., : scan.differentiable].numpy()
         tape[:, :, scan.columns][:, :, : scan.differentiable] = seating.to_own_lanes(seeds)
         registers = program.registers(len(tape))

@@ -16,25 +16,18 @@ from pbkn.runtime.seating import Seating
 from pbkn.runtime.tracing import TracedStep
 from pbkn.stepping.method import Member
 from pbkn.stepping.runs import Prepared
-from pbkn.stepping.scan import Probe, fields
+from pbkn.stepping.scan import Probe
 
 
 class CompiledSweep:
-    @torch.inference_mode(False)
     def __init__(self, step: TracedStep, readout: Probe) -> None:
-        further = torch.ones(1, readout.columns, dtype=torch.float64)
-        inputs = {
-            "member": step.member,
-            "state": step.state,
-            "row": step.row + step.inputs(further),
-        }
-        with step.recording():
-            values = readout.function(fields(step.estimate), further)
-        outputs = {"values": step.nodes(values), "next_state": step.new_state}
-        shapes = [matrix.shape[-2:] for matrix in step.matrices]
-        assembler = Assembler(Listing.of(step.graph, inputs, outputs), shapes)
-        row = Layout({"before": [step.method.n + 1], "starts_here": [1]})
-        self.step, self.routine = step, Routine(assembler, row, ["values"], ["next_state"])
+        self.step = step
+        row, values = step.probed(readout)
+        inputs = {"member": step.member, "state": step.state, "row": row}
+        outputs = {"values": values, "next_state": step.new_state}
+        assembler = Assembler(Listing.of(step.graph, inputs, outputs), step.shapes)
+        layout = Layout({"before": [step.method.n + 1], "starts_here": [1]})
+        self.routine = Routine(assembler, layout, ["values"], ["next_state"])
         self._planned: tuple[Any, ...] = (None,)
 
     def __call__(self, member: Member, lanes: int, given: Prepared, places: Integers) -> Tensor:

@@ -1,7 +1,7 @@
 """A method's step as a graph, which readouts, moments and the smoother then extend."""
 
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -16,9 +16,9 @@ from pbkn.compiler.program import Program, assemble
 from pbkn.compiler.tracer import Tracer
 from pbkn.data.values import Floats
 from pbkn.runtime.guard import DISAGREES, guarded
-from pbkn.statespace.model import system_of
 from pbkn.stepping.draws import draw_members
 from pbkn.stepping.method import Estimate, Member, Stepping
+from pbkn.stepping.scan import Probe, fields
 
 
 def flat(tensors: Sequence[Tensor]) -> Floats:
@@ -27,26 +27,22 @@ def flat(tensors: Sequence[Tensor]) -> Floats:
 
 def example(method: Stepping, seed: int) -> tuple[Member, Tensor, Tensor]:
     """A member of the first fold, a state and a row like the training data's, for one track."""
-    ss, scales, rng = method.ss, method.scales, np.random.default_rng(seed)
+    system, scales = method.system, method.scales
+    rng = np.random.default_rng(seed)
 
     def shift(spread: Tensor) -> Tensor:
         return (spread * torch.from_numpy(rng.uniform(0.1, 0.6, spread.shape)))[None]
 
-    x = system_of(ss).space.add(scales.centre, shift(scales.spread))
+    x = system.space.add(scales.centre, shift(scales.spread))
     side = scales.side_centre + shift(scales.side_spread)
-    u, dt = side[:, : len(ss.inputs)], scales.dt + shift(scales.dt)
-    y = system_of(ss).channels.add(
-        system_of(ss).observe(system_of(ss).move(x, u, dt), u, dt), shift(scales.noise)
-    )
-    variance = method.system.channels.spread_out(shift(scales.noise) ** 2)
+    u, dt = side[:, : len(method.ss.inputs)], scales.dt + shift(scales.dt)
+    y = system.channels.add(system.observe(system.move(x, u, dt), u, dt), shift(scales.noise))
+    variance = system.channels.spread_out(shift(scales.noise) ** 2)
     parts = [y, dt, torch.zeros_like(dt), side, variance[:, : method.n * method.reads_variance]]
     row = method.extended(torch.cat(parts, dim=-1))
-    member = method.member(
-        {site: value[0] for site, value in draw_members(method, 1, seed).items()}
-    )
-    member = {
-        name: value if name == "fold" else value[None].clone() for name, value in member.items()
-    }
+    draw = {site: value[0] for site, value in draw_members(method, 1, seed).items()}
+    member = method.member(draw)
+    member = member | {name: own[None].clone() for name, own in member.items() if name != "fold"}
     return member, method.begin(x, row), row
 
 
@@ -59,7 +55,9 @@ class TracedStep:
     @torch.inference_mode(False)
     @torch.no_grad()
     def __init__(self, method: Stepping, trainable: bool) -> None:
-        self.method, self.tracer, self._lock = method, Tracer(), threading.RLock()
+        self.method = method
+        self.tracer = Tracer()
+        self._lock = threading.RLock()
         self.graph = self.tracer.graph
         layers = method.layers()
         in_layers = {id(parameter) for layer in layers for parameter in layer.parameters()}
@@ -87,6 +85,7 @@ class TracedStep:
         self.parameter = [n for i in read for n in watched[i]]
         if not any(node.op == "dense" for node in self.graph.nodes):
             self.matrices = []
+        self.shapes = [matrix.shape[-2:] for matrix in self.matrices]
         if not self.tracer.calls:
             self._check()
 
@@ -108,44 +107,40 @@ class TracedStep:
         with self._lock, torch.no_grad(), guarded(self.tracer):
             yield
 
-    @property
-    def moving_on(self) -> dict[int, int]:
-        """The updates of a program that takes the state to the next row."""
-        return dict(zip(self.state, self.new_state, strict=True))
+    @torch.inference_mode(False)
+    def probed(self, readout: Probe) -> tuple[list[int], list[int]]:
+        """The nodes of the row, with any columns that `readout` adds; and of its values."""
+        further = torch.ones(1, readout.columns, dtype=torch.float64)
+        row = self.row + self.inputs(further)
+        with self.recording():
+            values = readout.function(fields(self.estimate), further)
+        return row, self.nodes(values)
 
     def program(
-        self,
-        outputs: Sequence[int],
-        updates: Mapping[int, int],
-        effects: Sequence[int] = (),
+        self, outputs: Sequence[int], updates: dict[int, int], effects: Sequence[int] = ()
     ) -> Program:
-        shapes = [matrix.shape[-2:] for matrix in self.matrices]
-        return assemble(self.graph, outputs, dict(updates), shapes, effects)
+        return assemble(self.graph, outputs, updates, self.shapes, effects)
 
     def weights(self) -> Floats:
         """The dense layers' entries, (fold, entry)."""
         folds = self.method.folds
-        return np.hstack(
-            [np.empty((folds, 0)), *(W.detach().numpy().reshape(folds, -1) for W in self.matrices)]
-        )
+        each = [W.detach().numpy().reshape(folds, -1) for W in self.matrices]
+        return np.hstack([np.empty((folds, 0)), *each])
 
     def _check(self) -> None:
-        method, (member, state, row) = self.method, example(self.method, seed=1)
-        program = self.program(
-            self.nodes(self.estimate.x) + self.nodes(self.estimate.covariance), {}
-        )
+        method = self.method
+        member, state, row = example(method, seed=1)
+        outputs = self.nodes(self.estimate.x) + self.nodes(self.estimate.covariance)
+        program = self.program(outputs, {})
         registers = program.registers(1)[0]
         places = program.places(self.parameter + self.member + self.state + self.row)
         given = [*self.parameters, self.member_layout.pack(member, [1]), state, row]
         registers[places // LANES] = flat(given)[:, None]
-        machine.execute(
-            program.code, 0, registers.ravel(), self.weights()[0].repeat(WIDTH), np.empty(0)
-        )
+        weights = self.weights()[0].repeat(WIDTH)
+        machine.execute(program.code, 0, registers.ravel(), weights, np.empty(0))
         wanted = method.advance(member, state, row)[1]
         size = wanted.covariance[0].diagonal().nan_to_num(0).abs().sqrt() + method.scales.error
         tolerance = 1e-6 * flat([method.system.space.spread_out(size), size.outer(size)])
         found = registers[program.outputs // LANES, 0]
-        if not np.isclose(
-            found, flat(wanted[:2]), rtol=1e-10, atol=tolerance, equal_nan=True
-        ).all():
+        if not np.allclose(found, flat(wanted[:2]), rtol=1e-10, atol=tolerance, equal_nan=True):
             raise Untraceable(DISAGREES)

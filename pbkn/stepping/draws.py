@@ -43,9 +43,11 @@ def isolated(*seed: int) -> Iterator[None]:
 
 def sample_sites(method: Stepping, shape: tuple[int, ...], fold: Tensor | None = None) -> Draw:
     """Sample every site from the guide, `shape` times over; or all but a `fold` that is given."""
-    draw = {} if fold is None or not has_fold_site(method) else {"fold": fold}
+    draw: Draw = {}
     for latent in method.latents():
-        if latent.site not in draw:
+        if latent.site == "fold" and fold is not None:
+            draw["fold"] = fold
+        else:
             draw[latent.site] = _sample(latent, latent.posterior(draw), shape)
     return draw
 
@@ -59,10 +61,6 @@ def _sample(latent: Latent, distribution: TorchDistribution, shape: tuple[int, .
     if shape:
         distribution = distribution.expand(shape).to_event(len(shape))
     return pyro.sample(latent.site, distribution)
-
-
-def has_fold_site(method: Stepping) -> bool:
-    return any(latent.site == "fold" for latent in method.latents())
 
 
 def draw_members(

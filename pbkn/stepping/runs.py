@@ -11,6 +11,8 @@ from pbkn.data.tracks import Integers, Tracks
 from pbkn.data.values import Floats
 from pbkn.stepping.method import Stepping
 
+PASSES = 30  # over the rows, which is about what the timed forecasts of one channel may cost
+
 
 class Prepared(NamedTuple):
     """Tracks as a method's step takes them, with long steps divided."""
@@ -90,23 +92,19 @@ def prepared(
     return Prepared(np.ascontiguousarray(rows.numpy()), tracks.offsets, states, slots)
 
 
-def _blank(ensemble: Ensemble, tracks: Tracks) -> Floats:
-    """With one more row, which is slot −1."""
-    return np.full((len(tracks.rows) + 1, ensemble.method.moment_layout.size), np.nan)
+def _moments(ensemble: Ensemble, tracks: Tracks, run: Callable[[Prepared, Floats], None]) -> Floats:
+    """`run` writes them to an array with one more row, which is slot −1."""
+    out = np.full((len(tracks.rows) + 1, ensemble.method.moment_layout.size), np.nan)
+    run(prepared(ensemble.method, tracks, ensemble.begin), out)
+    return out[:-1]
 
 
 def filtered(ensemble: Ensemble, tracks: Tracks) -> Floats:
-    ensemble.filter(
-        prepared(ensemble.method, tracks, ensemble.begin), out := _blank(ensemble, tracks)
-    )
-    return out[:-1]
+    return _moments(ensemble, tracks, ensemble.filter)
 
 
 def smoothed(ensemble: Ensemble, tracks: Tracks) -> Floats:
-    ensemble.smooth(
-        prepared(ensemble.method, tracks, ensemble.begin), out := _blank(ensemble, tracks)
-    )
-    return out[:-1]
+    return _moments(ensemble, tracks, ensemble.smooth)
 
 
 def forecasts(ensemble: Ensemble, tracks: Tracks, ahead: int) -> Floats:
@@ -126,14 +124,12 @@ def forecasts(ensemble: Ensemble, tracks: Tracks, ahead: int) -> Floats:
     return out
 
 
-def timed_forecasts(ensemble: Ensemble, tracks: Tracks, seconds: float, passes: int = 30) -> Floats:
-    """Rows with a reading, from the last row that is so many seconds older; NaN elsewhere.
-
-    Each channel gets as many as cost about so many `passes` over the rows.
-    """
-    n, time = ensemble.method.n, tracks.rows[:, ensemble.method.n].cumsum()
+def timed_forecasts(ensemble: Ensemble, tracks: Tracks, seconds: float) -> Floats:
+    """Rows with a reading, from the last row that is so many seconds older; NaN elsewhere."""
+    n = ensemble.method.n
+    time = tracks.rows[:, n].cumsum()
     origins = np.searchsorted(time, time - seconds * (1 - 1e-9), "right") - 1
-    most = int(passes * len(time) / np.maximum(np.arange(len(time)) - origins, 1).mean()) + 1
+    most = int(PASSES * len(time) / np.maximum(np.arange(len(time)) - origins, 1).mean()) + 1
     read = [each.nonzero()[0] for each in np.isfinite(tracks.rows[:, :n].T) & (origins >= 0)]
     targets = np.unique(np.concatenate([own[:: 1 + len(own) // most] for own in read]))
     return forecasts_between(ensemble, tracks, origins[targets], targets)
@@ -143,11 +139,14 @@ def forecasts_between(
     ensemble: Ensemble, tracks: Tracks, origins: Integers, targets: Integers
 ) -> Floats:
     """Each target from its origin, if they are of one track."""
-    given, out = prepared(ensemble.method, tracks, ensemble.begin), _blank(ensemble, tracks)
-    blind = given.rows.copy()
-    blind[:, : ensemble.method.n] = np.nan
-    (real,), track = (given.slots >= 0).nonzero(), tracks.track_of_row
-    is_paired, target_of = track[origins] == track[targets], np.full(len(blind), -1)
-    target_of[real[origins[is_paired]]] = real[targets[is_paired]]
-    ensemble.forecast(given, blind, target_of, out)
-    return out[:-1]
+    is_paired = tracks.track_of_row[origins] == tracks.track_of_row[targets]
+
+    def run(given: Prepared, out: Floats) -> None:
+        blind = given.rows.copy()
+        blind[:, : ensemble.method.n] = np.nan
+        (real,) = (given.slots >= 0).nonzero()
+        target_of = np.full(len(blind), -1)
+        target_of[real[origins[is_paired]]] = real[targets[is_paired]]
+        ensemble.forecast(given, blind, target_of, out)
+
+    return _moments(ensemble, tracks, run)

@@ -1,14 +1,13 @@
 """The listings in a file of format 3 or 4. They are all checked here, before any of them runs."""
 
 import math
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pbkn.common import limits
-from pbkn.common.outline import Outline
+from pbkn.common.outline import Outline, layout_of_row
 from pbkn.common.packing import Floats
 from pbkn.compiler.listing import Listing
 from pbkn.runtime.kernel import Kernel
@@ -36,6 +35,8 @@ def _outline(description: dict[str, Any]) -> Outline:
         all(0 < dt < math.inf for dt in steps.values()) and longest > 0, "its steps are not valid"
     )
     fields: dict[str, Any] = names | steps | {key: bool(given[key]) for key in FLAGS}
+    sizes = len(observations), len(names["inputs"]), len(names["context"])
+    row = layout_of_row(*sizes, fields["reads_variance"])
     outline = Outline(
         **fields,
         rotations=tuple(map(texts, given["rotations"])),
@@ -43,10 +44,7 @@ def _outline(description: dict[str, Any]) -> Outline:
         changes={name: float(size) for name, size in given["changes"].items()},
         required=range(len(states) + 1)[given["required"]],
         virtual=range(len(observations))[len(given["virtual"])],
-        extends=False,
-    )
-    outline = replace(
-        outline, extends=description["step"].get("row", outline.row.size) != outline.row.size
+        extends=description["step"].get("row", row.size) != row.size,
     )
     turns = outline.rotations_among(states) + outline.rotations_among(observations)
     fits = all(len(own) == 4 for own in turns) and {*outline.changes} <= {*observations}

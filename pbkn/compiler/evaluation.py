@@ -1,17 +1,20 @@
 """Works out a `Function` in NumPy, without the machine."""
 
 from collections.abc import Callable, Container, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pbkn.common.packing import Floats
-from pbkn.compiler.function import Function, joined, schedule
+from pbkn.compiler.function import Function, schedule
 from pbkn.compiler.graph import PRIMITIVES
 
-# The nodes of the arguments, the inputs that take the results, and what makes these of those.
-Call = tuple[Sequence[int], Sequence[int], Callable[[Floats], Floats]]
+
+class Call(NamedTuple):
+    arguments: Sequence[int]
+    results: Sequence[int]  # inputs of the graph
+    compute: Callable[[Floats], Floats]
 
 
 class Evaluation:
@@ -24,29 +27,33 @@ class Evaluation:
     def __init__(
         self, function: Function, doubles: Container[int] | None = None, calls: Sequence[Call] = ()
     ) -> None:
-        graph, self._function, self.size = function.graph, function, len(function.graph.nodes)
-        wanted, stages = joined(function.outputs), list[tuple[list[int], Any]]()
-        needed = set(graph.needed_for(wanted))
+        graph = function.graph
+        self._function = function
+        self.size = len(graph.nodes)
+        needed, used = set(function.needed), list[Call]()
         for call in reversed(calls):
-            if not needed.isdisjoint(call[1]):
-                stages.insert(0, (list(call[0]), call))
-                needed.update(graph.needed_for(call[0]))
-        self._groups, done = list[tuple[str, Any, Any, Any]](), set[int]()
-        for results, then in (*stages, (wanted, None)):
-            for op, whole in schedule(graph, own := graph.needed_for(results)):
-                if group := [node for node in whole if node not in done]:
-                    _, args, detail = graph.nodes[group[0]]
-                    operands = np.array([graph.nodes[node].args for node in group]).T
-                    made = (
-                        graph.dense(detail[0], False, args, detail[2]) if op == "dense" else group
-                    )
-                    self._groups.append((op, detail, np.array(made), operands))
-            done.update(own)
-            if then is not None:
-                self._groups.append(("call", then[2], np.array(then[1]), np.array(results)))
+            if not needed.isdisjoint(call.results):
+                used.insert(0, call)
+                needed.update(graph.needed_for(call.arguments))
+        self._groups: list[tuple[str, Any, Any, Any]] = []  # op, detail, results and operands
+        self._done: set[int] = set()
+        for arguments, results, compute in used:
+            self._add_groups(graph.needed_for(arguments))
+            self._groups.append(("call", compute, np.array(results), np.array(arguments)))
+        self._add_groups(function.needed)
         self._is_single = None
         if doubles is not None:
             self._is_single = np.array([[node not in doubles] for node in range(len(graph.nodes))])
+
+    def _add_groups(self, needed: list[int]) -> None:
+        graph = self._function.graph
+        for op, whole in schedule(graph, needed):
+            if group := [node for node in whole if node not in self._done]:
+                _, args, detail = graph.nodes[group[0]]
+                operands = np.array([graph.nodes[node].args for node in group]).T
+                made = graph.dense(detail[0], False, args, detail[2]) if op == "dense" else group
+                self._groups.append((op, detail, np.array(made), operands))
+        self._done.update(needed)
 
     @np.errstate(all="ignore")
     def __call__(

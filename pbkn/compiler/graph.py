@@ -117,9 +117,10 @@ class Graph:
         elif op == "select":
             if a in constants or args[1] == b:
                 return b if constants.get(a) == 0 else args[1]
-        elif (op == "sub" and b == self.zero) or (
-            op == "div" and (a == self.zero or b == self.one)
-        ):
+        elif op == "sub":
+            if b == self.zero:
+                return a
+        elif op == "div" and (a == self.zero or b == self.one):
             return a
         return self._known.get((op, args, None)) or self.intern(Node(op, args))
 

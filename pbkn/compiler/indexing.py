@@ -32,7 +32,8 @@ def positions(
     shape, is_list = list(args[0].shape), name in ("index", "index_put")
     indices = list(args[1]) if is_list else [args[2]]
     along = [[graph.const(i) for i in range(length)] for length in shape]
-    axis, choices = 0 if is_list else args[1] % len(shape), 1
+    axis = 0 if is_list else args[1] % len(shape)
+    choices = 1
     for i, index in enumerate(indices):
         is_mask = index is not None and index.dtype in (torch.bool, torch.uint8)
         if (nodes := computed(index)) is not None:
@@ -66,9 +67,8 @@ def write(graph: Graph, table: Nodes, where: Nodes, values: Nodes, accumulate: b
     for position, value in zip(_each(graph, where, table.shape), values.flat, strict=True):
         for place, is_hit in _candidates(graph, position, table.shape):
             old = int(table[place])
-            chosen = graph.apply(
-                "select", is_hit.index, int(value), graph.zero if accumulate else old
-            )
+            otherwise = graph.zero if accumulate else old
+            chosen = graph.apply("select", is_hit.index, int(value), otherwise)
             table[place] = graph.apply("add", old, chosen) if accumulate else chosen
     return table
 

@@ -31,10 +31,9 @@ def _exact(op: int, a: float, b: float) -> float:
         return math.sqrt(a) if op == m.SQRT else np.floor(a)
     if a == 0 and (op == m.EXP or op == m.COS):
         return 1.0
-    is_zero = (a == 0 and (op == m.TANH or op == m.SIN or op == m.TOTAL)) or (
-        a == 1 and op == m.LOG
-    )
-    return 0.0 if is_zero else math.nan
+    if a == 0 and (op == m.TANH or op == m.SIN or op == m.TOTAL):
+        return 0.0
+    return 0.0 if a == 1 and op == m.LOG else math.nan
 
 
 @kernel
@@ -196,9 +195,8 @@ def emit(
             node = i
             for k in range(length, 0, -1):  # a sum's terms, from the last to the first
                 for j in range(2):
-                    code[end + 2 * k + j] = _read(
-                        operands[first[node] + j], ops, uses, register, free
-                    )
+                    factor = operands[first[node] + j]
+                    code[end + 2 * k + j] = _read(factor, ops, uses, register, free)
                 node = operands[first[node] + 2]
             for j in range(1 if length else 3):
                 own = node if length else operands[at + j]

@@ -160,9 +160,8 @@ def assemble(
     copies = np.zeros((len(moves), 4), np.int32)
     copies[:, 0] = program.places(moves)
     copies[:, 1] = program.outputs[len(outputs) :][: len(moves)]
-    code = np.concatenate(
-        [program.code, [machine.COPY, copies.size], copies.ravel()], dtype=np.int32
-    )
+    heading = [machine.COPY, copies.size]
+    code = np.concatenate([program.code, heading, copies.ravel()], dtype=np.int32)
     given = [node for node in place if traced.nodes[node].op == "input"]
     inputs = {node: program.inputs[place[node]] for node in given}
     return replace(program, code=code, inputs=inputs, outputs=program.outputs[: len(outputs)])

@@ -24,6 +24,7 @@ from pbkn.compiler.indexing import Nodes
 
 _ARITHMETIC = ("add", "sub", "mul", "div")
 _PRODUCTS = ("mm", "bmm", "mv", "dot")
+_CASTS = ("_to_copy", "convert_element_type", "copy", "fill", "add")  # may give another type
 
 
 class Tracer(TorchDispatchMode):
@@ -74,11 +75,11 @@ class Tracer(TorchDispatchMode):
         """The results of a function that stays outside of the graph, as new inputs."""
         with _disable_current_modes():
             nodes = self.nodes(arguments).ravel().tolist()
-            if not (same := [own for *call, own in self.calls if call == [name, nodes]]):
-                self.calls.append((name, nodes, [self.graph.input() for _ in range(size)]))
-            return self.standing_for(
-                same[0] if same else self.calls[-1][2], *arguments.shape[:-1], size
-            )
+            results = next((own for *call, own in self.calls if call == [name, nodes]), None)
+            if results is None:
+                results = [self.graph.input() for _ in range(size)]
+                self.calls.append((name, nodes, results))
+            return self.standing_for(results, *arguments.shape[:-1], size)
 
     def standing_for(self, nodes: list[int], *shape: int) -> Tensor:
         """A tensor whose entries are these nodes. Its values mean nothing."""
@@ -154,10 +155,7 @@ class Tracer(TorchDispatchMode):
             found = np.zeros(result.shape, np.int64)
         for tensor, nodes in zip(tree_leaves(result), tree_leaves(found), strict=False):
             if nodes is not None:
-                is_cast = (
-                    name in ("_to_copy", "convert_element_type", "copy", "fill", "add")
-                    and not tensor.is_floating_point()
-                )
+                is_cast = name in _CASTS and not tensor.is_floating_point()
                 self._write(tensor, self._cast(nodes, tensor.dtype) if is_cast else nodes)
         return result
 

@@ -53,11 +53,8 @@ def check_trainable(method: Stepping, rows: int, steps: int | None) -> None:
             f"A fit of {d} states would take hours; the limit is {limits.TRAINED_STATES}. "
             f"{way_out}, use method='ekf' with your own Q and R, or ask for a few `steps`."
         )
-    batch = (
-        min(2 * rows, method.schedule.batch_rows * method.folds)
-        if isinstance(method, Trainable)
-        else 0
-    )
+    batch_rows = method.schedule.batch_rows * method.folds if isinstance(method, Trainable) else 0
+    batch = min(2 * rows, batch_rows)
     needed = 8 * MATRICES_IN_A_ROW * d**2 * batch
     has_count = hasattr(os, "sysconf")  # which Windows lacks
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if has_count else math.inf
@@ -98,11 +95,9 @@ class BestScans:
         self.is_compiled = self.step is not None
 
     def __call__(self, readout: Probe) -> Scan:
-        return (
-            torch_scan(self.method, readout)
-            if self.step is None
-            else CompiledScan(self.step, readout)
-        )
+        if self.step is None:
+            return torch_scan(self.method, readout)
+        return CompiledScan(self.step, readout)
 
     def sweep(self, readout: Probe) -> Sweep:
         if self.step is None:
@@ -136,11 +131,9 @@ class Backends:
     def ensemble(self, backend: str, members: int, seed: int, fold: int | None = None) -> Ensemble:
         """The members are of all folds, or of one."""
         check_choice("backend", backend, BACKENDS)
-        method, own = self.method, None if fold is None else torch.tensor(fold)
-        method, members = method.with_members(members)
-        if backend == "compiled" or (
-            backend == "auto" and _work(method) <= MOST_WORK_IN_PREDICTION
-        ):
+        method, members = self.method.with_members(members)
+        is_small = _work(method) <= MOST_WORK_IN_PREDICTION
+        if backend == "compiled" or (backend == "auto" and is_small):
             if not isinstance(self.kernel, str):
                 return self._ensembles(members, seed, fold)
             if backend == "compiled":
@@ -149,7 +142,7 @@ class Backends:
                     "With backend='auto', it runs in torch."
                 )
             _warn_once(method, self.kernel)
-        return EagerEnsemble(method, members, seed, own)
+        return EagerEnsemble(method, members, seed, None if fold is None else torch.tensor(fold))
 
 
 def outline_of(method: Stepping, context: tuple[str, ...], loss: str | None) -> Outline:

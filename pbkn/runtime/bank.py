@@ -167,23 +167,19 @@ class Bank:
         table = arguments.RowTable(ids, len(y), may_share=True)
         rows = np.full((len(y), outline.row.size), math.nan)
         rows[:, :n], rows[:, n], rows[:, n + 1] = y, self._seconds(dt), 0.0
+        parts = outline.row.slices
         if controls is not None or (outline.inputs and len(y)):
-            rows[:, outline.row.slices["controls"]] = table(
-                "controls", controls, outline.inputs, False
-            )
+            rows[:, parts["controls"]] = table("controls", controls, outline.inputs, False)
         if outline.context and (context is not None or not np.isnan(y).all()):
-            rows[:, outline.row.slices["context"]] = table(
-                "context", context, outline.context, True
-            )
-        rows[:, outline.row.slices["variance"]] = arguments.variances(outline, variance, table)
+            rows[:, parts["context"]] = table("context", context, outline.context, True)
+        rows[:, parts["variance"]] = arguments.variances(outline, variance, table)
         return rows
 
     def _advance(self, rows: Floats, into: Floats | None) -> Floats:
         if not len(rows):
             return np.empty((0, self._outline.moments.size))
-        self._check(
-            out := self._following.advance(self._states, self._slots, rows, into), self._ids
-        )
+        out = self._following.advance(self._states, self._slots, rows, into)
+        self._check(out, self._ids)
         return out
 
     def _check(self, out: Floats, ids: Integers | None) -> None:

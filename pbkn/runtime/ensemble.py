@@ -11,10 +11,10 @@ import numpy as np
 from pbkn.common.packing import Floats, Integers
 from pbkn.compiler.graph import Untraceable
 from pbkn.compiler.lanes import LANES, PARTS
-from pbkn.compiler.machine import Code
+from pbkn.compiler.listing import Code
 from pbkn.runtime import loops, threads
 from pbkn.runtime.kernel import Kernel
-from pbkn.runtime.seating import Seating
+from pbkn.runtime.placement import Placement
 from pbkn.runtime.stepper import CompiledStepper
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ class CompiledEnsemble:
         self.constants = member(np.empty((members, 0)), *(draws[site] for site in member.inputs))
         has_folds = "fold" in draws and kernel.listings.matrices
         self.fold = draws["fold"][:, 0].astype(np.int64) if has_folds else np.zeros(members, int)
-        self._alone = CompiledStepper(kernel, self.constants, Seating(self.fold))
+        self._alone = CompiledStepper(kernel, self.constants, Placement(self.fold))
 
     @property
     def method(self) -> "Stepping":
@@ -46,19 +46,17 @@ class CompiledEnsemble:
     @cached_property
     def _together(self) -> CompiledStepper:
         """Tracks share blocks, unless a track fills its own."""
-        seating = Seating(self.fold, depth=1)
-        if seating.blocks >= PARTS * self._alone.seating.blocks:
+        placement = Placement(self.fold, depth=1)
+        if placement.blocks >= PARTS * self._alone.placement.blocks:
             return self._alone
-        return CompiledStepper(self.kernel, self.constants, seating)
+        return CompiledStepper(self.kernel, self.constants, placement)
 
     def begin(self, start: Floats, rows: Floats) -> Floats:
         kernel = self.kernel
         if not kernel.listings.starts_in_torch:
             with suppress(Untraceable):  # the model's own `start` may be, although its step is not
-                if (
-                    np.isnan(start).any()
-                    or rows[:, kernel.listings.row.slices["starts_here"]].any()
-                ):
+                starts_here = kernel.listings.row.part(rows, "starts_here")
+                if np.isnan(start).any() or starts_here.any():
                     start = kernel.function("origin")(start, rows)
                 return kernel.function("begin")(start, rows)
         from pbkn.stepping.runs import begun  # which imports torch
@@ -77,7 +75,7 @@ class CompiledEnsemble:
 
     def _states(self, count: int, part: str = "state", routine: str = "filter") -> Floats:
         size = self.kernel.routine(routine).sizes[part]
-        return np.zeros((count, self._alone.seating.blocks, size, LANES))
+        return np.zeros((count, self._alone.placement.blocks, size, LANES))
 
     def filter(self, given: "Prepared", out: Floats) -> None:
         self.forecast(given, given.rows[:0], np.empty(0, np.int64), out)
@@ -99,7 +97,8 @@ class CompiledEnsemble:
         if not len(given.rows):
             return
         name = "link" if out.shape[1] > self.kernel.listings.moments.size else "step_back"
-        (there, forward), (back, backward) = (self._plans(n, given.rows) for n in ("record", name))
+        there, forward = self._plans("record", given.rows)
+        back, backward = self._plans(name, given.rows)
         stepper, size = self._alone, self._states(1).size
 
         def work(first: int, last: int) -> None:

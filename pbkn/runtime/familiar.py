@@ -16,11 +16,9 @@ MOST_ROWS = 20_000
 def warn_if_unfamiliar(outline: Outline, rows: Floats, track: Integers) -> bool:
     """Whether it warned."""
     rows, track = rows[:MOST_ROWS], track[:MOST_ROWS]
-    steps, usual = rows[1:, len(outline.observations)][np.diff(track) == 0], outline.usual_step
-    if (
-        len(steps := steps[steps > 0]) >= FEWEST
-        and not 1 / FAR_STEP < (step := np.median(steps)) / usual < FAR_STEP
-    ):
+    steps = rows[1:, len(outline.observations)][np.diff(track) == 0]
+    steps, usual = steps[steps > 0], outline.usual_step
+    if len(steps) >= FEWEST and not 1 / FAR_STEP < (step := np.median(steps)) / usual < FAR_STEP:
         warn(
             f"The usual step of this data is {step:g}, but the filter was fitted on steps of "
             f"{usual:g} s. Check that the times are in seconds."

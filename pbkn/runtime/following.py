@@ -47,7 +47,7 @@ class Following:
         """For a pickle, as torch's stepper holds them: the filter may come back on any backend."""
         if not isinstance(self.stepper, CompiledStepper):
             return states
-        by_member = self.stepper.seating.from_lanes(states.swapaxes(0, 1))
+        by_member = self.stepper.placement.from_lanes(states.swapaxes(0, 1))
         return np.pad(by_member.swapaxes(0, 1), [(0, 0), (0, 0), (0, 1)])
 
     def adopted(self, states: Floats) -> Floats:
@@ -56,9 +56,9 @@ class Following:
             states = _with_whole_covariance(states, len(self.outline.states), self.stepper.size)
         if not isinstance(self.stepper, CompiledStepper):
             return states
-        seating = self.stepper.seating
-        by_block = seating.to_lanes(states[..., :-1].swapaxes(0, 1))
-        return np.ascontiguousarray(by_block[..., : seating.span].swapaxes(0, 1))
+        placement = self.stepper.placement
+        by_block = placement.to_lanes(states[..., :-1].swapaxes(0, 1))
+        return np.ascontiguousarray(by_block[..., : placement.span].swapaxes(0, 1))
 
     def begun(self, start: Floats | None, rows: Floats) -> tuple[Floats, Floats]:
         """The states before the first rows, and those rows as they must be taken."""
@@ -83,9 +83,8 @@ class Following:
         rows = rows.copy()
         rows[:, : self._n] = 0.0
         rows[:, rows.shape[1] - tails.shape[1] :] = tails if len(tails) == 1 else math.nan
-        return self.stepper.distances(
-            *self._up_to_last_part(states, slots, rows), tails, candidates
-        )
+        states, slots, rows = self._up_to_last_part(states, slots, rows)
+        return self.stepper.distances(states, slots, rows, tails, candidates)
 
     def by_trial(
         self, take: Callable[[Floats], Floats], rows: Floats, tails: Floats, candidates: Floats
@@ -130,9 +129,8 @@ class Following:
         blind = (rows := self._extended(rows)).copy()
         blind[:, :n] = math.nan
         for _ in range(count - 1):
-            self.stepper.advance(
-                states, slots, blind, new := np.empty((len(rows), *states.shape[1:]))
-            )
+            new = np.empty((len(rows), *states.shape[1:]))
+            self.stepper.advance(states, slots, blind, new)
             states, slots = new, np.arange(len(rows))
         return states, slots, rows
 

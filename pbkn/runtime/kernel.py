@@ -19,8 +19,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from pbkn.common.packing import Floats, Integers, Layout
-from pbkn.compiler.listing import Listing
-from pbkn.compiler.machine import Code
+from pbkn.compiler.listing import Code, Listing
 from pbkn.compiler.program import Assembler, Program
 from pbkn.runtime import loops
 
@@ -63,9 +62,7 @@ class Routine:
         # Candidates for one track may differ in their context and their variances.
         late = self._row[row.slices["context"].start : row.size] if "expected" in outputs else ()
         self.program = assembler.program(self._outputs, late=list(late))
-        self.spare = (
-            self.program.size // 8 * 2
-        )  # registers, for programs that are scheduled otherwise
+        self.spare = self.program.size // 8 * 2  # registers, for programs with another schedule
         self.sizes = {name: len(nodes) for name, nodes in listing.inputs.items()}
         self.general = self._plan(self.program)
         self._plans: dict[bytes, Code] = {}
@@ -116,8 +113,10 @@ class KernelFunction:
     """A listing without members. It takes and gives a row for each of any number of cases."""
 
     def __init__(self, listing: Listing) -> None:
-        (outputs,), self.inputs = listing.outputs.values(), listing.inputs
-        self._program, self._width = Assembler(listing, ()).program(outputs), len(outputs)
+        (outputs,) = listing.outputs.values()
+        self.inputs = listing.inputs
+        self._program = Assembler(listing, ()).program(outputs)
+        self._width = len(outputs)
         self._places = self._program.places(np.concatenate([_NONE, *self.inputs.values()]).tolist())
         self._plan = loops.plan_of(self._program, [self._places, _NONE, _NONE], self._width, 0)
         self._idle: list[Floats] = []  # registers that no thread is using

@@ -12,7 +12,8 @@ import numpy as np
 from pbkn.common.packing import Floats, Integers
 from pbkn.compiler.jit import kernel
 from pbkn.compiler.lanes import LANES, WIDTH, at, load, load_columns, store, store_part
-from pbkn.compiler.machine import Code, execute_together
+from pbkn.compiler.listing import Code
+from pbkn.compiler.machine import execute_together
 from pbkn.compiler.program import Program
 
 _ROW, _STATE, _LATER, _OUTPUTS, _CARRIED, _CODE, _LATE, _END, _CHECKED, _HEADER = range(10)
@@ -24,11 +25,8 @@ def plan_of(program: Program, inputs: list[Code], outputs: int, checked: int) ->
     The program's first `outputs` are the same in all lanes, and the first `checked` must be finite.
     The rest is carried on to the next row.
     """
-    parts = [
-        *inputs,
-        *np.split(program.outputs, [outputs]),
-        *np.split(program.code, [program.late]),
-    ]
+    results = np.split(program.outputs, [outputs])
+    parts = [*inputs, *results, *np.split(program.code, [program.late])]
     starts = _HEADER + np.cumsum([0, *map(len, parts)])
     return np.concatenate([starts, [checked], *parts]).astype(np.int32)
 

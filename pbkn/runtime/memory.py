@@ -19,16 +19,17 @@ class KeptRow(NamedTuple):
     before: Floats | None  # the tracker's state; None before the start
 
 
-class Memory:
+class RewindBuffer:
     """Enough packed rows to cover `seconds`, each at the time of its end."""
 
     def __init__(self, seconds: float, outline: Outline) -> None:
         self.seconds, self._slack = seconds, SAME_TIME * outline.dt
         self._y, self._variance = (outline.row.slices[name] for name in ("y", "variance"))
-        self._dt, self.past = outline.row.slices["dt"].start, Timeline[KeptRow]()
+        self._dt = outline.row.slices["dt"].start
+        self.past = Timeline[KeptRow]()
 
-    def __copy__(self) -> "Memory":
-        other = object.__new__(Memory)
+    def __copy__(self) -> "RewindBuffer":
+        other = object.__new__(RewindBuffer)
         other.__dict__.update(self.__dict__, past=copy.copy(self.past))
         return other
 
@@ -56,9 +57,9 @@ class Memory:
         if times and (first < 0 or times[first] < times[-1] - age - slack):
             first += 1  # it lies within that row's step
         rows = [each.row.copy() for each in self.past.items[first:]]
-        if not rows or (age := age - (times[-1] - times[first])) >= max(
-            rows[0][dt] - slack, 2 * slack
-        ):
+        if rows:
+            age -= times[-1] - times[first]  # from the end of the first of them
+        if not rows or age >= max(rows[0][dt] - slack, 2 * slack):
             raise PbknError("The observation is older than the tracker's first step. Leave it out.")
         count, own, extra = len(rows), rows[0], rows[0].copy()
         extra[y], extra[self._variance] = late, variance

@@ -11,11 +11,11 @@ from torch import Tensor
 from pbkn.compiler import machine
 from pbkn.compiler.derivative import gradients
 from pbkn.compiler.lanes import LANES
-from pbkn.compiler.machine import Code
+from pbkn.compiler.listing import Code
 from pbkn.compiler.program import Program
 from pbkn.data.values import Floats
 from pbkn.runtime import threads
-from pbkn.runtime.seating import Seating
+from pbkn.runtime.placement import Placement
 from pbkn.runtime.tracing import TracedStep, flat
 from pbkn.stepping.method import Member
 from pbkn.stepping.scan import Probe
@@ -48,11 +48,11 @@ class CompiledScan:
     def __call__(self, member: Member, state: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
         lead = state.shape[:-1]
         values = self.step.member_layout.pack(member, lead).flatten(0, -2)
-        seating = Seating(member.get("fold", torch.tensor(0)).expand(lead).flatten().numpy())
+        placement = Placement(member.get("fold", torch.tensor(0)).expand(lead).flatten().numpy())
         rows = rows.expand(*lead, -1, -1).flatten(0, -3)
         inputs = (values, state.flatten(0, -2), rows, *self.step.matrices, *self.step.parameters)
         keep = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
-        last, readout = _Loop.apply(self, seating, keep, *inputs)
+        last, readout = _Loop.apply(self, placement, keep, *inputs)
         return last.unflatten(0, lead), readout.unflatten(0, lead)
 
     @cached_property
@@ -97,7 +97,7 @@ class _Loop(torch.autograd.Function):
     def forward(
         ctx: Any,
         scan: CompiledScan,
-        seating: Seating,
+        placement: Placement,
         keep: bool,
         member: Tensor,
         state: Tensor,
@@ -107,36 +107,36 @@ class _Loop(torch.autograd.Function):
         step = scan.step
         count, steps, width = rows.shape
         parameters = np.tile(flat(step.parameters), (count, 1))
-        fixed = seating.to_lanes(np.hstack([parameters, member.detach().numpy()]))
-        registers = scan.forward.registers(seating.blocks)
+        fixed = placement.to_lanes(np.hstack([parameters, member.detach().numpy()]))
+        registers = scan.forward.registers(placement.blocks)
         registers[:, scan.fixed] = fixed
-        registers[:, scan.state] = seating.to_lanes(state.detach().numpy())
+        registers[:, scan.state] = placement.to_lanes(state.detach().numpy())
         writes = scan.writes if keep else scan.writes[: len(scan.readout)]
-        tape = np.empty((seating.blocks, steps, width + len(writes), LANES))
-        tape[:, :, :width] = seating.to_lanes(rows.detach().numpy())
-        weights, sums = seating.weights(step.weights()), np.empty((len(tape), 0))
+        tape = np.empty((placement.blocks, steps, width + len(writes), LANES))
+        tape[:, :, :width] = placement.to_lanes(rows.detach().numpy())
+        weights, sums = placement.weights(step.weights()), np.empty((len(tape), 0))
         _run(scan.forward, registers, weights, sums, scan.reads, writes, tape, backwards=False)
-        ctx.kept = scan, seating, tape, fixed, weights
-        last = seating.from_lanes(registers[:, scan.state])
-        readout = seating.from_lanes(tape[:, :, scan.columns])
+        ctx.kept = scan, placement, tape, fixed, weights
+        last = placement.from_lanes(registers[:, scan.state])
+        readout = placement.from_lanes(tape[:, :, scan.columns])
         return torch.from_numpy(last), torch.from_numpy(readout)
 
     @staticmethod
     def backward(ctx: Any, of_last: Tensor, of_readout: Tensor) -> tuple[Tensor | None, ...]:
-        scan, seating, tape, fixed, weights = ctx.kept
+        scan, placement, tape, fixed, weights = ctx.kept
         step = scan.step
         program, reads, fixed_places, gathered = scan.backward
         seeds = of_readout[..., : scan.differentiable].numpy()
-        tape[:, :, scan.columns][:, :, : scan.differentiable] = seating.to_own_lanes(seeds)
+        tape[:, :, scan.columns][:, :, : scan.differentiable] = placement.to_own_lanes(seeds)
         registers = program.registers(len(tape))
         registers[:, fixed_places] = fixed
-        registers[:, gathered[len(fixed_places) :]] = seating.to_own_lanes(of_last.numpy())
+        registers[:, gathered[len(fixed_places) :]] = placement.to_own_lanes(of_last.numpy())
         sums = np.zeros_like(weights)
         _run(program, registers, weights, sums, reads, reads[:0], tape, backwards=True)
         sizes = [len(step.parameter), len(step.member), len(step.state)]
-        found = torch.from_numpy(seating.from_lanes(registers[:, gathered]))
+        found = torch.from_numpy(placement.from_lanes(registers[:, gathered]))
         shared, of_member, of_state = found.split(sizes, 1)
-        by_fold = torch.from_numpy(seating.by_fold(sums, step.method.folds))
+        by_fold = torch.from_numpy(placement.by_fold(sums, step.method.folds))
         of_matrices = _shaped(by_fold, step.matrices)
         of_parameters = _shaped(shared.sum(0, keepdim=True), step.parameters)
         return None, None, None, of_member, of_state, None, *of_matrices, *of_parameters

@@ -9,7 +9,7 @@ from pbkn.common.packing import Floats, Integers
 from pbkn.compiler.lanes import LANES
 from pbkn.runtime import loops
 from pbkn.runtime.kernel import Kernel
-from pbkn.runtime.seating import Seating
+from pbkn.runtime.placement import Placement
 
 PAIRS_AT_ONCE = 4096  # of a track and a candidate, so that they stay in the cache
 _NO_TAIL = np.empty((1, 0))
@@ -18,26 +18,26 @@ _NO_TAIL = np.empty((1, 0))
 class CompiledStepper:
     """It holds the members' registers, a set for each thread. The callers hold the states."""
 
-    def __init__(self, kernel: Kernel, constants: Floats, seating: Seating) -> None:
-        self._kernel, self._constants, self.seating = kernel, constants, seating
-        self.weights, self._local = seating.weights(kernel.weights), threading.local()
+    def __init__(self, kernel: Kernel, constants: Floats, placement: Placement) -> None:
+        self._kernel, self._constants, self.placement = kernel, constants, placement
+        self.weights, self._local = placement.weights(kernel.weights), threading.local()
         self._plan = kernel.routine("filter").plan
         self.size = kernel.routine("filter").sizes["state"]
 
     def blocks(self, name: str) -> Floats:
         """This thread's registers for a routine, with the members in place."""
         if (blocks := getattr(self._local, name, None)) is None:
-            routine, seating = self._kernel.routine(name), self.seating
-            blocks = routine.program.registers(seating.blocks, routine.spare)
-            blocks[:, routine.places("member") // LANES] = seating.to_lanes(self._constants)
+            routine, placement = self._kernel.routine(name), self.placement
+            blocks = routine.program.registers(placement.blocks, routine.spare)
+            blocks[:, routine.places("member") // LANES] = placement.to_lanes(self._constants)
             role = roles(len(self._constants))[:, : routine.sizes["role"]]
-            own = seating.to_own_lanes(role)[..., : seating.span]
-            blocks[:, routine.places("role") // LANES] = np.tile(own, LANES // seating.span)
+            own = placement.to_own_lanes(role)[..., : placement.span]
+            blocks[:, routine.places("role") // LANES] = np.tile(own, LANES // placement.span)
             setattr(self._local, name, blocks := blocks.reshape(len(blocks), -1))
         return blocks
 
     def spread(self, states: Floats) -> Floats:
-        shape = len(states), self.seating.blocks, states.shape[1], self.seating.span
+        shape = len(states), self.placement.blocks, states.shape[1], self.placement.span
         return np.broadcast_to(states[:, None, :, None], shape).copy()
 
     def step(self, state: Floats, row: Floats, out: Floats) -> bool:

@@ -15,7 +15,7 @@ from pbkn.runtime import arguments
 from pbkn.runtime.arguments import seconds, unit_quaternions, vector
 from pbkn.runtime.familiar import warn_if_unfamiliar
 from pbkn.runtime.following import Following, not_finite
-from pbkn.runtime.memory import KeptRow, Memory
+from pbkn.runtime.memory import KeptRow, RewindBuffer
 from pbkn.runtime.step import Step
 
 CHECKED_ROWS = (3, 10)  # after so many rows, they are compared with the training data
@@ -28,10 +28,11 @@ class Tracker:
     def __init__(
         self, following: Following, initial_state: ArrayLike | None, memory: float
     ) -> None:
-        self._following, outline = following, following.outline
-        self._outline, self._initial_state = outline, _start(outline, initial_state)
+        self._following = following
+        self._outline = outline = following.outline
+        self._initial_state = _start(outline, initial_state)
         memory = seconds("memory", memory, "the seconds of rows to keep")
-        self._memory = Memory(memory, outline)
+        self._memory = RewindBuffer(memory, outline)
         self._first_rows: list[Floats] | None = []
         self._state: Floats | None = None
         # A row with a shorter step than this goes straight to the stepper.
@@ -125,13 +126,13 @@ class Tracker:
         following, state, start = self._following, self._state, self._initial_state
         found, tails = arguments.candidates(self._outline, candidates, context, variance)
         self._fill(dt, controls, math.nan * self._context)
-        self._y[:], rows = 0.0, self._row[None]
+        self._y[:] = 0.0
+        rows = self._row[None]
         if not len(found) or (state is None and start is None):
             return np.full(len(found), math.nan)
         if state is None and start is not None and np.isnan(start).any():
-            return following.by_trial(lambda own: self._take(None, own[0])[1], rows, tails, found)[
-                0
-            ]
+            trials = following.by_trial(lambda own: self._take(None, own[0])[1], rows, tails, found)
+            return trials[0]
         if state is None:
             state, rows = following.begun(start, rows)
         return following.distances(state, _ONLY, rows, tails, found)[0]
@@ -175,7 +176,8 @@ class Tracker:
 
     def _take_all(self, rows: list[Floats], replacing: int = 0) -> Floats:
         """All of the rows or none, in place of the last few that are remembered."""
-        state, taken = self._memory.past.items[-replacing].before if replacing else self._state, []
+        state = self._memory.past.items[-replacing].before if replacing else self._state
+        taken = []
         for row in rows:
             taken.append(KeptRow(row, state))
             state, out = self._take(state, row)

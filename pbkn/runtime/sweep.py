@@ -12,7 +12,7 @@ from pbkn.compiler.listing import Listing
 from pbkn.compiler.program import Assembler
 from pbkn.runtime import loops, threads
 from pbkn.runtime.kernel import Routine
-from pbkn.runtime.seating import Seating
+from pbkn.runtime.placement import Placement
 from pbkn.runtime.tracing import TracedStep
 from pbkn.stepping.method import Member
 from pbkn.stepping.runs import Prepared
@@ -35,20 +35,20 @@ class CompiledSweep:
         if self._planned[0] is not given.rows:
             self._planned = given.rows, *routine.stacked_plans(given.rows)
         _, plans, which = self._planned
-        seating = Seating(member.get("fold", torch.tensor(0)).expand(lanes).numpy())
-        registers = routine.program.registers(seating.blocks, routine.spare)
+        placement = Placement(member.get("fold", torch.tensor(0)).expand(lanes).numpy())
+        registers = routine.program.registers(placement.blocks, routine.spare)
         constants = step.member_layout.pack(member, [lanes]).detach().numpy()
-        registers[:, routine.places("member") // LANES] = seating.to_lanes(constants)
+        registers[:, routine.places("member") // LANES] = placement.to_lanes(constants)
         shape = lanes, *given.states.shape[-2:]
-        states = np.ascontiguousarray(seating.to_lanes(np.broadcast_to(given.states, shape)))
-        weights = seating.weights(step.weights())
-        out = np.empty((seating.blocks, int(places.max(initial=-1)) + 1, LANES))
+        states = np.ascontiguousarray(placement.to_lanes(np.broadcast_to(given.states, shape)))
+        weights = placement.weights(step.weights())
+        out = np.empty((placement.blocks, int(places.max(initial=-1)) + 1, LANES))
 
         def block(i: int) -> None:
             machine = plans, which, registers[i].reshape(1, -1), weights[i : i + 1]
             loops.sweep(*machine, states[i], given.offsets, given.rows, places, out[i])
 
-        threads.for_each(block, seating.blocks)
+        threads.for_each(block, placement.blocks)
         whole = torch.from_numpy(out).transpose(0, 1).flatten(1)
-        places = seating.block * LANES + seating.lane
+        places = placement.block * LANES + placement.lane
         return whole.T[:lanes] if (places == np.arange(lanes)).all() else whole[:, places].T

@@ -127,7 +127,7 @@ class EagerEnsemble:
         size = self.members * given.states.shape[1]
         for group in _groups(given.lengths, lambda rows: rows * size):
             later = None
-            for rows, before, *_ in reversed([each[:2] for each in self._forwards(given, group)]):
+            for rows, before in reversed([each[:2] for each in self._forwards(given, group)]):
                 if later is not None:  # nothing comes after the last row of a shorter track
                     later = torch.nn.functional.pad(later, (0, 0, 0, len(rows) - later.shape[1]))
                 own = self.member(), self.role, before, self._each(given.rows[rows])

@@ -28,12 +28,9 @@ class Probe(NamedTuple):
 
 def fields(estimate: Estimate) -> dict[str, Tensor]:
     """Those that the method gives, by name, and the diagonal of S."""
-    found = {name: getattr(estimate, name) for name in ("x", "covariance", "nis")}
-    found |= {
-        k: own
-        for k in ("fault", "log_scale", "features")
-        if (own := getattr(estimate, k)) is not None
-    }
+    given = estimate._asdict()
+    found = {name: given[name] for name in ("x", "covariance", "nis")}
+    found |= {k: given[k] for k in ("fault", "log_scale", "features") if given[k] is not None}
     if estimate.y is None or estimate.S is None:
         return found
     variance = estimate.S.diagonal(dim1=-2, dim2=-1)

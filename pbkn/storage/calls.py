@@ -3,7 +3,8 @@ listing, and their results further inputs. So a file holds the step, and the use
 """
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,35 +15,36 @@ from pbkn.compiler.tracer import Tracer
 from pbkn.statespace.functions import ModelFunction, Named
 from pbkn.statespace.model import StateSpace, system_of
 
-Call = Callable[[Tensor], Tensor]  # from arguments, side by side on the last axis, to results
+# By name: a function of arguments that lie side by side, their size, and that of its results.
+Calls = dict[str, tuple[Callable[[Tensor], Tensor], int, int]]
 
 
-def calls_of(ss: StateSpace) -> dict[str, tuple[Call, int, int]]:
-    """Each call that the model can be asked for, with the sizes of its arguments and results."""
+def _value(function: ModelFunction, x: Tensor, *extras: Tensor) -> Tensor:
+    return function(x, dict(zip(function.extras, extras, strict=True)))
+
+
+def _jacobian(
+    function: ModelFunction, size: int, by: str | None, x: Tensor, *extras: Tensor
+) -> Tensor:
+    given = dict(zip(function.extras, extras, strict=True))
+    return function.jacobian(x, given, size, by).flatten(-2)
+
+
+def calls_of(ss: StateSpace) -> Calls:
+    """Each call that the model can be asked for."""
     system, m, n, inputs = system_of(ss), len(ss.states), len(ss.observations), len(ss.inputs)
     sizes = {"u": inputs, "dt": 1} | {k: own.shape.numel() for k, own in system.priors.items()}
-    found: dict[str, tuple[Call, int, int]] = {}
+    found: Calls = {}
 
     def add(name: str, function: Callable[..., Tensor], given: list[int], size: int) -> None:
         found[name] = lambda packed: function(*packed.split(given, dim=-1)), sum(given), size
 
     for own, size in ((system.f, m), (system.h, n)):
         given = [m, *(sizes[name] for name in own.extras)]
-
-        def value(x: Tensor, *rest: Tensor, own: ModelFunction = own) -> Tensor:
-            return own(x, dict(zip(own.extras, rest, strict=True)))
-
-        add(own.name, value, given, size)
-        for by, width in ((None, m), ("u", inputs))[: 1 + ("u" in own.extras)]:
-
-            def slope(x: Tensor, *rest: Tensor, of: Any = (own, size, by)) -> Tensor:
-                return (
-                    of[0]
-                    .jacobian(x, dict(zip(of[0].extras, rest, strict=True)), *of[1:])
-                    .flatten(-2)
-                )
-
-            add(f"{own.name}.{by or 'x'}", slope, given, size * width)
+        add(own.name, partial(_value, own), given, size)
+        add(f"{own.name}.x", partial(_jacobian, own, size, None), given, size * m)
+        if "u" in own.extras:
+            add(f"{own.name}.u", partial(_jacobian, own, size, "u"), given, size * inputs)
     hooks = {
         "start": (ss.start, m),
         "seated": (system.seated, m),
@@ -61,7 +63,7 @@ def calls_of(ss: StateSpace) -> dict[str, tuple[Call, int, int]]:
     return found
 
 
-def _called(calls: Mapping[str, tuple[Call, int, int]], name: str, *given: Tensor) -> Tensor:
+def _called(calls: Calls, name: str, *given: Tensor) -> Tensor:
     packed = torch.cat([each.expand(*given[0].shape[:-1], -1) for each in given], dim=-1)
     if isinstance(tracer := _get_current_dispatch_mode(), Tracer):
         return tracer.call(name, packed, calls[name][2])
@@ -71,7 +73,7 @@ def _called(calls: Mapping[str, tuple[Call, int, int]], name: str, *given: Tenso
 class _Opaque:
     """Stands in for a `ModelFunction`."""
 
-    def __init__(self, function: ModelFunction, calls: Mapping[str, tuple[Call, int, int]]) -> None:
+    def __init__(self, function: ModelFunction, calls: Calls) -> None:
         self.name = function.name
         self.extras = function.extras
         self.is_trusted = function.is_trusted
@@ -87,11 +89,12 @@ class _Opaque:
 
 def opaque(ss: StateSpace) -> StateSpace:
     """The same model, whose functions a trace records as calls."""
-    calls, other, system = calls_of(ss), object.__new__(StateSpace), copy.copy(system_of(ss))
+    calls = calls_of(ss)
+    other, system = object.__new__(StateSpace), copy.copy(system_of(ss))
     names, sizes = [*system.priors], [len(ss.states), len(ss.observations)]
 
     def hook(name: str) -> Any:
-        return (lambda *given: _called(calls, name, *given)) if name in calls else None
+        return partial(_called, calls, name) if name in calls else None
 
     def factors(x: Tensor, y: Tensor, u: Tensor, **values: Tensor) -> Any:
         own = [values[name] for name in names] if system.factors_take_parameters else []

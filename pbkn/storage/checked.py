@@ -23,17 +23,15 @@ def _outline(description: dict[str, Any]) -> Outline:
     # The model has the last word on its names, since the sizes of results follow from them.
     given = description["outline"] | description["model"] | {"context": description["context"]}
     given["sensors"] = description["outline"]["sensors"]
-    names = {
-        key: texts(given[key]) for key in ("states", "observations", "inputs", "context", "sensors")
-    }
+    keys = ("states", "observations", "inputs", "context", "sensors")
+    names = {key: texts(given[key]) for key in keys}
     states, observations = names["states"], names["observations"]
     require(0 < len(states) <= limits.STATES and len(observations) > 0, "it has no model")
     require(max(map(len, names.values())) <= 2 * limits.CHANNELS, "it has too many names")
     steps = {key: float(given[key]) for key in ("dt", "usual_step")}
     longest = math.inf if given["longest_step"] is None else float(given["longest_step"])
-    require(
-        all(0 < dt < math.inf for dt in steps.values()) and longest > 0, "its steps are not valid"
-    )
+    is_valid = all(0 < dt < math.inf for dt in steps.values()) and longest > 0
+    require(is_valid, "its steps are not valid")
     fields: dict[str, Any] = names | steps | {key: bool(given[key]) for key in FLAGS}
     sizes = len(observations), len(names["inputs"]), len(names["context"])
     row = layout_of_row(*sizes, fields["reads_variance"])
@@ -55,15 +53,11 @@ def _outline(description: dict[str, Any]) -> Outline:
 def _interfaces(outline: Outline, step: dict[str, Any]) -> dict[str, tuple[Sizes, Sizes]]:
     """The sizes of each listing's inputs and outputs, as the runtime takes them."""
     m, n, row = len(outline.states), len(outline.observations), step.get("row", outline.row.size)
-    d, channels = (
-        len(own) - len(outline.rotations_among(own))
-        for own in (outline.states, outline.observations)
-    )
+    d = m - len(outline.rotations_among(outline.states))
+    channels = n - len(outline.rotations_among(outline.observations))
     state, expected = sum(step["state"].values()), {"expected": n + channels**2}
-    require(
-        step["state"].get("x", m) == m and min(step["state"].values()) >= 0,
-        "its state is not valid",
-    )
+    is_valid = step["state"].get("x", m) == m and min(step["state"].values()) >= 0
+    require(is_valid, "its state is not valid")
     given = {"member": step["member"], "role": 4 + ("row" in step), "state": state, "row": row}
     moments = {name: math.prod(shape) for name, shape in outline.moments.shapes.items()}
     results = {"next_state": state, **moments, "own": m + d * d}
@@ -77,10 +71,8 @@ def _interfaces(outline: Outline, step: dict[str, Any]) -> dict[str, tuple[Sizes
         "step": (given, results | expected if outline.is_kalman else results),
     }
     if outline.is_kalman:
-        found["step_back"] = (
-            given | {"later": step["later"]},
-            moments | {"earlier": step["later"]} | link,
-        )
+        later = step["later"]
+        found["step_back"] = given | {"later": later}, moments | {"earlier": later} | link
         found["measure"] = expected | {"candidate": n}, {"distance": 1}
     for name, calls in (step.get("calls") or {}).items():
         inputs, outputs = map(dict, found[name])
@@ -110,24 +102,19 @@ class CheckedListings:
             require(fits and W.size > 0, "a matrix does not fit")
         require(sum(W.nbytes for W in self.matrices) <= limits.FILTER_BYTES, "it is too large")
         shapes = [W.shape[1:] for W in self.matrices]
-        self._listings = {
-            name: from_arrays(
-                arrays, f"listings.{name}.", *own, shapes if name in WITH_MATRICES else None
-            )
-            for name, own in _interfaces(self.outline, step).items()
-        }
+        self._listings = {}
+        for name, sizes in _interfaces(self.outline, step).items():
+            allowed = shapes if name in WITH_MATRICES else None
+            self._listings[name] = from_arrays(arrays, f"listings.{name}.", *sizes, allowed)
         unit = arrays.get("repair_unit", np.ones(len(self.outline.states)))
         require(unit.shape == (len(self.outline.states),), "its units do not fit")
         self._draws = {site: arrays[f"draws.{site}"] for site in step["sites"]}
         for site, values in self._draws.items():
-            fits = (
-                values.shape == (USUAL_MEMBERS, step["sites"][site]) and values.dtype == np.float64
-            )
-            require(fits, "its members do not fit")
+            shape = USUAL_MEMBERS, step["sites"][site]
+            require(values.shape == shape and values.dtype == np.float64, "its members do not fit")
         folds = self._draws.get("fold", np.zeros((1, 1)))
-        require(
-            folds.shape[1] == 1 and np.isin(folds, range(self.folds)).all(), "a fold is missing"
-        )
+        has_folds = folds.shape[1] == 1 and np.isin(folds, range(self.folds)).all()
+        require(has_folds, "a fold is missing")
 
     def listing(self, name: str) -> Listing:
         return self._listings[name]

@@ -88,10 +88,8 @@ def refusing(source: str) -> Iterator[None]:
 
 
 def texts(value: Any) -> tuple[str, ...]:
-    require(
-        isinstance(value, list) and all(isinstance(each, str) for each in value),
-        "a name is not text",
-    )
+    is_text = isinstance(value, list) and all(isinstance(each, str) for each in value)
+    require(is_text, "a name is not text")
     return tuple(value)
 
 

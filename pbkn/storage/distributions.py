@@ -1,6 +1,5 @@
 """Priors and guides as data: the name of a standard distribution, and its arguments."""
 
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -83,26 +82,20 @@ def rebuilt(value: Any, arrays: Arrays, fold: Tensor | None = None) -> Any:
 def described_latent(latent: Latent, folds: int, arrays: Arrays) -> dict[str, Any]:
     """`folds` is 0 for a method that is not cross-fitted."""
     if isinstance(latent, JointSite):
-        arrays |= prefixed(
-            "joint.",
-            dict(zip(("mean", "root"), (each.detach() for each in latent.moments()), strict=True)),
-        )
+        mean, root = latent.moments()
+        arrays |= prefixed("joint.", {"mean": mean.detach(), "root": root.detach()})
         transform = described(latent.transform, arrays)
-        with suppress(Untraceable):
-            return {
-                "site": latent.site,
-                "prior": described(latent.prior(), arrays),
-                "transform": transform,
-            }
-        return {"site": latent.site, "prior": None, "transform": transform}  # the model has it
-    one, every = (
-        latent.posterior({"fold": own} if folds else {})
-        for own in (torch.tensor(0), torch.arange(folds))
-    )
+        try:
+            prior = described(latent.prior(), arrays)
+        except Untraceable:
+            prior = None  # the model has it
+        return {"site": latent.site, "prior": prior, "transform": transform}
+    first = latent.posterior({"fold": torch.tensor(0)} if folds else {})
+    every = latent.posterior({"fold": torch.arange(folds)}) if folds else None
     return {
         "site": latent.site,
         "prior": described(latent.prior(), arrays),
-        "posterior": described(one, arrays, every if folds else None),
+        "posterior": described(first, arrays, every),
     }
 
 

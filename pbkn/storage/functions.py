@@ -104,14 +104,12 @@ def described(ss: StateSpace, arrays: Arrays) -> dict[str, Any]:
     parameters = {name: distributions.described(own, arrays) for name, own in ss.parameters.items()}
     for name, listing in listings.items():
         arrays |= to_arrays(listing, f"functions.{name}.")
+    sizes = {
+        name: [{k: len(nodes) for k, nodes in side.items()} for side in (own.inputs, own.outputs)]
+        for name, own in listings.items()
+    }
     return {
-        "sizes": {
-            name: [
-                {key: len(nodes) for key, nodes in side.items()}
-                for side in (own.inputs, own.outputs)
-            ]
-            for name, own in listings.items()
-        },
+        "sizes": sizes,
         "parameters": parameters,
         "deviations": ss.deviations,
         "sensors": ss.sensors,
@@ -128,13 +126,12 @@ def rebuilt(model: dict[str, Any], arrays: Arrays) -> StateSpace:
         listing = from_arrays(arrays, f"functions.{name}.", inputs, outputs)
         given[name] = (_ProcessNoise if name == "Q" else StoredFunction)(listing)
     names = ("states", "observations", "inputs", "angles", "rotations", "bounds", "dt")
+    priors = {name: distributions.rebuilt(v, arrays) for name, v in own["parameters"].items()}
     ss = StateSpace(
         **{name: given.get(name) for name in ("f", "h", *_OF_MODEL)},  # type: ignore[arg-type]
         **{name: model[name] for name in names},
         **{name: arrays.get(f"model.{name}", given.get(name)) for name in NOISE},  # type: ignore[arg-type]
-        parameters={
-            name: distributions.rebuilt(v, arrays) for name, v in own["parameters"].items()
-        },
+        parameters=priors,
         deviations=own["deviations"],
         sensors=own["sensors"],
     )

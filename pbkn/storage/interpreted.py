@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pbkn.common.packing import Floats
-from pbkn.compiler.evaluation import Evaluation
+from pbkn.compiler.evaluation import Call, Evaluation
 from pbkn.compiler.function import Function
 from pbkn.compiler.graph import Graph
 from pbkn.data.tracks import Row
@@ -32,15 +32,16 @@ class InterpretedMethod(StoredMethod):
     def _evaluation(self, name: str, *outputs: str) -> Evaluation:
         if (name, *outputs) not in self._evaluations:
             listing, graph, known = self.listings.listing(name), Graph(), calls_of(self.ss)
-            given = {key: [graph.input() for _ in nodes] for key, nodes in listing.inputs.items()}
+            given = listing.new_inputs(graph)
             found = listing.added_to(graph, given, [W.shape[1:] for W in self.listings.matrices])
             calls = []
             for key in [key for key in given if key.startswith("called")]:
                 number, _, call = key.removeprefix("called").partition(" ")
-                (function, *sizes), own = known[call], (found[f"call{number}"], given.pop(key))
-                require(sizes == [*map(len, own)], "a call does not fit the model")
-                calls.append((*own, _on_lanes(function)))
-            whole = Function(graph, given, {key: found[key] for key in outputs}, [])
+                function, *sizes = known[call]
+                arguments, results = found[f"call{number}"], given.pop(key)
+                require(sizes == [len(arguments), len(results)], "a call does not fit the model")
+                calls.append(Call(arguments, results, _on_lanes(function)))
+            whole = Function(graph, given, {key: found[key] for key in outputs})
             self._evaluations[name, *outputs] = Evaluation(whole, calls=calls)
         return self._evaluations[name, *outputs]
 
@@ -101,15 +102,13 @@ class InterpretedMethod(StoredMethod):
         self, member: Member, role: Tensor, state: Tensor, row: Tensor
     ) -> tuple[Tensor, Tensor]:
         found = self._run("step", ["expected"], member, role=role, state=state, row=row)[0][0]
-        return found[..., : self.n], found[..., self.n :].unflatten(
-            -1, (self.system.channels.dimension, -1)
-        )
+        y, S = found[..., : self.n], found[..., self.n :]
+        return y, S.unflatten(-1, (self.system.channels.dimension, -1))
 
     def squared_distances(self, candidates: Tensor, y: Tensor, S: Tensor) -> Tensor:
         expected = torch.cat([y, S.flatten(-2).expand(*y.shape[:-1], -1)], dim=-1)
-        return self._run("measure", ["distance"], {}, expected=expected, candidate=candidates)[0][
-            ..., 0
-        ]
+        (found,) = self._run("measure", ["distance"], {}, expected=expected, candidate=candidates)
+        return found[..., 0]
 
     def scan(self) -> Scan:
         return torch_scan(self, estimates(self))
@@ -119,21 +118,16 @@ def interpreted_ensemble(
     method: StoredMethod, members: int, draws: dict[str, Floats]
 ) -> EagerEnsemble:
     shapes = {own.site: own.prior().event_shape for own in method.latents()}
-    drawn = {
-        site: torch.tensor(values).view(members, *shapes[site]) for site, values in draws.items()
-    }
-    return EagerEnsemble(
-        method, members, 0, drawn=drawn | {k: drawn[k].long() for k in drawn.keys() & {"fold"}}
-    )
+    drawn = {site: torch.tensor(own).view(members, *shapes[site]) for site, own in draws.items()}
+    if "fold" in drawn:
+        drawn["fold"] = drawn["fold"].long()
+    return EagerEnsemble(method, members, 0, drawn=drawn)
 
 
 def _on_lanes(function: Any) -> Any:
     @torch.no_grad()
     def call(arguments: Floats) -> Floats:
-        return (
-            function(torch.from_numpy(np.moveaxis(arguments, 0, -1).copy()))
-            .numpy()
-            .transpose(2, 0, 1)
-        )
+        by_case = torch.from_numpy(np.moveaxis(arguments, 0, -1).copy())
+        return np.moveaxis(function(by_case).numpy(), -1, 0)
 
     return call

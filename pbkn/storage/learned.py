@@ -19,18 +19,17 @@ def described(earlier: Earlier, arrays: Arrays) -> dict[str, Any]:
 def rebuilt(description: dict[str, Any], arrays: Arrays) -> Earlier:
     names, own = list(texts(description["names"])), tensors("learned.", arrays)
     fits = own["mean"].shape == (len(names),) and own["covariance"].shape == (len(names),) * 2
-    require(
-        fits and all(each.isfinite().all() for each in own.values()), "its constants do not fit"
-    )
-    scales = Scales(
-        **tensors("scales.", arrays), structure=Structure(**tensors("structure.", arrays))
-    )
-    shares = {name: float(share) for name, share in description["shares"].items()}
-    totals = (
-        int(description["rows"]),
-        float(description["independent"]),
-        float(description["widening"]),
-    )
+    is_finite = all(each.isfinite().all() for each in own.values())
+    require(fits and is_finite, "its constants do not fit")
+    structure = Structure(**tensors("structure.", arrays))
     return Earlier(
-        names, own["mean"], own["covariance"], shares, scales, tensors("networks.", arrays), *totals
+        names=names,
+        mean=own["mean"],
+        covariance=own["covariance"],
+        shares={name: float(share) for name, share in description["shares"].items()},
+        scales=Scales(**tensors("scales.", arrays), structure=structure),
+        weights=tensors("networks.", arrays),
+        rows=int(description["rows"]),
+        independent=float(description["independent"]),
+        widening=float(description["widening"]),
     )

@@ -10,9 +10,8 @@ from pbkn.compiler.listing import KINDS, Code, Listing, Shapes
 from pbkn.storage.container import Arrays, require
 
 Sizes = Mapping[str, int]
-_CONST, _INPUT, _TOTAL, _DENSE, _PICK = map(
-    KINDS.index, ("const", "input", "total", "dense", "pick")
-)
+_CONST, _INPUT = KINDS.index("const"), KINDS.index("input")
+_TOTAL, _DENSE, _PICK = map(KINDS.index, ("total", "dense", "pick"))
 _OPERANDS = {"const": 0, "input": 0, "select": 3}
 _OPERANDS |= dict.fromkeys(("add", "sub", "mul", "div", "less", "equal", "atan2", "fmod"), 2)
 _COUNTS = np.array([_OPERANDS.get(kind, 1) for kind in KINDS], np.int32)
@@ -22,9 +21,8 @@ def to_arrays(listing: Listing, prefix: str) -> Arrays:
     nodes = {"operands": listing.operands}
     nodes |= {f"inputs.{name}": own for name, own in listing.inputs.items()}
     nodes |= {f"outputs.{name}": own for name, own in listing.outputs.items()}
-    arrays = {
-        name: own.astype(np.min_scalar_type(len(listing.kinds))) for name, own in nodes.items()
-    }
+    smallest = np.min_scalar_type(len(listing.kinds))
+    arrays = {name: own.astype(smallest) for name, own in nodes.items()}
     arrays["kinds"] = listing.kinds
     arrays["details"] = listing.details[np.isin(listing.kinds, (_CONST, _DENSE, _PICK))]
     return {prefix + name: array for name, array in arrays.items()}
@@ -45,9 +43,8 @@ def from_arrays(
     require(0 < size <= MOST_NODES, "a graph is empty or too large")
     details, has_detail = np.zeros(size), is_dense | is_pick | (kinds == _CONST)
     stored = arrays[f"{prefix}details"]
-    require(
-        stored.dtype == np.float64 and stored.shape == (has_detail.sum(),), "a constant is missing"
-    )
+    is_whole = stored.dtype == np.float64 and stored.shape == (has_detail.sum(),)
+    require(is_whole, "a constant is missing")
     details[has_detail] = stored
 
     rows, columns = np.array(shapes or (), np.int64).reshape(-1, 2).T

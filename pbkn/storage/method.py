@@ -91,16 +91,10 @@ class _StoredStep(TracedStep):
 
     def _advance(self, member: Member, state: Tensor, row: Tensor) -> tuple[Tensor, Estimate]:
         method: Any = self.method
-        given = {
-            "member": self.member,
-            "role": [self.graph.one] * 5,
-            "state": self.state,
-            "row": self.row,
-        }
-        shapes = [W.shape[-2:] for W in self.matrices]
         listing = method.listings.listing("step")
-        given["role"] = given["role"][: len(listing.inputs["role"])]
-        found = listing.added_to(self.graph, given, shapes)
+        role = [self.graph.one] * len(listing.inputs["role"])
+        given = {"member": self.member, "role": role, "state": self.state, "row": self.row}
+        found = listing.added_to(self.graph, given, [W.shape[-2:] for W in self.matrices])
         own = [*found["own"], *found.get("own_expected", [])]
         estimate = method.own_estimate(self.tracer.standing_for(own, 1, len(own)))
         state = found.get("own_state", found["next_state"])
@@ -118,14 +112,12 @@ def stored_method(
     side = len(ss.inputs) + len(listings.outline.context)
     sizes = {"dt": 1, "centre": len(ss.states), "noise": system.channels.dimension}
     sizes |= {"side_centre": side, "side_spread": side}
-    sizes |= dict.fromkeys(
-        ("spread", "disturbance", "resolution", "labelled"), system.space.dimension
-    )
+    of_states = ("spread", "disturbance", "resolution", "labelled")
+    sizes |= dict.fromkeys(of_states, system.space.dimension)
     for name, size in sizes.items():
         dtype = np.bool_ if name == "labelled" else np.float64
-        require(
-            arrays[name].shape == (size,) and arrays[name].dtype == dtype, "its scales do not fit"
-        )
+        fits = arrays[name].shape == (size,) and arrays[name].dtype == dtype
+        require(fits, "its scales do not fit")
     with isolated(0):
         method = kind(listings, ss, Scales(**own))
     # The kernel writes the listings' results into rows that are laid out for the model.

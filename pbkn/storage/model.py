@@ -28,20 +28,17 @@ BUILDERS = {
 def _behaviour(ss: StateSpace, points: Arrays, reads: tuple[str, ...]) -> Arrays:
     """What the model does at some points, and those of its covariances that the method reads."""
     x, u, dt = (torch.from_numpy(points[name]) for name in ("x", "u", "dt"))
-    found = {
-        "f": (system_of(ss).move(x, u, dt) - x).numpy(),
-        "h": system_of(ss).observe(x, u, dt).numpy(),
-    }
+    system = system_of(ss)
+    found = {"f": (system.move(x, u, dt) - x).numpy(), "h": system.observe(x, u, dt).numpy()}
     if ss.noise_factors is not None:
-        factors = ss.noise_factors(x, system_of(ss).observe(x.roll(1, 0), u, dt), u)
+        factors = ss.noise_factors(x, system.observe(x.roll(1, 0), u, dt), u)
         found["noise_factors"] = torch.cat(factors, dim=-1).numpy()
-    for name, prior in system_of(ss).priors.items():  # the guide is in units of the prior
-        found[f"prior of {name}"] = prior.transform(
-            torch.tensor([-1.0, 1.0]).view(2, *[1] * len(prior.shape))
-        ).numpy()
+    for name, prior in system.priors.items():  # the guide is in units of the prior
+        ends = torch.tensor([-1.0, 1.0]).view(2, *[1] * len(prior.shape))
+        found[f"prior of {name}"] = prior.transform(ends).numpy()
     for name in reads:
         if (value := getattr(ss, name)) is not None:
-            found[name] = system_of(ss).process_noise(dt).numpy() if name == "Q" else value
+            found[name] = system.process_noise(dt).numpy() if name == "Q" else value
     return found
 
 
@@ -66,10 +63,9 @@ def described(method: Stepping, arrays: Arrays) -> dict[str, Any]:
     def near(centre: torch.Tensor, spread: torch.Tensor) -> np.ndarray:
         return centre.numpy() + spread.numpy() * rng.uniform(-1, 1, (16, len(centre)))
 
+    offsets = torch.from_numpy(near(0 * scales.spread, scales.spread))
     points = {
-        "x": system_of(ss)
-        .space.add(scales.centre, torch.from_numpy(near(0 * scales.spread, scales.spread)))
-        .numpy(),
+        "x": method.system.space.add(scales.centre, offsets).numpy(),
         "u": near(scales.side_centre[:inputs], scales.side_spread[:inputs]),
         "dt": near(scales.dt, scales.dt / 2),
     }
@@ -110,10 +106,9 @@ def model_of(
             check_same(ss, saved, own, reads, source)
             return ss
         for key in ("observations", "inputs", "dt"):
-            if list(np.ravel(getattr(ss, key))) != list(np.ravel(saved[key])):
-                raise _refusal(
-                    source, f"its {key} are {getattr(ss, key)}, and the file's are {saved[key]}"
-                )
+            ours, theirs = getattr(ss, key), saved[key]
+            if not np.array_equal(ours, theirs):
+                raise _refusal(source, f"its {key} are {ours}, and the file's are {theirs}")
         for name, place in system_of(ss).places.items():
             if place != saved.get("places", {}).get(name, place):
                 raise _refusal(source, f"its {name} has another lever arm, mounting or anchors")

@@ -39,9 +39,8 @@ class StoredListings(CheckedListings):
 
         with refusing(self._source):
             ss = self._ss or model_of(self.description, self.arrays, None, (), self._source)
-            return stored_method(
-                InterpretedMethod if self.is_interpreted else StoredMethod, self, ss
-            )
+            kind = InterpretedMethod if self.is_interpreted else StoredMethod
+            return stored_method(kind, self, ss)
 
     @cached_property
     def _ensembles(self) -> Any:

@@ -61,17 +61,14 @@ def saved_form(fitted: Fitted, backends: Backends, said: Said) -> Saved:
             with suppress(Untraceable):
                 step = _step(fitted, kernel.listings, more := arrays.copy(), is_interpreted=False)
                 return Saved(description | step, more, radii, said)
-        if not method.is_compilable or (
-            fitted.name == "ekf" and method.m > MOST_INTERPRETED and method.hypothesis_count == 1
-        ):
+        is_plain_ekf = fitted.name == "ekf" and method.hypothesis_count == 1
+        if not method.is_compilable or (is_plain_ekf and method.m > MOST_INTERPRETED):
             description |= {"options": asdict(method.options), "settings": method.settings}
-            return Saved(
-                description, arrays | prefixed("weights.", method.state_dict()), radii, said
-            )
-        traced = TracedListings(method.on(calls.opaque(method.ss)))
-        return Saved(
-            description | _step(fitted, traced, arrays, is_interpreted=True), arrays, radii, said
-        )
+            arrays |= prefixed("weights.", method.state_dict())
+        else:
+            traced = TracedListings(method.on(calls.opaque(method.ss)))
+            description |= _step(fitted, traced, arrays, is_interpreted=True)
+    return Saved(description, arrays, radii, said)
 
 
 def _step(fitted: Fitted, traced: Listings, arrays: Arrays, is_interpreted: bool) -> dict[str, Any]:
@@ -84,6 +81,7 @@ def _step(fitted: Fitted, traced: Listings, arrays: Arrays, is_interpreted: bool
     arrays |= prefixed("draws.", traced.draws(USUAL_MEMBERS, USUAL_SEED, None))
     if method.finished(torch.eye(method.m).double(), fitted.loss)[1] is not None:
         arrays["repair_unit"] = np.asarray(method.state_unit)
+    called = {name: _calls(listing) for name, listing in found.items()}
     step = {
         "state": {name: math.prod(shape) for name, shape in method.state_layout.shapes.items()},
         "member": len(found["member"].outputs["member"]),
@@ -93,9 +91,7 @@ def _step(fitted: Fitted, traced: Listings, arrays: Arrays, is_interpreted: bool
             distributions.described_latent(latent, method.folds * method.is_kalman, arrays)
             for latent in (method.latents() if method.is_bayesian else ())
         ],
-        "calls": {name: _calls(listing) for name, listing in found.items()}
-        if is_interpreted
-        else None,
+        "calls": called if is_interpreted else None,
         "link": method.link_size,
         "hypotheses": method.hypothesis_count,
         "row": len(found["step"].inputs["row"]),

@@ -80,7 +80,7 @@ def test_compiled_gradients_equal_torchs(robot_filter, robot_data, which):
 
 
 def test_the_shared_filter_has_folds(robot_filter):
-    """Or the tests above would not reach the seating of members by fold."""
+    """Or the tests above would not reach the placement of members by fold."""
     assert robot_filter()._fitted.method.folds > 1
 
 

@@ -15,7 +15,6 @@ from pbkn.export.c.translation import Translation
 from pbkn.export.c.trial import check_single
 from pbkn.export.checks import Status, with_soundness
 from pbkn.export.step import ExportedStep
-from pbkn.statespace.model import system_of
 
 MOST_STACK = 2**20  # bytes; all that a thread has on Windows
 
@@ -24,7 +23,8 @@ def write_c(exported: Callable[[], ExportedStep], path: PathLike, precision: str
     """`exported` takes seconds, so it is called after the checks."""
     check_choice("precision", precision, ("double", "single"))
     source, is_single = Path(path), precision == "single"
-    prefix, header, step = names.prefix_of(source), source.with_suffix(".h"), exported()
+    prefix, header = names.prefix_of(source), source.with_suffix(".h")
+    step = exported()
     advance = with_soundness(step.advance, checks_variances=is_single)
     doubles = doubles_of(step, advance) if is_single else None
     code = Translation(step, advance, doubles)
@@ -57,8 +57,8 @@ def _described(step: ExportedStep) -> dict[str, Any]:
             for kind, own in kinds.items()
         },
         "results": step.method.moment_layout.shapes,
-        "rotations": len(system_of(ss).space.rotations),
-        "required": len(system_of(ss).required_start),
+        "rotations": len(step.method.system.space.rotations),
+        "required": len(step.method.system.required_start),
         "dt": literal(ss.dt, "double"),
         "radius": literal(step.radius, "double"),
         "Status": Status,

@@ -19,11 +19,8 @@ def doubles_of(step: ExportedStep, advance: Function) -> set[int]:
     x = state[method.state_layout.slices["x"]]
     bounded = {x[index] for parts in method.system.space.rotations for index in parts}
     # dt and the mark of a start are left out: the process noise is a multiple of dt.
-    sources = {
-        *x,
-        *row[: method.n],
-        *row[method.n + 2 : step.outline.row.slices["context"].stop],
-    } - bounded
+    measured = row[: method.n] + row[method.n + 2 : step.outline.row.slices["context"].stop]
+    sources = {*x, *measured} - bounded
     moves = list(zip(state, advance.outputs["next_state"], strict=True))
     while True:  # a state that keeps such a value, or is subtracted from one, is one too
         far = _reached(advance, sources)

@@ -58,17 +58,16 @@ class CRoutine:
     def _body(self, number: int, piece: Piece) -> list[str]:
         self._locals.clear()
         lines = [line for task in piece.tasks for line in self._lines(task, piece.phase, number)]
-        for bank, slot in self._expiring.pop(number, []):
-            bank.release(slot)
+        for array, slot in self._expiring.pop(number, []):
+            array.release(slot)
         return lines
 
     def _lines(self, task: Task, phase: int, number: int) -> list[str]:
         node, kind = task.node, self._precision(task.node)
         op, args, detail = self._graph.nodes[node]
         if task.place is not None:
-            return [
-                f"{task.place.text} = {self._read(node, task.place.type, task.place.is_vector)};"
-            ]
+            stored = self._read(node, task.place.type, task.place.is_vector)
+            return [f"{task.place.text} = {stored};"]
         if task.action == "clear":
             self._places[node] = self._memory.shared.take(kind).within("w->shared")
             return [f"{self._places[node].text} = 0;"]
@@ -89,13 +88,13 @@ class CRoutine:
         last_phase, last_piece = self._last_read[node]
         if last_piece > number:
             if last_phase == phase:
-                bank = self._memory.scratch if is_own else self._memory.passed
-                self._expiring[last_piece].append((bank, slot := bank.take(value.type)))
+                array = self._memory.scratch if is_own else self._memory.passed
+                slot = array.take(value.type)
+                self._expiring[last_piece].append((array, slot))
                 self._places[node] = slot.within("w->scratch" if is_own else "w->passed")
             elif phase % 2:
-                self._places[node] = self._memory.carried.take(value.type).within(
-                    "w->carried[i / LANES]"
-                )
+                slot = self._memory.carried.take(value.type)
+                self._places[node] = slot.within("w->carried[i / LANES]")
             else:
                 self._places[node] = self._memory.shared.take(value.type).within("w->shared")
             lines.append(f"{self._places[node].text} = {value.text};")

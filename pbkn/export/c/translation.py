@@ -23,9 +23,8 @@ class Translation:
         self.lanes = _lanes(step, 16 // BYTES[self.real])
         # So many folds have their weights side by side.
         self.abreast = self.lanes if step.fold.any() else 1
-        self.exp_series = [
-            1 / math.factorial(k) for k in range(6 if doubles is not None else 12, -1, -1)
-        ]
+        degree = 12 if doubles is None else 6
+        self.exp_series = [1 / math.factorial(k) for k in range(degree, -1, -1)]
         self._state = [self.state.take(self._precision(node)) for node in advance.inputs["state"]]
         needed = set(advance.needed)
         self._constants = {
@@ -93,7 +92,7 @@ class Translation:
     @property
     def work_bytes(self) -> int:
         """Nearly all of the stack that a step takes."""
-        shared, carried, scratch, passed = (bank.bytes for bank in self.memory)
+        shared, carried, scratch, passed = (array.bytes for array in self.memory)
         layers = sum(rows for _, _, rows in self.layers.values()) * BYTES[self.real]
         turn, each = scratch + layers + self.state.bytes, self.state.bytes + carried
         return shared + passed + self.lanes * turn + self._step.members * each

@@ -10,7 +10,6 @@ from pbkn.compiler.evaluation import Evaluation
 from pbkn.compiler.function import Function
 from pbkn.data.values import Floats
 from pbkn.export.step import ExportedStep
-from pbkn.statespace.model import system_of
 
 TOLERANCE = 0.05  # standard deviations
 # A covariance loses most digits where it shrinks: at the start, and after an outage.
@@ -18,15 +17,14 @@ ROWS, OUTAGE = 60, range(25, 45)
 
 
 def check_single(step: ExportedStep, advance: Function, doubles: set[int]) -> None:
-    ss, (start, rows) = step.method.ss, _track(step)
+    space = step.method.system.space
+    start, rows = _track(step)
     exact, rough = (_results(step, advance, own, start, rows) for own in (None, doubles))
     for (x, deviation), (rough_x, rough_deviation) in zip(exact, rough, strict=True):
         if not np.isfinite(x + deviation).all():
             return  # the model has left its domain, so later rows would show nothing
-        change = (
-            system_of(ss).space.difference(torch.from_numpy(rough_x), torch.from_numpy(x)).numpy()
-        )
-        errors = np.maximum(abs(change), abs(rough_deviation - deviation)[system_of(ss).space.kept])
+        change = space.difference(torch.from_numpy(rough_x), torch.from_numpy(x)).numpy()
+        errors = np.maximum(abs(change), abs(rough_deviation - deviation)[space.kept])
         unit = _units(step, deviation)
         if not (errors <= TOLERANCE * unit).all():
             worst = int(np.nan_to_num(errors / unit, nan=np.inf).argmax())
@@ -34,7 +32,7 @@ def check_single(step: ExportedStep, advance: Function, doubles: set[int]) -> No
             effect = f"is off by {size:.2g} deviations" if np.isfinite(size) else "breaks down"
             raise PbknError(
                 f"Single precision is not enough for this filter: on a trial track, "
-                f"{system_of(ss).space.tangent_names[worst]!r} {effect}, where {TOLERANCE} "
+                f"{space.tangent_names[worst]!r} {effect}, where {TOLERANCE} "
                 "deviations are allowed. Use precision='double', "
                 "or measure large values from a nearer origin."
             )
@@ -53,18 +51,21 @@ def _units(step: ExportedStep, deviation: Floats) -> Floats:
 @torch.no_grad()
 def _track(step: ExportedStep) -> tuple[Floats, Floats]:
     """An initial state and packed rows, simulated amid the training data."""
-    ss, scales, rng = step.method.ss, step.method.scales, np.random.default_rng(0)
+    system, scales = step.method.system, step.method.scales
+    rng = np.random.default_rng(0)
 
     def noise(size: torch.Tensor) -> torch.Tensor:
         return size * torch.from_numpy(rng.normal(size=(1, len(size))))
 
-    start = x = system_of(ss).space.add(scales.centre, noise(0.3 * scales.spread))
-    dt, rows, reported = scales.dt.reshape(1, 1), [], step.method.n * step.method.reads_variance
+    start = x = system.space.add(scales.centre, noise(0.3 * scales.spread))
+    dt = scales.dt.reshape(1, 1)
+    reported = step.method.n * step.method.reads_variance
+    rows = []
     for index in range(ROWS):
         side = scales.side_centre + noise(0.1 * scales.side_spread)
-        u = side[:, : len(ss.inputs)]
-        x = system_of(ss).space.normalised(system_of(ss).move(x, u, dt))
-        y = system_of(ss).channels.add(system_of(ss).observe(x, u, dt), noise(scales.noise))
+        u = side[:, : len(step.outline.inputs)]
+        x = system.space.normalised(system.move(x, u, dt))
+        y = system.channels.add(system.observe(x, u, dt), noise(scales.noise))
         y = y * torch.nan if index in OUTAGE else y
         starts_here = torch.full_like(dt, index == 0 and bool(scales.placeable))
         rows.append(torch.cat([y, dt, starts_here, side, (y * torch.nan)[:, :reported]], dim=-1))

@@ -77,12 +77,8 @@ def _state_before(w: Writer, step: ExportedStep, is_new: str, start: str, row: s
     begun = first.scalars(step.begin, {"start": start, "row": row})["state"]
     begun = first("Expand", begun, shape)
     kept = later("Reshape", later("Slice", "state", [1], [1 + math.prod(shape)]), shape)
-    return w(
-        "If",
-        is_new,
-        then_branch=first.graph({}, {begun: shape}),
-        else_branch=later.graph({}, {kept: shape}),
-    )
+    then, otherwise = first.graph({}, {begun: shape}), later.graph({}, {kept: shape})
+    return w("If", is_new, then_branch=then, else_branch=otherwise)
 
 
 def _advanced(

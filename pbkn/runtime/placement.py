@@ -6,7 +6,7 @@ from pbkn.common.packing import Floats, Integers
 from pbkn.compiler.lanes import LANES, PARTS, WIDTH
 
 
-class Seating:
+class Placement:
     """A block has `WIDTH` columns of `PARTS` lanes, and a column has one fold's dense weights.
 
     A lane that is left over repeats another, so that it computes nothing odd. With a `depth`
@@ -18,9 +18,8 @@ class Seating:
         counts = np.bincount(fold)
         columns = -(-counts // depth)
         rank = np.empty_like(fold)
-        rank[np.argsort(fold, kind="stable")] = np.arange(len(fold)) - np.repeat(
-            counts.cumsum() - counts, counts
-        )
+        before = np.repeat(counts.cumsum() - counts, counts)  # the members of earlier folds
+        rank[np.argsort(fold, kind="stable")] = np.arange(len(fold)) - before
         column = (columns.cumsum() - columns)[fold] + rank // depth
         self.blocks = -(-int(columns.sum()) // WIDTH)
         self.block, self.lane = column // WIDTH, rank % depth * WIDTH + column % WIDTH

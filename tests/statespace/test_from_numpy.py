@@ -5,11 +5,13 @@ import pickle
 
 import numpy as np
 import pytest
+import torch
 from filterpy.kalman import ExtendedKalmanFilter, KalmanFilter
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import pbkn
+from pbkn.statespace.model import system_of
 from tests.systems import quick_fit, random_covariance
 
 NAMES = {"states": ["a", "b", "c"], "observations": ["p", "q"], "inputs": ["v"], "dt": 0.2}
@@ -99,6 +101,50 @@ def test_a_function_that_fails_or_has_another_size_is_named():
         model(lambda x: x[7])
     with pytest.raises(pbkn.PbknError, match="f returned 2 values"):
         model(lambda x: x[:2])
+
+
+def plain_model(function):
+    """It observes `function` of its one state."""
+    return pbkn.StateSpace.from_numpy(
+        [[1]], lambda x: function(x[0]), states=["a"], observations=["p"], Q=0.1, R=0.1
+    )
+
+
+@pytest.mark.parametrize(
+    ("function", "at"),
+    [
+        (lambda a: math.hypot(a, 2, 3), 4.0),
+        (lambda a: math.log(a, 10), 4.0),
+        (lambda a: math.sqrt(a**2 - 100), 12.0),
+        (lambda a: math.asin(a), 0.5),
+        (lambda a: 2 * a if isinstance(a, float) else a, 4.0),
+        (lambda a: np.arccos(a) if abs(a) < 1 else a, 4.0),
+        (lambda a: np.log10(a) if a > 0.1 else a, 0.0),
+        (lambda a: np.exp(a) if a < 1 else a, 800.0),
+        (lambda a: a**-2 if a > 0.1 else a, 0.0),
+    ],
+)
+def test_values_and_slopes_of_maths_other_forms_and_beside_a_branch_that_is_undefined(function, at):
+    ss = plain_model(function)
+    x, dt = torch.tensor([[at]]).double(), torch.ones(1, 1).double()
+    y, H = system_of(ss).observation(x, x[:, :0], dt)
+    assert y.item() == pytest.approx(function(at))
+    assert H.item() == pytest.approx((function(at + 1e-6) - function(at - 1e-6)) / 2e-6)
+    data = pbkn.dataset(ss, observed=[[function(at)]], initial_state=[at])
+    found = pbkn.fit(ss, data, method="ekf").predict(data, backend="compiled")
+    assert found.estimate.item() == pytest.approx(at)
+
+
+def test_a_wrong_record_is_noticed_in_a_function_that_is_not_defined_everywhere():
+    def slant(a):
+        try:
+            floor = math.sqrt(a - 9)
+        except ValueError:
+            floor = 1.0
+        return np.sqrt(a - 0.8) + floor
+
+    with pytest.warns(pbkn.PbknWarning, match="other values when it is traced"):
+        plain_model(slant)
 
 
 def test_parameters_are_learned():

@@ -26,9 +26,7 @@ def in_torch(given: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
         if not callable(function := given[name]):
             matrix = np.atleast_2d(checks.numbers(name, function))
             if matrix.shape != (size, m):
-                raise PbknError(
-                    f"The matrix {name} has shape {matrix.shape}; expected {(size, m)}."
-                )
+                raise PbknError(f"Matrix {name} has shape {matrix.shape}; expected {(size, m)}.")
             function = partial(_times, matrix)
         extras = declared_extras(name, function, tuple(known))
         if "u" in extras and not inputs:

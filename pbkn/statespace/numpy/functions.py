@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import re
 import traceback
 import warnings
 from collections.abc import Callable, Mapping
@@ -21,6 +22,8 @@ from pbkn.statespace.numpy.tape import Tape, TapedArray
 Shapes = Mapping[str, tuple[int, ...]]
 TRIALS = 12
 _LIBRARIES = ("numpy", "scipy", "pbkn", "torch")  # whose modules get no stand-ins
+# What `math` says where NumPy gives NaN. Python 3.14 names the domain.
+_DOMAIN_ERROR = re.compile("math domain error|expected a (nonnegative|positive|number)")
 
 
 class NumpyFunction:
@@ -38,64 +41,57 @@ class NumpyFunction:
         positional: int = 1,
     ) -> None:
         self.function: Any = function
-        self.positional, self.obstacle, self.tape = positional, "", None
-        parameters = (
-            inspect.Parameter(own, inspect.Parameter.POSITIONAL_OR_KEYWORD) for own in shapes
-        )
-        self.__signature__ = inspect.Signature(list(parameters))
+        self.positional = positional
+        self.tape: Tape | None = None
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        self.__signature__ = inspect.Signature([inspect.Parameter(own, kind) for own in shapes])
         count = sum(map(math.prod, shapes.values()))
         points = np.random.default_rng(0).uniform(0.3, 1.3, (TRIALS, count))
         wanted = self._find_form(name, shapes, size, points)
-        self.size, modules = wanted.shape[1], [_globals_of(function)]
+        self.size = wanted.shape[1]
+        self.obstacle = self._trace(name, points, wanted)
+
+    def _trace(self, name: str, points: np.ndarray, wanted: np.ndarray) -> str:
+        """Keep a tape that gives the `wanted` values at the points, or say what prevents it."""
+        modules = [_globals_of(self.function)]
         while True:
             try:
-                tape = self._recorded(modules, count)
+                tape = self._recorded(modules, points.shape[1])
+                break
             except Exception as error:
-                frames = [
-                    own
-                    for own in traceback.walk_tb(error.__traceback__)
-                    if _is_users(own[0].f_globals)
-                ]
-                if new := [
-                    f.f_globals for f, _ in frames if not any(f.f_globals is own for own in modules)
-                ]:
+                frames = traceback.walk_tb(error.__traceback__)
+                lines = {frame: line for frame, line in frames if _is_users(frame.f_globals)}
+                new = [f.f_globals for f in lines if not any(f.f_globals is m for m in modules)]
+                if new:  # it calls into another module of the user's, which needs stand-ins too
                     modules.append(new[0])
                     continue
-                place = (
-                    f"{frames[-1][0].f_code.co_filename}, line {frames[-1][1]}"
-                    if frames
-                    else _place(function)
-                )
-                cause = error.__cause__ or error
-                self.obstacle = (
-                    f"{name} cannot be traced at {place}: {str(cause).partition(chr(10))[0]}"
-                )
-                return
-            break
-        if (
-            np.allclose(tape(torch.from_numpy(points)).numpy(), wanted, 1e-9, 1e-12, equal_nan=True)
-            or np.isnan(wanted).any()
-        ):
-            self.tape, self.function = tape, None  # so that a model with lambdas can be pickled
-        else:
-            self.obstacle = f"{name} at {_place(function)} gives other values when it is traced"
+                places = [f"{f.f_code.co_filename}, line {line}" for f, line in lines.items()]
+                place = places[-1] if places else _place(self.function)
+                cause = str(error.__cause__ or error).partition("\n")[0]
+                return f"{name} cannot be traced at {place}: {cause}"
+        found = tape(torch.from_numpy(points)).numpy()
+        is_defined = ~np.isnan(wanted)
+        if not np.allclose(found[is_defined], wanted[is_defined], rtol=1e-9, atol=1e-12):
+            return f"{name} at {_place(self.function)} gives other values when it is traced"
+        self.tape = tape
+        self.function = None  # so that a model with lambdas can be pickled
+        return ""
 
     def _find_form(
         self, name: str, shapes: Shapes, size: int | None, points: np.ndarray
     ) -> np.ndarray:
         """filterpy's users pass flat arrays or columns, and a single input as a number."""
-        first, errors, places = next(iter(shapes)), [], Layout(shapes).slices
+        first, places = next(iter(shapes)), Layout(shapes).slices
+        errors = []
         for of_state, of_inputs in product([(-1,), (-1, 1)], [(-1,), (-1, 1), ()]):
             forms = {first: of_state if shapes[first] else (), "u": of_inputs}
             self.shapes = {key: (places[key], forms.get(key, own)) for key, own in shapes.items()}
             try:
                 with warnings.catch_warnings(action="ignore"):
-                    found = np.array([self._at(point.copy()) for point in points], dtype=float)
+                    found = np.array([self._value(point.copy(), size) for point in points], float)
             except Exception as error:
-                errors.append(
-                    f"{name} failed on a state of shape {shapes[first]}: "
-                    f"{type(error).__name__}: {error}"
-                )
+                cause = f"{type(error).__name__}: {error}"
+                errors.append(f"{name} failed on a state of shape {shapes[first]}: {cause}")
                 continue
             if size in (None, found.shape[1]):
                 return found
@@ -105,11 +101,18 @@ class NumpyFunction:
         raise PbknError(f"{errors[0]}. It takes one state as a NumPy array, and returns an array.")
 
     def _at(self, point: np.ndarray) -> list[Any]:
-        parts = [point[own].reshape(form)[()] for own, form in self.shapes.values()]
-        named = dict(
-            zip(list(self.shapes)[self.positional :], parts[self.positional :], strict=True)
-        )
-        return _flat(self.function(*parts[: self.positional], **named))
+        named = {name: point[own].reshape(form)[()] for name, (own, form) in self.shapes.items()}
+        by_place = [named.pop(name) for name in list(named)[: self.positional]]
+        return _flat(self.function(*by_place, **named))
+
+    def _value(self, point: np.ndarray, size: int | None) -> list[float]:
+        """NaN outside of the function's domain, where a trial point may well lie."""
+        try:
+            return self._at(point)
+        except ValueError as error:
+            if size is None or not _DOMAIN_ERROR.match(str(error)):
+                raise
+            return [math.nan] * size
 
     def _recorded(self, modules: list[dict[str, Any]], count: int) -> Tape:
         tape = Tape()
@@ -123,9 +126,8 @@ class NumpyFunction:
         return self.tape is None
 
     def __call__(self, *given: Tensor, **named: Tensor) -> Tensor:
-        packed = torch.cat(
-            [*given, *map(named.__getitem__, list(self.shapes)[len(given) :])], dim=-1
-        )
+        rest = [named[name] for name in list(self.shapes)[len(given) :]]
+        packed = torch.cat([*given, *rest], dim=-1)
         if self.tape is not None:
             return self.tape(packed)
         points = packed.detach().numpy().reshape(-1, packed.shape[-1])
@@ -134,7 +136,7 @@ class NumpyFunction:
         with np.errstate(all="ignore"):
             for own, point in zip(found, points, strict=True):
                 if self.positional > 1 or np.isfinite(point).all():
-                    own[:] = self._at(point)
+                    own[:] = self._value(point, self.size)
         return torch.from_numpy(found[places.ravel()]).view(*packed.shape[:-1], self.size)
 
 
@@ -147,9 +149,9 @@ def _flat(value: Any) -> list[Any]:
 def _plain(function: Any) -> Any:
     while isinstance(function, partial):
         function = function.func
-    return getattr(
-        function, "__func__", function if inspect.isroutine(function) else type(function).__call__
-    )
+    if not inspect.isroutine(function):
+        return type(function).__call__
+    return getattr(function, "__func__", function)
 
 
 def _globals_of(function: Any) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import builtins
 import math
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial, reduce
 from types import SimpleNamespace
 from typing import Any
@@ -40,6 +40,14 @@ def _interp(x: Any, xp: Any, fp: Any) -> Any:
     return fp[0] + sum(slope * (clipped(x, low, high) - low) for low, high, slope in pieces)
 
 
+def _hypot(*sides: Any) -> Any:
+    return reduce(partial(elementwise, "hypot"), sides)
+
+
+def _log(x: Any, base: Any = None) -> Any:
+    return elementwise("log", x) if base is None else _log(x) / _log(base)
+
+
 def _extreme(name: str, plain: Callable[..., Any]) -> Callable[..., Any]:
     def extreme(*given: Any, **named: Any) -> Any:
         if len(given) > 1 and any(isinstance(own, Entry) for own in given):
@@ -49,8 +57,13 @@ def _extreme(name: str, plain: Callable[..., Any]) -> Callable[..., Any]:
     return extreme
 
 
-class _Float(float):
-    """It still serves as a dtype."""
+class _AnyFloat(type):
+    def __instancecheck__(cls, value: Any) -> bool:
+        return isinstance(value, float | Entry)
+
+
+class _Float(float, metaclass=_AnyFloat):
+    """It still serves as a dtype, and in `isinstance`."""
 
     dtype = np.dtype(object)
 
@@ -65,36 +78,29 @@ def standing_in(modules: Iterable[dict[str, Any]]) -> Iterator[None]:
     thread = threading.get_ident()
 
     def here(real: Callable[..., Any], other: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda *given, **named: (other if threading.get_ident() == thread else real)(
-            *given, **named
-        )
+        def chosen(*given: Any, **named: Any) -> Any:
+            return (other if threading.get_ident() == thread else real)(*given, **named)
+
+        return chosen
 
     of_numpy = {name: _of_objects(getattr(np, name)) for name in _CREATING.split()}
     of_numpy |= {"clip": clipped, "interp": _interp, "where": partial(elementwise, "where")}
     of_math = {name: partial(elementwise, own) for name, own in _MATH.items()}
+    of_math |= {"hypot": _hypot, "log": _log}
     others: dict[int, Any] = {}
     for module, own in ((np, of_numpy), (math, of_math)):
         own = {name: here(getattr(module, name), other) for name, other in own.items()}
         others |= {id(getattr(module, name)): other for name, other in own.items()}
         others[id(module)] = SimpleNamespace(**vars(module) | own)
-    built_in = {"max": _extreme("maximum", builtins.max), "min": _extreme("minimum", builtins.min)}
-    with _LOCK:
-        before = [(names, dict(names)) for names in modules]
-        changes = [
-            {**built_in, "float": _Float}
-            | {
-                name: others.get(id(value), value)
-                for name, value in old.items()
-                if id(value) in others or name in (*built_in, "float")
-            }
-            for _, old in before
-        ]
-        try:
-            for (names, _), own in zip(before, changes, strict=True):
-                names.update(own)
-            yield
-        finally:
-            for (names, old), own in zip(before, changes, strict=True):
-                for name in own.keys() - old.keys():
-                    del names[name]
-                names.update({name: old[name] for name in own.keys() & old.keys()})
+    built_in: dict[str, Any] = {"float": _Float}
+    built_in |= {"max": _extreme("maximum", builtins.max), "min": _extreme("minimum", builtins.min)}
+    with _LOCK, ExitStack() as undoing:
+        for names in modules:
+            for name in built_in.keys() - names.keys():
+                names[name] = built_in[name]
+                undoing.callback(names.pop, name)
+            for name, value in list(names.items()):
+                if id(value) in others:
+                    names[name] = others[id(value)]
+                    undoing.callback(names.update, {name: value})
+        yield

@@ -21,11 +21,21 @@ def _as_number(test: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return lambda *given: test(*given).double()
 
 
+def _above_zero(a: Tensor) -> Tensor:
+    return torch.where(a <= 0, 1e-300, a)
+
+
+def _finite_power(a: Tensor, b: Tensor) -> Tensor:
+    a = torch.where(b % 1 != 0, _above_zero(a), a)
+    return torch.where((a.abs() <= 1e-300) & (b < 0), 1.0, a) ** b
+
+
 # By the names of NumPy's ufuncs. Truth values are 0 and 1.
 _ARITHMETIC = {"add": "add", "subtract": "sub", "multiply": "mul", "divide": "truediv"}
 _ARITHMETIC |= {"power": "pow", "remainder": "mod", "floor_divide": "floordiv"}
 _TESTS = {"less": "lt", "less_equal": "le", "greater": "gt", "greater_equal": "ge"}
 _TESTS |= {"equal": "eq", "not_equal": "ne"}
+_UNARY = {"negative": "neg", "positive": "pos", "absolute": "abs", "invert": "invert"}
 _SHARED = "sin cos tan arcsin arccos arctan arctan2 sinh cosh tanh arcsinh exp expm1 log log2 log10"
 _SHARED += " log1p sqrt square hypot sign floor ceil maximum minimum negative deg2rad rad2deg"
 OPERATIONS: dict[str, Callable[..., Tensor]] = {
@@ -48,10 +58,16 @@ OPERATIONS: dict[str, Callable[..., Tensor]] = {
 _GUARDED: dict[str, Callable[..., Tensor]] = OPERATIONS | {
     "divide": lambda a, b: a / torch.where(b == 0, 1.0, b),
     "sqrt": lambda a: torch.where(a <= 0, 0.0, torch.where(a <= 0, 1.0, a).sqrt()),
-    "log": lambda a: torch.where(a <= 0, 1e-300, a).log(),
+    "log": lambda a: _above_zero(a).log(),
+    "log2": lambda a: _above_zero(a).log2(),
+    "log10": lambda a: _above_zero(a).log10(),
+    "log1p": lambda a: torch.where(a <= -1, 0.0, a).log1p(),
+    "exp": lambda a: a.clamp(max=700).exp(),
+    "arcsin": lambda a: torch.where(a.abs() >= 1, a.detach().sign(), a).arcsin(),
+    "arccos": lambda a: torch.where(a.abs() >= 1, a.detach().sign(), a).arccos(),
     "hypot": lambda a, b: _GUARDED["sqrt"](a * a + b * b),
     "arctan2": lambda a, b: torch.atan2(a, torch.where((a == 0) & (b == 0), 1.0, b)),
-    "power": lambda a, b: torch.where((a <= 0) & (b % 1 != 0), 1e-300, a) ** b,
+    "power": _finite_power,
 }
 
 
@@ -82,10 +98,11 @@ class Tape:
             if (count := count + 1) > MOST_PATHS:
                 raise TypeError(f"it branches in more than {MOST_PATHS} ways")
             self._taken = dict(given)
-            found, taken = [self.number(value) for value in run()], list(self._taken.items())
+            found = [self.number(value) for value in run()]
+            taken = list(self._taken.items())
             for place in reversed(range(len(given), len(taken))):
                 test = taken[place][0]
-                other = explore(dict(taken[:place]) | {taken[place][0]: False})
+                other = explore(dict(taken[:place]) | {test: False})
                 pairs = zip(found, other, strict=True)
                 found = [a if a == b else self.entry("where", test, a, b).number for a, b in pairs]
             return found
@@ -182,7 +199,5 @@ for _name in OPERATIONS:  # NumPy calls these on the entries of a plain array of
 for _name, _own in (_ARITHMETIC | {"bitwise_and": "and", "bitwise_or": "or"}).items():
     setattr(Entry, f"__{_own}__", _method(_name))
     setattr(Entry, f"__r{_own}__", _method(_name, -1))
-for _name, _own in (
-    _TESTS | {"negative": "neg", "positive": "pos", "absolute": "abs", "invert": "invert"}
-).items():
+for _name, _own in (_TESTS | _UNARY).items():
     setattr(Entry, f"__{_own}__", _method(_name))

@@ -42,10 +42,30 @@ def test_with_test_data_it_fits_once_on_all_of_the_data():
         assert table[name].item() == pytest.approx(float(wanted[name]))
 
 
-@pytest.mark.parametrize("methods", ["bkn", [], ["ekf_tuned", "ukf"]])
+@pytest.mark.parametrize("methods", ["bkn", [], iter([]), ["ekf_tuned", "ukf"]])
 def test_bad_methods(methods):
     with pytest.raises(pbkn.PbknError, match="method"):
         pbkn.compare(RIGHT, DATA, methods)
+
+
+def test_a_setting_goes_to_the_methods_that_have_it():
+    methods, settings = ["ekf", "ekf_tuned", "ekf_robust"], {"without": ["delay"], "loss": "nll"}
+    table = pbkn.compare(RIGHT, DATA, methods, DATA, progress=False, steps=0, **settings)
+    assert np.isfinite(table.rmse).all()
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"method": "ekf"}, "methods="),
+        ({"sed": 1}, "no argument 'sed'"),
+        ({"test": []}, "list of Datasets is empty"),
+        ({"data": DATA.isel(trajectory=[0], step=[0, 1])}, "too short"),
+    ],
+)
+def test_bad_arguments(given, message):
+    with pytest.raises(pbkn.PbknError, match=message):
+        pbkn.compare(RIGHT, methods=["ekf"], progress=False, **{"data": DATA} | given)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")

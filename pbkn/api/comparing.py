@@ -3,6 +3,8 @@
 import sys
 import time
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import fields
+from itertools import chain
 from typing import Any
 from warnings import catch_warnings, filterwarnings
 
@@ -50,7 +52,8 @@ def compare(
     test
         Data to score on. Each method is then fitted once, on all of `data`.
     **settings
-        Further arguments of `fit`, such as ``accuracy`` or ``seed``.
+        Further arguments of `fit`, such as ``accuracy`` or ``seed``. An option, such as
+        ``without``, goes to the methods that have it.
 
     Returns
     -------
@@ -71,23 +74,23 @@ def compare(
     'ekf_tuned'
     """
     check_is_model(ss)
-    titled, batches = _titled(methods), list(layout.batches(data))
-    turns = _turns(ss, batches) if test is None else [(batches, list(layout.batches(test)))]
+    if "method" in settings:
+        raise PbknError("compare has no argument 'method'. Give a list: methods=['ekf_tuned'].")
+    titled = _titled(methods)
+    batches = _listed(data)
+    turns = _turns(ss, batches) if test is None else [(batches, _listed(test))]
     found, seconds = {}, []
     for title, method in titled.items():
         estimates, spent = list[xr.Dataset](), 0.0
         for number, (training, scored) in enumerate(turns, 1):
-            began, filt = time.perf_counter(), method
+            filt = method
+            if progress and isinstance(filt, str):
+                print(f"Fitting {title}, {number} of {len(turns)}.", file=sys.stderr, flush=True)
             with catch_warnings():
                 filterwarnings("ignore", ".* gained nothing over ekf_tuned")  # the table says it
                 filterwarnings("ignore", category=FaultWarning)
                 if isinstance(filt, str):
-                    if progress:
-                        print(
-                            f"Fitting {title}, {number} of {len(turns)}.",
-                            file=sys.stderr,
-                            flush=True,
-                        )
+                    began = time.perf_counter()
                     filt = fit(ss, training, method=filt, progress=False, **_suited(settings, filt))
                     spent += time.perf_counter() - began
                 estimates += map(filt.predict, scored)
@@ -98,10 +101,20 @@ def compare(
     return differences(found).assign(seconds=("method", seconds))
 
 
+def _listed(data: Data) -> Batches:
+    if not (batches := list(layout.batches(data))):
+        raise PbknError("The list of Datasets is empty. Give at least one.")
+    return batches
+
+
 def _titled(methods: object) -> dict[str, Contender]:
-    if isinstance(methods, str | Filter) or not isinstance(methods, Iterable) or not methods:
+    pairs = []
+    if isinstance(methods, Mapping):
+        pairs = list(methods.items())
+    elif isinstance(methods, Iterable) and not isinstance(methods, str):
+        pairs = [(None, method) for method in methods]
+    if not pairs:
         raise PbknError(f"methods must be a list, such as ['ekf_tuned', 'bkn'], not {methods!r}.")
-    pairs = methods.items() if isinstance(methods, Mapping) else ((None, own) for own in methods)
     titled: dict[str, Contender] = {}
     for title, method in pairs:
         if not isinstance(method, Filter):
@@ -113,8 +126,13 @@ def _titled(methods: object) -> dict[str, Contender]:
 
 
 def _suited(settings: dict[str, Any], method: str) -> dict[str, Any]:
-    only = {"accuracy": LAYERED, "prior": LAYERED, "folds": ("bkn",)}
-    return {name: own for name, own in settings.items() if method in only.get(name, (method,))}
+    """Without those that only other methods take. `fit` refuses what no method knows."""
+    takers = {"accuracy": [*LAYERED], "prior": [*LAYERED], "folds": ["bkn"]}
+    takers["loss"] = [name for name in METHODS if name != "ekf"]
+    for name, kind in METHODS.items():
+        for option in fields(kind.Options):
+            takers.setdefault(option.name, []).append(name)
+    return {name: own for name, own in settings.items() if method in takers.get(name, [method])}
 
 
 def _turns(ss: StateSpace, batches: Batches) -> list[tuple[Batches, Batches]]:
@@ -126,9 +144,9 @@ def _turns(ss: StateSpace, batches: Batches) -> list[tuple[Batches, Batches]]:
         for i, own in tracks
     ]
     recording = np.unique(groups, return_inverse=True)[1]
-    if not tracks:
-        raise PbknError("The list of Datasets is empty. Give at least one.")
     if not recording.any():
+        if min(layout.lengths(part).max() for part in batches) < TURNS:
+            raise PbknError("The one recording is too short to be cut into thirds. Give `test`.")
         parts = [[_third(part, turn) for part in batches] for turn in range(TURNS)]
     else:
         lengths = np.concatenate([layout.lengths(part) for part in batches])
@@ -139,9 +157,7 @@ def _turns(ss: StateSpace, batches: Batches) -> list[tuple[Batches, Batches]]:
             [part.isel(trajectory=own == k) for part, own in pairs if k in own]
             for k in np.unique(turn)
         ]
-    turns = [
-        ([part for other in parts if other is not own for part in other], own) for own in parts
-    ]
+    turns = [(list(chain(*parts[:k], *parts[k + 1 :])), own) for k, own in enumerate(parts)]
     return turns[:1] if recording.max() >= PLENTY else turns
 
 
@@ -149,4 +165,4 @@ def _third(data: xr.Dataset, number: int) -> xr.Dataset:
     steps = int(layout.lengths(data).max())
     own = data.isel(step=slice(number * steps // TURNS, (number + 1) * steps // TURNS))
     own = own.isel(trajectory=own["time"].notnull().any("step").values)
-    return own.drop_vars(["group", *["initial_state"] * (number > 0)], errors="ignore")
+    return own.drop_vars(["group", "initial_state"] if number else ["group"], errors="ignore")

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 
 from pbkn.api.filter import Filter
-from pbkn.common.errors import PbknError
+from pbkn.common.errors import PbknError, check_choice
+from pbkn.filters import METHODS
 from pbkn.filters.robust.model import LayeredModel
 from pbkn.inference.earlier import Earlier
 from pbkn.statespace.model import StateSpace, system_of
@@ -29,6 +30,8 @@ class Inherited(NamedTuple):
                 f"prior must be a fitted filter, not a {type(prior).__name__}. For a file, pass "
                 "pbkn.load(path)."
             )
+        if method is not None:
+            check_choice("method", method, METHODS)
         for name in (prior.method, method or prior.method):
             if name not in LAYERED:
                 raise PbknError(

@@ -109,25 +109,29 @@ def extended(
     fitted: Fitted | Standalone, data: xr.Dataset, rows: int
 ) -> tuple[xr.Dataset, xr.DataArray]:
     """With more rows at each track's usual pace and with its last inputs; and which those are."""
-    data = layout.checked(fitted.method.ss, data.compute(), context=fitted.context, truth=False)
-    limits.check_memory(
-        "The forecasts",
-        rows * data.sizes["trajectory"] * fitted.outline.moments.size,
-        "Look less far ahead.",
-    )
-    last, steps = xr.DataArray(layout.lengths(data) - 1, dims="trajectory"), data.sizes["step"]
+    data = _checked(fitted, data.compute())
+    values = rows * data.sizes["trajectory"] * fitted.outline.moments.size
+    limits.check_memory("The forecasts", values, "Look less far ahead.")
+    last = xr.DataArray(layout.lengths(data) - 1, dims="trajectory")
     pace = data["time"].diff("step").where(lambda own: own > 0).to_pandas().median(axis=1)
     pace = xr.DataArray(pace.fillna(fitted.outline.dt).to_numpy(), dims="trajectory")
     ends = data.drop_vars("step").isel(step=last.clip(min=0))
-    data = data.pad(step=(0, rows)).assign_coords(
-        step=data["step"].values[0] + np.arange(steps + rows)
-    )
-    beyond = xr.DataArray(np.arange(steps + rows), dims="step") - last
+    data = data.pad(step=(0, rows)).assign_coords(step=_continued(data["step"].values, rows))
+    beyond = xr.DataArray(np.arange(data.sizes["step"]), dims="step") - last
     is_new = (beyond > 0) & (beyond <= rows) & (last >= 0)
-    new = {"time": ends["time"] + beyond * pace} | {k: ends[k] for k in ("controls",) if k in data}
-    return data.assign(
-        {k: data[k].variable.where(~is_new.variable, own.variable) for k, own in new.items()}
-    ), is_new
+    new = {"time": ends["time"] + beyond * pace}
+    if "controls" in data:
+        new["controls"] = ends["controls"]
+    filled = {k: data[k].variable.where(~is_new.variable, own.variable) for k, own in new.items()}
+    return data.assign(filled), is_new
+
+
+def _continued(labels: np.ndarray, count: int) -> np.ndarray:
+    """The labels of the steps, such as numbers or dates, and `count` more at their last stride."""
+    if labels.dtype.kind not in "iufmM":
+        raise PbknError("extend needs steps that are numbers or dates. Use data.drop_vars('step').")
+    stride = labels[-1] - labels[-2] if len(labels) > 1 else 1
+    return np.concatenate([labels, labels[-1] + stride * np.arange(1, count + 1)])
 
 
 def said(fitted: Fitted, printed: str, parameters: xr.Dataset) -> Said:
@@ -135,10 +139,13 @@ def said(fitted: Fitted, printed: str, parameters: xr.Dataset) -> Said:
     return Said(printed, draws, _notes(fitted))
 
 
+def _checked(fitted: Fitted | Standalone, data: xr.Dataset) -> xr.Dataset:
+    return layout.checked(fitted.method.ss, data, context=fitted.context, truth=False)
+
+
 def tracks_of(fitted: Fitted | Standalone, data: xr.Dataset) -> tuple[xr.Dataset, Tracks]:
-    method = fitted.method
-    data = layout.checked(method.ss, data, context=fitted.context, truth=False)
-    return data, Tracks.of(method.ss, data, method.reads_variance)
+    data = _checked(fitted, data)
+    return data, Tracks.of(fitted.method.ss, data, fitted.method.reads_variance)
 
 
 def regions(
@@ -248,7 +255,7 @@ def _estimates(
 
 def ensemble(fitted: Fitted | Standalone, data: xr.Dataset, sites: dict[str, Floats]) -> xr.Dataset:
     """From arrays with a first axis of draws."""
-    data = layout.checked(fitted.method.ss, data, context=fitted.context, truth=False)
+    data = _checked(fitted, data)
     variables = {
         name: (("chain", "draw", *_DIMENSIONS[name]), own[None]) for name, own in sites.items()
     }

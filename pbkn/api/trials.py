@@ -3,7 +3,7 @@
 They share no code with those that the monitor is trained on, and work on a saved filter too.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
@@ -23,11 +23,12 @@ from pbkn.data.poses import PoseStates
 from pbkn.data.tracks import Tracks
 from pbkn.data.values import Floats
 from pbkn.filters.moments import tangent_covariance
-from pbkn.statespace.grouping import owners
+from pbkn.statespace import grouping
 from pbkn.stepping.runs import Ensemble, filtered
 from pbkn.storage.fitted import Fitted, Standalone
 
 FAULTS = ("outage", "freeze", "zero", "scale", "jump", "creep", "spikes", "noise")
+WHOLE = ("outage", "freeze")  # these have no size, so they also apply to a rotation
 MOST_ROWS, FEWEST_ROWS = 20_000, 20
 SECONDS, READINGS, STARTS = 60.0, 20, (0.3, 0.7)  # how long a fault lasts; where in a track
 SIZE = 10.0  # in usual errors
@@ -36,11 +37,13 @@ SIZE = 10.0  # in usual errors
 SURVIVED, HELD, NAMED = 3.0, 0.8, 0.5
 
 
-class Judged(NamedTuple):
-    error: float
-    claimed: float
-    inside: float
-    named: float
+class Figures(NamedTuple):
+    """Of one run, over some of its rows."""
+
+    error: float  # RMS
+    claimed: float  # the RMS error that the covariance claims
+    inside: float  # the share within the radius
+    named: float  # the share on which the sensor is called faulty
 
 
 class Trials:
@@ -49,34 +52,30 @@ class Trials:
     def __init__(
         self, fitted: Fitted | Standalone, ensemble: Ensemble, data: Any, radius: float
     ) -> None:
-        self.ensemble, self.method = ensemble, (method := fitted.method)
-        ss, system, n = method.ss, method.system, method.n
-        parts = (layout.checked(ss, part, context=fitted.context) for part in layout.batches(data))
-        tracks = Tracks.joined([Tracks.of(ss, part, method.reads_variance) for part in parts])
-        order = np.argsort(-tracks.lengths, kind="stable")
-        lengths = np.diff(np.cumsum([0, *tracks.lengths[order]]).clip(max=MOST_ROWS))
-        if not (is_long := lengths >= FEWEST_ROWS).any():
-            raise PbknError(
-                f"No track has {FEWEST_ROWS} rows to lay a fault over. Give a longer log."
-            )
-        self.tracks = tracks.take(order[is_long], lengths[is_long])
-        self.sound = method.moment_layout.unpack(filtered(ensemble, self.tracks))
+        self.ensemble = ensemble
+        self.method = method = fitted.method
+        ss, space = method.ss, method.system.space
+        self.tracks = _longest_tracks(fitted, data)
+        self.sound = self._run(self.tracks.rows)
         self.position = PoseStates.of(ss, {}).position
-        is_labelled = method.scales.labelled.numpy()
-        self.scored = is_labelled.copy()
+        self.scored = is_labelled = method.scales.labelled.numpy()
         if self.position:
-            self.scored = np.isin(system.space.tangent_names, [ss.states[i] for i in self.position])
-        missing = system.space.missing(torch.from_numpy(self.tracks.truth)).numpy()
+            self.scored = np.isin(space.tangent_names, [ss.states[i] for i in self.position])
+        missing = space.missing(torch.from_numpy(self.tracks.truth)).numpy()
         self.has_truth = bool((~missing[:, self.scored]).any())
         self.reference = self.tracks.truth if self.has_truth else self.sound["estimate"]
         # The filter's own radius is for all labelled states, so its factor is carried over.
         self.factor = radius / gaussian_radius(0.95, int(is_labelled.sum()))
-        owner, names = owners(ss, method.sensors), [*ss.observations, *ss.inputs]
-        self.columns: dict[str, list[int]] = {}  # of the packed rows
-        keys = [f"obs_{k}" for k in ss.observations] + [f"u_{k}" for k in ss.inputs]
-        for i, (name, key) in enumerate(zip(names, keys, strict=True)):
-            if np.isfinite(self.tracks.rows[:, column := i + 2 * (i >= n)]).any():
-                self.columns.setdefault(owner.get(key) or name, []).append(column)
+        self.columns: dict[str, list[int]] = {}  # of each sensor, in the packed rows
+        owner = grouping.owners(ss, method.sensors)
+        for i, key in enumerate(grouping.columns(ss)):
+            column = i if i < method.n else i + 2  # the step and the start's flag lie between
+            if np.isfinite(self.tracks.rows[:, column]).any():
+                self.columns.setdefault(owner[key] or key.partition("_")[2], []).append(column)
+
+    def _run(self, rows: Floats) -> dict[str, Floats]:
+        packed = filtered(self.ensemble, replace(self.tracks, rows=rows))
+        return self.method.moment_layout.unpack(packed)
 
     @cached_property
     @torch.no_grad()
@@ -89,68 +88,73 @@ class Trials:
         moved = (system.observe(x + shift, u, dt) - system.observe(x, u, dt)).abs() > 1e-9
         return moved.any(0).nonzero()[:, 0].tolist()
 
-    def windows(
-        self, starts: Callable[[float], Any], seconds: Callable[[Floats], float]
-    ) -> Iterator[tuple[slice, Floats]]:
-        """Rows, and their ages from 0 to 1. Both functions speak of one track's times."""
-        offsets = self.tracks.offsets
-        for first, end in pairwise(offsets):
-            time = np.cumsum(self.tracks.rows[first:end, self.method.n])
-            for start in starts(time[-1]):
-                a, b = np.searchsorted(time, [start, start + (length := seconds(time))])
-                if b > a:
-                    yield slice(first + a, first + b), (time[a:b, None] - start) / length
+    def reads_position(self, columns: list[int]) -> bool:
+        return not set(columns).isdisjoint(self.places)
 
-    def judged(self, rows: Floats | None, during: Any, sensor: str = "") -> Judged:
+    def windows(
+        self, starts: Callable[[float], Any], seconds: Callable[[float], float]
+    ) -> list[tuple[slice, Floats]]:
+        """Rows, and their ages from 0 to 1. Both functions get one track's duration."""
+        found = []
+        for first, end in pairwise(self.tracks.offsets):
+            time = np.cumsum(self.tracks.rows[first:end, self.method.n])
+            length = seconds(time[-1])
+            for start in starts(time[-1]):
+                a, b = np.searchsorted(time, [start, start + length])
+                if b > a:
+                    found.append((slice(first + a, first + b), (time[a:b, None] - start) / length))
+        return found
+
+    def judged(self, rows: Floats | None, during: Any, sensor: str = "") -> Figures:
+        """The run over these rows, or else the sound one, on those that `during` picks."""
         method, space = self.method, self.method.system.space
-        found = self.sound
-        if rows is not None:
-            found = method.moment_layout.unpack(
-                filtered(self.ensemble, replace(self.tracks, rows=rows))
-            )
-        found = {name: own[during] for name, own in found.items()}
+        run = self.sound if rows is None else self._run(rows)
+        found = {name: own[during] for name, own in run.items()}
         covariance = tangent_covariance(space, found).numpy()[:, self.scored][:, :, self.scored]
-        is_unknown = (found["covariance"].diagonal(0, 1, 2) > unknown_variance(method)).any(1)
-        reference, x = (
-            torch.from_numpy(own) for own in (self.reference[during], found["estimate"])
-        )
-        error = np.where(
-            space.missing(reference) | torch.tensor(is_unknown)[:, None],
-            np.nan,
-            space.difference(reference, x),
-        )
+        reference = torch.from_numpy(self.reference[during])
+        error = space.difference(reference, torch.from_numpy(found["estimate"])).numpy()
+        error[space.missing(reference).numpy()] = np.nan
+        error[(found["covariance"].diagonal(0, 1, 2) > unknown_variance(method)).any(1)] = np.nan
         error = error[:, self.scored]
         squared, _, d = distances(error, covariance)
         if not (is_known := d > 0).any():
-            return Judged(*[np.nan] * 4)
-        radii = self.factor * np.array(
-            [gaussian_radius(0.95, max(k, 1)) for k in range(error.shape[1] + 1)]
-        )
-        named = (
-            found["fault"][:, method.sensors.index(sensor)] > FAULTY
-            if sensor in method.sensors and "fault" in found
-            else 0.0
-        )
-        return Judged(
+            return Figures(*[np.nan] * 4)
+        radii = np.array([gaussian_radius(0.95, k + 1) for k in range(error.shape[1])])
+        named = 0.0
+        if sensor in method.sensors and "fault" in found:
+            named = float(np.mean(found["fault"][:, method.sensors.index(sensor)] > FAULTY))
+        return Figures(
             float(np.sqrt(np.nansum(error[is_known] ** 2, axis=1).mean())),
             float(np.sqrt(np.trace(covariance[is_known], axis1=1, axis2=2).mean())),
-            float(np.mean(squared[is_known] <= radii[d[is_known]] ** 2)),
-            float(np.mean(named)),
+            float(np.mean(squared[is_known] <= (self.factor * radii[d[is_known] - 1]) ** 2)),
+            named,
         )
 
     def sizes(self, columns: list[int]) -> Floats:
-        """Of a fault in each: many times its usual error, or for a rate half of what it reads."""
-        method, values = self.method, self.tracks.rows[:, columns]
-        usual = np.pad(
-            method.system.channels.spread_out(method.scales.noise).numpy(),
-            (0, values.shape[1] + max(columns)),
-        )
-        place = self.judged(None, slice(None)).claimed / np.sqrt(max(len(self.position), 1))
-        return np.where(
-            np.isin(columns, self.places),
-            SIZE * np.fmax(usual[columns], place),
-            np.fmax(SIZE * usual[columns] * (not self.position), np.nanstd(values, axis=0)),
-        )
+        """Of a fault in each: many times its usual error, or for a rate as much as it varies."""
+        method, rows = self.method, self.tracks.rows
+        noise = np.zeros(rows.shape[1])
+        noise[: method.n] = method.system.channels.spread_out(method.scales.noise).numpy()
+        spread = np.nanstd(rows[:, columns], axis=0)
+        if not self.position:
+            return np.fmax(SIZE * noise[columns], spread)
+        claimed = self.judged(None, slice(None)).claimed / np.sqrt(len(self.position))
+        of_position = SIZE * np.fmax(noise[columns], claimed)
+        return np.where(np.isin(columns, self.places), of_position, spread)
+
+
+def _longest_tracks(fitted: Fitted | Standalone, data: Any) -> Tracks:
+    """Up to `MOST_ROWS` in all."""
+    ss, reads_variance = fitted.method.ss, fitted.method.reads_variance
+    parts = [layout.checked(ss, part, context=fitted.context) for part in layout.batches(data)]
+    if not parts:
+        raise PbknError("The list of Datasets is empty. Give at least one.")
+    tracks = Tracks.joined([Tracks.of(ss, part, reads_variance) for part in parts])
+    order = np.argsort(-tracks.lengths, kind="stable")
+    lengths = np.diff(np.cumsum([0, *tracks.lengths[order]]).clip(max=MOST_ROWS))
+    if not (is_long := lengths >= FEWEST_ROWS).any():
+        raise PbknError(f"No track has {FEWEST_ROWS} rows to lay a fault over. Give a longer log.")
+    return tracks.take(order[is_long], lengths[is_long])
 
 
 def _spoiled(
@@ -186,37 +190,41 @@ def _description(fault: str, size: float) -> str:
 
 @np.errstate(all="ignore")
 def tried(trials: Trials, seed: int) -> xr.Dataset:
-    method, rng, sensors = trials.method, np.random.default_rng(seed), list(trials.columns)
-    steps = float(method.scales.dt)
-    windows = list(
-        trials.windows(
-            lambda end: np.multiply(STARTS, end),
-            lambda time: min(max(SECONDS, READINGS * steps), time[-1] / 5),
-        )
+    method, sensors = trials.method, list(trials.columns)
+    longest = max(SECONDS, READINGS * float(method.scales.dt))
+    windows = trials.windows(
+        lambda end: np.multiply(STARTS, end), lambda end: min(longest, end / 5)
     )
+    if not windows:
+        raise PbknError("The log has no rows where the faults would lie. Split it at its gaps.")
     during = np.r_[tuple(rows for rows, _ in windows)]
     sound = trials.judged(None, during)
+    if trials.has_truth and np.isnan(trials.reference[during]).all():
+        raise PbknError(
+            "The log has no truth where the faults would lie. Drop `truth`, and they are judged "
+            "against the sound run."
+        )
+    rng = np.random.default_rng(seed)
     turning = [i for own in method.system.channels.rotations for i in own]
     figures = np.full((len(sensors), len(FAULTS), 4), np.nan)
     texts = np.full(figures.shape[:2], "", object)
-    for i, columns in enumerate(trials.columns.values()):
+    for i, (sensor, columns) in enumerate(trials.columns.items()):
         plain = [column for column in columns if column not in turning]
-        sizes = trials.sizes(plain) if plain else np.zeros(0)
-        is_place = bool({*columns} & {*trials.places})
+        sizes = trials.sizes(plain)
+        moot = ["zero", "scale"] if trials.reads_position(columns) else []
+        if max(columns) > method.n:  # an input is never missing
+            moot.append("outage")
         for k, fault in enumerate(FAULTS):
-            own, rows = columns if k < 2 else plain, trials.tracks.rows.copy()
-            is_moot = (fault == "outage" and max(columns) > method.n) or (
-                fault in ("zero", "scale") and is_place
-            )
-            if own and not is_moot:
+            own, size = (columns, np.zeros(len(columns))) if fault in WHOLE else (plain, sizes)
+            if own and fault not in moot:
+                rows = trials.tracks.rows.copy()
                 for window, age in windows:
-                    rows[window, own] = _spoiled(
-                        fault, rows[window, own], age, sizes if k >= 2 else np.zeros(len(own)), rng
-                    )
-                figures[i, k] = trials.judged(rows, during, sensors[i])
-                texts[i, k] = _description(fault, sizes.max(initial=0))
+                    rows[window, own] = _spoiled(fault, rows[window, own], age, size, rng)
+                figures[i, k] = trials.judged(rows, during, sensor)
+                texts[i, k] = _description(fault, size.max())
     error, _, inside, named = np.moveaxis(figures, -1, 0)
-    bearable, holds = SURVIVED * np.fmax(sound.error, sound.claimed), inside >= HELD
+    bearable = SURVIVED * np.fmax(sound.error, sound.claimed)
+    holds = inside >= HELD
     cases = [np.isnan(error), (error <= bearable) & holds, holds | (named >= NAMED)]
     variables = {"error": error, "inside": inside, "named": named, "description": texts.astype(str)}
     variables["verdict"] = np.select(cases, ["", "survives", "only reports"], "misses")
@@ -229,35 +237,23 @@ def tried(trials: Trials, seed: int) -> xr.Dataset:
         "the sensor, or if its error bars hold."
     )
     coords = {"sensor": sensors, "fault": list(FAULTS)}
-    return xr.Dataset(
-        {name: (list(coords), own) for name, own in variables.items()}, coords, {"summary": summary}
-    )
+    labelled = {name: (list(coords), own) for name, own in variables.items()}
+    return xr.Dataset(labelled, coords, {"summary": summary})
 
 
 @np.errstate(all="ignore")
-def drift(trials: Trials, seconds: float) -> Judged | None:
+def drift(trials: Trials, seconds: float) -> Figures | None:
     """At the end of outages of all that reads a position. None if the log is too short."""
-    windows = list(
-        trials.windows(
-            lambda end: np.arange(max(end / 5, seconds), end - seconds, 2 * seconds + 10),
-            lambda _: seconds,
-        )
+    windows = trials.windows(
+        lambda end: np.arange(max(end / 5, seconds), end - seconds, 2 * seconds + 10),
+        lambda _: seconds,
     )
     if not windows or not trials.places:
         return None
+    locating = filter(trials.reads_position, trials.columns.values())
+    columns = [i for own in locating for i in own if i < trials.method.n]
     rows = trials.tracks.rows.copy()
-    columns = [
-        i
-        for own in trials.columns.values()
-        if {*own} & {*trials.places}
-        for i in own
-        if i < trials.method.n
-    ]
     for window, _ in windows:
         rows[window, columns] = np.nan
-    return trials.judged(
-        rows,
-        np.concatenate(
-            [np.r_[window][age[:, 0] >= min(0.9, age.max())] for window, age in windows]
-        ),
-    )
+    ends = [np.r_[window][age[:, 0] >= min(0.9, age.max())] for window, age in windows]
+    return trials.judged(rows, np.concatenate(ends))

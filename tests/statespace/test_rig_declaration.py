@@ -139,3 +139,8 @@ def test_a_saved_filter_refuses_a_rig_with_another_lever_arm(tmp_path):
     assert pbkn.load(path, rig(source="/fix")).ss.states == filt.ss.states
     with pytest.raises(pbkn.PbknError, match="its gps has another lever arm"):
         pbkn.load(path, rig(lever_arm=(5, 0, 0)))
+
+
+def test_no_sensor_may_take_the_name_of_an_imus_heading():
+    with pytest.raises(pbkn.PbknError, match="imu_heading"):
+        pbkn.rig("planar", {"imu": sensors.imu(heading=True), "imu_heading": sensors.gps()})

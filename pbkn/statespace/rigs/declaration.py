@@ -50,7 +50,11 @@ class Rig:
             try:
                 own.prepare(place)
                 channels = [*own.channels]
-                if getattr(own, "heading", False) is True and isinstance(own, IMU):
+                if isinstance(own, IMU) and own.heading:
+                    if f"{name}_heading" in declared:
+                        raise SettingError(
+                            f"Its heading is the sensor {name}_heading. Rename yours."
+                        )
                     members.append(Member(f"{name}_heading", yaw := Heading(own), f"{name}_"))
                     yaw.prepare(place)
                     channels += yaw.channels

@@ -20,7 +20,7 @@ from pbkn.common.files import PathLike, replacing
 from pbkn.runtime.bank import Bank
 from pbkn.runtime.following import Following
 from pbkn.runtime.stream import Tracker
-from pbkn.storage.fitted import Fitted, Saved, Standalone
+from pbkn.storage.fitted import Fitted, Said, Saved, Standalone
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -95,9 +95,9 @@ class Filter:
         from pbkn.api import learned, results
 
         if (saved := self._fitted.saved) is not None:
-            return results.parameters(saved.said)
+            return results.parameters(saved.said.parameters)
         assert isinstance(self._fitted, Fitted)
-        return learned.parameters(self._fitted)
+        return results.parameters(learned.parameter_draws(self._fitted))
 
     @property
     def noise(self) -> xr.Dataset:
@@ -194,8 +194,9 @@ class Filter:
         >>> pbkn.fit(ss, data, method="ekf").forecast(data, ahead=10, extend=True).sizes["step"]
         60
         """
-        ahead, settings = check_count("ahead", ahead, least=0), (members, seed, level, backend)
+        ahead = check_count("ahead", ahead, least=0)
         check_flag("extend", extend)
+        settings = members, seed, level, backend
         if not extend:
             return self._estimates(data, *settings, ahead=ahead)
         from pbkn.api import results
@@ -204,10 +205,10 @@ class Filter:
         check_is_dataset(data)
         data, is_new = results.extended(self._fitted, data, ahead)
         found, onwards = (self._estimates(data, *settings, ahead=rows) for rows in (ahead, 0))
-        by_row = {name: own for name, own in found.items() if "step" in own.dims}
-        return found.assign(
-            {name: own.where(~is_new, onwards[name]) for name, own in by_row.items()}
-        )
+        for name, own in list(found.items()):
+            if "step" in own.dims:
+                found[name] = own.where(~is_new, onwards[name])
+        return found
 
     def sample(
         self, data: xr.Dataset, *, draws: int = 200, seed: int = 0, paths: bool = False
@@ -240,14 +241,14 @@ class Filter:
         from pbkn.api import results
         from pbkn.api.sampling import sampled, sampled_paths
 
-        draws, seed = check_count("draws", draws, most=limits.MEMBERS), check_count("seed", seed, 0)
+        draws = check_count("draws", draws, most=limits.MEMBERS)
+        seed = check_count("seed", seed, least=0)
         check_flag("paths", paths)
-        given, more = (data, draws, seed), {}
+        more = {}
         if paths:
-            more["path_draw"] = sampled_paths(
-                self._fitted, self._ensemble("auto", 20, seed), *given
-            )
-        sites = sampled(self._fitted, self._program, self.batch(data), *given)
+            ensemble = self._ensemble("auto", 20, seed)
+            more["path_draw"] = sampled_paths(self._fitted, ensemble, data, draws, seed)
+        sites = sampled(self._fitted, self._program, self.batch(data), data, draws, seed)
         return results.ensemble(self._fitted, data, sites | more)
 
     def stream(
@@ -366,8 +367,8 @@ class Filter:
         from pbkn.export.step import exported_step
 
         compiled = partial(self._ensemble, "compiled", members, seed)
-        fitted, radius = self._fitted, self._radius(level)
-        return exported_step(language, self.method, fitted.outline, radius, compiled)
+        radius = self._radius(level)
+        return exported_step(language, self.method, self._fitted.outline, radius, compiled)
 
     def batch(self, data: xr.Dataset) -> Batch:
         """The argument of `model` and `guide`. It never carries the truth."""
@@ -409,13 +410,12 @@ class Filter:
     def _saved(self) -> Saved:
         if self._fitted.saved is not None:
             return self._fitted.saved
-        from pbkn.api import results
+        from pbkn.api import learned, results
         from pbkn.storage.writing import saved_form
 
         assert isinstance(self._fitted, Fitted)
-        return saved_form(
-            self._fitted, self._backends, results.said(self._fitted, str(self), self.parameters)
-        )
+        said = Said(str(self), learned.parameter_draws(self._fitted), results.notes(self._fitted))
+        return saved_form(self._fitted, self._backends, said)
 
     @cached_property
     def _program(self) -> PredictiveProgram:
@@ -444,13 +444,11 @@ class Filter:
         check_is_dataset(data)
         if chunked.is_chunked(data):
             settings: Any = {"members": members, "seed": seed, "level": level, "backend": backend}
-            return chunked.lazily(
-                partial(self._estimates, **settings, ahead=ahead, smooths=smooths), data
-            )
+            of_chunk = partial(self._estimates, **settings, ahead=ahead, smooths=smooths)
+            return chunked.lazily(of_chunk, data)
         radius = self._fitted.radii.smoothed(level) if smooths else self._radius(level, ahead or 0)
-        found = results.estimates(
-            self._fitted, self._ensemble(backend, members, seed), data, ahead, smooths
-        )
+        ensemble = self._ensemble(backend, members, seed)
+        found = results.estimates(self._fitted, ensemble, data, ahead, smooths)
         return found.assign(radius=radius).assign_attrs(level=float(level))
 
     def _seconds_ahead(
@@ -458,9 +456,8 @@ class Filter:
     ) -> xr.Dataset:
         from pbkn.api import results
 
-        return results.seconds_ahead(
-            self._fitted, self._ensemble("auto", members, seed), data, seconds
-        )
+        ensemble = self._ensemble("auto", members, seed)
+        return results.seconds_ahead(self._fitted, ensemble, data, seconds)
 
     def _ensemble(self, backend: str, members: int, seed: int) -> Ensemble:
         members = check_count("members", members, most=limits.MEMBERS)

@@ -18,9 +18,12 @@ from pbkn.filters.robust.model import PARAMETERS
 from pbkn.filters.robust.step import RobustEKF
 
 OUTAGES = (10.0, 60.0)  # seconds
-# What looks wrong: the seconds of delay of a sensor that locates, and of any other; an error of
-# scale; a parameter's deviations from its prior; noise over the usual; the share of faulty rows.
-DELAYS, GAIN, DEVIATIONS, NOISE, FAULTS = (0.5, 0.15), 0.15, 3.0, 10.0, 0.05
+# Beyond these, something looks wrong.
+DELAYS = (0.5, 0.15)  # seconds: of a sensor that locates, and of any other
+GAIN = 0.15  # an error of scale
+DEVIATIONS = 3.0  # of a parameter from its prior
+NOISE = 10.0  # times the usual
+FAULTS = 0.05  # the share of rows on which a sensor is called faulty
 MISJUDGED = 2.0  # the factor between the errors and the error bars
 
 
@@ -38,9 +41,8 @@ def health(filt: Filter, data: Sequence[xr.Dataset]) -> list[str]:
                 f"On this log, the errors are {scale:.2g} times what the error bars say."
             )
         trials = filt._trials(data, 20, 0)
-        for sensor, fault in zip(
-            method.sensors, trials.sound.get("fault", np.empty((0, 0))).T, strict=False
-        ):
+        faults = trials.sound.get("fault", np.empty((0, 0))).T
+        for sensor, fault in zip(method.sensors, faults, strict=False):
             if (share := np.mean(fault > FAULTY)) > FAULTS:
                 remarks.append(f"{sensor} seems faulty on {share:.0%} of this log.")
         found = {seconds: drift(trials, seconds) for seconds in OUTAGES}
@@ -48,9 +50,9 @@ def health(filt: Filter, data: Sequence[xr.Dataset]) -> list[str]:
     count = f"{len(remarks)} things look" if len(remarks) > 1 else "one thing looks"
     lines = [f"The fit is done, but {count} wrong:" if remarks else "The fit is healthy."]
     lines += [f"  {remark}" for remark in remarks]
-    return lines + [
-        f"In an outage of its position sensors, it drifts by {' and '.join(drifts)}."
-    ] * bool(drifts)
+    if drifts:
+        lines.append(f"In an outage of its position sensors, it drifts by {' and '.join(drifts)}.")
+    return lines
 
 
 @torch.no_grad()
@@ -64,9 +66,8 @@ def _of_constants(method: RobustEKF) -> Iterator[str]:
         yield f"{sensor} is {lag:.2g} s behind the rest. Check its time stamps."
     names = (*system.channels.tangent_names, *method.ss.inputs)
     gains = torch.cat([own["y_gain"], 1 / (1 + own["u_gain"]) - 1]).tolist()
-    for name, gain, noise in zip(
-        names, gains, torch.cat([own["r"], own["u"]]).tolist(), strict=True
-    ):
+    noises = torch.cat([own["r"], own["u"]]).tolist()
+    for name, gain, noise in zip(names, gains, noises, strict=True):
         if abs(gain) > GAIN:
             side = "much" if gain > 0 else "little"
             yield f"{name} reads {abs(gain):.0%} too {side}. Check its scale."

@@ -4,9 +4,7 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from itertools import compress
 
-import numpy as np
 import torch
-import xarray as xr
 from torch import Tensor
 
 from pbkn.api.results import accuracy_note
@@ -14,6 +12,7 @@ from pbkn.calibration.conformal import gaussian_radius
 from pbkn.filters.robust.sensors import flags
 from pbkn.filters.robust.step import RobustEKF
 from pbkn.stepping.draws import draw_members
+from pbkn.storage.container import Arrays
 from pbkn.storage.fitted import Fitted
 
 DRAWS = 500  # of each fold
@@ -21,8 +20,8 @@ MOST_LISTED = 12
 FEW_RECORDINGS = 5
 
 
-def parameters(fitted: Fitted) -> xr.Dataset:
-    """A point, or a prior's median, is one draw."""
+def parameter_draws(fitted: Fitted) -> Arrays:
+    """(chain, draw) or (chain, draw, entry). A point, or a prior's median, is one draw."""
     method = fitted.method
     values = {name: prior.median[None, None] for name, prior in method.system.priors.items()}
     if values and isinstance(method, RobustEKF):
@@ -32,24 +31,17 @@ def parameters(fitted: Fitted) -> xr.Dataset:
             folds = torch.arange(method.folds).repeat_interleave(DRAWS)
             draw = draw_members(method, len(folds), 0, fold=folds)
             values = {name: draw[name].unflatten(0, (-1, DRAWS)) for name in values}
-    found = xr.Dataset(
-        {
-            name: (("chain", "draw", f"{name}_entry")[: value.ndim], value.double().numpy().copy())
-            for name, value in values.items()
-        }
-    )
-    return found.assign_coords({dim: np.arange(size) for dim, size in found.sizes.items()})
+    return {name: value.double().numpy().copy() for name, value in values.items()}
 
 
 def described(fitted: Fitted) -> str:
-    method = fitted.method
-    title = (
-        f"{fitted.name} for {', '.join(method.ss.states)} from {', '.join(method.ss.observations)}"
-    )
+    method, ss = fitted.method, fitted.method.ss
+    title = f"{fitted.name} for {', '.join(ss.states)} from {', '.join(ss.observations)}"
+    draws = parameter_draws(fitted)
     rows = [
         *(_parts(method) if isinstance(method, RobustEKF) else ()),
-        *_parameters(fitted),
-        *(of_rig(parameters(fitted)) if (of_rig := method.system.described) else ()),
+        *_parameters(draws, isinstance(method, RobustEKF)),
+        *(of_rig(draws) if (of_rig := method.system.described) else ()),
         *_scores(fitted),
         *_radius(fitted),
     ]
@@ -57,10 +49,9 @@ def described(fitted: Fitted) -> str:
         textwrap.fill(text, 100, initial_indent=f"  {name:<15}", subsequent_indent=" " * 17)
         for name, text in rows
     ]
-    notes = [accuracy_note(fitted)]
-    return "\n".join(
-        [textwrap.fill(title, 100), *lines, *(textwrap.fill(note, 100) for note in notes if note)]
-    )
+    if note := accuracy_note(fitted):
+        lines.append(textwrap.fill(note, 100))
+    return "\n".join([textwrap.fill(title, 100), *lines])
 
 
 def _shortened(entries: list[str]) -> str:
@@ -71,7 +62,7 @@ def _shortened(entries: list[str]) -> str:
 @torch.no_grad()
 def _parts(method: RobustEKF) -> Iterator[tuple[str, str]]:
     """Standard deviations at the usual scale of the noise."""
-    own, groups, dt = RobustEKF.member(method, {}), method.groups, float(method.scales.dt)
+    own, dt = RobustEKF.member(method, {}), float(method.scales.dt)
     states, channels = method.system.space.tangent_names, method.system.channels.tangent_names
     is_used = flags(channels, but=method.system.unpredicted)
 
@@ -100,7 +91,7 @@ def _parts(method: RobustEKF) -> Iterator[tuple[str, str]]:
     if (has_offset := method.patterns.offset.any(1)).any():
         yield "input bias", listed(method.ss.inputs, own["offset"], has_offset, own["offset_rate"])
     if "delay" in method.used:
-        yield "sensor delay", times(channels, own["delay"], groups.is_real & is_used)
+        yield "sensor delay", times(channels, own["delay"], method.groups.is_real & is_used)
     yield "process noise", f"{listed(states, own['q'], own['q'] > 0)} (in a step of {dt:.3g} s)"
     if (is_moved := method.patterns.disturbance.any(1)).any():
         sizes = listed(states, own["disturbance"], is_moved, own["disturbance_rate"])
@@ -122,25 +113,23 @@ def _parts(method: RobustEKF) -> Iterator[tuple[str, str]]:
         yield "also", ", ".join(kept)
 
 
-def _parameters(fitted: Fitted) -> Iterator[tuple[str, str]]:
+def _parameters(parameters: Arrays, is_learned: bool) -> Iterator[tuple[str, str]]:
     entries = []
-    for name, draws in parameters(fitted).items():
-        values = draws.to_numpy().reshape(draws.sizes["chain"] * draws.sizes["draw"], -1)
+    for name, draws in parameters.items():
+        values = draws.reshape(draws.shape[0] * draws.shape[1], -1)
         texts = [
             f"{each.mean():.4g}" + (f" ± {each.std():.2g}" if len(each) > 1 else "")
             for each in values.T
         ]
         entries.append(f"{name} {texts[0]}" if draws.ndim == 2 else f"{name} [{', '.join(texts)}]")
     if entries:
-        is_learned = isinstance(fitted.method, RobustEKF)
         yield "parameters", ", ".join(entries) + ("" if is_learned else " (the priors' medians)")
 
 
 def _scores(fitted: Fitted) -> Iterator[tuple[str, str]]:
     attrs, folds = fitted.history.attrs, fitted.method.folds
-    names = (
-        {"rmse": "RMSE", "nll": "NLL"} if "left_out_rmse" in attrs else {"loss": "forecast loss"}
-    )
+    has_truth = "left_out_rmse" in attrs
+    names = {"rmse": "RMSE", "nll": "NLL"} if has_truth else {"loss": "forecast loss"}
     figures = [
         f"{name} {attrs[f'left_out_{key}']:.4g} (ekf_tuned {attrs[f'ekf_tuned_{key}']:.4g})"
         for key, name in names.items()

@@ -40,19 +40,20 @@ class Training:
         self, filt: Filter, data: xr.Dataset, *, faults: bool = True, seed: int = 0
     ) -> None:
         check_flag("faults", faults)
-        fitted, seed = getattr(filt, "_fitted", None), check_count("seed", seed, least=0)
+        seed = check_count("seed", seed, least=0)
+        fitted = getattr(filt, "_fitted", None)
         if not isinstance(fitted, Fitted) or not isinstance(fitted.method, BKN):
             raise PbknError(
                 "Training goes on from a bkn filter that was fitted in this process: a saved file "
                 "holds its step, not its training. Pass pbkn.fit(ss, data, steps=0)."
             )
-        self._fitted, loss = fitted, fitted.loss or "nll"
+        self._fitted = fitted
         self._method = method = _reopened(fitted.method)
-        self._data, scans = fitting.training_data(fitted, data), BestScans(method)
+        self._data = fitting.training_data(fitted, data)
+        loss, scans = fitted.loss or "nll", BestScans(method)
         count = method.folds if method.folds > 1 else folds.fold_count(self._data.judged, None)
-        objective = Objective(
-            method, scans.sweep(residuals(method)), self._data.targets(method, count), loss
-        )
+        targets = self._data.targets(method, count)
+        objective = Objective(method, scans.sweep(residuals(method)), targets, loss)
         draw = draw_members(method, 1, seed) | {"raw": method.mean[:1].detach()}
         objective.find_angles({site: value[0] for site, value in draw.items()})
         tracks = weighted_tracks(method, objective, objective.sums(draw)[0])
@@ -115,9 +116,8 @@ class Training:
         old, method = self._fitted, _copied(self._method).requires_grad_(False)
         history = xr.Dataset({"loss": ("step", [torch.nan])}, {"step": [0]})
         fitted = replace(old, method=method, history=history, left_out=None, regions=None)
-        outcome = Outcome(
-            method, Run(), left_out=folds.left_out(self._targets, method.m, method.folds)
-        )
+        left_out = folds.left_out(self._targets, method.m, method.folds)
+        outcome = Outcome(method, Run(), left_out=left_out)
         return fitting.with_radius(fitted, outcome, self._data.recordings)
 
 

@@ -25,11 +25,11 @@ def progress_bar(name: str, steps: int, shown: bool) -> Iterator[Callable[[Run],
     console = Console(stderr=True, quiet=not shown)  # or older rich prints a blank line
     has_bar = shown and (console.is_interactive or console.is_jupyter)
     columns = (TextColumn(f"{name:10}"), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
-    status, began = TextColumn("{task.description}"), time.monotonic()
+    status = TextColumn("{task.description}")
+    began = time.monotonic()
     said = began - SECONDS_APART  # so that each stage begins with a line
-    with Progress(
-        *columns, status, console=console, disable=not has_bar, refresh_per_second=4
-    ) as bar:
+    bar = Progress(*columns, status, console=console, disable=not has_bar, refresh_per_second=4)
+    with bar:
         task = bar.add_task("", total=steps)
 
         def show(run: Run) -> None:
@@ -38,7 +38,8 @@ def progress_bar(name: str, steps: int, shown: bool) -> Iterator[Callable[[Run],
             best = f"best loss {run.checks[run.best_step].loss:.4g}" if run.checks else ""
             bar.update(task, completed=done, description=best)
             if shown and not has_bar and done and now - said >= SECONDS_APART:
-                left, said = (now - began) * (steps - done) / done, now
+                said = now
+                left = (now - began) * (steps - done) / done
                 line = f"{name}: step {done} of {steps}, at most {left:.0f} s left. {best}"
                 print(line.strip(), file=sys.stderr, flush=True)
 
@@ -57,10 +58,9 @@ def history(outcome: Outcome | None) -> xr.Dataset:
     attrs["converged"] = int(run.has_converged)
     scored = {} if outcome is None else {"left_out": outcome.score, "ekf_tuned": outcome.rival}
     for name, score in scored.items():
-        figures = (
-            {} if score is None else {"nll": score.nll, "rmse": score.rmse, "loss": score.loss}
-        )
-        attrs |= {f"{name}_{key}": value for key, value in figures.items() if np.isfinite(value)}
+        for key in ("nll", "rmse", "loss"):
+            if score is not None and np.isfinite(value := getattr(score, key)):
+                attrs[f"{name}_{key}"] = value
     attrs |= {f"gain_{part}": gain for part, gain in (outcome.gains if outcome else {}).items()}
     return xr.Dataset(variables, {"step": np.arange(len(run.losses))}, attrs)
 

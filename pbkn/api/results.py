@@ -21,7 +21,8 @@ from pbkn.runtime.familiar import warn_if_unfamiliar
 from pbkn.statespace.grouping import owners
 from pbkn.stepping.method import Stepping
 from pbkn.stepping.runs import Ensemble, filtered, forecasts, smoothed, timed_forecasts
-from pbkn.storage.fitted import Fitted, Said, Standalone
+from pbkn.storage.container import Arrays
+from pbkn.storage.fitted import Fitted, Standalone
 
 _ROW = ("trajectory", "step")
 _VECTOR, _MATRIX = (*_ROW, "state"), (*_ROW, "state", "state_bis")
@@ -44,9 +45,8 @@ def accuracy_note(fitted: Fitted) -> str | None:
     method = fitted.method
     if fitted.loss is None or method.scales.structure is None or method.scales.structure.has_truth:
         return None
-    stated = zip(
-        method.system.channels.tangent_names, method.scales.structure.accuracy.tolist(), strict=True
-    )
+    names = method.system.channels.tangent_names
+    stated = zip(names, method.scales.structure.accuracy.tolist(), strict=True)
     listed = ", ".join(f"{name} {value:g}" for name, value in stated if np.isfinite(value))
     if not listed:
         return (
@@ -59,50 +59,39 @@ def accuracy_note(fitted: Fitted) -> str | None:
     )
 
 
-def _notes(fitted: Fitted | Standalone) -> dict[str, str]:
+def notes(fitted: Fitted | Standalone) -> dict[str, str]:
     if fitted.saved is not None:
         return fitted.saved.said.notes
     assert isinstance(fitted, Fitted)
-    notes = {
+    found = {
         "covariance_note": fitted.method.covariance_note(fitted.loss),
         "accuracy_note": accuracy_note(fitted),
     }
-    return {name: note for name, note in notes.items() if note}
+    return {name: note for name, note in found.items() if note}
 
 
-def parameters(said: Said) -> xr.Dataset:
-    found = xr.Dataset(
-        {
-            name: (("chain", "draw", f"{name}_entry")[: value.ndim], value.copy())
-            for name, value in said.parameters.items()
-        }
-    )
+def parameters(draws: Arrays) -> xr.Dataset:
+    found = xr.Dataset()
+    for name, value in draws.items():
+        found[name] = ("chain", "draw", f"{name}_entry")[: value.ndim], value.copy()
     return found.assign_coords({dim: np.arange(size) for dim, size in found.sizes.items()})
 
 
 def noise(fitted: Fitted | Standalone) -> xr.Dataset:
-    ss, system, own = fitted.method.ss, fitted.method.system, fitted.noise
+    ss, system = fitted.method.ss, fitted.method.system
+    matrices = fitted.noise
     if fitted.name == "ekf":
-        own = {
-            "Q": system.process_noise(torch.tensor([ss.dt]).double()).numpy(),
-            "R": np.asarray(ss.R),
-        }
-    names = {
-        "state": list(system.space.tangent_names),
-        "observation": list(system.channels.tangent_names),
-    }
-    if [np.shape(own.get(key, ())) for key in "QR"] != [
-        (len(each),) * 2 for each in names.values()
-    ]:
-        raise PbknError(
-            "This filter's file does not hold a Q and an R. Fit it again with this release."
-        )
-    variables = {
-        key: ((dim, f"{dim}_bis"), own[key].copy()) for key, dim in zip("QR", names, strict=True)
-    }
-    return xr.Dataset(
-        variables, names | {f"{dim}_bis": each for dim, each in names.items()}, {"dt": ss.dt}
-    )
+        Q = system.process_noise(torch.tensor([ss.dt], dtype=torch.float64))
+        matrices = {"Q": Q.numpy(), "R": np.asarray(ss.R)}
+    found = xr.Dataset(attrs={"dt": ss.dt})
+    for key, dim, space in (("Q", "state", system.space), ("R", "observation", system.channels)):
+        if np.shape(matrices.get(key, ())) != (space.dimension, space.dimension):
+            raise PbknError(
+                "This filter's file does not hold a Q and an R. Fit it again with this release."
+            )
+        coords = [(name, list(space.tangent_names)) for name in (dim, f"{dim}_bis")]
+        found[key] = xr.DataArray(matrices[key].copy(), coords)
+    return found
 
 
 def extended(
@@ -132,11 +121,6 @@ def _continued(labels: np.ndarray, count: int) -> np.ndarray:
         raise PbknError("extend needs steps that are numbers or dates. Use data.drop_vars('step').")
     stride = labels[-1] - labels[-2] if len(labels) > 1 else 1
     return np.concatenate([labels, labels[-1] + stride * np.arange(1, count + 1)])
-
-
-def said(fitted: Fitted, printed: str, parameters: xr.Dataset) -> Said:
-    draws = {str(name): own.to_numpy() for name, own in parameters.items()}
-    return Said(printed, draws, _notes(fitted))
 
 
 def _checked(fitted: Fitted | Standalone, data: xr.Dataset) -> xr.Dataset:
@@ -189,9 +173,8 @@ def _dataset(
         coords["sensor"] = np.array(method.sensors)
         owner = owners(ss, method.sensors)
         coords["observation_sensor"] = ("observation", [owner[f"obs_{n}"] for n in ss.observations])
-    return xr.Dataset(
-        variables, coords, {"method": fitted.name} | _notes(fitted) | origin_attrs(data)
-    )
+    attrs = {"method": fitted.name} | notes(fitted) | origin_attrs(data)
+    return xr.Dataset(variables, coords, attrs)
 
 
 def estimates(
@@ -234,7 +217,8 @@ def _estimates(
     """From the packed moments at each row of `tracks`. The first `ahead` may have none."""
     method, steps = fitted.method, data.sizes["step"]
     found = method.moment_layout.unpack(packed)
-    packed[lost := ~np.isfinite(found["estimate"]).all(axis=1)] = np.nan
+    lost = ~np.isfinite(found["estimate"]).all(axis=1)
+    packed[lost] = np.nan
     lost &= np.arange(len(lost)) - tracks.offsets[tracks.track_of_row] >= ahead
     if lost.any():
         places = np.argwhere(tracks.padded(np.asarray(lost, float), steps) == 1)
@@ -261,8 +245,6 @@ def ensemble(fitted: Fitted | Standalone, data: xr.Dataset, sites: dict[str, Flo
     }
     draws = np.arange(len(sites["state_draw"]))
     found = _dataset(fitted, data, variables).assign_coords(chain=[0], draw=draws)
-    return (
-        found.assign(path_draw=found.path_draw.isel(chain=0, drop=True))
-        if "path_draw" in sites
-        else found
-    )
+    if "path_draw" in sites:
+        found["path_draw"] = found["path_draw"].isel(chain=0, drop=True)
+    return found

@@ -28,7 +28,8 @@ def batch_of(
     fitted: Fitted | Standalone, ensemble: Callable[[], Ensemble], data: xr.Dataset
 ) -> Batch:
     """A member on its own cannot search for an unknown angle, so it starts at the smoothed one."""
-    method, (data, tracks) = fitted.method, results.tracks_of(fitted, data)
+    method = fitted.method
+    data, tracks = results.tracks_of(fitted, data)
     if method.hypothesis_count > 1 and len(tracks.rows):
         first = np.minimum(tracks.offsets[:-1], len(tracks.rows) - 1)
         x = method.moment_layout.part(smoothed(ensemble(), tracks), "estimate")[first]

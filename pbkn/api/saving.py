@@ -1,5 +1,6 @@
 """A filter to bytes, and back. One that stands alone is read without torch or xarray."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -72,8 +73,6 @@ def _saved(description: dict[str, Any], arrays: Arrays) -> Saved:
 def _with_weights(
     description: dict[str, Any], arrays: Arrays, ss: "StateSpace | None", source: str, kept: Any
 ) -> Fitted:
-    from dataclasses import replace
-
     from pbkn.legacy.format2 import reading
     from pbkn.legacy.format3 import reading as reading3
     from pbkn.stepping.draws import isolated
@@ -82,11 +81,8 @@ def _with_weights(
     is_old = description["format_version"] < 3
     with isolated(0):
         method = (reading if is_old else reading3).method_of(description, arrays, ss, source)
-    given = (
-        description["loss"],
-        tuple(description["context"]),
-        weights.history_of(description, arrays),
-    )
-    fitted = Fitted(description["method"], method, *given, **kept)
+    history = weights.history_of(description, arrays)
+    loss, context = description["loss"], tuple(description["context"])
+    fitted = Fitted(description["method"], method, loss, context, history, **kept)
     saved = reading.saved(fitted, description, arrays) if is_old else _saved(description, arrays)
     return replace(fitted, saved=saved)

@@ -48,12 +48,13 @@ def warn_of_wrong_signs(ensemble: Ensemble, tracks: Tracks, packed: Floats | Non
         return _loss(ensemble, changed)
 
     for i in range(len(names)):
-        u = tracks.rows[:, column := method.n + 2 + i]
+        column = method.n + 2 + i
+        u = tracks.rows[:, column]
         negated = loss_with(column, -u)
+        if not _is_clear(as_given - negated, u):
+            continue
         # An input that is only stuck or biased gains as much from negating its mean alone.
-        if _is_clear(as_given - negated, u) and _is_clear(
-            loss_with(column, u - 2 * u.mean()) - negated, u
-        ):
+        if _is_clear(loss_with(column, u - 2 * u.mean()) - negated, u):
             warn(
                 f"The input {names[i]!r} seems to have the wrong sign: with its sign reversed, the "
                 "filter predicts the observations clearly better. Check its direction against the "

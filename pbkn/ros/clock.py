@@ -9,6 +9,7 @@ _DISORDER = 1.0  # seconds by which one stream's messages may overtake each othe
 LONGEST_GAP = 600.0  # seconds without any message, after which the filter starts again
 # A jump is believed once so many readings in a row show it; one back must also last a second.
 _AHEAD, _BACK = 3, 5
+_MOST = 1000  # readings, after which a jump back is believed even if their stamps stand still
 
 
 class Clock:
@@ -27,15 +28,17 @@ class Clock:
         is_ahead = reading.time > allowed > -math.inf
         own = self._newest.get(reading.stream, -math.inf)
         is_behind = reading.time < max(own - _DISORDER, self.now - self.history)
-        held, gap = self._suspects, reading.time - self.now
+        gap = reading.time - self.now
+        held = self._suspects
         goes_on = bool(held) and (is_ahead if held[-1].time > self.now else is_behind)
         held, self._suspects = ([], held) if goes_on else (held, [])
         taken = [each for each in held if self.now - self.history <= each.time <= self.now]
         self.dropped.update(each.stream.partition(":")[0] for each in held if each not in taken)
         if not (is_ahead or is_behind):
             return LONGEST_GAP < gap < math.inf, self._taking([*taken, reading], arrival)
-        (run := self._suspects).append(reading)
-        lasts = len(run) >= _BACK and (run[-1].time - run[0].time >= _DISORDER or len(run) > 999)
+        run = self._suspects
+        run.append(reading)
+        lasts = len(run) >= _BACK and (run[-1].time - run[0].time >= _DISORDER or len(run) >= _MOST)
         if not (len(run) >= _AHEAD if is_ahead else lasts):
             return False, taken
         self._suspects = []

@@ -54,15 +54,17 @@ class Localizer:
         places = self.streams.places
         axes = {name: places[name][-1] for name in request.names["observed"]}
         self.pose = PoseStates.of(filt.ss, map_attrs(Origin(0, 0, 0), filt.ss.states, axes))
-        self.clock, self.restarts, self._stream = Clock(), 0, partial(filt.stream, **settings)
+        self.clock = Clock()
+        self.restarts = 0
+        self._stream = partial(filt.stream, **settings)
         # Fixes and poses make the estimate jump, which REP 105 allows only in the map's frame.
-        self.is_absolute = not filt.ss.deviations.keys() >= {"x", "y"} and bool(
-            {"east", "x"} & {place[-1] for place in places.values()}
-        )
+        reads_position = any(place[-1] in ("east", "x") for place in places.values())
+        self.is_absolute = reads_position and not filt.ss.deviations.keys() >= {"x", "y"}
         self._last: Checkpoint | None = None
         self._latched: list[Reading] = []
         self._scales = filt._fitted.method.scales
-        self._sensors, owner = filt.sensors, owners(filt.ss, filt.sensors)
+        self._sensors = filt.sensors
+        owner = owners(filt.ss, filt.sensors)
         read = request.names["observed"] + request.names["controls"]
         self._owner = {name: owner[name] or self.streams.topic_of(name) for name in read}
         self._gives_faults = filt._fitted.method.names_faults
@@ -90,9 +92,8 @@ class Localizer:
         count = len(system_of(self.ss).required_start)
         if self._last is not None and self._last.result is not None:
             return np.array(self._last.result.estimate[:count])
-        return np.isin(self.ss.states[:count], [parts[0] for parts in self.ss.rotations]).astype(
-            float
-        )
+        scalar_parts = [parts[0] for parts in self.ss.rotations]
+        return np.isin(self.ss.states[:count], scalar_parts).astype(float)
 
     def warm_up(self) -> None:
         """Compile the step for the sets of sensors that can share a row."""
@@ -101,10 +102,8 @@ class Localizer:
         y = scales.channel_centre.numpy()[: len(sources)]
         u, context = np.split(scales.side_centre.numpy(), [len(self.ss.inputs)])
         tracker, streams = self._stream(), dict.fromkeys(sources)
-        sets = (
-            own for count in range(len(streams), -1, -1) for own in combinations(streams, count)
-        )
-        for own, reports in product(list(sets)[-_MOST_SETS:], (True, False)):
+        sets = [own for k in range(len(streams), -1, -1) for own in combinations(streams, k)]
+        for own, reports in product(sets[-_MOST_SETS:], (True, False)):
             is_read = np.where(np.isin(sources, own), 1.0, np.nan)
             given: dict[str, Any] = {"controls": u, "context": context}
             given = {name: value for name, value in given.items() if value.size}
@@ -134,17 +133,15 @@ class Localizer:
     @property
     def is_on_map(self) -> bool:
         """A filter that reads fixes knows where it is only after the first."""
-        waits = self.streams.level is None and any(
-            "east" in at for at in self.streams.places.values()
-        )
+        waits = self.streams.reads_fixes and self.streams.level is None
         return bool(self.streams.origin and self.pose.position and not waits)
 
     def geodetic(self, position: Floats) -> Floats:
-        assert self.streams.origin is not None
-        (east, north, up), has_height = position[:, None], len(self.pose.position) == 3
-        return self.streams.origin.to_geodetic(
-            east, north, up if has_height else None, self.streams.height
-        )[0]
+        origin = self.streams.origin
+        assert origin is not None
+        east, north, up = position[:, None]
+        has_height = len(self.pose.position) == 3
+        return origin.to_geodetic(east, north, up if has_height else None, self.streams.height)[0]
 
     def take(
         self, queues: Sequence[Sequence[Reading]], clock: float, period: float
@@ -152,9 +149,8 @@ class Localizer:
         """The estimates that each topic's new readings give: one a `period`, and one a fix."""
         readings = list(merge(*queues, key=lambda reading: reading.time))
         if readings and self._latched:
-            readings[1:1] = [
-                own._replace(time=max(own.time, readings[0].time)) for own in self._latched
-            ]
+            first = readings[0].time
+            readings[1:1] = [own._replace(time=max(own.time, first)) for own in self._latched]
             self._latched = []
         for reading, following in zip(readings, [*readings[1:], None], strict=False):
             restarts, admitted = self.clock.admit(reading, clock)
@@ -169,8 +165,9 @@ class Localizer:
 
     def idle(self, clock: float, period: float) -> Iterator[Checkpoint]:
         """What is still owed when no message waits; and forecasts, once all sensors are silent."""
-        now, patience = self.clock.estimated(clock), max(_SILENCE[0], _SILENCE[1] * self.fastest)
-        if not (self.clock.is_live and patience < now - self.clock.now < LONGEST_GAP):
+        now = self.clock.estimated(clock)
+        timeout = max(_SILENCE[0], _SILENCE[1] * self.fastest)
+        if not (self.clock.is_live and timeout < now - self.clock.now < LONGEST_GAP):
             yield from self._estimate(self.clock.now)
         elif now >= self._given + period:
             self._tidy(now)

@@ -28,7 +28,7 @@ def motion_of(ss: StateSpace, pose: PoseStates, state: Checkpoint) -> Kinematics
     assert state.result is not None
     x, P = state.result.estimate, state.result.covariance
     position, q = pose.positions(x[None])[0], pose.quaternions(x[None])[0]
-    to_body = np.eye(3) + 2 * _skew(q[1:]) @ (_skew(q[1:]) - q[0] * np.eye(3))
+    to_body = Rotation.from_quat(q, scalar_first=True).as_matrix().T
     # The derivatives of the pose, and of the twist, by the state.
     of_pose, of_twist = np.zeros((2, 6, len(x)))
     of_pose[range(len(pose.position)), pose.position] = 1
@@ -63,9 +63,8 @@ class DeadReckoning:
     def __call__(self, time: float, motion: Kinematics) -> Kinematics:
         if self._last is not None:
             then, last = self._last
-            step = (
-                (time - then) * (0 < time - then < _LONGEST_STEP) * (last.twist + motion.twist) / 2
-            )
+            seconds = time - then if 0 < time - then < _LONGEST_STEP else 0.0
+            step = seconds * (last.twist + motion.twist) / 2
             half = Rotation.from_rotvec(step[3:] / 2)
             before = Rotation.from_quat(last.quaternion, scalar_first=True)
             position = last.position + (before * half).apply(step[:3])

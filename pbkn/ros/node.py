@@ -32,7 +32,7 @@ from pbkn.ros.transform import Transform, as_stamp, fill
 
 _QUEUE = 5000  # messages of a topic: 25 s of a fast IMU
 _MOST_ROUNDS = 200  # of taking messages, before the filter gets its turn
-_PATIENCE = 0.05  # seconds after which the node sees to its other work, if no message comes
+_TIMEOUT = 0.05  # seconds after which the node sees to its other work, if no message comes
 _LEVELS = {
     "sound": DiagnosticStatus.OK,
     "faulty": DiagnosticStatus.ERROR,
@@ -51,7 +51,8 @@ class LocalizationNode(Node):
         self._reckoned = DeadReckoning() if own.is_absolute and self._world == odom else None
         Services(self, own, map_frame if self._reckoned else self._world)
         self._base = self._setting("base_link_frame", "base_link")
-        self._transform, offset = None, self._setting("transform_time_offset", 0.0, -math.inf)
+        self._transform = None
+        offset = self._setting("transform_time_offset", 0.0, above=-math.inf)
         if self._setting("publish_tf", True):
             try:
                 tf2 = importlib.import_module("tf2_ros")
@@ -63,10 +64,12 @@ class LocalizationNode(Node):
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
         # It wakes the executor, also while simulated time stands still.
         steady = Clock(clock_type=ClockType.STEADY_TIME)
-        self.create_timer(_PATIENCE, lambda: None, clock=steady)
+        self.create_timer(_TIMEOUT, lambda: None, clock=steady)
         self._inbox: dict[str, list[Reading]] = {}
-        self._waiting, self._problems = own.streams.topics, dict.fromkeys(own.streams.topics, "")
-        self._restarts, self._latched = 0, set[str]()
+        self._waiting = own.streams.topics  # for a publisher
+        self._problems = dict.fromkeys(own.streams.topics, "")
+        self._latched: set[str] = set()
+        self._restarts = 0
         self._heard = self._searched = self._told = self._told_at = -math.inf
 
     def _setting(self, name: str, default: Any, above: float = 0.0) -> Any:
@@ -75,7 +78,7 @@ class LocalizationNode(Node):
         if isinstance(default, float) and type(value) in (int, float) and above < value < math.inf:
             return float(value)
         if isinstance(default, float) or type(value) is not type(default):
-            number = "a number" if above else "a positive number"
+            number = "a positive number" if above == 0 else "a number"
             kind = {float: number, str: "a name", bool: "true or false"}[type(default)]
             raise PbknError(f"The parameter {name} must be {kind}, not {value!r}.")
         return value
@@ -98,12 +101,10 @@ class LocalizationNode(Node):
                 continue
             # Only a best-effort subscription hears every kind of publisher.
             quality = QoSProfile(depth=_QUEUE, reliability=ReliabilityPolicy.BEST_EFFORT)
-            if all(
-                each.qos_profile.durability == DurabilityPolicy.TRANSIENT_LOCAL for each in found
-            ):
-                self._latched.add(
-                    topic
-                )  # as AMCL's pose is, which is sent only when the robot moves
+            # AMCL's pose is latched, and is sent only when the robot moves.
+            durabilities = (each.qos_profile.durability for each in found)
+            if all(own == DurabilityPolicy.TRANSIENT_LOCAL for own in durabilities):
+                self._latched.add(topic)
                 quality = QoSProfile(
                     depth=_QUEUE,
                     durability=DurabilityPolicy.TRANSIENT_LOCAL,
@@ -141,11 +142,11 @@ class LocalizationNode(Node):
             if self._publish(own.take(queues, clock, self._period)):
                 # Waking the executor costs more than a filter's step, so a fast sensor's messages
                 # are left to gather until the next estimate is nearly due.
-                pause = min(self._period - own.fastest, _PATIENCE) - (time.monotonic() - wall)
+                pause = min(self._period - own.fastest, _TIMEOUT) - (time.monotonic() - wall)
                 time.sleep(max(pause, 0.0))
         elif wall > self._heard + self._period:
             self._publish(own.idle(clock, self._period))
-        if self._waiting and wall > self._searched + _PATIENCE:
+        if self._waiting and wall > self._searched + _TIMEOUT:
             self._searched = wall
             self._subscribe()
         if wall > self._told + 1:
@@ -192,12 +193,14 @@ class LocalizationNode(Node):
         return message
 
     def _tell(self) -> None:
-        own, self._told = self._localizer, time.monotonic()
+        own = self._localizer
+        self._told = time.monotonic()
         message = DiagnosticArray()
         message.header.stamp = self.get_clock().now().to_msg()
         for sensor, health in own.health.items():
             word, detail = health.state(own.clock.estimated(self._now()))
-            detail = self._problems[health.topic] or detail if word == "silent" else detail
+            if word == "silent":
+                detail = self._problems[health.topic] or detail
             values: dict[str, float] = {"dropped messages": own.clock.dropped[health.topic]}
             if offset := own.streams.offsets.get(health.topic):
                 values["seconds by which its clock is ahead"] = round(offset, 2)

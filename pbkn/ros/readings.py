@@ -34,6 +34,7 @@ class Streams:
         self.places = {
             name: tuple(at.rsplit(":", 1)) for name, at in columns.items() if at[:1] == "/"
         }
+        self.reads_fixes = any("east" in place for place in self.places.values())
         self.required, self.origin = set(required), origin
         if lost := [name for name in required if not re.match("/.+:", columns.get(name, ""))]:
             raise PbknError(

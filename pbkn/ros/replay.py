@@ -105,7 +105,8 @@ class Replay:
         final = self._last_final(len(kept.items))
         if self._observed > kept.times[final]:
             kept.drop(final + 1)
-            kept.add((new := self._advanced(kept.items[-1], None)).time, new)
+            new = self._advanced(kept.items[-1], None)
+            kept.add(new.time, new)
         last = kept.items[-1]
         if last.time == -math.inf:
             return None
@@ -124,7 +125,8 @@ class Replay:
             last = max(kept.until(time), 1) - 1
             base = self._last_final(last + 1)
             if kept.items[base].result and kept.times[last] - kept.times[base] > _LONGEST_OUTAGE:
-                kept.items[base := last] = kept.items[last]._replace(is_final=True)
+                base = last
+                kept.items[base] = kept.items[base]._replace(is_final=True)
             kept.drop(base + 1, last)
             kept.drop(0, base)
             time = kept.times[0]
@@ -150,8 +152,9 @@ class Replay:
         found = rows.in_rows(
             channels, variances, series("controls"), series("context"), self._dt, self._dt
         )
-        time, tracker, result = found.pop("time"), copy.copy(start.tracker), start.result
-        steps, observed = np.diff(time, prepend=time[0] - self._dt), found.pop("observed")[:, 1:]
+        tracker, result = copy.copy(start.tracker), start.result
+        time, observed = found.pop("time"), found.pop("observed")[:, 1:]
+        steps = np.diff(time, prepend=time[0] - self._dt)
         if "variance" in found:
             found["variance"] = found["variance"][:, 1:]
         for row in range(int(start.time > -math.inf), len(time)):

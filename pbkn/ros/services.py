@@ -22,7 +22,7 @@ class Services:
         with suppress(ImportError):
             kinds = importlib.import_module("robot_localization.srv")
             node.create_service(kinds.SetPose, "set_pose", self._answer_set_pose)
-            if any("east" in place for place in localizer.streams.places.values()):
+            if localizer.streams.reads_fixes:
                 node.create_service(kinds.FromLL, "fromLL", self._from_geodetic)
                 node.create_service(kinds.ToLL, "toLL", self._to_geodetic)
 

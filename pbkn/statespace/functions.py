@@ -151,9 +151,8 @@ class ModelFunction:
             values = moved(torch.cat([0 * steps[:1], steps]))
             return (values[1:] - values[0]).movedim(0, -1) / lengths[..., None, :]
         values = torch.stack([moved(k * steps) for k in (-3, -1, 1, 3)]).detach()
-        left, central, right = (values[1:] - values[:-1]).movedim(1, -1) / (
-            2 * lengths[..., None, :]
-        )
+        changes = (values[1:] - values[:-1]).movedim(1, -1)
+        left, central, right = changes / (2 * lengths[..., None, :])
         is_jump = central.abs() > 100 * (left.abs() + right.abs())
         return torch.where(is_jump, (left + right) / 2, central)
 

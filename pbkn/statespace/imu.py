@@ -1,7 +1,5 @@
 """Built-in models of an IMU. z is up, and an accelerometer at rest reads +9.81 upwards."""
 
-from typing import Any
-
 import numpy as np
 import torch
 
@@ -9,7 +7,7 @@ from pbkn.common.errors import check_flag
 from pbkn.statespace import units
 from pbkn.statespace.builtin import recorded
 from pbkn.statespace.model import Bounds, Covariance, ProcessNoise, StateSpace, system_of
-from pbkn.statespace.rigs.assembly import Assembly, Member
+from pbkn.statespace.rigs.assembly import Assembly, NamedSensor
 from pbkn.statespace.rigs.motions.attitude import Accelerometer, Attitude, Gyroscope
 from pbkn.statespace.rigs.motions.inertial import Inertial
 from pbkn.statespace.rigs.sensor import Place
@@ -19,9 +17,8 @@ from pbkn.statespace.rigs.sensors.magnetometer import Magnetometer
 
 
 def _check_attitude(y: np.ndarray, u: np.ndarray, time: np.ndarray) -> None:
-    units.check_imu(
-        [*FORCE, *RATE], np.concatenate([y[..., :3], u], axis=-1), time, units.HAND_RATE
-    )
+    readings = np.concatenate([y[..., :3], u], axis=-1)
+    units.check_imu([*FORCE, *RATE], readings, time, units.HAND_RATE)
 
 
 @torch.inference_mode(False)
@@ -45,17 +42,15 @@ def attitude(
     ('ax', 'ay', 'az')
     """
     check_flag("magnetometer", magnetometer)
-    sensors = {
-        "accelerometer": Accelerometer(),
-        "magnetometer": Magnetometer(),
-        "gyro": Gyroscope(),
-    }
-    sensors["magnetometer"].prepare(Place("attitude", Attitude.first, None, False, True))
-    members = [Member(n, s, "") for n, s in sensors.items() if magnetometer or n != "magnetometer"]
-    given: dict[str, Any] = {"Q": Q, "R": R, "initial_covariance": initial_covariance}
-    model = Assembly(Attitude(magnetometer), members, dt).model(
-        {each.name: each.channels for each in members}, bounds=bounds, **given
-    )
+    sensors = [NamedSensor("accelerometer", Accelerometer(), "")]
+    if magnetometer:
+        compass = Magnetometer()
+        compass.prepare(Place("attitude", Attitude.first, None, False, True))
+        sensors.append(NamedSensor("magnetometer", compass, ""))
+    sensors.append(NamedSensor("gyro", Gyroscope(), ""))
+    groups = {each.name: each.channels for each in sensors}
+    assembly = Assembly(Attitude(magnetometer), sensors, dt)
+    model = assembly.model(groups, Q=Q, R=R, initial_covariance=initial_covariance, bounds=bounds)
     system_of(model).check_units = _check_attitude
     return recorded(model, attitude, magnetometer=magnetometer)
 
@@ -82,8 +77,7 @@ def inertial(
     for sensor in (imu, gps):
         sensor.prepare(Place("inertial", Inertial.first, gps.frame, sensor is gps, True))
     motion = Inertial(imu, shows=(), has_world=True)
-    given: dict[str, Any] = {"Q": Q, "R": R, "initial_covariance": initial_covariance}
-    model = Assembly(motion, [Member("imu", imu, ""), Member("gps", gps, "")], dt).model(
-        {"gps": gps.main, "accelerometer": FORCE, "gyro": RATE}, bounds=bounds, **given
-    )
+    assembly = Assembly(motion, [NamedSensor("imu", imu, ""), NamedSensor("gps", gps, "")], dt)
+    groups = {"gps": gps.main, "accelerometer": FORCE, "gyro": RATE}
+    model = assembly.model(groups, Q=Q, R=R, initial_covariance=initial_covariance, bounds=bounds)
     return recorded(model, inertial)

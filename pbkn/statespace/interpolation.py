@@ -38,9 +38,8 @@ def interpolate(x: Tensor, xp: ArrayLike | Tensor, fp: ArrayLike | Tensor) -> Te
     result = torch.where(x.isnan(), x, values[..., 0])
     for i in range(places.shape[-1] - 1):
         slope = (values[..., i + 1] - values[..., i]) / (places[..., i + 1] - places[..., i])
-        result = torch.where(
-            x >= places[..., i], values[..., i] + slope * (x - places[..., i]), result
-        )
+        on_piece = values[..., i] + slope * (x - places[..., i])
+        result = torch.where(x >= places[..., i], on_piece, result)
     # The table's own ends keep their slope, so that a state at one of them is still observed.
     return torch.where(x > places[..., -1], values[..., -1], result)
 

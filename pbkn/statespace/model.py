@@ -204,7 +204,8 @@ class StateSpace(Declared):
                 f"{len(A)} columns, as F has."
             )
         G = A.new_zeros(len(A), 0) if B is None else torch.from_numpy(checks.numbers("B", B))
-        if (G := G[:, None] if G.ndim == 1 else G).ndim != 2 or len(G) != len(A):
+        G = G[:, None] if G.ndim == 1 else G
+        if G.ndim != 2 or len(G) != len(A):
             raise PbknError(
                 f"B has shape {tuple(G.shape)}. Give {len(A)} rows, as F has, and a column for "
                 "each input."
@@ -235,9 +236,8 @@ class StateSpace(Declared):
         )
         names = {key: getattr(model, key) for key in ("states", "observations", "angles")}
         names |= {"B": G.tolist(), "inputs": model.inputs} if inputs else {}
-        model._system.recipe = Recipe(
-            StateSpace.linear, {"F": A.tolist(), "H": C.tolist(), **names}
-        )
+        arguments = {"F": A.tolist(), "H": C.tolist(), **names}
+        model._system.recipe = Recipe(StateSpace.linear, arguments)
         return model
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -54,9 +54,8 @@ def from_vector(v: Tensor) -> Tensor:
     small = square < _SMALL
     angle = torch.where(small, 1.0, square).sqrt()
     scalar = torch.where(small, 1 - square / 8, (angle / 2).cos())
-    return torch.cat(
-        [scalar, v * torch.where(small, 0.5 - square / 48, (angle / 2).sin() / angle)], -1
-    )
+    factor = torch.where(small, 0.5 - square / 48, (angle / 2).sin() / angle)
+    return torch.cat([scalar, v * factor], dim=-1)
 
 
 def to_vector(q: Tensor) -> Tensor:

@@ -150,7 +150,8 @@ class System:
 
     def _find_input_slopes(self) -> set[str]:
         """Which of f and h can be differentiated by u."""
-        (x, u, dt), found = self.trial_points(2), set()
+        x, u, dt = self.trial_points(2)
+        found = set()
         for function, size in ((self.f, self.space.size), (self.h, self.channels.size)):
             if "u" in function.extras:
                 with suppress(Exception), warnings.catch_warnings(action="error"):
@@ -196,10 +197,8 @@ class System:
         # A user's Q(dt) is asked about one step at a time, so it need not handle a batch.
         m = self.space.dimension
         steps, where = dt.reshape(-1).unique(return_inverse=True)
-        table = np.stack(
-            [tangent_covariance("Q(dt)", self._ask_Q(step), self.space) for step in steps]
-        )
-        return torch.from_numpy(table)[where].reshape(*dt.shape[:-1], m, m)
+        table = [tangent_covariance("Q(dt)", self._ask_Q(step), self.space) for step in steps]
+        return torch.from_numpy(np.stack(table))[where].reshape(*dt.shape[:-1], m, m)
 
     def _ask_Q(self, step: Tensor) -> Any:
         assert callable(self.ss.Q)

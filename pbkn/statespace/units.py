@@ -37,9 +37,8 @@ def _steadiness(forces: np.ndarray, rates: np.ndarray, time: np.ndarray) -> floa
     """How much of the force keeps one direction in the world, at the start of the fullest track."""
     track = np.isfinite(forces).all(-1).sum(-1).argmax()
     rows = np.isfinite(forces[track]).all(-1).argmax() + np.arange(MOST_ROWS)
-    forces, rates, time = (
-        each[track, rows[rows < time.shape[1]]] for each in (forces, rates, time)
-    )
+    rows = rows[rows < time.shape[1]]
+    forces, rates, time = forces[track, rows], rates[track, rows], time[track, rows]
     turns = Rotation.from_rotvec(np.nan_to_num(rates * np.diff(time, prepend=time[0])[:, None]))
     for reach in (2**i for i in range(MOST_ROWS.bit_length()) if 2**i < len(time)):
         turns = Rotation.concatenate([turns[:reach], turns[:-reach] * turns[reach:]])

@@ -63,7 +63,8 @@ def odometry(
         sensors={"gps": ["x", "y"], "wheels": ["speed"], "gyro": ["turn_rate"]},
         **given,
     )
-    system_of(model).check_units, system_of(model).alike = _check_turn_rate, (("x", "y"),)
+    system_of(model).check_units = _check_turn_rate
+    system_of(model).alike = (("x", "y"),)
     return recorded(model, odometry)
 
 

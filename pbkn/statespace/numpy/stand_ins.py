@@ -85,7 +85,7 @@ def standing_in(modules: Iterable[dict[str, Any]]) -> Iterator[None]:
 
     of_numpy = {name: _of_objects(getattr(np, name)) for name in _CREATING.split()}
     of_numpy |= {"clip": clipped, "interp": _interp, "where": partial(elementwise, "where")}
-    of_math = {name: partial(elementwise, own) for name, own in _MATH.items()}
+    of_math: dict[str, Any] = {name: partial(elementwise, own) for name, own in _MATH.items()}
     of_math |= {"hypot": _hypot, "log": _log}
     others: dict[int, Any] = {}
     for module, own in ((np, of_numpy), (math, of_math)):

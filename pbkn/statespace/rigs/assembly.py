@@ -18,7 +18,7 @@ from pbkn.statespace.rigs.sensor import Sensor
 from pbkn.statespace.units import units_of
 
 
-class Member(NamedTuple):
+class NamedSensor(NamedTuple):
     """A sensor, and what stands before its own names in the model's."""
 
     name: str
@@ -47,7 +47,8 @@ class _Declaring:
     means_its_derivatives = True
 
     def __init__(self, function: Callable[..., Tensor], arguments: list[str]) -> None:
-        self.function, kind = function, inspect.Parameter.POSITIONAL_OR_KEYWORD
+        self.function = function
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
         self.__signature__ = inspect.Signature([inspect.Parameter(n, kind) for n in arguments])
 
     def __call__(self, x: Tensor, *given: Tensor, **by_name: Tensor) -> Tensor:
@@ -56,29 +57,29 @@ class _Declaring:
 
 
 class Assembly:
-    """`driver` gives the inputs; the other `members` give the observations."""
+    """`driver` gives the inputs; the other `sensors` give the observations."""
 
-    def __init__(self, motion: Motion, members: list[Member], dt: float) -> None:
-        self.motion, self.members, self.dt = motion, members, dt
-        self.driver = next((each for each in members if each.sensor.drives), None)
-        self.readers = [each for each in members if each.channels and not each.sensor.drives]
+    def __init__(self, motion: Motion, sensors: list[NamedSensor], dt: float) -> None:
+        self.motion, self.sensors, self.dt = motion, sensors, dt
+        self.driver = next((each for each in sensors if each.sensor.drives), None)
+        self.readers = [each for each in sensors if each.channels and not each.sensor.drives]
         self.deviations, self.parameters = dict(motion.deviations), dict(motion.parameters)
         self.states = [*motion.first, *(n for n in motion.deviations if n not in motion.first)]
-        for each in members:
+        for each in sensors:
             self.states += each.names(each.sensor.states)
             self.deviations |= {each.prefix + n: v for n, v in each.sensor.states.items()}
             self.parameters |= {each.prefix + n: v for n, v in each.sensor.parameters.items()}
         self.medians = {n: prior.median.reshape(-1) for n, prior in priors(self.parameters).items()}
-        self.virtual = [name for each in members for name in each.names(each.sensor.virtual)]
+        self.virtual = [name for each in sensors for name in each.names(each.sensor.virtual)]
         channels = (name for each in self.readers for name in each.channels)
         self.observations = sorted(channels, key=self.virtual.__contains__)
         self.inputs = self.driver.channels if self.driver else []
 
-    def model(self, sensors: Mapping[str, Any], **given: Any) -> StateSpace:
-        """`given` has further arguments of `StateSpace`."""
+    def model(self, groups: Mapping[str, Any], **given: Any) -> StateSpace:
+        """`groups` are the `sensors` of `StateSpace`, and `given` has its further arguments."""
         arguments = ["x", *["u"] * bool(self.inputs), "dt", *self.parameters]
-        angles = [name for each in self.members for name in each.names(each.sensor.angles)]
-        rotations = [each.names(four) for each in self.members for four in each.sensor.rotations]
+        angles = [name for each in self.sensors for name in each.names(each.sensor.angles)]
+        rotations = [each.names(four) for each in self.sensors for four in each.sensor.rotations]
         ss = StateSpace(
             _Declaring(self.f, arguments),
             _Declaring(self.h, arguments),
@@ -92,16 +93,18 @@ class Assembly:
             start=self.start,
             deviations=self.deviations,
             noise_factors=self.noise_factors,
-            sensors=sensors,
+            sensors=groups,
             **given,
         )
-        system, count = system_of(ss), len(self.motion.first)
+        system = system_of(ss)
+        count = len(self.motion.first)
         system.required_start, system.optional_start = ss.states[:count], ss.states[count:]
         system.seated, system.conditioned = self.seated, self.conditioned
-        system.virtual, system.driving = tuple(self.virtual), tuple(self.motion.driving)
-        system.discounted = tuple(n for m in self.members for n in m.names(m.sensor.discounted))
+        system.virtual = tuple(self.virtual)
+        system.driving, system.rates = tuple(self.motion.driving), tuple(self.motion.rates)
+        system.discounted = tuple(n for s in self.sensors for n in s.names(s.sensor.discounted))
         system.wander, system.alike = dict(self.motion.wander), self._alike()
-        system.factors_take_parameters, system.rates = True, tuple(self.motion.rates)
+        system.factors_take_parameters = True
         system.check_units = self.check_units
         system.units = units_of([*ss.states, *ss.observations, *ss.inputs])
         return ss
@@ -109,7 +112,7 @@ class Assembly:
     def _alike(self) -> tuple[tuple[str, ...], ...]:
         """The motion's groups, and the axes of any vector that are stated with the same figures."""
         groups: dict[object, list[str]] = {}
-        stated = [(m.prefix + n, v) for m in self.members for n, v in m.sensor.channels.items()]
+        stated = [(s.prefix + n, v) for s in self.sensors for n, v in s.sensor.channels.items()]
         for name, figures in (*self.deviations.items(), *stated):
             if name[-1] in "xyz":
                 groups.setdefault((name[:-1], figures), []).append(name)
@@ -129,7 +132,7 @@ class Assembly:
         usual = {"u": u, "dt": torch.full_like(x[..., :1], self.dt)}
         return self.medians | usual | given | named(self.states, x)
 
-    def _readings(self, y: Tensor, like: Tensor) -> Iterator[tuple[Member, Tensor]]:
+    def _readings(self, y: Tensor, like: Tensor) -> Iterator[tuple[NamedSensor, Tensor]]:
         readings = named(self.observations, y.expand(*like.shape[:-1], -1))
         return ((each, joined(readings, each.channels)) for each in self.readers)
 
@@ -138,7 +141,7 @@ class Assembly:
         before = self._body(values)
         moved, travel = self.motion.move(before, self._driven(values))
         after = replace(self._body(values | moved), travel=travel)
-        for each in self.members:
+        for each in self.sensors:
             moved |= each.renamed(each.sensor.move(before, after, each.own(values)))
         return joined(values | moved, self.states)
 
@@ -200,11 +203,11 @@ class Assembly:
                     of_x[name] = (of_x[name].square() + otherwise(factor, 1.0).square() - 1).sqrt()
         return joined(of_x, self.states), joined(of_y, self.observations)
 
-    def readings(self, member: Member, y: Floats, u: Floats) -> Floats:
-        if member is self.driver:
+    def readings(self, sensor: NamedSensor, y: Floats, u: Floats) -> Floats:
+        if sensor is self.driver:
             return u
-        return y[..., [self.observations.index(name) for name in member.channels]]
+        return y[..., [self.observations.index(name) for name in sensor.channels]]
 
     def check_units(self, y: Floats, u: Floats, time: Floats) -> None:
-        for each in self.members:
+        for each in self.sensors:
             each.sensor.check(each.channels, self.readings(each, y, u), time)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pbkn.statespace.quaternions import cross, from_vector, inverse, multiply, rotate
+from pbkn.statespace.quaternions import cross, from_vector, inverse, rotate
 
 Values = dict[str, Tensor]  # by name; a state has the shape (..., 1)
 POSITION, VELOCITY, QUATERNION = ("x", "y", "z"), ("vx", "vy", "vz"), ("qw", "qx", "qy", "qz")
@@ -31,11 +31,6 @@ def upwards(length: Tensor) -> Tensor:
 
 def about_vertical(angle: Tensor) -> Tensor:
     return from_vector(upwards(angle))
-
-
-def turn_error(q: Tensor) -> Tensor:
-    """Zeros (..., 3) whose derivative is that of q's small turn about the world's axes."""
-    return 2 * multiply(q, inverse(q.detach()))[..., 1:]
 
 
 def size(v: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from pbkn.common.errors import PbknError
 from pbkn.statespace.model import StateSpace, system_of
 from pbkn.statespace.rigs import settings
-from pbkn.statespace.rigs.assembly import Assembly, Member
+from pbkn.statespace.rigs.assembly import Assembly, NamedSensor
 from pbkn.statespace.rigs.motion import Motion
 from pbkn.statespace.rigs.motions.inertial import Inertial
 from pbkn.statespace.rigs.motions.planar import Planar
@@ -31,11 +31,12 @@ class Rig:
         settings.check_known("motion", motion, STEPS, "motion")
         self.motion, self.declared = motion, _checked(motion, sensors)
         self.dt = STEPS[motion] if dt is None else _step(motion, dt)
-        self.members = self._prepared()
-        self.has_world = any(each.sensor.frame for each in self.members)
+        self.sensors = self._prepared()
+        self.has_world = any(each.sensor.frame for each in self.sensors)
 
-    def _prepared(self) -> list[Member]:
-        declared, members = self.declared, []
+    def _prepared(self) -> list[NamedSensor]:
+        declared = self.declared
+        sensors = []
         framed = [name for frame in FRAMES for name, s in declared.items() if s.frame == frame]
         for name, sensor in declared.items():
             place = Place(
@@ -46,7 +47,8 @@ class Rig:
                 is_first=name == next(n for n, s in declared.items() if type(s) is type(sensor)),
                 shown=[what for each in declared.values() for what in each.shows],
             )
-            members.append(Member(name, own := copy.copy(sensor), f"{name}_"))
+            own = copy.copy(sensor)
+            sensors.append(NamedSensor(name, own, f"{name}_"))
             try:
                 own.prepare(place)
                 channels = [*own.channels]
@@ -55,8 +57,9 @@ class Rig:
                         raise SettingError(
                             f"Its heading is the sensor {name}_heading. Rename yours."
                         )
-                    members.append(Member(f"{name}_heading", yaw := Heading(own), f"{name}_"))
+                    yaw = Heading(own)
                     yaw.prepare(place)
+                    sensors.append(NamedSensor(f"{name}_heading", yaw, f"{name}_"))
                     channels += yaw.channels
                 for key in ("accuracy", "fields"):
                     for channel in given if isinstance(given := getattr(own, key), dict) else ():
@@ -64,10 +67,10 @@ class Rig:
             except PbknError as error:
                 keys = getattr(error, "keys", ())
                 raise SettingError(f"{name}: {error}", "sensors", name, *keys) from None
-        return members
+        return sensors
 
     def _motion(self) -> Motion:
-        sensors = [each.sensor for each in self.members]
+        sensors = [each.sensor for each in self.sensors]
         shows = {what for sensor in sensors for what in sensor.shows}
         if self.motion == "planar":
             return Planar(shows, self.has_world)
@@ -75,22 +78,23 @@ class Rig:
 
     @torch.inference_mode(False)
     def model(self) -> StateSpace:
-        assembly = Assembly(self._motion(), self.members, self.dt)
+        assembly = Assembly(self._motion(), self.sensors, self.dt)
         if assembly.observations == assembly.virtual:
             raise SettingError(
                 "The rig has no readings that could correct it. Add one, such as gps. For an IMU's "
                 "orientation alone, use pbkn.models.attitude.",
                 "sensors",
             )
-        groups = {each.name: _columns(each) for each in self.members if each.channels}
-        system = system_of(ss := assembly.model(groups))
+        groups = {each.name: _columns(each) for each in self.sensors if each.channels}
+        ss = assembly.model(groups)
+        system = system_of(ss)
         if not self.has_world and system.observation(*system.trial_points(3))[1][..., :2].any():
             self.has_world = True  # a sensor of the user's own reads x or y
             return self.model()
         system.adapted, system.described = self.adapted, self.described
         system.declared = self.motion, self.declared
         system.unpredicted = system.discounted
-        for each in self.members:
+        for each in self.sensors:
             system.accuracy |= {each.prefix + n: v for n, v in _accuracy(each.sensor).items()}
             system.columns |= _sources(each)
             given = (getattr(each.sensor, key, None) for key in PLACING)
@@ -101,29 +105,29 @@ class Rig:
     def adapted(self, data: list[Any]) -> StateSpace:
         """The same rig with the mountings that these checked Datasets show."""
         rig = Rig(self.motion, self.declared, self.dt)
-        assembly = Assembly(rig._motion(), rig.members, rig.dt)
+        assembly = Assembly(rig._motion(), rig.sensors, rig.dt)
         times = [time[np.isfinite(time)] for part in data for time in part["time"].values]
         y, u = (
             np.concatenate([part[name].values[np.isfinite(part["time"].values)] for part in data])
             for name in ("observed", "controls" if assembly.inputs else "observed")
         )
         survey = Survey(times)
-        for each in rig.members:
+        for each in rig.sensors:
             each.sensor.tell(survey, assembly.readings(each, y, u))
         # The other sensors are compared with an IMU.
-        for each in sorted(rig.members, key=lambda each: not isinstance(each.sensor, IMU)):
+        for each in sorted(rig.sensors, key=lambda each: not isinstance(each.sensor, IMU)):
             each.sensor.adapt(survey, assembly.readings(each, y, u))
         return rig.model()
 
-    def described(self, parameters: Any) -> list[tuple[str, str]]:
-        """`parameters` has the draws of each, as ``filt.parameters`` does."""
+    def described(self, parameters: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
+        """`parameters` has the draws of each."""
         lines = []
-        for name, sensor, prefix in self.members:
+        for name, sensor, prefix in self.sensors:
             fine = None
             if "mounting" in sensor.parameters:
-                fine = np.asarray(parameters[f"{prefix}mounting"]).reshape(-1, 3).mean(axis=0)
+                fine = parameters[f"{prefix}mounting"].reshape(-1, 3).mean(axis=0)
             elif "yaw" in sensor.parameters:
-                fine = np.array([0, 0, np.mean(np.asarray(parameters[f"{prefix}yaw"]))])
+                fine = np.array([0, 0, parameters[f"{prefix}yaw"].mean()])
             if sensor.mount.note:
                 lines.append(("mounting", f"{name}: {sensor.mount.text(fine)}"))
         return lines
@@ -167,8 +171,8 @@ def _step(motion: str, dt: Any) -> float:
     return step
 
 
-def _columns(member: Member) -> list[str]:
-    return [("u_" if member.sensor.drives else "obs_") + name for name in member.channels]
+def _columns(named: NamedSensor) -> list[str]:
+    return [("u_" if named.sensor.drives else "obs_") + name for name in named.channels]
 
 
 def _accuracy(sensor: Sensor) -> dict[str, float]:
@@ -181,13 +185,12 @@ def _accuracy(sensor: Sensor) -> dict[str, float]:
     return {name: value for name, value in found.items() if value}
 
 
-def _sources(member: Member) -> dict[str, str]:
+def _sources(named: NamedSensor) -> dict[str, str]:
     """Its columns as ``stream:field``, as far as they are known."""
-    sensor, found = member.sensor, {}
-    for channel, column in zip(sensor.channels, _columns(member), strict=True):
+    sensor, found = named.sensor, {}
+    for channel, column in zip(sensor.channels, _columns(named), strict=True):
         field = sensor.fields.get(channel, sensor.log_fields.get(channel, channel))
         if channel not in sensor.virtual and (sensor.source or channel in sensor.fields):
-            found[column] = (
-                f"{sensor.source}:{field}" if sensor.source and ":" not in field else field
-            )
+            is_whole = ":" in field or not sensor.source
+            found[column] = field if is_whole else f"{sensor.source}:{field}"
     return found

@@ -117,9 +117,9 @@ def _note_lines(node: Any, keys: tuple[str, ...], lines: dict[Any, int], seen: s
 
 def _declared(content: Any, dt: float | None) -> StateSpace:
     form = (
-        "A rig needs `motion: planar` or `motion: inertial`, and under `sensors:` a name for each"
+        "A rig needs `motion: planar` or `motion: inertial`, and under `sensors:` a name for each, "
+        "as in `gps: {type: gps, source: /fix}`."
     )
-    form += ", as in `gps: {type: gps, source: /fix}`."
     for key in content if isinstance(content, dict) else ():
         settings.check_known("key", key, ("motion", "sensors", "dt"))
     if not isinstance(content, dict) or "motion" not in content:
@@ -145,12 +145,12 @@ def _free(sensors: list[Sensor], dt: Any) -> StateSpace:
             "The motion 'constant_velocity' takes one pose, with its source.", "sensors"
         )
     step = STEPS["planar"] if dt is None else settings.positive("dt", dt, "a number of seconds")
-    system = system_of(ss := constant_velocity(POSITION, dt=step))
-    given = (
-        pose.accuracy if isinstance(pose.accuracy, dict) else dict.fromkeys(POSITION, pose.accuracy)
-    )
+    ss = constant_velocity(POSITION, dt=step)
+    given = pose.accuracy
+    by_axis = given if isinstance(given, dict) else dict.fromkeys(POSITION, given)
+    system = system_of(ss)
     system.columns = {f"obs_{axis}": f"{pose.source}:{axis}" for axis in POSITION}
-    system.accuracy = {axis: given.get(axis) or POSE_ACCURACY for axis in POSITION}
+    system.accuracy = {axis: by_axis.get(axis) or POSE_ACCURACY for axis in POSITION}
     return ss
 
 

@@ -31,9 +31,8 @@ def compass_mounting(survey: Survey, field: Floats, has_course: bool) -> Mountin
         return Mounting(way, "found from the turns")
     if way is ways[0]:
         whose = "the body's" if survey.imu is None else "the IMU's"
-        return Mounting(
-            way, f"it cannot be told from this data, so its axes are taken as {whose}", ()
-        )
+        note = f"it cannot be told from this data, so its axes are taken as {whose}"
+        return Mounting(way, note, ())
     return Mounting(way, "found from the turns; its yaw cannot be told", ("roll", "pitch"))
 
 

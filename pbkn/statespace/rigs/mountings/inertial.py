@@ -38,6 +38,7 @@ def steady_force(force: Floats) -> Floats | None:
 
 def upright(survey: Survey, force: Floats, rate: Floats) -> Mounting:
     """The vertical, from gravity or else from the turns that other sensors show."""
+    rate = np.where(np.isfinite(rate).any(0), rate, 0.0)  # an axis may be absent
     span, turn, weight = SPANS[2], survey.wheel_turn, np.ones(len(rate))
     if not np.isfinite(turn).any():  # the course counts for more, the faster the body moves
         velocity = smoothed(survey.velocity, span)

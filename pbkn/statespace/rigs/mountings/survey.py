@@ -45,9 +45,9 @@ class Survey:
         for column, values in zip(found.T, rows.T, strict=True):
             if not (known := np.isfinite(values)).any():
                 continue
-            at, index, counts = np.unique(self._tick[known], False, True, True)
+            at, index = np.unique(self._tick[known], return_inverse=True)
             gap = np.diff(at, prepend=-np.inf, append=np.inf)[np.searchsorted(at, ticks)]
-            means = np.bincount(index, values[known]) / counts
+            means = np.bincount(index, values[known]) / np.bincount(index)
             column[:] = np.where(gap * STEP <= LONGEST_BRIDGE, np.interp(ticks, at, means), np.nan)
             column[at] = means
         return found

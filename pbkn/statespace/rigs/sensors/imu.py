@@ -17,10 +17,7 @@ from pbkn.statespace.rigs.body import Body, Values, about_vertical, upwards
 from pbkn.statespace.rigs.gyroscope import REST_RATE
 from pbkn.statespace.rigs.mountings.inertial import beside_imu, on_vehicle, steady_force, upright
 from pbkn.statespace.rigs.mountings.mounting import Z_DOWN, Mounting
-from pbkn.statespace.rigs.mountings.survey import (
-    Floats,
-    Survey,
-)
+from pbkn.statespace.rigs.mountings.survey import Floats, Survey
 from pbkn.statespace.rigs.sensor import JUST_READ, Place, Sensor
 
 FORCE, RATE = ("ax", "ay", "az"), ("gx", "gy", "gz")
@@ -52,7 +49,8 @@ class IMU(Sensor):
         self.heading = settings.flag("heading", heading)
 
     def prepare(self, place: Place) -> None:
-        self.is_planar, self.is_vehicle = place.motion == "planar", "forward" in place.shown
+        self.is_planar = place.motion == "planar"
+        self.is_vehicle = "forward" in place.shown
         self.has_wheels = "speed" in place.shown
         self.drives = place.is_first and not self.is_planar
         if self.is_planar:
@@ -124,15 +122,14 @@ class IMU(Sensor):
     def _check_mounting(self, survey: Survey, force: Floats, rate: Floats) -> None:
         """A URDF's mounting of a frame named _ned is for axes that reading has since turned."""
         if self.is_planar:
-            found = upright(survey, force, np.where(np.isfinite(rate).any(0), rate, 0.0))
+            found = upright(survey, force, rate)
             up = found.matrix[2].numpy() if found.known else None
         else:
             up = steady_force(force)
+        if up is None:
+            return
         turned = self.mount.rotation * Z_DOWN
-        if (
-            up is not None
-            and self.mount.rotation.apply(up)[2] < 0 < turned.apply(up)[2] - np.linalg.norm(up) / 2
-        ):
+        if self.mount.rotation.apply(up)[2] < 0 and turned.apply(up)[2] > np.linalg.norm(up) / 2:
             warn(
                 "With the mounting that was given, an IMU would be upside down. That is the "
                 "mounting of axes with z down, as in a frame named _ned, and those are turned to z "
@@ -148,7 +145,7 @@ class IMU(Sensor):
         if self.mounting is not None:
             self._check_mounting(survey, force, rate)
         elif self.is_planar:
-            self.mount = upright(survey, force, np.where(np.isfinite(rate).any(0), rate, 0.0))
+            self.mount = upright(survey, force, rate)
             self._choose_axis()
         elif not self.drives:
             self.mount = beside_imu(survey, force, rate)

@@ -48,7 +48,8 @@ class Magnetometer(Sensor):
         self.declination = None if declination is None else settings.declination(declination)
 
     def prepare(self, place: Place) -> None:
-        self.channels, self.place = dict.fromkeys(CHANNELS, RELATIVE_ACCURACY * EARTH), place
+        self.place = place
+        self.channels = dict.fromkeys(CHANNELS, RELATIVE_ACCURACY * EARTH)
         self.parameters = {name: roughly(value) for name, value in GUESSES.items()}
         states = {"field_log_size": (0.3, 0.002), "field_dip": (0.3, 0.003)}
         states["field_off_north"] = (0.02, 0.005)
@@ -57,8 +58,9 @@ class Magnetometer(Sensor):
         if place.world is not None:
             deviation = ANY_DECLINATION if self.declination is None else GIVEN_DECLINATION
             states["declination"] = (deviation if knows_north else UNKNOWN_ANGLE, 1e-4)
-        # As an angle, its deviation at the start is not learned from the one place of training.
-        self.states, self.angles = states, ("declination",) * (place.world is not None)
+            # As an angle, its deviation at the start is not learned from the one place of training.
+            self.angles = ("declination",)
+        self.states = states
         self.shows = ("heading",) if knows_north else ()
 
     def _bearing(self, own: Values) -> Tensor:

@@ -76,23 +76,20 @@ class Pose(Sensor):
         self.channels = dict.fromkeys(self.main, POSE_ACCURACY) | dict.fromkeys(turn, 0.01)
         self.angles, self.rotations = (turn, ()) if self.is_planar else ((), (turn,))
         self.shows = ("heading", "turn") if self.defines_world else ("speed", "turn")
-        self.place = axes("frame")[: len(self.main)]
+        self.in_frame = axes("frame")[: len(self.main)]  # the states of the position in its frame
         if not self.is_planar:
             self.parameters = {"mounting": dist.Normal(torch.zeros(3).double(), 0.02)}
         if not self.defines_world:
-            self.states = dict.fromkeys(self.place, (1.0, 0.01)) | {
-                "frame_yaw": (UNKNOWN_ANGLE, 1e-3)
-            }
+            self.states = dict.fromkeys(self.in_frame, (1.0, 0.01))
+            self.states["frame_yaw"] = (UNKNOWN_ANGLE, 1e-3)
             self.angles = (*self.angles, "frame_yaw")
-            self.parameters = {
-                **self.parameters,
-                "delay": dist.Normal(torch.zeros(1).double(), 0.1),
-            }
+            delay = dist.Normal(torch.zeros(1).double(), 0.1)
+            self.parameters = {**self.parameters, "delay": delay}
 
     def read(self, body: Body, own: Values) -> Tensor:
-        count, q, position = len(self.place), body.orientation, body.position
+        count, q, position = len(self.in_frame), body.orientation, body.position
         if not self.defines_world:
-            q, position = multiply(about_vertical(own["frame_yaw"]), q), joined(own, self.place)
+            q, position = multiply(about_vertical(own["frame_yaw"]), q), joined(own, self.in_frame)
             velocity = rotate(about_vertical(own["frame_yaw"]), body.velocity).detach()
             position = position - own["delay"] * velocity[..., :count]
         position = position[..., :count] + rotate(q, self.arm)[..., :count]
@@ -108,25 +105,24 @@ class Pose(Sensor):
     def move(self, before: Body, after: Body, own: Values) -> Values:
         if self.defines_world:
             return {}
-        yaw, position = own["frame_yaw"], joined(own, self.place)
-        travel = rotate(about_vertical(yaw), after.travel)[..., : len(self.place)]
-        return named(self.place, position + (position != 0) * travel)
+        yaw, position = own["frame_yaw"], joined(own, self.in_frame)
+        travel = rotate(about_vertical(yaw), after.travel)[..., : len(self.in_frame)]
+        return named(self.in_frame, position + (position != 0) * travel)
 
     def start(self, y: Tensor) -> Values:
         if not self.defines_world:
             return {}
-        position, turn = y[..., : len(self.place)], y[..., len(self.place) :]
+        position, turn = y[..., : len(self.in_frame)], y[..., len(self.in_frame) :]
         if self.is_planar:
             return named("xy", position) | {"heading": turn - self._yaw()}
-        return named(
-            self.channels, torch.cat([position, multiply(turn, inverse(self.mount.quaternion))], -1)
-        )
+        turn = multiply(turn, inverse(self.mount.quaternion))
+        return named(self.channels, torch.cat([position, turn], dim=-1))
 
     def seat(self, body: Body, own: Values, y: Tensor) -> Values:
         """The frame is put where the reading says, at first and after a leap."""
         if self.defines_world:
             return {}
-        count, place = len(self.place), joined(own, self.place)
+        count, place = len(self.in_frame), joined(own, self.in_frame)
         expected = self.read(body, own)
         if self.is_planar:
             turn = y[..., count:] - expected[..., count:]
@@ -136,11 +132,10 @@ class Pose(Sensor):
         off = size(y[..., :count] - expected[..., :count])
         has_leapt = (off > LEAP + size(body.velocity) * LEAP_TIME) | (turn.abs() > LEAP_TURN)
         is_new = has_leapt | (place[..., :1] == 0)
-        arm = rotate(multiply(about_vertical(own["frame_yaw"] + turn), body.orientation), self.arm)
-        found = torch.cat(
-            [y[..., :count] - arm[..., :count] + JUST_READ, own["frame_yaw"] + turn], -1
-        )
-        return named([*self.place, "frame_yaw"], torch.where(is_new, found, torch.nan))
+        yaw = own["frame_yaw"] + turn
+        arm = rotate(multiply(about_vertical(yaw), body.orientation), self.arm)
+        found = torch.cat([y[..., :count] - arm[..., :count] + JUST_READ, yaw], dim=-1)
+        return named([*self.in_frame, "frame_yaw"], torch.where(is_new, found, torch.nan))
 
     def check(self, names: Sequence[str], y: Floats, time: Floats) -> None:
         if self.defines_world and any(restarts(track[:, :2]) for track in y):
@@ -165,9 +160,8 @@ class Pose(Sensor):
         travel = survey.facing(travel, 1.0)
         yaw, error = angle_between(travel, smoothed(facing, 1.0) * np.abs(travel), STEP / 2)
         if error > TOLD / 3:
-            return Mounting(
-                Rotation.identity(), "it cannot be told, and is taken to face forward", ()
-            )
+            note = "it cannot be told, and is taken to face forward"
+            return Mounting(Rotation.identity(), note, ())
         return Mounting(yawed(Rotation.identity(), yaw), "found from the travel", ("yaw",))
 
 

@@ -41,15 +41,15 @@ class Ranges(Sensor):
         self.spread = float((self.anchors - self.anchors.mean(0)).square().sum(1).mean().sqrt()) + 1
 
     def prepare(self, place: Place) -> None:
-        count, self.axes = len(self.anchors), 2 if place.motion == "planar" else 3
+        count = len(self.anchors)
+        self.axes = 2 if place.motion == "planar" else 3
         self.channels = {f"r{number + 1}": 0.1 for number in range(count)}
         self.parameters = {"offsets": dist.Normal(torch.zeros(count).double(), 0.1)}
         self.states = {"count": (1e-3, 1e-6)} if place.defines_world else {}
 
     def read(self, body: Body, own: Values) -> Tensor:
-        return (
-            size(body.position_of(self.arm)[..., None, :] - self.anchors)[..., 0] + own["offsets"]
-        )
+        apart = body.position_of(self.arm)[..., None, :] - self.anchors
+        return size(apart)[..., 0] + own["offsets"]
 
     def start(self, y: Tensor) -> Values:
         """The point that fits the row's ranges, by Gauss-Newton steps from among the anchors."""
@@ -57,9 +57,8 @@ class Ranges(Sensor):
             return {}
         # Off the middle, where the fit has a saddle; and below, since anchors mostly hang high.
         point = self.anchors.mean(0) + self.spread * y.new_tensor([0.03, 0.02, -0.1])
-        point = torch.cat([point[: self.axes], self.arm[self.axes :]]) + torch.zeros_like(
-            y[..., :1]
-        )
+        point = torch.cat([point[: self.axes], self.arm[self.axes :]])
+        point = point + torch.zeros_like(y[..., :1])
         for _ in range(SOLVER_STEPS):
             apart = point[..., None, :] - self.anchors
             slopes = (apart / size(apart) * ~y[..., None].isnan())[..., : self.axes]

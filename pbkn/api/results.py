@@ -21,7 +21,8 @@ from pbkn.runtime.familiar import warn_if_unfamiliar
 from pbkn.statespace.grouping import owners
 from pbkn.stepping.method import Stepping
 from pbkn.stepping.runs import Ensemble, filtered, forecasts, smoothed, timed_forecasts
-from pbkn.storage.fitted import Fitted, Said, Standalone
+from pbkn.storage.container import Arrays
+from pbkn.storage.fitted import Fitted, Standalone
 
 _ROW = ("trajectory", "step")
 _VECTOR, _MATRIX = (*_ROW, "state"), (*_ROW, "state", "state_bis")
@@ -44,9 +45,8 @@ def accuracy_note(fitted: Fitted) -> str | None:
     method = fitted.method
     if fitted.loss is None or method.scales.structure is None or method.scales.structure.has_truth:
         return None
-    stated = zip(
-        method.system.channels.tangent_names, method.scales.structure.accuracy.tolist(), strict=True
-    )
+    names = method.system.channels.tangent_names
+    stated = zip(names, method.scales.structure.accuracy.tolist(), strict=True)
     listed = ", ".join(f"{name} {value:g}" for name, value in stated if np.isfinite(value))
     if not listed:
         return (
@@ -59,86 +59,77 @@ def accuracy_note(fitted: Fitted) -> str | None:
     )
 
 
-def _notes(fitted: Fitted | Standalone) -> dict[str, str]:
+def notes(fitted: Fitted | Standalone) -> dict[str, str]:
     if fitted.saved is not None:
         return fitted.saved.said.notes
     assert isinstance(fitted, Fitted)
-    notes = {
+    found = {
         "covariance_note": fitted.method.covariance_note(fitted.loss),
         "accuracy_note": accuracy_note(fitted),
     }
-    return {name: note for name, note in notes.items() if note}
+    return {name: note for name, note in found.items() if note}
 
 
-def parameters(said: Said) -> xr.Dataset:
-    found = xr.Dataset(
-        {
-            name: (("chain", "draw", f"{name}_entry")[: value.ndim], value.copy())
-            for name, value in said.parameters.items()
-        }
-    )
+def parameters(draws: Arrays) -> xr.Dataset:
+    found = xr.Dataset()
+    for name, value in draws.items():
+        found[name] = ("chain", "draw", f"{name}_entry")[: value.ndim], value.copy()
     return found.assign_coords({dim: np.arange(size) for dim, size in found.sizes.items()})
 
 
 def noise(fitted: Fitted | Standalone) -> xr.Dataset:
-    ss, system, own = fitted.method.ss, fitted.method.system, fitted.noise
+    ss, system = fitted.method.ss, fitted.method.system
+    matrices = fitted.noise
     if fitted.name == "ekf":
-        own = {
-            "Q": system.process_noise(torch.tensor([ss.dt]).double()).numpy(),
-            "R": np.asarray(ss.R),
-        }
-    names = {
-        "state": list(system.space.tangent_names),
-        "observation": list(system.channels.tangent_names),
-    }
-    if [np.shape(own.get(key, ())) for key in "QR"] != [
-        (len(each),) * 2 for each in names.values()
-    ]:
-        raise PbknError(
-            "This filter's file does not hold a Q and an R. Fit it again with this release."
-        )
-    variables = {
-        key: ((dim, f"{dim}_bis"), own[key].copy()) for key, dim in zip("QR", names, strict=True)
-    }
-    return xr.Dataset(
-        variables, names | {f"{dim}_bis": each for dim, each in names.items()}, {"dt": ss.dt}
-    )
+        Q = system.process_noise(torch.tensor([ss.dt], dtype=torch.float64))
+        matrices = {"Q": Q.numpy(), "R": np.asarray(ss.R)}
+    found = xr.Dataset(attrs={"dt": ss.dt})
+    for key, dim, space in (("Q", "state", system.space), ("R", "observation", system.channels)):
+        if np.shape(matrices.get(key, ())) != (space.dimension, space.dimension):
+            raise PbknError(
+                "This filter's file does not hold a Q and an R. Fit it again with this release."
+            )
+        coords = [(name, list(space.tangent_names)) for name in (dim, f"{dim}_bis")]
+        found[key] = xr.DataArray(matrices[key].copy(), coords)
+    return found
 
 
 def extended(
     fitted: Fitted | Standalone, data: xr.Dataset, rows: int
 ) -> tuple[xr.Dataset, xr.DataArray]:
     """With more rows at each track's usual pace and with its last inputs; and which those are."""
-    data = layout.checked(fitted.method.ss, data.compute(), context=fitted.context, truth=False)
-    limits.check_memory(
-        "The forecasts",
-        rows * data.sizes["trajectory"] * fitted.outline.moments.size,
-        "Look less far ahead.",
-    )
-    last, steps = xr.DataArray(layout.lengths(data) - 1, dims="trajectory"), data.sizes["step"]
+    data = _checked(fitted, data.compute())
+    values = rows * data.sizes["trajectory"] * fitted.outline.moments.size
+    limits.check_memory("The forecasts", values, "Look less far ahead.")
+    last = xr.DataArray(layout.lengths(data) - 1, dims="trajectory")
     pace = data["time"].diff("step").where(lambda own: own > 0).to_pandas().median(axis=1)
     pace = xr.DataArray(pace.fillna(fitted.outline.dt).to_numpy(), dims="trajectory")
     ends = data.drop_vars("step").isel(step=last.clip(min=0))
-    data = data.pad(step=(0, rows)).assign_coords(
-        step=data["step"].values[0] + np.arange(steps + rows)
-    )
-    beyond = xr.DataArray(np.arange(steps + rows), dims="step") - last
+    data = data.pad(step=(0, rows)).assign_coords(step=_continued(data["step"].values, rows))
+    beyond = xr.DataArray(np.arange(data.sizes["step"]), dims="step") - last
     is_new = (beyond > 0) & (beyond <= rows) & (last >= 0)
-    new = {"time": ends["time"] + beyond * pace} | {k: ends[k] for k in ("controls",) if k in data}
-    return data.assign(
-        {k: data[k].variable.where(~is_new.variable, own.variable) for k, own in new.items()}
-    ), is_new
+    new = {"time": ends["time"] + beyond * pace}
+    if "controls" in data:
+        new["controls"] = ends["controls"]
+    filled = {k: data[k].variable.where(~is_new.variable, own.variable) for k, own in new.items()}
+    return data.assign(filled), is_new
 
 
-def said(fitted: Fitted, printed: str, parameters: xr.Dataset) -> Said:
-    draws = {str(name): own.to_numpy() for name, own in parameters.items()}
-    return Said(printed, draws, _notes(fitted))
+def _continued(labels: np.ndarray, count: int) -> np.ndarray:
+    """The labels of the steps, such as numbers or dates, and `count` more at their last stride."""
+    if labels.dtype.kind not in "iufmM":
+        raise PbknError("extend needs steps that are numbers or dates. Use data.drop_vars('step').")
+    stride = labels[-1] - labels[-2] if len(labels) > 1 else 1
+    return np.concatenate([labels, labels[-1] + stride * np.arange(1, count + 1)])
+
+
+def _checked(fitted: Fitted | Standalone, data: xr.Dataset) -> xr.Dataset:
+    return layout.checked(fitted.method.ss, data, context=fitted.context, truth=False)
 
 
 def tracks_of(fitted: Fitted | Standalone, data: xr.Dataset) -> tuple[xr.Dataset, Tracks]:
-    method = fitted.method
-    data = layout.checked(method.ss, data, context=fitted.context, truth=False)
-    return data, Tracks.of(method.ss, data, method.reads_variance)
+    data = _checked(fitted, data)
+    return data, Tracks.of(fitted.method.ss, data, fitted.method.reads_variance)
 
 
 def regions(
@@ -182,9 +173,8 @@ def _dataset(
         coords["sensor"] = np.array(method.sensors)
         owner = owners(ss, method.sensors)
         coords["observation_sensor"] = ("observation", [owner[f"obs_{n}"] for n in ss.observations])
-    return xr.Dataset(
-        variables, coords, {"method": fitted.name} | _notes(fitted) | origin_attrs(data)
-    )
+    attrs = {"method": fitted.name} | notes(fitted) | origin_attrs(data)
+    return xr.Dataset(variables, coords, attrs)
 
 
 def estimates(
@@ -227,7 +217,8 @@ def _estimates(
     """From the packed moments at each row of `tracks`. The first `ahead` may have none."""
     method, steps = fitted.method, data.sizes["step"]
     found = method.moment_layout.unpack(packed)
-    packed[lost := ~np.isfinite(found["estimate"]).all(axis=1)] = np.nan
+    lost = ~np.isfinite(found["estimate"]).all(axis=1)
+    packed[lost] = np.nan
     lost &= np.arange(len(lost)) - tracks.offsets[tracks.track_of_row] >= ahead
     if lost.any():
         places = np.argwhere(tracks.padded(np.asarray(lost, float), steps) == 1)
@@ -248,14 +239,12 @@ def _estimates(
 
 def ensemble(fitted: Fitted | Standalone, data: xr.Dataset, sites: dict[str, Floats]) -> xr.Dataset:
     """From arrays with a first axis of draws."""
-    data = layout.checked(fitted.method.ss, data, context=fitted.context, truth=False)
+    data = _checked(fitted, data)
     variables = {
         name: (("chain", "draw", *_DIMENSIONS[name]), own[None]) for name, own in sites.items()
     }
     draws = np.arange(len(sites["state_draw"]))
     found = _dataset(fitted, data, variables).assign_coords(chain=[0], draw=draws)
-    return (
-        found.assign(path_draw=found.path_draw.isel(chain=0, drop=True))
-        if "path_draw" in sites
-        else found
-    )
+    if "path_draw" in sites:
+        found["path_draw"] = found["path_draw"].isel(chain=0, drop=True)
+    return found

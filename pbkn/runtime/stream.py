@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -14,7 +15,7 @@ from pbkn.runtime import arguments
 from pbkn.runtime.arguments import seconds, unit_quaternions, vector
 from pbkn.runtime.familiar import warn_if_unfamiliar
 from pbkn.runtime.following import Following, not_finite
-from pbkn.runtime.memory import KeptRow, Memory
+from pbkn.runtime.memory import KeptRow, RewindBuffer
 from pbkn.runtime.step import Step
 
 CHECKED_ROWS = (3, 10)  # after so many rows, they are compared with the training data
@@ -27,10 +28,11 @@ class Tracker:
     def __init__(
         self, following: Following, initial_state: ArrayLike | None, memory: float
     ) -> None:
-        self._following, outline = following, following.outline
-        self._outline, self._initial_state = outline, _start(outline, initial_state)
+        self._following = following
+        self._outline = outline = following.outline
+        self._initial_state = _start(outline, initial_state)
         memory = seconds("memory", memory, "the seconds of rows to keep")
-        self._memory = Memory(memory, outline)
+        self._memory = RewindBuffer(memory, outline)
         self._first_rows: list[Floats] | None = []
         self._state: Floats | None = None
         # A row with a shorter step than this goes straight to the stepper.
@@ -54,14 +56,23 @@ class Tracker:
 
     __copy__ = __deepcopy__
 
-    def __setstate__(self, own: dict[str, Any]) -> None:
-        def adopted(state: Floats | None) -> Floats | None:
-            return None if state is None else self._following.adopted(state)
+    def __getstate__(self) -> dict[str, Any]:
+        other = copy.copy(self)
+        other._convert_states(self._following.portable)
+        return vars(other)
 
+    def __setstate__(self, own: dict[str, Any]) -> None:
         vars(self).update(own)
-        self._state, past = adopted(self._state), self._memory.past
-        past.items = [KeptRow(row, adopted(before)) for row, before in past.items]
+        self._convert_states(self._following.adopted)
         self._allocate()
+
+    def _convert_states(self, convert: Callable[[Floats], Floats]) -> None:
+        def converted(state: Floats | None) -> Floats | None:
+            return None if state is None else convert(state)
+
+        self._state = converted(self._state)
+        past = self._memory.past
+        past.items = [KeptRow(row, converted(before)) for row, before in past.items]
 
     def step(
         self,
@@ -115,13 +126,13 @@ class Tracker:
         following, state, start = self._following, self._state, self._initial_state
         found, tails = arguments.candidates(self._outline, candidates, context, variance)
         self._fill(dt, controls, math.nan * self._context)
-        self._y[:], rows = 0.0, self._row[None]
+        self._y[:] = 0.0
+        rows = self._row[None]
         if not len(found) or (state is None and start is None):
             return np.full(len(found), math.nan)
         if state is None and start is not None and np.isnan(start).any():
-            return following.by_trial(lambda own: self._take(None, own[0])[1], rows, tails, found)[
-                0
-            ]
+            trials = following.by_trial(lambda own: self._take(None, own[0])[1], rows, tails, found)
+            return trials[0]
         if state is None:
             state, rows = following.begun(start, rows)
         return following.distances(state, _ONLY, rows, tails, found)[0]
@@ -165,7 +176,8 @@ class Tracker:
 
     def _take_all(self, rows: list[Floats], replacing: int = 0) -> Floats:
         """All of the rows or none, in place of the last few that are remembered."""
-        state, taken = self._memory.past.items[-replacing].before if replacing else self._state, []
+        state = self._memory.past.items[-replacing].before if replacing else self._state
+        taken = []
         for row in rows:
             taken.append(KeptRow(row, state))
             state, out = self._take(state, row)

@@ -18,9 +18,9 @@ from pbkn.common import limits
 from pbkn.common.errors import PbknError, check_count, check_flag
 from pbkn.common.files import PathLike, replacing
 from pbkn.runtime.bank import Bank
-from pbkn.runtime.following import Following
+from pbkn.runtime.live import LiveFilter
 from pbkn.runtime.stream import Tracker
-from pbkn.storage.fitted import Fitted, Said, Saved, Standalone
+from pbkn.storage.fitted import Fitted, Saved, Standalone, Summary
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -95,7 +95,7 @@ class Filter:
         from pbkn.api import learned, results
 
         if (saved := self._fitted.saved) is not None:
-            return results.parameters(saved.said.parameters)
+            return results.parameters(saved.summary.parameters)
         assert isinstance(self._fitted, Fitted)
         return results.parameters(learned.parameter_draws(self._fitted))
 
@@ -265,7 +265,7 @@ class Filter:
 
         It keeps `memory` seconds of rows, so that ``revise`` can take in a late observation.
         """
-        return Tracker(self._following(backend, members, seed, level, False), initial_state, memory)
+        return Tracker(self._live(backend, members, seed, level, False), initial_state, memory)
 
     def tracks(
         self, members: int = 20, seed: int = 0, level: float = 0.95, *, backend: str = "auto"
@@ -284,7 +284,7 @@ class Filter:
         >>> bank.step([[1.0], [float("nan")]]).estimate.shape
         (2, 2)
         """
-        return Bank(self._following(backend, members, seed, level, True))
+        return Bank(self._live(backend, members, seed, level, True))
 
     def try_faults(
         self, data: xr.Dataset | Sequence[xr.Dataset], *, members: int = 20, seed: int = 0
@@ -367,8 +367,8 @@ class Filter:
         from pbkn.export.step import exported_step
 
         compiled = partial(self._ensemble, "compiled", members, seed)
-        radius = self._radius(level)
-        return exported_step(language, self.method, self._fitted.outline, radius, compiled)
+        fitted, radius = self._fitted, self._radius(level)
+        return exported_step(language, self.method, fitted.method, fitted.outline, radius, compiled)
 
     def batch(self, data: xr.Dataset) -> Batch:
         """The argument of `model` and `guide`. It never carries the truth."""
@@ -390,7 +390,7 @@ class Filter:
 
     def __str__(self) -> str:
         if self._fitted.saved is not None:
-            return self._fitted.saved.said.printed
+            return self._fitted.saved.summary.printed
         from pbkn.api.learned import described
 
         assert isinstance(self._fitted, Fitted)
@@ -414,8 +414,10 @@ class Filter:
         from pbkn.storage.writing import saved_form
 
         assert isinstance(self._fitted, Fitted)
-        said = Said(str(self), learned.parameter_draws(self._fitted), results.notes(self._fitted))
-        return saved_form(self._fitted, self._backends, said)
+        summary = Summary(
+            str(self), learned.parameter_draws(self._fitted), results.notes(self._fitted)
+        )
+        return saved_form(self._fitted, self._backends, summary)
 
     @cached_property
     def _program(self) -> PredictiveProgram:
@@ -463,13 +465,11 @@ class Filter:
         members = check_count("members", members, most=limits.MEMBERS)
         return self._backends.ensemble(backend, members, check_count("seed", seed, least=0))
 
-    def _following(
-        self, backend: str, members: int, seed: int, level: float, many: bool
-    ) -> Following:
+    def _live(self, backend: str, members: int, seed: int, level: float, many: bool) -> LiveFilter:
         fitted, ensemble = self._fitted, self._ensemble(backend, members, seed)
         radius: Callable[[float], float] = lru_cache(maxsize=16)(partial(self._radius, level))
-        recipe = Filter._following, (self, backend, members, seed, level, many)
-        return Following(fitted.outline, ensemble, fitted.loss, radius, many, recipe)
+        recipe = Filter._live, (self, backend, members, seed, level, many)
+        return LiveFilter(fitted.outline, ensemble, fitted.loss, radius, many, recipe)
 
     def _radius(self, level: float, ahead: float = 0) -> float:
         if (regions := self._fitted.regions) is not None and not ahead:

@@ -17,10 +17,11 @@ from pbkn.api.prior import Inherited
 from pbkn.api.signs import warn_of_wrong_signs
 from pbkn.common import limits
 from pbkn.common.errors import PbknError, check_choice, check_count, check_flag, suggest, warn
+from pbkn.common.packing import Integers
 from pbkn.compiler.lanes import LANES
 from pbkn.data import layout
 from pbkn.data.geodetic import origin_attrs
-from pbkn.data.tracks import Integers, Tracks
+from pbkn.data.tracks import Tracks
 from pbkn.filters import METHODS
 from pbkn.filters.base import Method
 from pbkn.filters.measuring import measure
@@ -128,7 +129,8 @@ def fit(
     has_variance = issubclass(kind, RobustEKF) and any(map(_has_variance, data))
     if inherited is not None:
         old = inherited.fitted.method
-        context, has_variance = inherited.fitted.context, old.reads_variance
+        context = inherited.fitted.context if kind.reads_context else ()
+        has_variance = old.reads_variance
         if old.is_bayesian and kind.is_bayesian:
             guide, folds = old.guide, folds or old.folds
     if inherited is not None and inherited.model(ss) is not ss:

@@ -46,7 +46,13 @@ def health(filt: Filter, data: Sequence[xr.Dataset]) -> list[str]:
             if (share := np.mean(fault > FAULTY)) > FAULTS:
                 remarks.append(f"{sensor} seems faulty on {share:.0%} of this log.")
         found = {seconds: drift(trials, seconds) for seconds in OUTAGES}
-        drifts = [f"{own.error:.2g} m in {seconds:g} s" for seconds, own in found.items() if own]
+        unit = (
+            method.system.units.get(method.ss.states[trials.position[0]]) if trials.position else ""
+        )
+        unit = f" {unit}" if unit else ""
+        drifts = [
+            f"{own.error:.2g}{unit} in {seconds:g} s" for seconds, own in found.items() if own
+        ]
     count = f"{len(remarks)} things look" if len(remarks) > 1 else "one thing looks"
     lines = [f"The fit is done, but {count} wrong:" if remarks else "The fit is healthy."]
     lines += [f"  {remark}" for remark in remarks]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pbkn.api.results import accuracy_note
-from pbkn.calibration.conformal import gaussian_radius
+from pbkn.calibration.radius import gaussian_radius
 from pbkn.filters.robust.sensors import flags
 from pbkn.filters.robust.step import RobustEKF
 from pbkn.stepping.draws import draw_members

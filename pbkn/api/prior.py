@@ -58,9 +58,11 @@ class Inherited(NamedTuple):
             return cls(fitted, learned.rebuilt(description["learned"], fitted.saved.arrays))
 
     def model(self, ss: StateSpace) -> StateSpace:
-        """A rig stays as its first data showed it to be mounted."""
+        """A rig stays as its first data showed it to be mounted, unless it was declared anew."""
         own = self.fitted.method.ss
-        return own if system_of(ss).adapted and system_of(own).declared else ss
+        old, new = system_of(own), system_of(ss)
+        is_same = old.places == new.places and old.accuracy == new.accuracy and own.dt == ss.dt
+        return own if new.adapted and old.declared and is_same else ss
 
     def scales(self, measured: Scales, has_accuracy: bool) -> tuple[Scales, Earlier]:
         """The old ones, which its networks are used to, unless the new data says more."""

@@ -60,7 +60,6 @@ class Training:
         scan = scans(losses.weighted_terms(method, loss, faults))
         labels = int(objective.mass[:, 1].sum())
         self._program = WholeProgram(method, scan, labels or len(objective.weight), objective)
-        self._program.independent = float(method.independent)
         self._targets = objective.targets
         self._windows = windows_of(method, objective, tracks, seed)
         self._faults = Faults(method, np.random.default_rng([seed, 1])) if faults else None

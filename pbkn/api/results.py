@@ -12,11 +12,11 @@ from pbkn.calibration.conformal import Regions
 from pbkn.calibration.faults import warn_of_faults
 from pbkn.common import limits
 from pbkn.common.errors import PbknError, warn
+from pbkn.common.packing import Floats
 from pbkn.data import layout
 from pbkn.data.geodetic import origin_attrs
 from pbkn.data.quaternions import quaternion_parts
 from pbkn.data.tracks import Tracks
-from pbkn.data.values import Floats
 from pbkn.runtime.familiar import warn_if_unfamiliar
 from pbkn.statespace.grouping import owners
 from pbkn.stepping.method import Stepping
@@ -61,7 +61,7 @@ def accuracy_note(fitted: Fitted) -> str | None:
 
 def notes(fitted: Fitted | Standalone) -> dict[str, str]:
     if fitted.saved is not None:
-        return fitted.saved.said.notes
+        return fitted.saved.summary.notes
     assert isinstance(fitted, Fitted)
     found = {
         "covariance_note": fitted.method.covariance_note(fitted.loss),

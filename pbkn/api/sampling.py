@@ -13,8 +13,8 @@ from pyro.infer import Predictive
 from pbkn.api import results
 from pbkn.common import limits
 from pbkn.common.errors import PbknError
+from pbkn.common.packing import Floats
 from pbkn.data.tracks import ANGLES_FOUND
-from pbkn.data.values import Floats
 from pbkn.filters.paths import paths
 from pbkn.inference.program.model import Batch, PredictiveProgram
 from pbkn.stepping.draws import draw_members, isolated

@@ -7,7 +7,7 @@ import numpy as np
 
 from pbkn.storage import container
 from pbkn.storage.container import Arrays, prefixed, refusing, require, texts, under
-from pbkn.storage.fitted import Fitted, Said, Saved, Standalone
+from pbkn.storage.fitted import Fitted, Saved, Standalone, Summary
 from pbkn.storage.radii import RadiusTable
 from pbkn.storage.standalone import StoredListings
 
@@ -67,7 +67,7 @@ def _saved(description: dict[str, Any], arrays: Arrays) -> Saved:
     shapes = {own.shape[:2] if own.ndim in (2, 3) else () for own in parameters.values()}
     require(len(shapes) <= 1 and () not in shapes, "its parameters do not fit")
     radii = RadiusTable.from_arrays(under("radii.", arrays))
-    return Saved(description, arrays, radii, Said(printed, parameters, notes))
+    return Saved(description, arrays, radii, Summary(printed, parameters, notes))
 
 
 def _with_weights(

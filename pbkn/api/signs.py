@@ -8,8 +8,8 @@ from scipy.stats import wilcoxon
 
 from pbkn.calibration.faults import FAULTY
 from pbkn.common.errors import warn
+from pbkn.common.packing import Floats
 from pbkn.data.tracks import Row, Tracks
-from pbkn.data.values import Floats
 from pbkn.filters.hypotheses import DEGREES
 from pbkn.statespace.grouping import owners
 from pbkn.stepping.method import Stepping

@@ -18,10 +18,10 @@ from pbkn.calibration.faults import FAULTY
 from pbkn.calibration.gaussian import distances
 from pbkn.calibration.radius import gaussian_radius
 from pbkn.common.errors import PbknError
+from pbkn.common.packing import Floats
 from pbkn.data import layout
 from pbkn.data.poses import PoseStates
 from pbkn.data.tracks import Tracks
-from pbkn.data.values import Floats
 from pbkn.filters.moments import tangent_covariance
 from pbkn.statespace import grouping
 from pbkn.stepping.runs import Ensemble, filtered

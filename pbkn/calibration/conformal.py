@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pbkn.calibration.matching import Batches
-from pbkn.calibration.radius import checked_level, gaussian_radius  # noqa: F401
+from pbkn.calibration.radius import checked_level
 from pbkn.calibration.rotations import as_axes
 from pbkn.calibration.rows import gather
 from pbkn.common.errors import PbknError, listing

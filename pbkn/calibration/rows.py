@@ -226,8 +226,9 @@ def gather(estimates: Batches, data: Batches, *, needs_truth: bool = False) -> R
     else:
         raise PbknError(
             f"{_NO_TRUTH}. Nor can its observations be checked: that needs 'observed' in the data, "
-            "and 'predicted_observation' or a 'nis' in the estimates, as bkn, ekf and ekf_tuned "
-            "give. Add true states (the true_ columns of a table), or use one of these methods."
+            "and 'predicted_observation' or a 'nis' in the estimates, as bkn and the ekf methods "
+            "give from a track's second observation on. Add true states (the true_ columns of a "
+            "table), or use one of these methods on longer tracks."
         )
     if not rows.scored.any():
         pair = "an estimate and a label" if rows.checked == "states" else "a prediction and a value"

@@ -21,7 +21,7 @@ _TABLE = (
     "Several are several recordings; gps=a.csv imu=b.csv are the sensors of one."
 )
 Tables = Annotated[list[str], Argument(metavar="TABLE...", help=_TABLE)]
-Saved = Annotated[Path, Argument(metavar="FILE", help="A filter saved by 'pbkn fit'.")]
+FilterFile = Annotated[Path, Argument(metavar="FILE", help="A filter saved by 'pbkn fit'.")]
 Columns = Annotated[
     list[str] | None,
     Option(
@@ -67,7 +67,7 @@ Angles = Annotated[
     list[str] | None,
     Option(metavar="AXIS", help="An axis, in radians, that wraps around. May be repeated."),
 ]
-Step = Annotated[
+StepSeconds = Annotated[
     float | None,
     Option(metavar="SECONDS", help="A built-in model's step, and a log's longest."),
 ]
@@ -144,7 +144,7 @@ def fit(
     context: Context = None,
     column: Columns = None,
     angle: Angles = None,
-    dt: Step = None,
+    dt: StepSeconds = None,
     accuracy: Accuracy = None,
     align_truth: AlignTruth = False,
     origin: Origin = None,
@@ -203,7 +203,7 @@ def compare(
     context: Context = None,
     column: Columns = None,
     angle: Angles = None,
-    dt: Step = None,
+    dt: StepSeconds = None,
     accuracy: Accuracy = None,
     align_truth: AlignTruth = False,
     origin: Origin = None,
@@ -221,7 +221,7 @@ def compare(
 
 @app.command()
 def predict(
-    file: Saved,
+    file: FilterFile,
     tables: Tables,
     output: Annotated[Path, _output("FILE", "A .csv, .nc, .tum or .gpx file.")],
     model: OwnModel = None,
@@ -250,7 +250,7 @@ def predict(
 
 @app.command()
 def score(
-    file: Saved,
+    file: FilterFile,
     tables: Tables,
     as_json: AsJson = False,
     model: OwnModel = None,
@@ -290,7 +290,7 @@ def report(
 
 @app.command()
 def faults(
-    file: Saved,
+    file: FilterFile,
     tables: Tables,
     as_json: AsJson = False,
     model: OwnModel = None,
@@ -324,7 +324,7 @@ def clean(
 @app.command()
 def ros(
     context: typer.Context,
-    file: Saved,
+    file: FilterFile,
     origin: Origin = None,
     model: OwnModel = None,
     column: Columns = None,
@@ -340,7 +340,7 @@ def ros(
 
 @app.command()
 def export(
-    file: Saved,
+    file: FilterFile,
     output: Annotated[Path, _output("FILE", "NAME.c for C, with NAME.h; else ONNX.")],
     model: OwnModel = None,
     members: Annotated[

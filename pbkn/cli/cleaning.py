@@ -14,6 +14,7 @@ from pbkn.cli import inputs
 from pbkn.cli.paths import GpxTrack, save_gpx
 from pbkn.common.errors import PbknError, PbknWarning
 from pbkn.common.files import replacing
+from pbkn.common.packing import Floats
 from pbkn.data.geodetic import GEODETIC, Origin
 from pbkn.data.leaps import leaps, spread
 from pbkn.data.logs import rewriting
@@ -22,7 +23,6 @@ from pbkn.data.logs.formats import text_of
 from pbkn.data.logs.log import Log, has_fixes
 from pbkn.data.logs.reading import any_log
 from pbkn.data.tables.decoding import unicode_encoding
-from pbkn.data.values import Floats
 
 _LEAST_POINTS, _LEAST_IN_A_RUN = 10, 4
 _FAR_APART = 100.0  # metres, for two fixes of one instant

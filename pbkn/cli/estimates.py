@@ -14,9 +14,10 @@ from pbkn.calibration.faults import probabilities
 from pbkn.calibration.unknown import known_only
 from pbkn.common import limits
 from pbkn.common.files import replacing
+from pbkn.common.packing import Floats
 from pbkn.data.geodetic import GEODETIC
 from pbkn.data.tables.table import Table
-from pbkn.data.values import Floats, Indices
+from pbkn.data.values import Indices
 
 Predict = Callable[[xr.Dataset], xr.Dataset]
 _ROWS_AT_ONCE = 10_000

@@ -34,6 +34,13 @@ def _problem(
     columns: dict[str, str] = {}
     ss = model.declared() if model.name else None
     if prior is not None:
+        if context and tuple(context) != prior.context:
+            raise PbknError(
+                f"The prior reads the context {', '.join(prior.context) or 'none'}, and that "
+                "cannot change. Leave out --context, or fit without --prior."
+            )
+        if not model.name and (model.dt is not None or model.angles):
+            raise PbknError("The prior gives the model. Add --model to change --dt or --angle.")
         ss, columns, context = ss or prior.ss, inputs.columns_of(prior), prior.context
     elif not model.name:
         ss = guessing.model_for(data, model)

@@ -12,9 +12,9 @@ from pbkn.cli.estimates import Predict
 from pbkn.cli.messages import printable
 from pbkn.common.errors import PbknError, import_extra, listing
 from pbkn.common.files import replacing
+from pbkn.common.packing import Floats
 from pbkn.data.poses import PoseStates
 from pbkn.data.tables.table import Table
-from pbkn.data.values import Floats
 
 
 class GpxTrack(NamedTuple):

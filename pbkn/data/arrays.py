@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from pbkn.common import limits
 from pbkn.common.errors import PbknError
+from pbkn.common.packing import Floats
 from pbkn.data import layout
-from pbkn.data.values import Floats, as_floats, check_radians
+from pbkn.data.values import as_floats, check_radians
 from pbkn.statespace.model import StateSpace, check_is_model, system_of
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from pbkn.common.errors import PbknError, import_extra
-from pbkn.data.values import Floats
+from pbkn.common.packing import Floats
 
 GEODETIC = ("latitude", "longitude", "altitude")
 LOCAL = ("east", "north", "up")

@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from pbkn.common import limits
 from pbkn.common.errors import PbknError, suggest
+from pbkn.common.packing import Floats
 from pbkn.data.geodetic import origin_attrs
 from pbkn.data.quaternions import quaternion_parts, with_unit_quaternions
-from pbkn.data.values import Floats, as_floats, cleaned, usable_variance
+from pbkn.data.values import as_floats, cleaned, usable_variance
 from pbkn.statespace import checks
 from pbkn.statespace.model import StateSpace, system_of
 

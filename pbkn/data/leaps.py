@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pbkn.data.values import Floats
+from pbkn.common.packing import Floats
 
 SIDE = 5  # steps, whose median is the velocity on one side of a step
 WINDOW = 31  # steps, over which the noise is measured

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pbkn.common.packing import Floats
 from pbkn.data.geodetic import LOCAL
-from pbkn.data.values import Floats
 
 _AXES = [("x", "y", "z"), LOCAL, ("px", "py", "pz"), ("p_x", "p_y", "p_z")]
 _HEADINGS = ("heading", "yaw", "theta", "psi")

@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 
 from pbkn.common.errors import warn
+from pbkn.common.packing import Floats
 from pbkn.common.readings import LENGTH_TOLERANCE, not_unit
-from pbkn.data.values import Floats, place
+from pbkn.data.values import place
 from pbkn.statespace.model import StateSpace
 
 _LEVEL, _TIPPED = np.radians(40), np.radians(15)  # tilts

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from pbkn.common import limits
 from pbkn.common.errors import PbknError, check_count
+from pbkn.common.packing import Floats
 from pbkn.data import layout
-from pbkn.data.values import Floats
 from pbkn.statespace import checks
 from pbkn.statespace.geometry import Geometry
 from pbkn.statespace.model import StateSpace, check_is_model, system_of, tangent_covariance

@@ -10,12 +10,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from pbkn.common import limits
+from pbkn.common.packing import Floats, Integers
 from pbkn.common.readings import substeps
 from pbkn.data import layout
-from pbkn.data.values import Floats
 from pbkn.statespace.model import StateSpace
 
-Integers = NDArray[np.int64]
 # In place of 1 in `starts_here`: the start has been worked out beforehand, its unknown angles too.
 ANGLES_FOUND = 2.0
 

@@ -11,9 +11,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pbkn.common.errors import PbknError, warn
+from pbkn.common.packing import Floats
 from pbkn.common.readings import known_variance
 
-Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
 NETCDF_FILL = 9.969209968386869e36  # a float that a netCDF file never had written to it

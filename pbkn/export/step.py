@@ -7,18 +7,17 @@ import numpy as np
 
 from pbkn.common.errors import PbknError
 from pbkn.common.outline import Outline, roles
+from pbkn.common.packing import Floats, Integers
 from pbkn.compiler.function import Function
 from pbkn.compiler.graph import Graph, Untraceable
-from pbkn.data.tracks import Integers
-from pbkn.data.values import Floats
 from pbkn.export.checks import admission
 from pbkn.runtime.ensemble import CompiledEnsemble
 from pbkn.runtime.kernel import Listings
 from pbkn.stepping.method import Stepping
 from pbkn.stepping.runs import Ensemble
 
-# The others repair their covariance outside of the step, or run in torch only.
-EXPORTABLE = ("bkn", "ekf", "ekf_tuned", "ekf_robust")
+# The others repair their covariance outside of the step, or may have none.
+EXPORTABLE = ("bkn", "ekf", "ekf_tuned", "ekf_robust", "bkn_published")
 
 
 @dataclass(frozen=True)
@@ -46,13 +45,23 @@ class ExportedStep:
 
 
 def exported_step(
-    language: str, name: str, outline: Outline, radius: float, compiled: Callable[[], Ensemble]
+    language: str,
+    name: str,
+    method: Stepping,
+    outline: Outline,
+    radius: float,
+    compiled: Callable[[], Ensemble],
 ) -> ExportedStep:
     """`compiled` makes the members. It takes seconds, so it is called after the checks."""
     if name not in EXPORTABLE:
         raise PbknError(
             f"{language} export is for the methods {', '.join(EXPORTABLE)}. This filter is "
             f"{name!r}. Fit one of those, or use stream."
+        )
+    if name == "bkn_published" and not method.is_compilable:
+        raise PbknError(
+            f"{language} export is for a bkn_published whose members run apart, and this one runs "
+            "in torch only. Fit it again with the default settings, or use stream."
         )
     if outline.extends:
         raise PbknError(

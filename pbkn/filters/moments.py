@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pbkn.data.values import Floats
+from pbkn.common.packing import Floats
 from pbkn.filters import kalman
 from pbkn.statespace.geometry import Geometry
 from pbkn.stepping.method import Estimate, Stepping, Total

@@ -15,8 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pbkn.common.packing import Floats
 from pbkn.data.tracks import Tracks
-from pbkn.data.values import Floats
 from pbkn.filters import kalman
 from pbkn.filters.moments import tangent_covariance
 from pbkn.stepping.runs import Ensemble, prepared

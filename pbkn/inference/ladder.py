@@ -1,5 +1,6 @@
 """The order in which a Kalman filter is fitted: each rung with those below it held still."""
 
+import copy
 from collections.abc import Collection
 from dataclasses import replace
 
@@ -174,15 +175,20 @@ class Ladder:
                 trainer, steps=FURTHER_STEPS if trainer.steps is None else trainer.steps
             )
             judge = trying()[1]
-        if (layers := [name for name in TRAINED if name in wanted]) and (
-            self.objective.fold != 0
-        ).any():
+        layers = [name for name in TRAINED if name in wanted and (self.objective.fold != 0).any()]
+        untrained = copy.deepcopy(method.network.state_dict())
+        while layers:
             scans, judge = trying(*layers)
             self.run, gains = fit_network(trainer, scans, judge, self.loss)
             if self.run.interrupted:
                 raise KeyboardInterrupt
             self.gains |= gains
-            self.admitted = {name for name in (*self.admitted, *layers) if method.share(name)}
+            if len(layers) == 1 or method.share("correction"):
+                self.admitted = {name for name in (*self.admitted, *layers) if method.share(name)}
+                break
+            # The network has come to rely on the correction, so it is trained again without it.
+            self.admitted.discard(layers.pop())
+            method.network.load_state_dict(untrained)
         with isolated(trainer.seed), torch.no_grad():
             if "readout" in wanted and trainer.steps != 0:
                 scans, judge = trying("readout")

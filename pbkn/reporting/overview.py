@@ -48,7 +48,7 @@ def panels(
 def _plane(estimates: xr.Dataset) -> list[str]:
     states = names(estimates, "state")
     mapped = [estimates.attrs.get(f"{axis}_state") for axis in ("east", "north")]
-    options = (mapped, ["x", "y"], ["east", "north"], ["px", "py"])
+    options = (mapped, ["x", "y"], ["east", "north"], ["px", "py"], ["p_x", "p_y"])
     return next((list(map(str, pair)) for pair in options if set(pair) <= set(states)), states[:1])
 
 

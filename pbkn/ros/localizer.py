@@ -13,11 +13,11 @@ import numpy as np
 
 from pbkn.api.results import unknown_variance
 from pbkn.common.errors import PbknError
+from pbkn.common.packing import Floats
 from pbkn.data.geodetic import Origin, map_attrs
 from pbkn.data.poses import PoseStates
 from pbkn.data.tables.headers import mapping
 from pbkn.data.tables.request import Request
-from pbkn.data.values import Floats
 from pbkn.ros.clock import LONGEST_GAP, Clock
 from pbkn.ros.health import Health
 from pbkn.ros.readings import Reading, Streams

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from pbkn.common.errors import PbknError
+from pbkn.common.packing import Floats
 from pbkn.data.poses import PoseStates
-from pbkn.data.values import Floats
 from pbkn.ros.replay import Checkpoint
 from pbkn.statespace.model import StateSpace
 

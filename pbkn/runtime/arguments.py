@@ -60,7 +60,7 @@ def seconds(what: str, value: Any, meaning: str = "the seconds since the last ro
             value = np.timedelta64(value) / np.timedelta64(1, "s")
         if 0 <= (found := float(value)) < math.inf:
             return found
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         pass
     raise PbknError(f"{what} is {value!r}. Give {meaning}: finite, and not negative.")
 

@@ -11,7 +11,7 @@ from pbkn.common import limits
 from pbkn.common.errors import PbknError, listing
 from pbkn.common.packing import Floats, Integers
 from pbkn.runtime import arguments
-from pbkn.runtime.following import Following, not_finite
+from pbkn.runtime.live import LiveFilter, not_finite
 from pbkn.runtime.step import Step
 
 
@@ -22,8 +22,8 @@ class Bank:
     is as it was.
     """
 
-    def __init__(self, following: Following) -> None:
-        self._following, self._outline = following, following.outline
+    def __init__(self, live: LiveFilter) -> None:
+        self._live, self._outline = live, live.outline
         self._ids = self._slots = np.empty(0, np.int64)  # a slot is a track's place in `_states`
         self._states: Floats = np.empty(0)
         self._spare: Floats = np.empty(0)  # a step writes here, and then the two change places
@@ -49,12 +49,12 @@ class Bank:
     __copy__ = __deepcopy__
 
     def __getstate__(self) -> dict[str, Any]:
-        states = self._following.portable(self._states[self._slots]) if len(self) else None
+        states = self._live.portable(self._states[self._slots]) if len(self) else None
         return vars(self) | {"_states": states, "_spare": None}
 
     def __setstate__(self, own: dict[str, Any]) -> None:
         vars(self).update(own, _slots=np.arange(count := len(own["_ids"])), _used=count)
-        self._states = self._following.adopted(own["_states"]) if count else np.empty(0)
+        self._states = self._live.adopted(own["_states"]) if count else np.empty(0)
         self._spare = np.empty_like(self._states)
 
     def add(
@@ -72,14 +72,14 @@ class Bank:
                 f"Row {empty.argmax()} of y is all NaN, but a track starts from an observation. "
                 "Leave that row out."
             )
-        count, following = len(rows), self._following
+        count, live = len(rows), self._live
         if not count:
             return np.empty(0, np.int64)
         if self._used + count > len(self._states):
-            needed = 2 * (len(self) + count) * following.begun(None, rows[:1])[0].size
+            needed = 2 * (len(self) + count) * live.begun(None, rows[:1])[0].size
             limits.check_memory("The tracks", needed, "Take fewer tracks or members.")
-        states, rows = following.begun(None, rows)
-        out = following.advance(states, np.arange(count), rows, new := np.empty_like(states))
+        states, rows = live.begun(None, rows)
+        out = live.advance(states, np.arange(count), rows, new := np.empty_like(states))
         self._check(out, None)
         if self._used + count > len(self._states):
             self._make_room(count, new.shape[1:])
@@ -116,7 +116,7 @@ class Bank:
         """Move every track on by `dt`, and take in its row of `y`: NaN if it was not seen."""
         rows = self._rows(self._ids, y, dt, controls, context, variance)
         out = self._advance(rows, self._spare)
-        result = self._following.result(out)
+        result = self._live.result(out)
         self._states, self._spare = self._spare, self._states
         self._slots, self._used = np.arange(len(self)), len(self)
         return result
@@ -130,7 +130,7 @@ class Bank:
     ) -> Step:
         """The result of a step of `dt` with no observation. The tracks stay as they are."""
         rows = self._rows(self._ids, None, dt, controls, context, None)
-        return self._following.result(self._advance(rows, None), self._seconds(dt))
+        return self._live.result(self._advance(rows, None), self._seconds(dt))
 
     def distances(
         self,
@@ -150,7 +150,7 @@ class Bank:
         limits.check_memory("The distances", len(self) * len(found), "Give fewer candidates.")
         if not len(self) or not len(found):
             return np.empty((len(self), len(found)))
-        return self._following.distances(self._states, self._slots, rows, tails, found)
+        return self._live.distances(self._states, self._slots, rows, tails, found)
 
     def _seconds(self, dt: Any) -> float:
         return self._outline.dt if dt is None else arguments.seconds("dt", dt)
@@ -178,7 +178,7 @@ class Bank:
     def _advance(self, rows: Floats, into: Floats | None) -> Floats:
         if not len(rows):
             return np.empty((0, self._outline.moments.size))
-        out = self._following.advance(self._states, self._slots, rows, into)
+        out = self._live.advance(self._states, self._slots, rows, into)
         self._check(out, self._ids)
         return out
 

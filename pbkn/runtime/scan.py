@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pbkn.common.packing import Floats
 from pbkn.compiler import machine
 from pbkn.compiler.derivative import gradients
 from pbkn.compiler.lanes import LANES
 from pbkn.compiler.listing import Code
 from pbkn.compiler.program import Program
-from pbkn.data.values import Floats
 from pbkn.runtime import threads
 from pbkn.runtime.placement import Placement
 from pbkn.runtime.tracing import TracedStep, flat

@@ -14,7 +14,7 @@ from pbkn.common.packing import Floats
 from pbkn.runtime import arguments
 from pbkn.runtime.arguments import seconds, unit_quaternions, vector
 from pbkn.runtime.familiar import warn_if_unfamiliar
-from pbkn.runtime.following import Following, not_finite
+from pbkn.runtime.live import LiveFilter, not_finite
 from pbkn.runtime.memory import KeptRow, RewindBuffer
 from pbkn.runtime.step import Step
 
@@ -25,18 +25,16 @@ _ONLY = np.zeros(1, np.int64)  # the slot of its state
 class Tracker:
     """Follows one trajectory. `Filter.stream` makes it."""
 
-    def __init__(
-        self, following: Following, initial_state: ArrayLike | None, memory: float
-    ) -> None:
-        self._following = following
-        self._outline = outline = following.outline
+    def __init__(self, live: LiveFilter, initial_state: ArrayLike | None, memory: float) -> None:
+        self._live = live
+        self._outline = outline = live.outline
         self._initial_state = _start(outline, initial_state)
         memory = seconds("memory", memory, "the seconds of rows to keep")
         self._memory = RewindBuffer(memory, outline)
         self._first_rows: list[Floats] | None = []
         self._state: Floats | None = None
         # A row with a shorter step than this goes straight to the stepper.
-        self._plain_step = -1.0 if memory or outline.finishes else following.divided_step
+        self._plain_step = -1.0 if memory or outline.finishes else live.divided_step
         self._is_y_plain = not (outline.virtual or outline.rotations_among(outline.observations))
         self._allocate()
 
@@ -58,12 +56,12 @@ class Tracker:
 
     def __getstate__(self) -> dict[str, Any]:
         other = copy.copy(self)
-        other._convert_states(self._following.portable)
+        other._convert_states(self._live.portable)
         return vars(other)
 
     def __setstate__(self, own: dict[str, Any]) -> None:
         vars(self).update(own)
-        self._convert_states(self._following.adopted)
+        self._convert_states(self._live.adopted)
         self._allocate()
 
     def _convert_states(self, convert: Callable[[Floats], Floats]) -> None:
@@ -89,16 +87,16 @@ class Tracker:
         an initial state, the results are NaN until the first observation. If this raises, the
         tracker is as it was.
         """
-        following, outline = self._following, self._outline
+        live, outline = self._live, self._outline
         self._y[:] = math.nan if y is None else self._observation(y)
         is_plain = self._fill(dt, controls, context, variance) < self._plain_step
         if is_plain and self._first_rows is None and self._state is not None:
             out = np.empty(outline.moments.size)
-            if not following.stepper.step(self._state[0], self._row, out):
+            if not live.stepper.step(self._state[0], self._row, out):
                 raise not_finite()
-            return Step(out, outline.moments, following.radius)
+            return Step(out, outline.moments, live.radius)
         self._check_early_rows()
-        return following.result(self._take_all([self._row.copy()]))
+        return live.result(self._take_all([self._row.copy()]))
 
     def forecast(
         self, dt: float, *, controls: ArrayLike | None = None, context: ArrayLike | None = None
@@ -106,7 +104,7 @@ class Tracker:
         """The result of a step of `dt` with no observation. The tracker stays as it is."""
         self._y[:] = math.nan
         dt = self._fill(dt, controls, math.nan * self._context if context is None else context)
-        return self._following.result(self._take(self._state, self._row)[1], dt)
+        return self._live.result(self._take(self._state, self._row)[1], dt)
 
     def distances(
         self,
@@ -123,7 +121,7 @@ class Tracker:
         are NaN before the tracker has started. `context` and `variance` may have a row for each
         candidate. The tracker stays as it is.
         """
-        following, state, start = self._following, self._state, self._initial_state
+        live, state, start = self._live, self._state, self._initial_state
         found, tails = arguments.candidates(self._outline, candidates, context, variance)
         self._fill(dt, controls, math.nan * self._context)
         self._y[:] = 0.0
@@ -131,11 +129,11 @@ class Tracker:
         if not len(found) or (state is None and start is None):
             return np.full(len(found), math.nan)
         if state is None and start is not None and np.isnan(start).any():
-            trials = following.by_trial(lambda own: self._take(None, own[0])[1], rows, tails, found)
+            trials = live.by_trial(lambda own: self._take(None, own[0])[1], rows, tails, found)
             return trials[0]
         if state is None:
-            state, rows = following.begun(start, rows)
-        return following.distances(state, _ONLY, rows, tails, found)[0]
+            state, rows = live.begun(start, rows)
+        return live.distances(state, _ONLY, rows, tails, found)[0]
 
     def revise(self, y: ArrayLike, *, age: float, variance: ArrayLike | None = None) -> Step:
         """Take in an observation that was made `age` seconds before the last row.
@@ -145,7 +143,7 @@ class Tracker:
         """
         late, reported = self._observation(y), arguments.variances(self._outline, variance)
         age = seconds("age", age, "the seconds before the last row")
-        return self._following.result(self._take_all(*self._memory.with_late(late, reported, age)))
+        return self._live.result(self._take_all(*self._memory.with_late(late, reported, age)))
 
     def _observation(self, y: ArrayLike) -> Floats:
         if self._is_y_plain:
@@ -187,15 +185,15 @@ class Tracker:
 
     def _take(self, state: Floats | None, row: Floats) -> tuple[Floats | None, Floats]:
         """The state after the row, and the packed moments."""
-        following, out = self._following, np.full(self._outline.moments.size, math.nan)
+        live, out = self._live, np.full(self._outline.moments.size, math.nan)
         if state is None:
             if self._initial_state is None and np.isnan(row[: len(self._y)]).all():
                 return None, out
-            state, (row,) = following.begun(self._initial_state, row[None])
-        if row[len(self._y)] < following.divided_step:
-            following.stepper.step((new := state.copy())[0], row, out)
+            state, (row,) = live.begun(self._initial_state, row[None])
+        if row[len(self._y)] < live.divided_step:
+            live.stepper.step((new := state.copy())[0], row, out)
         else:
-            (out,) = following.advance(state, _ONLY, row[None], new := np.empty_like(state))
+            (out,) = live.advance(state, _ONLY, row[None], new := np.empty_like(state))
         if not np.isfinite(out[: len(self._outline.states)]).all():
             raise not_finite()
         return new, out

@@ -8,13 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pbkn.common.packing import Layout
+from pbkn.common.packing import Floats, Layout
 from pbkn.compiler import machine
 from pbkn.compiler.graph import Untraceable
 from pbkn.compiler.lanes import LANES, WIDTH
 from pbkn.compiler.program import Program, assemble
 from pbkn.compiler.tracer import Tracer
-from pbkn.data.values import Floats
 from pbkn.runtime.guard import DISAGREES, guarded
 from pbkn.stepping.draws import draw_members
 from pbkn.stepping.method import Estimate, Member, Stepping

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from pbkn.common.outline import roles
-from pbkn.data.tracks import Integers, spans
-from pbkn.data.values import Floats
+from pbkn.common.packing import Floats, Integers
+from pbkn.data.tracks import spans
 from pbkn.stepping.draws import draw_members
 from pbkn.stepping.method import Draw, Member, Stepping
 from pbkn.stepping.runs import Prepared, begun

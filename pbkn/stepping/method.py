@@ -36,6 +36,7 @@ class Estimate(NamedTuple):
     weight: Tensor | float = 1.0
     prior_weight: Tensor | float = 1.0
     log_scale: Tensor | None = None  # (..., 1): of the running noise scale
+    log_factors: Tensor | None = None  # the outputs of a gain network
     features: Tensor | None = None  # that a layer is trained on, outside of the step
 
 

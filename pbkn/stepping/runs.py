@@ -7,8 +7,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import torch
 
-from pbkn.data.tracks import Integers, Tracks
-from pbkn.data.values import Floats
+from pbkn.common.packing import Floats, Integers
+from pbkn.data.tracks import Tracks
 from pbkn.stepping.method import Stepping
 
 PASSES = 30  # over the rows, which is about what the timed forecasts of one channel may cost

@@ -30,7 +30,8 @@ def fields(estimate: Estimate) -> dict[str, Tensor]:
     """Those that the method gives, by name, and the diagonal of S."""
     given = estimate._asdict()
     found = {name: given[name] for name in ("x", "covariance", "nis")}
-    found |= {k: given[k] for k in ("fault", "log_scale", "features") if given[k] is not None}
+    optional = ("fault", "log_scale", "log_factors", "features")
+    found |= {name: given[name] for name in optional if given[name] is not None}
     if estimate.y is None or estimate.S is None:
         return found
     variance = estimate.S.diagonal(dim1=-2, dim2=-1)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from pbkn.storage.standalone import StoredListings
 
 
-class Said(NamedTuple):
+class Summary(NamedTuple):
     """What a filter says of itself. A later release might word it, or work it out, otherwise."""
 
     printed: str
@@ -34,7 +34,7 @@ class Saved(NamedTuple):
     description: dict[str, Any]
     arrays: Arrays
     radii: Radii
-    said: Said
+    summary: Summary
 
 
 @dataclass(frozen=True, kw_only=True)

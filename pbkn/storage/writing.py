@@ -24,13 +24,13 @@ from pbkn.stepping.draws import isolated
 from pbkn.storage import calls, distributions, learned, listings, model
 from pbkn.storage.checked import FLAGS, USUAL_MEMBERS, USUAL_SEED
 from pbkn.storage.container import FORMAT_VERSION, Arrays, prefixed
-from pbkn.storage.fitted import Fitted, Said, Saved
+from pbkn.storage.fitted import Fitted, Saved, Summary
 from pbkn.storage.radii import RadiusTable
 
 MOST_INTERPRETED = 12  # states of an `ekf`; one with more is faster from its Q and R alone
 
 
-def saved_form(fitted: Fitted, backends: Backends, said: Said) -> Saved:
+def saved_form(fitted: Fitted, backends: Backends, summary: Summary) -> Saved:
     method, radii, arrays = fitted.method, fitted.radii, Arrays()
     assert isinstance(radii, RadiusTable)
     description: dict[str, Any] = {
@@ -42,15 +42,15 @@ def saved_form(fitted: Fitted, backends: Backends, said: Said) -> Saved:
         "context": fitted.context,
         "model": model.described(method, arrays),
         "history": fitted.history.attrs,
-        "printed": said.printed,
-        "parameters": list(said.parameters),
-        "notes": said.notes,
+        "printed": summary.printed,
+        "parameters": list(summary.parameters),
+        "notes": summary.notes,
     }
     scales = method.scales._asdict()
     structure = scales.pop("structure")
     arrays |= prefixed("scales.", scales) | prefixed("radii.", radii._asdict())
     arrays |= prefixed("history.", {str(k): v.values for k, v in fitted.history.variables.items()})
-    arrays |= prefixed("parameters.", said.parameters) | prefixed("noise.", fitted.noise)
+    arrays |= prefixed("parameters.", summary.parameters) | prefixed("noise.", fitted.noise)
     arrays |= prefixed("structure.", structure._asdict())
     if isinstance(method, LayeredModel):
         description["learned"] = learned.described(Earlier.of(method), arrays)
@@ -60,7 +60,7 @@ def saved_form(fitted: Fitted, backends: Backends, said: Said) -> Saved:
         if kernel is not None:
             with suppress(Untraceable):
                 step = _step(fitted, kernel.listings, more := arrays.copy(), is_interpreted=False)
-                return Saved(description | step, more, radii, said)
+                return Saved(description | step, more, radii, summary)
         is_plain_ekf = fitted.name == "ekf" and method.hypothesis_count == 1
         if not method.is_compilable or (is_plain_ekf and method.m > MOST_INTERPRETED):
             description |= {"options": asdict(method.options), "settings": method.settings}
@@ -68,7 +68,7 @@ def saved_form(fitted: Fitted, backends: Backends, said: Said) -> Saved:
         else:
             traced = TracedListings(method.on(calls.opaque(method.ss)))
             description |= _step(fitted, traced, arrays, is_interpreted=True)
-    return Saved(description, arrays, radii, said)
+    return Saved(description, arrays, radii, summary)
 
 
 def _step(fitted: Fitted, traced: Listings, arrays: Arrays, is_interpreted: bool) -> dict[str, Any]:

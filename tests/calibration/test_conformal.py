@@ -3,7 +3,8 @@ import pytest
 from scipy import stats
 
 import pbkn
-from pbkn.calibration.conformal import Regions, gaussian_radius
+from pbkn.calibration.conformal import Regions
+from pbkn.calibration.radius import gaussian_radius
 from tests.calibration.kalman import from_errors, run
 
 LEVELS = [0.5, 0.9, 0.99]

@@ -66,7 +66,7 @@ def case(name):
 
 CASES = (
     *("robot-mc_dropout", "line-gaussian", "line-ekf_tuned", "line-ekf", "spinner-bkn"),
-    *("format1-drifting", "format1-tuned"),
+    *("line-bkn_published", "format1-drifting", "format1-tuned"),
 )
 
 

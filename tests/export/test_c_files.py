@@ -130,6 +130,9 @@ def test_filters_that_cannot_be_exported_say_why(tmp_path):
     names = {"states": LINE.states, "observations": LINE.observations, "R": 1.0}
     refused = {
         "C export is for the methods": case("line-rkn")[0],
+        "members run apart": quick_fit(
+            LINE, case("line-ekf")[1], 0, method="bkn_published", recenter=True
+        ),
         "Q is a matrix": ekf(pbkn.StateSpace(LINE.f, LINE.h, **names, Q=lambda dt: dt * np.eye(2))),
         "start cannot be exported": quick_fit(
             pbkn.StateSpace(LINE.f, LINE.h, **names, Q=1.0, start=start),

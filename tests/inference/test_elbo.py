@@ -16,7 +16,7 @@ from pbkn.inference.program import losses
 from pbkn.inference.program.training import TrainingProgram
 from pbkn.inference.training.windows import Windows
 from pbkn.stepping.draws import isolated
-from pbkn.stepping.scan import estimate_layout, estimates, torch_scan
+from pbkn.stepping.scan import Probe, estimate_layout, estimates, torch_scan
 from tests.systems import quick_fit
 
 SS = pbkn.models.canonical(Q=1.0, R=1.0)
@@ -39,17 +39,20 @@ def stir(method):
 
 def elbo_and_estimates(program, batch):
     """Pyro's negative ELBO; the targets; and what the filter gave on the way."""
-    method, scan, size, seen = program.method, program.scan, program.layout.size, []
+    method, scan, size, found = program.method, program.scan, program.layout.size, {}
 
     def watched(member, state, rows):
-        seen.append(torch_scan(method, estimates(method))(member, state, rows[..., :-size])[1])
+        def of(probe):
+            return torch_scan(method, probe)(member, state, rows[..., :-size])[1].numpy()
+
+        found.update(estimate_layout(method).unpack(of(estimates(method))))
+        if method.is_kalman:
+            found["log_factors"] = of(Probe(lambda parts, _: parts["log_factors"]))
         return scan(member, state, rows)
 
     program.scan = watched
     elbo = TraceMeanField_ELBO().loss(program.model, program.guide, batch)
-    (found,) = seen
-    targets = program.layout.unpack(batch.targets.numpy())
-    return elbo, targets, estimate_layout(method).unpack(found.numpy())
+    return elbo, program.layout.unpack(batch.targets.numpy()), found
 
 
 def regulariser(method, c1, c2):
@@ -94,6 +97,7 @@ def test_of_bkn_with_two_folds(guide, monkeypatch):
     program, batch = training._program, training.batch()
     stir(method := program.method)
     elbo, targets, found = elbo_and_estimates(program, batch)
+    factors = found["log_factors"]
 
     errors, weights = targets["labels"] - found["x"], np.nan_to_num(targets["weights"])
     data_term = np.nansum(targets["precisions"][..., :2] * errors**2) / 2
@@ -102,9 +106,7 @@ def test_of_bkn_with_two_folds(guide, monkeypatch):
         readings = stats.norm(found["y"][row], np.sqrt(found["y_variance"][row]))
         assert abs(readings.mean() - targets["observations"][row]).max() < 8 * readings.std().max()
         z2 = ((targets["observations"][row] - readings.mean()) / readings.std()) ** 2
-        z2 = np.where(
-            z2 < 9, z2, 9 * (1 + np.log(z2 / 9))
-        )  # beyond three deviations, the logarithm
+        z2 = np.where(z2 < 9, z2, 9 * (1 + np.log(z2 / 9)))  # tempered beyond three deviations
         data_term -= weights[row][0] * (labels + np.log(2 * np.pi))
         data_term += weights[row][2:] @ (z2 / 2 + np.log(readings.std()))
     data_term *= float(program.total_weight) / weights.sum()
@@ -112,11 +114,13 @@ def test_of_bkn_with_two_folds(guide, monkeypatch):
     c2 = program.kl_weight
     c1 = c2 * method.network.penalty.precision / 2
     of_sites, free = regulariser(method, c1, c2)
-    free += [each.numpy() for each in method.correction.last_layers()]
     decay = -c2 * sum(stats.norm(0, np.sqrt(c2 / (2 * c1))).logpdf(W).sum() for W in free)
     prior = stats.multivariate_normal(cov=np.linalg.inv(method.constants.precision()))
-    of_constants = -prior.logpdf(method.mean.numpy()).sum() / program.independent
-    assert elbo == pytest.approx(2 * data_term + of_sites + decay + of_constants, abs=1e-4)
+    priors = -prior.logpdf(method.mean.numpy()).sum()
+    priors -= sum(stats.norm(0, 0.5).logpdf(W).sum() for W in method.correction.last_layers())
+    priors += 2 * np.average((factors**2).sum(-1), weights=weights.sum(-1)) / (2 * 0.7**2)
+    wanted = 2 * data_term + of_sites + decay + priors / float(method.independent)
+    assert elbo == pytest.approx(wanted, abs=1e-4)
 
 
 def test_the_targets_of_a_row_have_their_joint_likelihood():

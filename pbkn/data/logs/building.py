@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pbkn.common.errors import PbknError, warn
+from pbkn.common.packing import Floats
 from pbkn.data.geodetic import Origin, heights_at, map_attrs, on_ellipsoid
 from pbkn.data.logs import fields, rows
 from pbkn.data.logs.recording import Recording
@@ -17,7 +18,6 @@ from pbkn.data.tables.headers import mapping
 from pbkn.data.tables.request import Request
 from pbkn.data.tables.sheet import TEXT, Column
 from pbkn.data.tables.table import Table
-from pbkn.data.values import Floats
 from pbkn.statespace.model import system_of
 
 Places = dict[str, tuple[str, str]]  # the stream and the field of each of the model's names

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pbkn.common.errors import warn
+from pbkn.common.packing import Floats
 from pbkn.data.tables.plausibility import restart
-from pbkn.data.values import Floats
 
 _LEAST_CLASHES = 3
 _STRAY = 600.0, 100  # one stamp this far from both neighbours: seconds, and usual steps

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pbkn.common.errors import warn
-from pbkn.data.values import Floats
+from pbkn.common.packing import Floats
 
 DAY = 86_400.0
 _UNBROKEN = 60.0  # seconds: a step of the clock within this, either way, is no break in the log

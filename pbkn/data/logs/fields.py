@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pbkn.common.packing import Floats
 from pbkn.data.geodetic import GEODETIC, LOCAL, SEPARATION, is_fix
-from pbkn.data.values import Floats
 
 Fields = dict[str, Floats]
 POSITION, VELOCITY = ("x", "y", "z"), ("vx", "vy", "vz")

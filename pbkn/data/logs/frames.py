@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from pbkn.common.packing import Floats
 from pbkn.data.logs.fields import QUATERNION, VELOCITY, WORLD_VELOCITY, Fields, named, stacked
-from pbkn.data.values import Floats
 
 # Quaternions from frames with z down to those with z up: of the world, and of a body.
 NED, FRD, SAME = np.array([0, 1, 1, 0]) / np.sqrt(2), np.array([0, 1, 0, 0]), np.eye(4)[0]

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from pbkn.common.errors import import_extra, warn
+from pbkn.common.packing import Floats
 from pbkn.data.geodetic import LOCAL, SEPARATION
 from pbkn.data.logs import fields, frames
 from pbkn.data.logs.fields import Fields, named, stacked
 from pbkn.data.logs.log import Log, Wanted, end_of_data, progress_bar
-from pbkn.data.values import Floats
 
 _RECEIVERS = ["vehicle_gnss", "vehicle_gps_position", "sensor_gnss", "sensor_gps"]
 _ESTIMATE = "vehicle_global_position"

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pbkn.common.errors import PbknError, warn
+from pbkn.common.packing import Floats
 from pbkn.data.geodetic import LOCAL, Origin
 from pbkn.data.logs import fields
 from pbkn.data.logs.clocks import check_clock, clock_offsets
@@ -18,7 +19,6 @@ from pbkn.data.logs.reading import any_log, nearest, no_such_stream
 from pbkn.data.logs.rows import Series
 from pbkn.data.logs.sensors import read_sensor
 from pbkn.data.tables.naming import fold, how_to_map, listing
-from pbkn.data.values import Floats
 
 _MOST_COMPARED = 16  # fields, to tell two rows apart; the standard ones come first
 _BOOKKEEPING = ("time", "receive_time", "header.seq", "segment", fields.TRACK)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbkn.data.values import Floats
+from pbkn.common.packing import Floats
 
 LEAST_POINTS = 10
 _SEARCH_POINTS, _SEARCH_SHIFTS, _FIT_POINTS = 300, 300, 20_000

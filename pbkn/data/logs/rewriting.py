@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
+from pbkn.common.packing import Floats
 from pbkn.data.logs import gpx, nmea
-from pbkn.data.values import Floats
 
 _LATITUDE_CELL = {"GGA": 2, "GNS": 2, "RMC": 3, "GLL": 1}
 

@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from pbkn.common import limits
 from pbkn.common.errors import PbknError
-from pbkn.data.values import Floats, Indices
+from pbkn.common.packing import Floats
+from pbkn.data.values import Indices
 
 MOST_ROWS = 20_000_000
 _GAP_STEPS = 3.0  # truth is not interpolated over more than this many of its usual steps

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pbkn.common.errors import PbknError, warn
+from pbkn.common.packing import Floats
 from pbkn.data.logs import fields
 from pbkn.data.logs.log import Log, warn_of_damage
 from pbkn.data.tables.margins import seconds_in
 from pbkn.data.tables.times import UNIX_SECONDS, in_seconds
-from pbkn.data.values import Floats
 
 _TUM = ("time", *fields.POSITION, "qx", "qy", "qz", "qw")
 _BIASES = tuple(f"b_{sensor}_{axis}" for sensor in "wa" for axis in "xyz")

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from pbkn.common.errors import PbknError, warn
+from pbkn.common.packing import Floats
 from pbkn.data.logs import frames
 from pbkn.data.logs.registration import LEAST_POINTS, Alignment, Registration, register
 from pbkn.data.logs.rows import Series, interpolated, wrapped
-from pbkn.data.values import Floats
 from pbkn.statespace.model import StateSpace
 
 _AXES = (("x", "y", "z"), ("east", "north", "up"), ("e", "n", "u"))

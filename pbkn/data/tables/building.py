@@ -5,6 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from pbkn.common.errors import PbknError, warn
+from pbkn.common.packing import Floats
 from pbkn.data import layout
 from pbkn.data.geodetic import origin_attrs
 from pbkn.data.tables import geographic, margins, plausibility, times
@@ -16,7 +17,7 @@ from pbkn.data.tables.numbers import read_numbers
 from pbkn.data.tables.request import Request
 from pbkn.data.tables.sheet import TEXT, Column, Sheet
 from pbkn.data.tables.table import Table
-from pbkn.data.values import Floats, Indices, check_radians, usable_variance
+from pbkn.data.values import Indices, check_radians, usable_variance
 from pbkn.statespace.model import StateSpace
 
 

@@ -6,8 +6,8 @@ import warnings
 import numpy as np
 import pandas as pd
 
+from pbkn.common.packing import Floats
 from pbkn.data.tables.sheet import Column
-from pbkn.data.values import Floats
 
 _YEAR_LAST = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4})\b,?(.*)")
 _YEAR_FIRST = re.compile(r"\d{4}([./-])\d{1,2}\1\d{1,2}(?!\d)|\d{8}T")

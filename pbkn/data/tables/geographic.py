@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pbkn.common.packing import Floats
 from pbkn.data.geodetic import LOCAL, Origin, is_fix, map_attrs
 from pbkn.data.tables.naming import fold, geodetic_part
 from pbkn.data.tables.numbers import read_numbers
 from pbkn.data.tables.request import Request
 from pbkn.data.tables.sheet import Sheet
-from pbkn.data.values import Floats
 
 
 class Derived(NamedTuple):

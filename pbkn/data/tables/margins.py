@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pbkn.common.errors import PbknError
+from pbkn.common.packing import Floats
 from pbkn.data.tables.labels import Labels
 from pbkn.data.tables.naming import KEYS
 from pbkn.data.tables.numbers import MISSING
 from pbkn.data.tables.sheet import Column, Sheet
-from pbkn.data.values import Floats
 
 _SECONDS_PER = {
     1e-9: "ns|nsec|nanoseconds?",

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pbkn.common.packing import Floats
 from pbkn.data.tables.sheet import Column
-from pbkn.data.values import Floats, Indices
+from pbkn.data.values import Indices
 
 
 class Steps(NamedTuple):

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pbkn.common.packing import Floats
 from pbkn.data.tables.sheet import Column
-from pbkn.data.values import Floats
 
 MISSING = frozenset(
     {"", "-", "--", "---", "–", "—", "?", ".", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan"}

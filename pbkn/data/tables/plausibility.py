@@ -6,9 +6,10 @@ from itertools import permutations
 import numpy as np
 
 from pbkn.common.errors import warn
+from pbkn.common.packing import Floats
 from pbkn.data.tables.naming import fold
 from pbkn.data.tables.sheet import Column
-from pbkn.data.values import LIKE_DEGREES, MOST_RADIANS, Floats, Indices
+from pbkn.data.values import LIKE_DEGREES, MOST_RADIANS, Indices
 
 _STAND_INS = (-999.0, -9999.0, -99999.0, -999.9, -9999.9, 9999.0, 99999.0)
 _LATE_ROWS = 20

@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 
 from pbkn.common import limits
 from pbkn.common.errors import PbknError
+from pbkn.common.packing import Floats
 from pbkn.data import layout
 from pbkn.data.geodetic import Origin
 from pbkn.data.poses import PoseStates
 from pbkn.data.tables.sheet import TEXT
-from pbkn.data.values import Floats, Indices
+from pbkn.data.values import Indices
 from pbkn.statespace.model import StateSpace
 
 _BATCH_VALUES = 2**24  # of a batch and its estimates together: 128 MB

@@ -5,10 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 
+from pbkn.common.packing import Floats
 from pbkn.data.tables import numbers
 from pbkn.data.tables.dates import from_dates
 from pbkn.data.tables.sheet import Column
-from pbkn.data.values import Floats
 
 _UNITS = {"milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
 UNIX_SECONDS = (6e8, 4e9)  # the years 1989 to 2096, in seconds

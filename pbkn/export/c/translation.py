@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from pbkn.common.packing import Floats
 from pbkn.compiler.function import Function, Named
-from pbkn.data.values import Floats
 from pbkn.export.c.phases import Output
 from pbkn.export.c.routine import ROWS_AT_ONCE, CRoutine, Workspace
 from pbkn.export.c.storage import BYTES, Array, Value, initialiser

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 
 from pbkn.common.errors import PbknError
+from pbkn.common.packing import Floats
 from pbkn.compiler.evaluation import Evaluation
 from pbkn.compiler.function import Function
-from pbkn.data.values import Floats
 from pbkn.export.step import ExportedStep
 
 TOLERANCE = 0.05  # standard deviations

@@ -246,12 +246,10 @@ class BKN(RobustEKF, Trainable):
     def step(self, member: Member, state: State, row: Row) -> tuple[State, Estimate]:
         state, estimate = super().step(self._while_searching(member, state), state, row)
         memory = self.memory_layout.unpack(state.memory)
-        features = (
-            memory["means"]
-            if estimate.features is None and "means" in memory
-            else estimate.features
+        features = memory.get("means") if estimate.features is None else estimate.features
+        return state, estimate._replace(
+            fault=memory["fault"], log_factors=memory.get("gain_outputs"), features=features
         )
-        return state, estimate._replace(fault=memory["fault"], features=features)
 
     def log_report(self, member: Member, state: State) -> Tensor:
         found = super().log_report(member, state)

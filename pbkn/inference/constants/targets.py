@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from pbkn.data.tracks import Integers, Tracks
-from pbkn.data.values import Floats
+from pbkn.common.packing import Floats, Integers
+from pbkn.data.tracks import Tracks
 from pbkn.filters.robust.model import LayeredModel
 
 Flags = NDArray[np.bool_]

@@ -15,6 +15,11 @@ from pbkn.inference.program.training import Filtered, Pass, TrainingBatch, Train
 from pbkn.stepping.method import Draw
 from pbkn.stepping.scan import Scan
 
+# The deviations of two priors that count as much as those of the constants: of the logarithm of
+# each factor that the network gives, and of the correction's last weights. A window shows what a
+# lasting change to the noise gains, but not what it costs later, so without them training drifts.
+FACTOR_DEVIATION, CORRECTION_DEVIATION = 0.7, 0.5
+
 
 class BayesianProgram(TrainingProgram):
     """A fold's loss is that of `Objective`, plus the KL terms. The constants are held still."""
@@ -26,40 +31,47 @@ class BayesianProgram(TrainingProgram):
         self.layout, self.total_weight = losses.weighted_layout(method), objective.weight.sum()
 
     def observe(self, draw: Draw, batch: TrainingBatch, windows: AbstractContextManager) -> None:
-        method = self.method
-        weights = torch.cat(
-            [method.network.other_weights(), *map(torch.ravel, method.correction.last_layers())]
-        )
-        prior = dist.Normal(0.0, method.network.penalty.precision**-0.5).expand(weights.shape)
+        method, independent = self.method, float(self.method.independent)
         with scale(scale=self.kl_weight):
-            pyro.sample("other_weights", prior.to_event(1), obs=weights)
+            deviation = method.network.penalty.precision**-0.5
+            _observe_normal("other_weights", method.network.other_weights(), deviation)
+        with scale(scale=1 / independent):
+            last = torch.cat([each.flatten() for each in method.correction.last_layers()])
+            _observe_normal("correction", last, CORRECTION_DEVIATION)
         run = Pass(self, draw, batch)
-        share = self.total_weight / run.targets["weights"].nansum().clamp(min=1e-300)
+        # From a sum over the batch to each fold's mean over all of its targets.
+        to_mean = method.folds / float(run.targets["weights"].nansum().clamp(min=1e-300))
         for site in ("labels", "observations"):
-            with windows, scale(scale=float(share) * method.folds):
+            with windows, scale(scale=to_mean * float(self.total_weight)):
                 pyro.sample(site, Filtered(run, site), obs=run.targets[site])
+        with windows, scale(scale=to_mean / independent):
+            pyro.factor("factors", run.ties - run.terms["factors"] / (2 * FACTOR_DEVIATION**2))
+
+
+def _observe_normal(site: str, weights: torch.Tensor, deviation: float) -> None:
+    prior = dist.Normal(0.0, deviation).expand(weights.shape).to_event(1)
+    pyro.sample(site, prior, obs=weights)
 
 
 class WholeProgram(BayesianProgram):
     """With the constants as sites, and the monitor's likelihood of the batch's injected faults.
 
-    The constants' priors are weighed against the `independent` targets that the data is worth.
+    The constants' priors are weighed against the independent targets that the data is worth.
     """
-
-    independent = 1.0
 
     def latents(
         self, batch: TrainingBatch, windows: AbstractContextManager, is_guide: bool
     ) -> Draw:
         method, draw, parts = self.method, super().latents(batch, windows, is_guide), []
+        independent = float(method.independent)
         for site in method.joint_sites()[:-1]:
-            with windows, scale(scale=method.folds / len(batch.rows) / self.independent):
+            with windows, scale(scale=method.folds / len(batch.rows) / independent):
                 draw[site.site] = pyro.sample(
                     site.site, site.posterior(draw) if is_guide else site.prior()
                 )
             parts.append(site.entries(draw))
         constants, precision = method.constants, method.constants.precision()
-        with pyro.plate("folds", method.folds, dim=-1), scale(scale=1 / self.independent):
+        with pyro.plate("folds", method.folds, dim=-1), scale(scale=1 / independent):
             for layer in dict.fromkeys(name for name in constants.layers if name != PARAMETERS):
                 own = constants.of_layers([layer])
                 prior = dist.MultivariateNormal(

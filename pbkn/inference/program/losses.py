@@ -16,9 +16,10 @@ from pbkn.inference.constants import objective, residuals
 from pbkn.stepping.scan import Probe
 
 LOSSES = ("nll", "empirical", "l2")
-# The labels' term is `labels` + β `mismatch`. So many of the first terms have gradients.
-_NAMES = ("labels", "mismatch", "observations", "faults", "nll", "squares", "no_variance", "lost")
-TERMS, TRAINED = Layout(dict.fromkeys(_NAMES, ())), 4
+# The labels' term is `labels` + β `mismatch`. Only the first terms have gradients.
+_TRAINED = ("labels", "mismatch", "observations", "factors", "faults")
+_NAMES = (*_TRAINED, "nll", "squares", "no_variance", "lost")
+TERMS, TRAINED = Layout(dict.fromkeys(_NAMES, ())), len(_TRAINED)
 
 
 def gaussian_nll(error: Tensor, missing: Tensor, covariance: Tensor, unit: Tensor) -> Tensor:
@@ -84,6 +85,8 @@ def weighted_terms(method: LayeredModel, loss: str, has_faults: bool = False) ->
         squares = precision * error.square() / 2
         own = weight * (objective.tempered(z.square(), limit) / 2 + log_unit) + squares
         found = {"labels": own[..., :count].sum(-1), "observations": own[..., count:].sum(-1)}
+        if "log_factors" in parts:
+            found["factors"] = weight.sum(-1) * parts["log_factors"].square().sum(-1)
         if loss == "empirical":
             apart = precision * (error.square() - (2 * log_unit).exp()).abs() / 2
             found["mismatch"] = (apart - squares)[..., :count].sum(-1)

@@ -66,13 +66,13 @@ class Pass:
         # The compiled filter hides what it depends on, which Pyro needs to draw the model.
         self.ties = 0 * sum(value.detach().sum() for value in draw.values())
         self.targets = program.layout.unpack(batch.targets)
-        self._terms = self._run(self.targets)
+        self.terms = self._run(self.targets)
 
     def loss(self, site: str, value: Tensor) -> Tensor:
         """For each window, the negative log-likelihood of this value of an observed site."""
         if value is not self.targets[site]:
             return self._run(self.targets | {site: value})[site]
-        return self._terms[site]
+        return self.terms[site]
 
     def _run(self, targets: dict[str, Tensor]) -> dict[str, Tensor]:
         batch, count = self.batch, len(self.state)

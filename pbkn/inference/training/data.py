@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from pbkn.data.tracks import Integers, Tracks
+from pbkn.common.packing import Integers
+from pbkn.data.tracks import Tracks
 from pbkn.filters.robust.model import LayeredModel
 from pbkn.inference.constants.targets import Targets, targets_of
 from pbkn.inference.training import folds

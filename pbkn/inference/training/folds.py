@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pbkn.common.errors import PbknError
-from pbkn.data.tracks import Integers, Tracks
+from pbkn.common.packing import Integers
+from pbkn.data.tracks import Tracks
 from pbkn.inference.constants.targets import Targets
 
 USUAL_FOLDS = 4

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from pbkn.calibration.empirical import Quantiles
+from pbkn.common.packing import Floats
 from pbkn.data.tracks import Tracks
-from pbkn.data.values import Floats
 from pbkn.filters import kalman
 from pbkn.filters.moments import tangent_covariance
 from pbkn.inference.training.folds import ByFold

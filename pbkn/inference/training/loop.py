@@ -28,9 +28,13 @@ def train(
     interval: int,
     seed: int,
     on_step: Callable[[Run], None],
+    stops_early: bool = True,
+    gives_up: bool = False,
 ) -> Run:
     """Leave the method with the weights that did best in validation, which comes at an `interval`.
 
+    Unless it `stops_early`, those are the last with which no more estimates were lost. If it
+    `gives_up`, it ends at a first check that is worse than the start.
     All folds train side by side, and stop at one step: a step chosen for each would flatter it.
     """
     run, parameters = Run(), program.method.trained()
@@ -42,7 +46,9 @@ def train(
         _set(parameters, average)
         run.checks[step] = validate()
         _set(parameters, own)
-        if run.checks[step][:2] < run.checks[run.best_step][:2]:  # fewest lost, then least loss
+        new, old = run.checks[step], run.checks[run.best_step]
+        is_better = new.loss < old.loss or not stops_early
+        if new.lost < old.lost or (new.lost == old.lost and is_better):
             run.best_step = step
             _set(best, average)
 
@@ -66,6 +72,8 @@ def train(
                 if step % interval == 0 or step == steps:
                     check(step)
                 on_step(run)
+                if gives_up and step == interval and run.checks[step].loss > run.checks[0].loss:
+                    break
     except KeyboardInterrupt:
         run.interrupted = True
     _set(parameters, best)

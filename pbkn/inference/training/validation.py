@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from pbkn.data.tracks import Integers, Tracks
-from pbkn.data.values import Floats
+from pbkn.common.packing import Floats, Integers
+from pbkn.data.tracks import Tracks
 from pbkn.filters.base import Method
 from pbkn.inference.constants.objective import LOST, Score
 from pbkn.inference.program import losses

@@ -10,8 +10,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import torch
 
+from pbkn.common.packing import Integers
 from pbkn.compiler.lanes import LANES
-from pbkn.data.tracks import Integers, Tracks, mark_start, spans
+from pbkn.data.tracks import Tracks, mark_start, spans
 from pbkn.filters.trainable import Trainable
 from pbkn.inference.program.training import TrainingBatch
 from pbkn.inference.training.folds import ByFold

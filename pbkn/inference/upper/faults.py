@@ -8,7 +8,7 @@ import math
 import numpy as np
 import torch
 
-from pbkn.data.values import Floats
+from pbkn.common.packing import Floats
 from pbkn.filters.bayesian.method import BKN
 
 OF_ANY = ("spikes", "offset", "offset", "noise", "stuck", "ramp", "ramp")

@@ -44,16 +44,18 @@ class Judge:
     def admit(self, tried: Sequence[Shares]) -> dict[str, float]:
         """Take the best of the shares that are no worse than the first, which are all zero.
 
-        A gain counts less its standard error, so a close call gets a smaller share. It gives what
-        each layer gains there.
+        A fold's own members do worse than the whole ensemble will, so a loss that may be chance
+        does not shut the network out. The correction moves the estimate itself, and its gain must
+        pass its standard error. It gives what each layer gains there.
         """
         sums = self.sums(tried)
         found = [compared(self.objective, own, sums[0], self.blocks) for own in sums]
-        merits = [
-            -torch.inf if is_worse else gain - error - IDLE * sum(map(bool, own.values()))
-            for (gain, is_worse, error), own in zip(found, tried, strict=True)
-        ]
-        best = max(range(len(tried)), key=lambda i: merits[i] if i else 0.0)
+        merits = {}
+        for i, (own, shares) in enumerate(zip(found, tried, strict=True)):
+            margin = -own.error if shares.get("correction") else own.error
+            if not own.is_worse and own.gain + margin > IDLE:
+                merits[i] = own.gain + min(margin, 0) - IDLE * sum(map(bool, shares.values()))
+        best = max(merits, key=merits.__getitem__, default=0)
         for name, share in tried[best].items():
             self.method.shares[self.method.optional.index(name)] = share
         return {

@@ -23,8 +23,8 @@ TRAINED = ("network", "correction")
 LONGEST_WINDOW = 1200  # rows
 # Fewer steps are taken where each costs more than so many rows of a filter of so many states.
 USUAL_WORK, FEWEST_STEPS = 2500 * 12**2, 60
-CHECKS = 6
-WORTH = 10.0
+CHECKS = 3
+WORTH = 10.0  # the most labels that an independent target counts for, against the regulariser
 SHARES = (0.0, 0.5, 1.0)
 
 
@@ -81,10 +81,13 @@ def fit_network(
     def validate() -> Score:
         return objective.score(judge.sums([{}], members=5)[0], judge.blocks)
 
+    # A few left-out recordings would choose the step by their accidents, so the priors decide.
+    stops_early = not objective.is_trained.all()
+    gives_up = len(layers) > 1  # a correction that is of use shows that soon
+    interval = max(-(-steps // CHECKS), 20)
     with trainer.progress("bkn", steps) as show, _left_out_constants(judge):
-        run = train(
-            program, windows, validate, steps, max(-(-steps // CHECKS), 20), trainer.seed, show
-        )
+        settings = steps, interval, trainer.seed, show, stops_early, gives_up
+        run = train(program, windows, validate, *settings)
     if run.interrupted:
         return run, {}
     tried = [dict(zip(layers, own, strict=True)) for own in product(SHARES, repeat=len(layers))]

@@ -17,7 +17,7 @@ from pbkn.statespace.model import Recipe, StateSpace, check_is_model, system_of
 from pbkn.stepping.scales import Scales
 from pbkn.storage import model
 from pbkn.storage.container import Arrays, under
-from pbkn.storage.fitted import Fitted, Said, Saved
+from pbkn.storage.fitted import Fitted, Saved, Summary
 from pbkn.storage.functions import NOISE
 from pbkn.storage.radii import Radii, RadiusTable
 from pbkn.storage.weights import tensors
@@ -76,7 +76,7 @@ def saved(fitted: Fitted, description: dict[str, Any], arrays: Arrays) -> Saved:
         "covariance_note": fitted.method.covariance_note(fitted.loss),
         "accuracy_note": learned.accuracy_note(fitted),
     }
-    said = Said(
+    said = Summary(
         learned.described(fitted, description["format_version"]),
         {str(name): own.to_numpy() for name, own in learned.parameters(fitted).items()},
         {name: note for name, note in notes.items() if note},

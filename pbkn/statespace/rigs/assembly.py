@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from pbkn.common.errors import PbknError
+from pbkn.common.packing import Floats
 from pbkn.statespace.model import StateSpace, system_of
 from pbkn.statespace.priors import priors
 from pbkn.statespace.rigs.body import Body, Values, joined, named
 from pbkn.statespace.rigs.motion import Motion, otherwise
-from pbkn.statespace.rigs.mountings.survey import Floats
 from pbkn.statespace.rigs.sensor import Sensor
 from pbkn.statespace.units import units_of
 

@@ -46,6 +46,7 @@ class Rig:
                 defines_world=framed[:1] == [name],
                 is_first=name == next(n for n, s in declared.items() if type(s) is type(sensor)),
                 shown=[what for each in declared.values() for what in each.shows],
+                is_alone=len(declared) == 1,
             )
             own = copy.copy(sensor)
             sensors.append(NamedSensor(name, own, f"{name}_"))

@@ -8,10 +8,11 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
+from pbkn.common.packing import Floats
 from pbkn.statespace.rigs import settings
 from pbkn.statespace.rigs.body import Body, Values
 from pbkn.statespace.rigs.mountings.mounting import Mounting
-from pbkn.statespace.rigs.mountings.survey import Floats, Survey
+from pbkn.statespace.rigs.mountings.survey import Survey
 
 # A state that `seat` sets is exactly zero until then. This is added, so that it never is again.
 JUST_READ = 1e-9
@@ -26,6 +27,7 @@ class Place(NamedTuple):
     defines_world: bool  # whether this is that sensor
     is_first: bool  # of its kind
     shown: Sequence[str] = ()  # what each sensor `shows`, as they were declared
+    is_alone: bool = False  # the rig has no other sensor
 
 
 class Sensor:

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
+from pbkn.common.packing import Floats
 from pbkn.data.geodetic import LOCAL
 from pbkn.data.logs import fields, frames, px4
 from pbkn.data.logs.fields import Fields, named, stacked
-from pbkn.data.values import Floats
 
 _POSES = ("pose.pose.", "pose.", "")
 _TWISTS = ("twist.twist.", "twist.", "velocity.", "")

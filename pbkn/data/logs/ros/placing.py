@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from pbkn.common.packing import Floats
 from pbkn.data.logs.fields import POSITION, QUATERNION
 from pbkn.data.logs.log import Log
-from pbkn.data.values import Floats
 from pbkn.statespace.rigs.mountings.mounting import Z_DOWN
 
 Placement = tuple[Floats, Rotation]  # of a frame: its origin and its axes

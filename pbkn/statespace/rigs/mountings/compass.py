@@ -7,8 +7,9 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation
 
+from pbkn.common.packing import Floats
 from pbkn.statespace.rigs.mountings.mounting import TOLD, Mounting, angle_between, yawed
-from pbkn.statespace.rigs.mountings.survey import STEP, Floats, Survey, in_plane, slope, smoothed
+from pbkn.statespace.rigs.mountings.survey import STEP, Survey, in_plane, slope, smoothed
 
 CLEARLY = 2.0  # times as good a fit, for a less simple mounting to be chosen
 

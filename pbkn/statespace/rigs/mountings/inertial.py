@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from pbkn.common.errors import warn
+from pbkn.common.packing import Floats
 from pbkn.statespace.rigs.mountings.mounting import (
     TOLD,
     UP,
@@ -13,15 +14,7 @@ from pbkn.statespace.rigs.mountings.mounting import (
     levelling,
     yawed,
 )
-from pbkn.statespace.rigs.mountings.survey import (
-    SPANS,
-    STEP,
-    Floats,
-    Survey,
-    in_plane,
-    slope,
-    smoothed,
-)
+from pbkn.statespace.rigs.mountings.survey import SPANS, STEP, Survey, in_plane, slope, smoothed
 from pbkn.statespace.units import GRAVITY
 
 CLEAR_CORRELATION = 0.6  # of a gyroscope with the turns that other sensors show

@@ -8,7 +8,7 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
-from pbkn.statespace.rigs.mountings.survey import Floats
+from pbkn.common.packing import Floats
 
 UP = np.array([0.0, 0.0, 1.0])
 Z_DOWN = Rotation.from_rotvec([np.pi, 0.0, 0.0])

@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.ndimage import convolve1d
 from scipy.spatial.transform import Rotation
 
-Floats = NDArray[np.float64]
+from pbkn.common.packing import Floats
+
 STEP, LONGEST_BRIDGE = 0.1, 2.5  # seconds: of the common clock, and of a gap that is interpolated
 SPANS = (1.0, 2.0, 4.0, 8.0)  # seconds to smooth over: noisy fixes need the long ones
 _BREAK = 3 * max(SPANS)  # seconds that stand between two tracks, and for any longer gap

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from pbkn.common.errors import warn
+from pbkn.common.packing import Floats
 from pbkn.statespace.rigs.body import Body, Values
-from pbkn.statespace.rigs.mountings.survey import Floats
 from pbkn.statespace.rigs.sensor import JUST_READ, Place, Sensor
 from pbkn.statespace.rigs.settings import SettingError
 

@@ -7,9 +7,10 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from pbkn.common.packing import Floats
 from pbkn.statespace.rigs import settings
 from pbkn.statespace.rigs.body import POSITION, VELOCITY, Body, Values, named, size, upwards
-from pbkn.statespace.rigs.mountings.survey import STEP, Floats, Survey, in_plane, slope, smoothed
+from pbkn.statespace.rigs.mountings.survey import STEP, Survey, in_plane, slope, smoothed
 from pbkn.statespace.rigs.sensor import Place, Sensor
 from pbkn.statespace.units import GRAVITY
 

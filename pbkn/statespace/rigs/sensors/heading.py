@@ -4,10 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pbkn.common.packing import Floats
 from pbkn.statespace.geometry import UNKNOWN_ANGLE
 from pbkn.statespace.rigs.body import Body, Values
 from pbkn.statespace.rigs.mountings.mounting import TOLD, angle_between
-from pbkn.statespace.rigs.mountings.survey import STEP, Floats, Survey, in_plane, smoothed
+from pbkn.statespace.rigs.mountings.survey import STEP, Survey, in_plane, smoothed
 from pbkn.statespace.rigs.sensor import Place, Sensor
 from pbkn.statespace.rigs.sensors.imu import IMU
 from pbkn.statespace.rigs.sensors.magnetometer import ANY_DECLINATION

@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from pbkn.common.errors import warn
+from pbkn.common.packing import Floats
 from pbkn.statespace import units
 from pbkn.statespace.quaternions import cross, rotate
 from pbkn.statespace.rigs import settings
@@ -17,7 +18,7 @@ from pbkn.statespace.rigs.body import Body, Values, about_vertical, upwards
 from pbkn.statespace.rigs.gyroscope import REST_RATE
 from pbkn.statespace.rigs.mountings.inertial import beside_imu, on_vehicle, steady_force, upright
 from pbkn.statespace.rigs.mountings.mounting import Z_DOWN, Mounting
-from pbkn.statespace.rigs.mountings.survey import Floats, Survey
+from pbkn.statespace.rigs.mountings.survey import Survey
 from pbkn.statespace.rigs.sensor import JUST_READ, Place, Sensor
 
 FORCE, RATE = ("ax", "ay", "az"), ("gx", "gy", "gz")

@@ -6,13 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pbkn.common.packing import Floats
 from pbkn.statespace.geometry import UNKNOWN_ANGLE
 from pbkn.statespace.rigs import settings
 from pbkn.statespace.rigs.body import Body, Values, size, unless_zero
 from pbkn.statespace.rigs.motion import otherwise, roughly
 from pbkn.statespace.rigs.mountings.compass import compass_mounting
 from pbkn.statespace.rigs.mountings.mounting import Z_DOWN, Mounting
-from pbkn.statespace.rigs.mountings.survey import Floats, Survey
+from pbkn.statespace.rigs.mountings.survey import Survey
 from pbkn.statespace.rigs.sensor import JUST_READ, Place, Sensor
 
 CHANNELS = ("mx", "my", "mz")

@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from pbkn.common.errors import warn
+from pbkn.common.packing import Floats
 from pbkn.statespace.geometry import UNKNOWN_ANGLE
 from pbkn.statespace.quaternions import from_vector, inverse, multiply, rotate, to_vector
 from pbkn.statespace.rigs import settings
@@ -26,7 +27,7 @@ from pbkn.statespace.rigs.body import (
 )
 from pbkn.statespace.rigs.mountings.inertial import beside_imu
 from pbkn.statespace.rigs.mountings.mounting import TOLD, UP, Mounting, angle_between, yawed
-from pbkn.statespace.rigs.mountings.survey import STEP, Floats, Survey, in_plane, slope, smoothed
+from pbkn.statespace.rigs.mountings.survey import STEP, Survey, in_plane, slope, smoothed
 from pbkn.statespace.rigs.sensor import JUST_READ, Place, Sensor
 from pbkn.statespace.units import GRAVITY
 

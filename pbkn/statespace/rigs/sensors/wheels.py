@@ -8,10 +8,11 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from pbkn.common.packing import Floats
 from pbkn.statespace import units
 from pbkn.statespace.rigs import settings
 from pbkn.statespace.rigs.body import Body, Values
-from pbkn.statespace.rigs.mountings.survey import Floats, Survey
+from pbkn.statespace.rigs.mountings.survey import Survey
 from pbkn.statespace.rigs.sensor import Place, Sensor
 
 STILL = 1e-3  # m/s; wheels that read less stand still
@@ -51,10 +52,10 @@ class Wheels(Sensor):
         if self.turn_rate:
             channels["turn_rate"] = 0.05
             states["curvature"] = (0.01, 3e-4)  # rad/m, from wheels of unequal size
-            if is_only_turn := place.motion == "planar" and place.shown.count("turn") == 1:
+            if place.motion == "planar" and place.shown.count("turn") == 1:
                 states["bend"] = (1e-4, 1e-4)
             # A vehicle that steers by skidding turns far less than its wheels say.
-            if place.world or not is_only_turn or "heading" in place.shown:
+            if not place.is_alone:
                 self.parameters = {"turn_scale": dist.LogNormal(torch.zeros(1).double(), 0.3)}
         if self.sideways:
             channels["side"] = 0.05

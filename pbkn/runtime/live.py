@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from pbkn.stepping.runs import Ensemble
 
 
-class Following:
+class LiveFilter:
     """The rows of one call all have the same dt. No method changes the states that it is given."""
 
     def __init__(

@@ -1,6 +1,7 @@
 """The paper's experiments with every method: docs/reports/paper.md."""
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -18,6 +19,13 @@ PUBLISHED = {
     "bkn_published": (-9.27, -0.08),
 }
 WITH_BOTH_GUIDES = ("pendulum_R", "navigation_Q")  # the experiments in which `bkn` has either
+# Settings that are nearer to the paper than the default, and the experiments in which they run.
+AS_PUBLISHED = {
+    ("recentred", "empirical"): "Algorithm 1, the empirical loss",
+    ("authors", "empirical"): "The authors' network, the empirical loss",
+    ("authors", "nll"): "The authors' network, the Gaussian loss",
+}
+WITH_ALL_SETTINGS = ("canonical_Q", "pendulum_R")
 Results = dict[str, runner.Result]
 
 
@@ -70,7 +78,7 @@ def over_time(results: Results, name: str, single_run: bool) -> Figure:
     return figure
 
 
-def summary(results: Results, names: list[str]) -> str:
+def summary(results: Results, names: list[str], titles: dict[str, str]) -> str:
     """Over the three levels: the mean of the excess MSE, and the range of the ANEES."""
 
     def cells(name: str, variant: str) -> list[str]:
@@ -84,7 +92,10 @@ def summary(results: Results, names: list[str]) -> str:
         return [number(excess, "+.2f"), "–" if np.isnan(excess) else " to ".join(ends)]
 
     header = [text for n in names for text in (f"{EXPERIMENTS[n].title}: excess dB", "ANEES")]
-    rows = ([f"`{v}`", *(cell for name in names for cell in cells(name, v))] for v in ALL)
+    rows = (
+        [title, *(cell for name in names for cell in cells(name, variant))]
+        for variant, title in titles.items()
+    )
     return table(["Method", *header], (row for row in rows if set(row[1:]) != {"–"}))
 
 
@@ -109,13 +120,21 @@ def main() -> None:
         for seed in (how.seeds if variant == "bkn" else [0])
         if variant != "bkn+gaussian" or name in WITH_BOTH_GUIDES
     }
+    nearer = list(WITH_ALL_SETTINGS[how.size(0, 1) :])
+    for name, (network, loss) in product(nearer, AS_PUBLISHED):
+        job = partial(experiments.as_published, name, network, loss, 0, how)
+        jobs[f"{name}/{network} {loss}/0"] = job
     results = runner.run("paper", jobs, how)
-    tables = {"published": pendulum_table(results)}
+    titles = {" ".join(key): title for key, title in AS_PUBLISHED.items()}
+    tables = {
+        "published": pendulum_table(results),
+        "settings": summary(results, nearer, titles | {"bkn_published": "The default"}),
+    }
     for system in ["pendulum"] if how.quick else ["canonical", "pendulum", "navigation"]:
         names = [
             name for name in EXPERIMENTS if name.startswith(system) and f"{name}/ekf/0" in jobs
         ]
-        tables[system] = summary(results, names)
+        tables[system] = summary(results, names, {name: f"`{name}`" for name in ALL})
         pages.save(against_noise(results, names), system, how)
     shown = "pendulum_R" if how.quick else "navigation_Q"
     pages.save(over_time(results, shown, single_run=True), "single_run", how)

@@ -259,9 +259,8 @@ def _accuracy(ss: StateSpace, method: str, given: object) -> Tensor | None:
         if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
             raise PbknError(f"The accuracy of {name!r} must be a positive number, not {value!r}.")
         values[ss.observations.index(name)] = float(value)
-    for parts in system_of(
-        ss
-    ).channels.rotations:  # in radians; the scalar part's name speaks for all axes
+    # A rotation's is in radians, and the name of its scalar part speaks for all axes.
+    for parts in system_of(ss).channels.rotations:
         values[parts] = values[parts].where(~values[parts].isnan(), values[parts[0]])
     return system_of(ss).channels.tangent(values)
 

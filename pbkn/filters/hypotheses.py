@@ -45,15 +45,8 @@ class Hypotheses:
         is_open = start.vague(ss, scales).square() > UNKNOWN
         self.is_searched = is_angle & steers & is_open & ~is_placed
         names, groups = self.space.tangent_names, system_of(ss).alike
-        self.families = (
-            torch.tensor(
-                [
-                    [a == b or any(a in own and b in own for own in groups) for a in names]
-                    for b in names
-                ]
-            ).double()
-            * ~self.space.is_circular
-        )
+        alike = [[a == b or any({a, b} <= {*own} for own in groups) for a in names] for b in names]
+        self.families = torch.tensor(alike).double() * ~self.space.is_circular
         channels, virtual = system_of(ss).channels.tangent_names, system_of(ss).virtual
         self.is_real = torch.tensor([name not in virtual for name in channels])
         self.angles: list[int] = self.is_searched.nonzero()[:, 0].tolist()

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 import pbkn
+from support import authors
 from support.measures import scores
 from support.runner import Result, Settings
 from support.scenarios import SCENARIOS, Scenario
@@ -75,6 +76,24 @@ def run(name: str, variant: str, seed: int, how: Settings) -> Result:
             told.model(), trajectories=count, steps=steps, **noise, initial_state=[0, 0], seed=200
         )
         result["at_rest"] = _measured(estimate(10, test), test, curves=False)
+    return result
+
+
+def as_published(name: str, network: str, loss: str, seed: int, how: Settings) -> Result:
+    """The "authors" network, or pbkn's in Algorithm 1, which recentres its members."""
+    experiment, steps, result = EXPERIMENTS[name], how.size(100, 6), Result()
+    ss, levels = experiment.told.model(R=1.0), experiment.told.levels
+    train = experiment.data(levels, how.size(experiment.trajectories, 9), steps, seed)
+    if network == "authors":
+        own = authors.trained(ss, train, loss, how.size(600, 2), seed)
+    else:
+        filt = how.fit(ss, train, "bkn_published", seed, recenter=True, loss=loss)
+    for level in levels:
+        test = experiment.data((level,), how.size(100, 5), steps, 100 + level)
+        is_own = network == "authors"
+        result[str(level)] = (
+            authors.scores(own, test) if is_own else scores(filt.predict(test), test)
+        )
     return result
 
 

@@ -75,9 +75,8 @@ class BKN(RobustEKF, Trainable):
             skips=True,
             activation=lambda x: x * x.sigmoid(),
         )
-        self.network.gru.gates.weight.data[..., WIDTH:, -1] = torch.linspace(
-            0, LONGEST_MEMORY, WIDTH
-        )
+        keeping = self.network.gru.gates.weight.data[..., WIDTH:, -1]  # the update gate's bias
+        keeping.copy_(torch.linspace(0, LONGEST_MEMORY, WIDTH))
         self.register_buffer("root", 1e-6 * torch.eye(len(self.constants.names)).double())
 
     def suitable(self) -> Iterable[str]:
@@ -132,17 +131,10 @@ class BKN(RobustEKF, Trainable):
         if "readout" in self.used:
             found |= {name: own * one for name, own in self.readout.member().items()}
         if "monitor" in self.used:
-            found |= {
-                name: own * one for name, own in self.monitor.network.member("monitor").items()
-            }
-            caution, timeout = (draw.get("settings", self.monitor.settings) * one).tensor_split(
-                [-1], dim=-1
-            )
-            found |= {
-                "monitor_share": share["monitor"] * one,
-                "caution": caution,
-                "timeout": timeout,
-            }
+            parts = self.monitor.network.member("monitor") | {"monitor_share": share["monitor"]}
+            settings = draw.get("settings", self.monitor.settings)
+            parts |= {"caution": settings[..., :-1], "timeout": settings[..., -1:]}
+            found |= {name: own * one for name, own in parts.items()}
         return found | ({"fold": draw["fold"]} if "fold" in draw else {})
 
     @cached_property
@@ -176,9 +168,9 @@ class BKN(RobustEKF, Trainable):
         memory, found = self.memory_layout.unpack(packed), Factors()
         if "network" in self.used:
             found = self.gain.of_process(memory)
-        return (
-            found.times(self.monitor.of_inputs(member, memory)) if "monitor" in self.used else found
-        )
+        if "monitor" in self.used:
+            found = found.times(self.monitor.of_inputs(member, memory))
+        return found
 
     def adapted(self, member: Member, state: State, row: Row, seen: Seen) -> Adaptation:
         memory, sensors = self.memory_layout.unpack(state.memory), self.groups
@@ -204,9 +196,8 @@ class BKN(RobustEKF, Trainable):
         memory["fault"] = torch.where(is_read, chance, fault)
         if "monitor" in self.used:
             trust = self.monitor.trust(member, memory).detach()
-        return Adaptation(
-            factors, weight, trust, self.memory_layout.pack(memory, state.x.shape[:-1]), features
-        )
+        packed = self.memory_layout.pack(memory, state.x.shape[:-1])
+        return Adaptation(factors, weight, trust, packed, features)
 
     def concluded(
         self,
@@ -264,8 +255,6 @@ class BKN(RobustEKF, Trainable):
         if "monitor" in self.used:
             share = 1 - self.monitor.alarms(member, memory).amax(-1, keepdim=True)
             P = P + self.monitor.covering(member, memory)
-        return (
-            self.readout.applied(member, memory["means"], share, x, P)
-            if "readout" in self.used
-            else (x, P)
-        )
+        if "readout" in self.used:
+            x, P = self.readout.applied(member, memory["means"], share, x, P)
+        return x, P

@@ -60,9 +60,8 @@ class Monitor(nn.Module):
 
     def alarms(self, member: Member, memory: Memory) -> Tensor:
         """From 0 to 1 for each sensor."""
-        return (
-            member["monitor_share"] * self.is_checked * (20 * (memory["fault"] - 0.5)).clamp(0, 1)
-        )
+        level = (20 * (memory["fault"] - 0.5)).clamp(0, 1)
+        return member["monitor_share"] * self.is_checked * level
 
     def trust(self, member: Member, memory: Memory) -> Tensor:
         """A reading that takes the separation back is no new fault, but the end of one."""
@@ -86,12 +85,9 @@ class Monitor(nn.Module):
     ) -> Memory:
         """Time in which the filter was checked lets it go as long unchecked, up to the timeout."""
         is_read = seen.counts.clamp(max=1) * self.sensors.locates
-        earned = 2 * (
-            is_read * trust * (1 - self.alarms(member, memory)) * self.sensors.spacing
-        ).amax(-1, True)
-        time_left = (
-            (memory["time_left"] + earned - seen.prior.dt).clamp(min=0).minimum(member["timeout"])
-        )
+        checked = is_read * trust * (1 - self.alarms(member, memory)) * self.sensors.spacing
+        time_left = memory["time_left"] + 2 * checked.amax(-1, keepdim=True) - seen.prior.dt
+        time_left = time_left.clamp(min=0).minimum(member["timeout"])
         dispute = torch.where(is_read.sum(-1, keepdim=True) > 0, moves, memory["dispute"])
         return {"time_left": time_left.detach(), "dispute": dispute}
 

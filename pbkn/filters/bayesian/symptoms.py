@@ -58,9 +58,8 @@ class Symptoms:
         z = (judged * seen.e * (seen.variances * usual).rsqrt()).detach()
 
         def size(by_channel: Tensor, read: Tensor = seen.present) -> Tensor:
-            return (
-                sensors.total(by_channel.square() * read) / sensors.total(read).clamp(min=1)
-            ).log1p()
+            squares = sensors.total(by_channel.square() * read)
+            return (squares / sensors.total(read).clamp(min=1)).log1p()
 
         short = is_read * self._rate(SHORT, sensors.spacing)
         now = size(z)
@@ -97,9 +96,8 @@ class Symptoms:
         variances = kalman.diagonal(kalman.from_upper(state.P))[..., :d]
 
         def located(by_channel: Tensor) -> Tensor:
-            return (
-                (by_channel.square() * read).sum(-1, True) / read.sum(-1, True).clamp(min=1)
-            ).log1p()
+            squares = (by_channel.square() * read).sum(-1, keepdim=True)
+            return (squares / read.sum(-1, keepdim=True).clamp(min=1)).log1p()
 
         # The leaps from one reading to the next add up to an offset, until the sensor leaps back.
         jump = judged * read * (seen.e.detach() - old["residual"])
@@ -121,13 +119,12 @@ class Symptoms:
         ]
         size_of_input = row.u.abs() / scales.side_spread[: len(self.moves)]
         by_input = [new["jitter"], size_of_input.asinh(), old["blame"].abs(), old["blame_by_size"]]
+        of_states = (separation[..., :d].square() / (variances * usual + 1e-30)).log1p()
         features = [
             *(each[..., sensors.observes] for each in by_sensor),
             travel.square().sum(-1).log1p()[..., self.is_watched].clamp(max=8),
             *(each[..., self.moves] for each in by_input),
-            (separation[..., :d].square() / (variances * usual + 1e-30)).log1p()[
-                ..., ~self.is_shown
-            ],
+            of_states[..., ~self.is_shown],
             new["along"].abs(),
             located(kalman.times(H[..., :d], new["net_leap"]) / unit),
             located(apart),

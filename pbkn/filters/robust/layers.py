@@ -171,9 +171,8 @@ class Calibration(Layer):
     def declare(self) -> None:
         scales, structure, inputs = self.scales, self.scales.structure, self.ss.inputs
         self.is_scaled = plain_inputs(self.ss, scales)
-        self.learn(
-            "u_gain", inputs, 0.0, GAIN, self.is_scaled & (not self.system.priors), is_signed=True
-        )
+        is_wanted = self.is_scaled & (not self.system.priors)
+        self.learn("u_gain", inputs, 0.0, GAIN, is_wanted, is_signed=True)
         # Without truth, it would move the state where no reading could show that.
         is_wanted = self.sensors.is_gauged & structure.has_truth & (not self.system.priors)
         is_position = structure.has_arbitrary_origin & ~self.system.space.is_circular

@@ -145,7 +145,8 @@ class LayeredModel(KalmanMethod):
         self.context, self.report = self.layer(Context), self.layer(Report)
         self.scale, self.calibration = self.layer(NoiseScale), self.layer(Calibration)
         self.offset, self.confinement = self.layer(Offset), self.layer(Confinement)
-        self.layer(Weight), self.layer(Steadiness)
+        self.layer(Weight)
+        self.layer(Steadiness)
 
     def layer(self, kind: type[Layer]) -> Any:
         return self.declared.setdefault(
@@ -232,12 +233,14 @@ class LayeredModel(KalmanMethod):
     ) -> Predicted:
         """A bias that is `resized` by so much, as a logarithm, is in part a new one."""
         space, patterns = self.system.space, self.patterns
-        last, own = self.system.seated_at(last, row.y, row.u), hidden.split(self.hidden_sizes, -1)
+        last = self.system.seated_at(last, row.y, row.u)
+        own = Hidden(*hidden.split(self.hidden_sizes, -1))
         offsets = member["offset"][..., None] * patterns.offset
-        x, F, G = self.moved(member, last, row._replace(u=row.u + kalman.times(offsets, own[1])))
+        u = row.u + kalman.times(offsets, own.offset)
+        x, F, G = self.moved(member, last, row._replace(u=u))
         dt = torch.where(row.starts_here > 0, 0.0, row.dt)
-        pushes = (member["disturbance"] * dt)[..., None] * patterns.disturbance
-        change = kalman.times(pushes, own[0])
+        forces = (member["disturbance"] * dt)[..., None] * patterns.disturbance
+        change = kalman.times(forces, own.disturbance)
         if "damping" in self.used:
             kept = torch.where(self.damping.decays, (-member["damping"] * dt).exp(), 1.0)
             change, F = change + (kept - 1) * space.tangent(x), kept[..., None] * F
@@ -248,10 +251,9 @@ class LayeredModel(KalmanMethod):
         rates = [(member[f"{name}_rate"][..., None] * own).sum(-2) for name, own in pairs]
         decay = (-torch.cat(rates, dim=-1) * dt).exp()
         if resized.shape[-1]:
-            decay = (
-                decay * pad(-resized.abs() @ patterns.bias, (sum(self.hidden_sizes[:2]), 0)).exp()
-            )
-        by_hidden = torch.cat([pushes, G @ offsets * (row.starts_here == 0)[..., None]], dim=-1)
+            renewed = pad(-resized.abs() @ patterns.bias, (sum(self.hidden_sizes[:2]), 0))
+            decay = decay * renewed.exp()
+        by_hidden = torch.cat([forces, G @ offsets * (row.starts_here == 0)[..., None]], dim=-1)
         by_hidden = pad(by_hidden, (space.dimension, self.hidden_sizes[2], 0, decay.shape[-1]))
         F = kalman.block_diagonal(F, decay) + by_hidden
         return Predicted(x, decay * hidden, F, G, decay, space.difference(x, last), dt)
@@ -265,9 +267,9 @@ class LayeredModel(KalmanMethod):
         rate = 1 / steps.clamp(min=1e-3) if self.longest_step < torch.inf else 1.0
         variances = (member["u"] * factors.u).square() * torch.where(steps > 0, rate, 0.0)
         Q = Q + kalman.sandwich(prior.G, torch.diag_embed(variances))
-        pushes, offsets, biases = (1 - prior.decay.square()).split(self.hidden_sizes, dim=-1)
+        forces, offsets, biases = (1 - prior.decay.square()).split(self.hidden_sizes, dim=-1)
         drift = (factors.drift * torch.ones(len(self.patterns.bias)).double()) @ self.patterns.bias
-        rest = [pushes * factors.disturbance**2, offsets, biases * drift**2]
+        rest = [forces * factors.disturbance**2, offsets, biases * drift**2]
         return kalman.block_diagonal(Q, torch.cat(rest, dim=-1))
 
     @torch.no_grad()
@@ -283,24 +285,23 @@ class LayeredModel(KalmanMethod):
         u, context = scales.side_centre.expand(len(x), -1).tensor_split([len(self.ss.inputs)], -1)
         dt = torch.full_like(x[:, :1], self.ss.dt)
         row = Row(scales.channel_centre * torch.nan, dt, 0 * dt, u, context, x[:, :0])
-        prior = self.predicted(
-            member, x, x.new_zeros(len(x), sum(self.hidden_sizes)), row, x[:, :0]
-        )
+        hidden = x.new_zeros(len(x), sum(self.hidden_sizes))
+        prior = self.predicted(member, x, hidden, row, x[:, :0])
         Q = self.process_noise(member, prior, Factors())[:, :d, :d].nanmean(0)
         lasting = (2 / member["disturbance_rate"]).clamp(min=self.ss.dt)
-        pushes = member["disturbance"].square() * self.disturbance.moves * lasting * self.ss.dt
-        return Q + pushes.diag(), self.noise.R(member) + member["bias"].square().diag()
+        forces = member["disturbance"].square() * self.disturbance.moves * lasting * self.ss.dt
+        return Q + forces.diag(), self.noise.R(member) + member["bias"].square().diag()
 
     def expected_reading(
         self, member: Member, prior: Predicted, row: Row, factors: Factors
     ) -> tuple[Tensor, Tensor]:
         """y, and its Jacobian by x and the hidden states."""
-        d, pushes = self.system.space.dimension, sum(self.hidden_sizes[:2])
+        d, first_bias = self.system.space.dimension, sum(self.hidden_sizes[:2])
         y, H = self.observed(member, prior.x, row)
         B = (member["bias"] * factors.bias)[..., None] * self.patterns.bias
-        change = kalman.times(B, prior.hidden[..., pushes:])
+        change = kalman.times(B, prior.hidden[..., first_bias:])
         whole = pad(H, (0, prior.hidden.shape[-1]))
-        whole = whole + pad(B, (d + pushes, 0))
+        whole = whole + pad(B, (d + first_bias, 0))
         if "delay" in self.used:
             late, slope = self.delay.effect(member, H, prior.F[..., :d, :], prior.motion, prior.dt)
             change, whole = change + late, whole + slope

@@ -26,9 +26,8 @@ class Noise(Layer):
         system, scales, sensors = self.system, self.scales, self.sensors
         is_described, structure = start.is_described(self.ss), scales.structure
         # The guess for a state that another one drives holds the other's effect too.
-        is_driven = (structure.drives & ~scales.labelled).any(1) & ~flags(
-            self.states, tuple(system.wander)
-        ).logical_not()
+        is_driven = (structure.drives & ~scales.labelled).any(1)
+        is_driven &= flags(self.states, but=tuple(system.wander))
         first = scales.disturbance.log() - 2 * (is_driven & ~is_described)
         self.learn("q", self.states, first, _width(is_described))
         self.learn("r", self.channels, scales.noise.log() - 0.5, GUESSED)
@@ -121,9 +120,8 @@ def _correlations(mixing: Tensor, pairs: Tensor) -> Tensor:
     if not mixing.shape[-1]:
         return mixing
     root = kalman.identity(pairs).double() + _scattered(mixing.sinh(), pairs).mT
-    return kalman.squared(root * root.square().sum(-1, keepdim=True).rsqrt())[
-        ..., *pairs.nonzero().T
-    ]
+    whole = kalman.squared(root * root.square().sum(-1, keepdim=True).rsqrt())
+    return whole[..., *pairs.nonzero().T]
 
 
 def _covariance(deviation: Tensor, correlations: Tensor, pairs: Tensor) -> Tensor:

@@ -55,9 +55,8 @@ class NoiseScale(Layer):
     def step(self, member: Member, packed: Tensor, squares: Tensor, counts: Tensor) -> Tensor:
         """From each sensor's sum of squared innovations at λ = 1, and how many it holds."""
         old, count = Running(*packed.chunk(3, dim=-1)), counts @ self.groups
-        square = (squares @ self.groups / (count.clamp(min=1) * old.scale)).clamp(
-            max=LARGEST_SQUARE
-        )
+        square = squares @ self.groups / (count.clamp(min=1) * old.scale)
+        square = square.clamp(max=LARGEST_SQUARE)
         evidence = torch.where(old.evidence > 0, old.evidence, member["first_evidence"])
         scale = (old.scale * (evidence + count * square) / (evidence + count)).clamp(*RANGE)
         median = (1 - 2 / (9 * count.clamp(min=1))) ** 3  # of χ² over its degrees of freedom

@@ -85,8 +85,9 @@ class RobustEKF(LayeredModel):
     Options: ClassVar[type[Options]] = LayerOptions
 
     def step(self, member: Member, state: State, row: Row) -> tuple[State, Estimate]:
-        last, (state, row) = state.lasting, self.resumed(member, state, row)
-        prior = self.predicted(member, state.x, state.hidden, row, state.lasting - last)
+        lasting = state.lasting
+        state, row = self.resumed(member, state, row)
+        prior = self.predicted(member, state.x, state.hidden, row, state.lasting - lasting)
         known = self.known_factors(member, state, row, prior)
         seen = self.compared(member, state, row, prior, known)
         above = self.adapted(member, state, row, seen)
@@ -101,12 +102,7 @@ class RobustEKF(LayeredModel):
         new = self.remembered(member, state, seen, gains, P, above.trust)
         new = new._replace(memory=self.concluded(member, new, row, seen, gains, above))
         given = kalman.from_upper(state.P), prior.F, Q, prior.x, prior.hidden, new, seen.present
-        # Errors that last make innovations repeat each other, and the filter's own S allows for it.
-        own = seen.squares * member["innovation_scale"] / seen.scale
-        own = own[..., self.groups.observes].sum(-1, keepdim=True)
-        is_far = (seen.surprise > member["lost_squared"]).any(-1, keepdim=True)
-        evidence = torch.where(is_far, WILD**2 * seen.present.shape[-1], own.minimum(seen.nis))
-        moved = Transition(*given, partial(self.reported, member), evidence)
+        moved = Transition(*given, partial(self.reported, member), self.evidence(member, seen))
         estimate = self.estimated(moved, seen.nis, seen.y, seen.S)
         log_scale = self.log_scale(member, new)
         return new, estimate._replace(log_scale=log_scale[..., :1], features=above.features)
@@ -119,9 +115,8 @@ class RobustEKF(LayeredModel):
                 present, w = seen.present[..., own], weight[..., sensor, None]
                 H = seen.H[..., own, :] * present[..., None]
                 e = seen.e[..., own] - kalman.times(H, change)
-                full = kalman.correct(
-                    P, H, R[..., own, :][..., own], e, present, not self.is_fitting
-                )
+                own_R = R[..., own, :][..., own]
+                full = kalman.correct(P, H, own_R, e, present, not self.is_fitting)
                 gains[sensor] = w[..., None] * full.K, H, w * full.correction
                 change = change + w * full.correction
                 P = w[..., None] * full.P + (1 - w[..., None]) * P
@@ -151,21 +146,36 @@ class RobustEKF(LayeredModel):
         # Far into an outage, a surprise is more likely the prediction's fault than the reading's.
         adrift = groups.total(present * kalman.diagonal(S) / self.scales.channel_change.square())
         surprise = surprise / (adrift / ADRIFT**2).clamp(min=1)
-        root = groups.to_channels(
-            (unit * member["widening"]).sqrt() * (log * powers[..., 1:2] / 2).exp()
-        )
-        nis = kalman.nis(P, H, R, S, e / root, present, list(range(root.shape[-1])))
-        by_row = (
+        root = (unit * member["widening"]).sqrt() * (log * powers[..., 1:2] / 2).exp()
+        root = groups.to_channels(root)  # of the factor on the reported S
+        return Seen(
+            prior,
+            carried,
+            inflation,
             y,
             e,
             H,
             present,
-            S * kalman.outer(root),
-            kalman.diagonal(S) * groups.to_channels(unit),
-            nis,
+            S=S * kalman.outer(root),
+            variances=kalman.diagonal(S) * groups.to_channels(unit),
+            nis=kalman.nis(P, H, R, S, e / root, present, list(range(root.shape[-1]))),
+            counts=counts,
+            squares=squares / unit,
+            scale=log.exp(),
+            surprise=surprise,
+            restarts=restarts,
+            is_first=is_first,
         )
-        by_sensor = counts, squares / unit, log.exp(), surprise, restarts, is_first
-        return Seen(prior, carried, inflation, *by_row, *by_sensor)
+
+    def evidence(self, member: Member, seen: Seen) -> Tensor:
+        """The NIS by which hypotheses are weighed. A far reading favours none of them.
+
+        Errors that last make innovations repeat each other, and the filter's own S allows for it.
+        """
+        own = seen.squares * member["innovation_scale"] / seen.scale
+        own = own[..., self.groups.observes].sum(-1, keepdim=True)
+        is_far = (seen.surprise > member["lost_squared"]).any(-1, keepdim=True)
+        return torch.where(is_far, WILD**2 * seen.present.shape[-1], own.minimum(seen.nis))
 
     def remembered(
         self,
@@ -186,31 +196,29 @@ class RobustEKF(LayeredModel):
         x = space.add(prior.x, change[..., : space.dimension], near=state.x)
         hidden = prior.hidden + change[..., space.dimension :]
         if "confinement" in self.used:
-            state = state._replace(
-                last_seen=self.confinement.last_seen(state.last_seen, x, is_read)
-            )
+            last_seen = self.confinement.last_seen(state.last_seen, x, is_read)
+            state = state._replace(last_seen=last_seen)
         return state._replace(
             x=x, hidden=hidden, P=kalman.upper(P), lost=lost, unseen=unseen, scale=scale
         )
 
     def start(self, x: Tensor, starts_here: Tensor) -> State:
         d, count = self.system.space.dimension, sum(self.hidden_sizes)
-        P = kalman.block_diagonal(x.new_zeros(d, d), x.new_ones(count))
-        unseen = (starts_here > 0) * self.restart.is_moved.double()
-        scale = self.scale.first("scale" in self.used)
-        context = self.scales.side_centre[len(self.ss.inputs) :]
-        own = x.new_zeros(count), kalman.upper(P), self.hypotheses.first(x.new_zeros(1))
-        lasting = x.new_zeros(self.system.channels.dimension * self.reads_variance)
         is_confined = self.confinement.is_confined & ("confinement" in self.used)
-        rest = (
-            unseen,
-            scale,
-            context,
-            lasting,
-            self.system.space.tangent(x)[..., is_confined],
-            self.first_memory(),
+        return State(
+            x,
+            hidden=x.new_zeros(count),
+            P=kalman.upper(kalman.block_diagonal(x.new_zeros(d, d), x.new_ones(count))),
+            hypothesis=self.hypotheses.first(x.new_zeros(1)),
+            is_new=1.0 + starts_here,
+            lost=x.new_zeros(d),
+            unseen=(starts_here > 0) * self.restart.is_moved.double(),
+            scale=self.scale.first("scale" in self.used),
+            context=self.scales.side_centre[len(self.ss.inputs) :],
+            lasting=x.new_zeros(self.system.channels.dimension * self.reads_variance),
+            last_seen=self.system.space.tangent(x)[..., is_confined],
+            memory=self.first_memory(),
         )
-        return State(x, *own, 1.0 + starts_here, x.new_zeros(d), *rest)
 
     def resumed(self, member: Member, state: State, row: Row) -> tuple[State, Row]:
         """Before a first row, P is the start's. Over a pause, f is followed only so far."""
@@ -262,9 +270,8 @@ class RobustEKF(LayeredModel):
         log = self.log_scale(member, state)[..., :1]
         # Without truth, nothing shows that a quiet sensor is better than its stated accuracy.
         log = log if self.scales.structure.has_truth else log.relu()
-        return (
-            member["log_report"] + (member["powers"][..., 2:] * log + member["widening"].log()) / 2
-        )
+        of_variance = member["powers"][..., 2:] * log + member["widening"].log()
+        return member["log_report"] + of_variance / 2
 
     def reported(self, member: Member, state: State, x: Tensor, P: Tensor) -> tuple[Tensor, Tensor]:
         P = self.report.scaled(P, self.log_report(member, state))

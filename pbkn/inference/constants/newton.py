@@ -41,9 +41,8 @@ class Newton:
 
     def __init__(self, objective: Objective, centre: Tensor, precision: Tensor) -> None:
         self.objective, self.centre, self.precision = objective, centre, precision
-        self.is_informed = (
-            False  # by an earlier fit, which may know constants that this data does not show
-        )
+        # An earlier fit may know constants that this data does not show.
+        self.is_informed = False
         self.trained, self.most_independent = objective.is_trained, float(len(objective.weight))
 
     def steps(self, draw: Draw, free: Tensor) -> Iterator[Point]:
@@ -65,13 +64,10 @@ class Newton:
                 return
             if is_whole:
                 free = linear.free
-            moving = (
-                free
-                if is_flat or len(gains) % WHOLE == 0
-                else self._most_telling(linear, gradient, independent)
-                if is_whole
-                else moving
-            )
+            if is_flat or len(gains) % WHOLE == 0:
+                moving = free
+            elif is_whole:
+                moving = self._most_telling(linear, gradient, independent)
 
     def _most_telling(self, linear: Linear, gradient: Tensor, independent: float) -> Tensor:
         """Without constants that the data has little to say on, if that spares a block of lanes."""
@@ -104,9 +100,8 @@ class Newton:
         pull = (self.precision @ (raw - self.centre))[linear.free] / independent
         hessian = linear.information[blocks].sum(0) + self._prior(linear, independent)
         pull = pull + ANCHOR * self.objective.drift(linear.sums) * linear.drift
-        return linear.gradients[blocks].sum(0) + pull, hessian + ANCHOR * linear.drift.outer(
-            linear.drift
-        )
+        hessian = hessian + ANCHOR * linear.drift.outer(linear.drift)
+        return linear.gradients[blocks].sum(0) + pull, hessian
 
     def _scatter(self, linear: Linear) -> Tensor:
         """The covariance of the gradient, from that of the blocks' own."""
@@ -118,18 +113,15 @@ class Newton:
         information = linear.information[self.trained].sum(0)
         inverse = torch.linalg.inv(information + self._prior(linear, last or 100.0))
         found = (inverse * information).sum() / (inverse * self._scatter(linear)).sum()
-        found = float(
-            found.nan_to_num(0).clamp(min=FEWEST_INDEPENDENT).clamp(max=self.most_independent)
-        )
+        found = min(max(float(found.nan_to_num(0)), FEWEST_INDEPENDENT), self.most_independent)
         return found if last is None else (found * last) ** 0.5
 
     def loosened(self, point: Point) -> bool:
         """Widen the prior if the data is far likelier then, as after a sensor was changed."""
         linear, free, independent = point.linear, point.linear.free, point.independent
         information = independent * linear.information[self.trained].sum(0)
-        pull = information @ (point.raw - self.centre)[free] - independent * linear.gradients[
-            self.trained
-        ].sum(0)
+        gradient = independent * linear.gradients[self.trained].sum(0)
+        pull = information @ (point.raw - self.centre)[free] - gradient
         covariance, evidences = torch.linalg.inv(self.precision), []
         for change in CHANGES:
             precision = torch.linalg.inv(covariance + change**2 * torch.diag(free))[free][:, free]
@@ -148,12 +140,10 @@ class Newton:
         share = blocks / (blocks + len(prior))
         filling = share * self._scatter(linear) + ((1 - share) * information + prior) / independent
         information = information + ANCHOR * linear.drift.outer(linear.drift)
-        bread = torch.eye(len(point.raw)).double()[:, linear.free] @ torch.linalg.inv(
-            information + prior
-        )
-        fixed = (
-            torch.linalg.inv(self.precision) * (~linear.free).outer(~linear.free) * self.is_informed
-        )
+        onto_free = torch.eye(len(point.raw)).double()[:, linear.free]
+        bread = onto_free @ torch.linalg.inv(information + prior)
+        is_fixed = ~linear.free & self.is_informed
+        fixed = torch.linalg.inv(self.precision) * is_fixed.outer(is_fixed)
         return bread @ filling @ bread.T + fixed
 
     def left_out(self, draw: Draw, point: Point) -> Tensor:
@@ -163,16 +153,12 @@ class Newton:
         kept = [own if own.any() else self.trained for own in kept]
         spread = torch.eye(len(point.raw)).double()[linear.free]
         whole = linear.gradients[self.trained].sum(0)
-        tried = []
+        mass, tried = self.objective.mass[:, 0], []
         for blocks in kept:
             _, hessian = self._posterior(point.raw, linear, independent, blocks)
-            share = (
-                self.objective.mass[blocks, 0].sum() / self.objective.mass[self.trained, 0].sum()
-            )
-            step = (
-                -torch.linalg.solve(hessian, linear.gradients[blocks].sum(0) - share * whole)
-                @ spread
-            )
+            share = mass[blocks].sum() / mass[self.trained].sum()
+            gradient = linear.gradients[blocks].sum(0) - share * whole
+            step = -torch.linalg.solve(hessian, gradient) @ spread
             tried.append(point.raw + step.new_tensor([0, 0.1, 0.3, 0.6, 1])[:, None] * step)
         sums = self.objective.sums(draw | {"raw": torch.cat(tried)}).chunk(len(kept))
         return torch.stack(

@@ -158,9 +158,8 @@ class Objective:
 
     def drift(self, sums: Tensor) -> Tensor:
         """The mean logarithm of the running noise scale."""
-        return sums[..., self.is_trained, 4].sum(-1) / self.mass[self.is_trained, 4].sum().clamp(
-            min=1
-        )
+        count = self.mass[self.is_trained, 4].sum().clamp(min=1)
+        return sums[..., self.is_trained, 4].sum(-1) / count
 
     def parts(self, sums: Tensor, reference: Tensor, blocks: Tensor) -> Tensor:
         """(..., block, 2): the two terms of `loss`, made linear at the reference."""
@@ -222,18 +221,13 @@ class Objective:
         row[is_unknown, method.n + 1] = ANGLES_FOUND
         lanes = {site: value.expand(TURNS, *value.shape) for site, value in draw.items()}
         track = torch.from_numpy(tracks.track_of_row[self.entries.row])
-        turns = (
-            torch.arange(TURNS)[:, None, None]
-            * math.tau
-            / TURNS
-            * torch.tensor(is_unknown)[:, None]
-        )
+        turns = torch.arange(TURNS)[:, None, None] * math.tau / TURNS
+        turns = turns * torch.tensor(is_unknown)[:, None]
         for axis in torch.eye(space.dimension).double()[method.hypotheses.angles]:
             starts = space.add(start, turns * axis)
             z, log_unit, _ = self.values(lanes, method.begin(starts, row).numpy())
-            losses = self.weight * (tempered(z.square(), self.limit) / 2 + log_unit).nan_to_num(
-                LOST
-            )
+            nll = tempered(z.square(), self.limit) / 2 + log_unit
+            losses = self.weight * nll.nan_to_num(LOST)
             best = losses.new_zeros(TURNS, len(first)).index_add_(1, track, losses).argmin(0)
             start = starts[best, torch.arange(len(first))]
         rows = tracks.rows.copy()

@@ -21,12 +21,8 @@ MOST_STEPS, FIRST_STEPS = 60, 7
 # For a reading to be shrunk steeply, and to count towards a restart: the least standard deviations,
 # and the margins on the least that the training data allows. The plain filter has one for both.
 NEAREST, MARGINS, PLAIN = (5.0, 8.0), (1.25, 2.5), 20.0
-GUARDS = (
-    "weight",
-    "scale",
-    "offset",
-    "confinement",
-)  # for what training did not show, so they may idle
+# These layers are for what training did not show, so they may idle.
+GUARDS = ("weight", "scale", "offset", "confinement")
 
 OnStep = Callable[[Tensor, Tensor, Tensor], None]  # of the constants, the shares and the sums
 

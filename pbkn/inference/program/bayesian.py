@@ -74,15 +74,11 @@ class WholeProgram(BayesianProgram):
         with pyro.plate("folds", method.folds, dim=-1), scale(scale=1 / independent):
             for layer in dict.fromkeys(name for name in constants.layers if name != PARAMETERS):
                 own = constants.of_layers([layer])
-                prior = dist.MultivariateNormal(
-                    0 * method.mean[0, own].detach(), None, precision[own][:, own]
-                )
+                zeros = 0 * method.mean[0, own].detach()
+                prior = dist.MultivariateNormal(zeros, precision_matrix=precision[own][:, own])
                 point = dist.Delta(method.mean[:, own], event_dim=1)
-                parts.append(
-                    pyro.sample(f"constants.{layer}", point if is_guide else prior)[
-                        ..., batch.fold, :
-                    ]
-                )
+                by_fold = pyro.sample(f"constants.{layer}", point if is_guide else prior)
+                parts.append(by_fold[..., batch.fold, :])
         lead = torch.broadcast_shapes(*(each.shape[:-1] for each in parts))
         return draw | {"raw": torch.cat([each.expand(*lead, -1) for each in parts], dim=-1)}
 

@@ -12,7 +12,8 @@ from pbkn.common.packing import Layout
 from pbkn.filters import kalman
 from pbkn.filters.base import Method
 from pbkn.filters.robust.model import LayeredModel
-from pbkn.inference.constants import objective, residuals
+from pbkn.inference.constants import residuals
+from pbkn.inference.constants.objective import TEMPERED, TEMPERED_INNOVATIONS, tempered
 from pbkn.stepping.scan import Probe
 
 LOSSES = ("nll", "empirical", "l2")
@@ -79,11 +80,9 @@ def weighted_terms(method: LayeredModel, loss: str, has_faults: bool = False) ->
         weight, precision = (
             layout.part(targets, k).nan_to_num(0) for k in ("weights", "precisions")
         )
-        limit = torch.where(
-            precision > 0, objective.TEMPERED, objective.TEMPERED_INNOVATIONS
-        ).double()
+        limit = torch.where(precision > 0, TEMPERED, TEMPERED_INNOVATIONS).double()
         squares = precision * error.square() / 2
-        own = weight * (objective.tempered(z.square(), limit) / 2 + log_unit) + squares
+        own = weight * (tempered(z.square(), limit) / 2 + log_unit) + squares
         found = {"labels": own[..., :count].sum(-1), "observations": own[..., count:].sum(-1)}
         if "log_factors" in parts:
             found["factors"] = weight.sum(-1) * parts["log_factors"].square().sum(-1)

@@ -39,9 +39,8 @@ class ClippedAdam(PyroOptim):
         norms = whole.norm(dim=1, keepdim=True)
         if norms.isfinite().any():
             whole = torch.where(norms.isfinite(), whole / norms.clamp(min=1.0), 0.0)
-            for each, part in zip(
-                moved, whole.split([p.shape[1] for p in parts], dim=1), strict=True
-            ):
+            parts = whole.split([part.shape[1] for part in parts], dim=1)
+            for each, part in zip(moved, parts, strict=True):
                 each.grad = part.reshape(each.shape).contiguous()
             self.adam.step()
             self.cycle.step()

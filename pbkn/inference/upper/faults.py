@@ -27,13 +27,9 @@ class Faults:
         self.columns = np.r_[: method.n, method.n + 2 + np.arange(inputs)]  # of a packed row
         self.owner = scales.structure.owner.numpy()
         # A rate's error shows only as it adds up, so a share of its range counts as that error.
-        of_rate = (
-            torch.cat([channels.spread_out(scales.channel_spread), scales.side_spread[:inputs]])
-            / 20
-        )
-        errors = np.r_[
-            channels.spread_out(scales.whole_error).numpy(), scales.structure.input_noise.numpy()
-        ]
+        spreads = channels.spread_out(scales.channel_spread), scales.side_spread[:inputs]
+        of_rate = torch.cat(spreads) / 20
+        errors = np.r_[channels.spread_out(scales.whole_error), scales.structure.input_noise]
         self.locates = sensors.locates.numpy()
         self.usual = np.where(
             self.locates[self.owner], errors, np.maximum(errors / 3, of_rate.numpy())
@@ -62,9 +58,8 @@ class Faults:
                     kind, sensor, rows[during], (time[during] - start) / seconds
                 )
             if kind in ("ramp", "offset", "stuck") and self.locates[sensor]:
-                labels[
-                    during.stop : np.searchsorted(time, start + seconds + stretch * most), sensor
-                ] = np.nan
+                end = np.searchsorted(time, start + seconds + stretch * most)
+                labels[during.stop : end, sensor] = np.nan
             start += seconds + stretch * most * rng.uniform(0.3, 2 * CALM - 0.3)
         return labels
 
@@ -84,20 +79,16 @@ class Faults:
             case "stuck":
                 faulty = 0 * sound + sound[np.isfinite(sound).argmax(0), np.arange(len(usual))]
             case "zero" | "gain":
-                faulty = (
-                    sound
-                    * (kind == "gain")
-                    * rng.choice([-1, rng.uniform(0.2, 0.7), rng.uniform(1.3, 2)])
-                )
+                gain = rng.choice([-1, rng.uniform(0.2, 0.7), rng.uniform(1.3, 2)])
+                faulty = sound * (kind == "gain") * gain
             case "silence":
                 faulty = np.nan * sound
             case _:
                 faulty = sound + size
         rows[:, self.columns[own]] = faulty
         if (channels := self.method.system.channels).rotations:  # one of zeros becomes NaN
-            rows[:, : channels.size] = channels.normalised(
-                torch.from_numpy(rows[:, : channels.size])
-            )
+            y = torch.from_numpy(rows[:, : channels.size])
+            rows[:, : channels.size] = channels.normalised(y)
         is_read = np.isfinite(sound).any(axis=1)
         last = np.maximum.accumulate(np.where(is_read, np.arange(len(rows)), 0))
         is_off = (np.abs(faulty - sound) > 3 * usual).any(axis=1)[last]

@@ -59,13 +59,10 @@ def fit_monitor(scans: Scans, judge: Judge, steps: int | None, seed: int) -> flo
         count = STEPS if steps is None else min(max(3 * steps, STEPS // 2), STEPS)
         perceptrons.cross_fit(monitor.network, standard, folds, loss, count, DECAY)
 
-    sound = tracks.take(
-        np.arange(min(len(tracks.lengths), max(LANES, len(judge.objective.targets.tracks.lengths))))
-    )
-    rows, features = _recorded(scan, judge, sound, share=0.0)
-    log_odds = perceptrons.left_out(
-        monitor.network, monitor.network.standardised(features), torch.from_numpy(fold[rows])
-    )
+    count = min(len(tracks.lengths), max(LANES, len(judge.objective.targets.tracks.lengths)))
+    rows, features = _recorded(scan, judge, tracks.take(np.arange(count)), share=0.0)
+    standard = monitor.network.standardised(features)
+    log_odds = perceptrons.left_out(monitor.network, standard, torch.from_numpy(fold[rows]))
     # The median over the folds, since sound data may hold a real fault or two.
     by_fold = [
         log_odds[fold[rows] == own].quantile(1 - FALSE_ALARMS, dim=0)
@@ -113,11 +110,8 @@ def _some_tracks(
     tracks = replace(targets.tracks, rows=rows, truth=targets.fold[:, None].astype(float))
     size = method.system.space.dimension + sum(method.hidden_sizes)
     most = MOST_WORK / max(size, 8) ** 2 / (1 if is_compiled else 5)
-    wanted = min(
-        max(SECONDS, 2000 * float(method.gain.spacing))
-        / rows[:, n].clip(max=method.longest_step).mean(),
-        most,
-    )
+    seconds = max(SECONDS, 2000 * float(method.gain.spacing))
+    wanted = min(seconds / rows[:, n].clip(max=method.longest_step).mean(), most)
     lengths = np.minimum(tracks.lengths, max(round(most / LANES), 1))
     count = LANES * max(round(wanted / lengths.mean() / LANES), 1)
     order = np.resize(rng.permutation(len(lengths)), count)

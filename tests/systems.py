@@ -1,7 +1,9 @@
 """Models and data that many tests share."""
 
 import warnings
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -59,9 +61,19 @@ def robot_logs(ss, seed=0, trajectories=8, steps=14):
     return pbkn.dataset(ss, **uneven, initial_state=start)
 
 
+@contextmanager
+def hurried():
+    """Whatever its `steps`, bkn fits its constants and its monitor in full. Here it does not."""
+    with (
+        patch("pbkn.inference.constants.rungs.MOST_STEPS", 3),
+        patch.multiple("pbkn.inference.upper.monitor", ROUNDS=1, MOST_WORK=3_000_000),
+    ):
+        yield
+
+
 def quick_fit(ss, data, steps=3, **settings):
     """So few steps neither converge nor gain, and `fit` rightly warns of it."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), hurried() if steps in (1, 2, 3) else nullcontext():
         warnings.filterwarnings("ignore", ".*(gained nothing|no covariance|not converged)")
         return pbkn.fit(ss, data, steps=steps, progress=False, **settings)
 

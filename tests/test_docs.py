@@ -9,6 +9,7 @@ import pytest
 
 import pbkn
 import pbkn.cli
+from tests.systems import hurried
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -32,7 +33,8 @@ def run_commands(text):
 @pytest.fixture
 def shortened(tmp_path, monkeypatch):
     def quick(*given, **more):
-        return fit(*given, **more | {"steps": 2})
+        with hurried():
+            return fit(*given, **more | {"steps": 2})
 
     fit = pbkn.fit
     monkeypatch.setattr(pbkn, "fit", quick)

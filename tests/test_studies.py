@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.systems import hurried
+
 STUDIES = Path(__file__).parents[1] / "studies"
 
 
@@ -17,7 +19,8 @@ def study(tmp_path, monkeypatch):
         monkeypatch.setattr(
             sys, "argv", [name, *map(str, arguments), "--quick", "-o", str(tmp_path)]
         )
-        runpy.run_path(str(STUDIES / f"{name}.py"), run_name="__main__")
+        with hurried():
+            runpy.run_path(str(STUDIES / f"{name}.py"), run_name="__main__")
         page = (tmp_path / "docs" / "reports" / f"{name}.md").read_text("utf-8")
         return json.loads((tmp_path / "studies" / "results" / f"{name}.json").read_text()), page
 

@@ -24,6 +24,7 @@ BLOCKS, FEWEST_READINGS, CHANCE = 24, 48, 1e-3
 # so only a part of them falls into the block that caused them.
 EXPLAINED_SHARE, TIMELY_PART = 0.1, 1 / 3
 LARGE_NIS, LARGE_SHARE = 4.0, 0.25  # or if this NIS for each channel is passed on so many readings
+FAULTY_SHARE = 0.1  # or if some sensor is called faulty on so many rows
 
 
 @np.errstate(all="ignore")
@@ -68,6 +69,8 @@ def _is_in_doubt(method: Stepping, tracks: Tracks, packed: Floats) -> bool:
     found, system = method.moment_layout.unpack(packed[: len(tracks.rows)]), method.system
     nis, channels = found["nis"], np.isfinite(tracks.rows[:, : method.n]).sum(axis=1)
     if (nis > LARGE_NIS * channels).sum() > LARGE_SHARE * np.isfinite(nis).sum():
+        return True
+    if "fault" in found and (found["fault"] > FAULTY).any(axis=1).mean() > FAULTY_SHARE:
         return True
     x = found["estimate"]
     follows = (np.diff(tracks.track_of_row) == 0) & np.isfinite(x[1:] + x[:-1]).all(axis=1)

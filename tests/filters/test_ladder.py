@@ -98,7 +98,7 @@ def test_smoothing_is_no_worse_than_filtering(rover):
 
 
 def test_a_pause_of_a_day_does_no_harm(rover):
-    drives = rover_drives(6, seed=3)
+    drives = rover_drives(20, seed=3)
     drives["time"][:, 200:] += 86_400
     found = rover.predict(drives)
     assert abs(errors(found, drives, "x")[:, 200:]).max() < 5

@@ -40,9 +40,7 @@ def test_one_sensor_fails_at_a_time_and_only_that_one_is_labelled(sound, injecto
     assert (np.nanmean(labels, axis=0) > 0.01).all()
     assert ((labels == 1).sum(1) <= 1).all()
     assert is_changed[::2][labels[::2] == 1].mean() > 0.95
-    np.testing.assert_array_equal(
-        rows[:, 2:4], sound.rows[:, 2:4]
-    )  # the step, and the start's mark
+    np.testing.assert_array_equal(rows[:, 2:4], sound.rows[:, 2:4])  # the step, the start's mark
     assert np.isnan(rows[1::2, :2]).all()  # no reading is made up
     assert np.isfinite(rows[:, 4:]).all()  # and no input is lost
 

@@ -13,6 +13,8 @@ from pbkn.stepping.draws import draw_members
 from pbkn.stepping.scan import estimates, torch_scan
 from tests.systems import ROBOT, assert_same, quick_fit, robot_logs
 
+# The monitor is hardly trained.
+pytestmark = pytest.mark.filterwarnings("ignore::pbkn.calibration.faults.FaultWarning")
 KERNELS = [("bkn", "mc_dropout"), ("bkn", "gaussian"), ("ekf",), ("ekf_tuned",)]
 
 

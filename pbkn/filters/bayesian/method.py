@@ -187,7 +187,8 @@ class BKN(RobustEKF, Trainable):
             found, features = self.monitor.symptoms.before(memory, state, row, seen)
             is_checked = self.monitor.is_checked
             is_located = (is_read & sensors.locates).any(-1, True)
-            chance = torch.where(is_checked, self.monitor.probabilities(member, features), chance)
+            checked = found["warmth"] * self.monitor.probabilities(member, features)
+            chance = torch.where(is_checked, checked, chance)
             is_read = torch.where(is_checked, is_located, is_read)
             spacing = torch.where(is_checked, self.monitor.symptoms.spacing, spacing)
             memory |= found

@@ -2,7 +2,7 @@
 
 an input            is doubted: its noise grows to the size of the input itself
 a stuck reading     is dropped
-any other reading   is dropped, but that of a sensor that locates only for a limited time
+any other reading   is dropped, but that of a sensor that locates only after a leap, and for a time
 the report          covers both stories: that the sensor is wrong, and that the filter is
 """
 
@@ -18,6 +18,8 @@ from pbkn.stepping.method import Member
 
 UNITS = 24
 OUTLIER = 6.0  # standard deviations at which a reading alone makes a fault as likely as not
+COVER = 0.6  # the deviation that covers a distance; the 95% radius then reaches half as far again
+ASTRAY = 0.1  # of the factor on a doubted input's noise, for the process noise
 STALE = 3.5  # readings, after which a silent sensor is no longer called faulty
 
 
@@ -64,13 +66,11 @@ class Monitor(nn.Module):
         return member["monitor_share"] * self.is_checked * level
 
     def trust(self, member: Member, memory: Memory) -> Tensor:
-        """A reading that takes the separation back is no new fault, but the end of one."""
+        """A slow departure of a sensor that locates may as well be the other sensors' fault."""
         travel = memory["travel"].unflatten(-1, (self.sensors.count, -1))
-        may_drop = (
-            ~self.sensors.locates
-            | (travel != 0).any(-1)
-            | ((memory["time_left"] > 0) & (memory["returns"] == 0))
-        )
+        is_stuck = (travel != 0).any(-1)
+        may_hold_off = (memory["time_left"] > 0) & (memory["has_leapt"] > 0)
+        may_drop = ~self.sensors.locates | is_stuck | may_hold_off
         return 1 - self.alarms(member, memory) * may_drop
 
     def of_inputs(self, member: Member, memory: Memory) -> Factors:
@@ -78,7 +78,9 @@ class Monitor(nn.Module):
         spread = self.scales.side_spread[: self.sensors.of_input.shape[0]]
         size = spread / self.scales.dt.clamp(max=1).sqrt() / (member["u"] + 1e-9 * spread)
         doubt = self.sensors.to_inputs(self.alarms(member, memory)) * size.detach()
-        return Factors(u=(1 + doubt.square()).sqrt())
+        # Linearised at a wrong input, f spreads that error in somewhat wrong directions.
+        astray = ASTRAY * doubt.amax(-1, keepdim=True) if len(spread) else 0.0
+        return Factors(u=(1 + doubt.square()).sqrt(), q=(1 + astray**2) ** 0.5)
 
     def after(
         self, member: Member, memory: Memory, seen: Seen, trust: Tensor, moves: Tensor
@@ -96,4 +98,4 @@ class Monitor(nn.Module):
         share = (self.alarms(member, memory)[..., None] * self.reach).amax(-2)
         separation = memory["separation"][..., : share.shape[-1]]
         stories = torch.stack([separation, memory["net_leap"], memory["dispute"]], dim=-1)
-        return kalman.squared(share.detach().sqrt()[..., None] * stories)
+        return kalman.squared(COVER * share.detach().sqrt()[..., None] * stories)

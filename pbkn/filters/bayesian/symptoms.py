@@ -20,6 +20,7 @@ Memory = dict[str, Tensor]
 # The seconds that the statistics look back; and at least so many readings.
 SHORT, MIDDLE, LONG = 3.0, 15.0, 70.0
 LEAP = 2.5  # usual errors
+ROUGH = 5.0  # deviations, by which the innovations of a sensor that keeps leaping change
 
 
 class Symptoms:
@@ -39,7 +40,7 @@ class Symptoms:
         sizes |= dict.fromkeys(("level", "roughness", "leap"), count)
         sizes |= dict.fromkeys(("jitter", "blame", "blame_by_size"), inputs)
         sizes |= {"travel": count * int(self.places.sum()), "usual_scale": 1, "readings": 1}
-        self.sizes = sizes | {"along": 1, "returns": 1, "named": 1}
+        self.sizes = sizes | dict.fromkeys(("along", "has_leapt", "named", "warmth"), 1)
         self.size = 5 * int(sensors.observes.sum()) + int(self.is_watched.sum()) + 5
         self.size += 4 * int(self.moves.sum()) + int((~self.is_shown).sum())
 
@@ -104,12 +105,19 @@ class Symptoms:
         is_prompt = old["silence"][..., sensors.locates].amin(-1, True) < 3 * self.spacing
         is_leap = is_prompt & (located(jump / unit) > math.log1p(LEAP**2))
         new["net_leap"] = old["net_leap"] + is_leap * model.restart.move(H, jump)
-        new["returns"] = (located(apart + judged * seen.e / unit) < located(apart)).double()
+        offset = located(kalman.times(H[..., :d], new["net_leap"]) / unit)
+        # A reading that takes the separation back is no new fault, but the end of one.
+        returns = located(apart + judged * seen.e / unit) < located(apart)
+        is_rough = new["roughness"][..., sensors.locates].amax(-1, True) > math.log1p(ROUGH**2)
+        new["has_leapt"] = ((offset > math.log1p(LEAP**2)) & ~returns | is_rough).double()
         # A wrong speed pulls along the path, however that turns.
         path = kalman.times(H[..., :d], seen.prior.motion.detach()) * read / unit
         along = (path * z).sum(-1, True) * (path.square().sum(-1, True) + 1e-12).rsqrt()
         rate = read.amax(-1, keepdim=True) * self._rate(2 * SHORT, self.spacing)
         new["along"] = old["along"] + rate * (along.asinh() - old["along"])
+        # From 0 to 1, while the statistics still show how the track began.
+        warming = read.amax(-1, keepdim=True) * self._rate(MIDDLE, self.spacing)
+        new["warmth"] = (old["warmth"] + warming).clamp(max=1)
         by_sensor = [
             now,
             new["level"],
@@ -117,7 +125,8 @@ class Symptoms:
             new["roughness"],
             new["leap"],
         ]
-        size_of_input = row.u.abs() / scales.side_spread[: len(self.moves)]
+        # It tells a dead input. Driving faster than in training is no fault.
+        size_of_input = (row.u.abs() / scales.side_spread[: len(self.moves)]).clamp(max=1)
         by_input = [new["jitter"], size_of_input.asinh(), old["blame"].abs(), old["blame_by_size"]]
         of_states = (separation[..., :d].square() / (variances * usual + 1e-30)).log1p()
         features = [
@@ -126,7 +135,7 @@ class Symptoms:
             *(each[..., self.moves] for each in by_input),
             of_states[..., ~self.is_shown],
             new["along"].abs(),
-            located(kalman.times(H[..., :d], new["net_leap"]) / unit),
+            offset,
             located(apart),
             located(apart + judged * seen.e / unit),
             located(seen.variances.sqrt() / scales.noise),

@@ -229,9 +229,9 @@ class LayeredModel(KalmanMethod):
         return self.system.channels.add(y, change), H
 
     def predicted(
-        self, member: Member, last: Tensor, hidden: Tensor, row: Row, resized: Tensor
+        self, member: Member, last: Tensor, hidden: Tensor, row: Row, kept: Tensor | float = 1.0
     ) -> Predicted:
-        """A bias that is `resized` by so much, as a logarithm, is in part a new one."""
+        """`kept` is the share of each hidden state that goes on, before it decays."""
         space, patterns = self.system.space, self.patterns
         last = self.system.seated_at(last, row.y, row.u)
         own = Hidden(*hidden.split(self.hidden_sizes, -1))
@@ -242,17 +242,14 @@ class LayeredModel(KalmanMethod):
         forces = (member["disturbance"] * dt)[..., None] * patterns.disturbance
         change = kalman.times(forces, own.disturbance)
         if "damping" in self.used:
-            kept = torch.where(self.damping.decays, (-member["damping"] * dt).exp(), 1.0)
-            change, F = change + (kept - 1) * space.tangent(x), kept[..., None] * F
-            G = kept[..., None] * G
+            D = torch.where(self.damping.decays, (-member["damping"] * dt).exp(), 1.0)
+            change = change + (D - 1) * space.tangent(x)
+            F, G = D[..., None] * F, D[..., None] * G
         x = space.add(x, change, near=last)
 
         pairs = zip(Hidden._fields, patterns, strict=True)
         rates = [(member[f"{name}_rate"][..., None] * own).sum(-2) for name, own in pairs]
-        decay = (-torch.cat(rates, dim=-1) * dt).exp()
-        if resized.shape[-1]:
-            renewed = pad(-resized.abs() @ patterns.bias, (sum(self.hidden_sizes[:2]), 0))
-            decay = decay * renewed.exp()
+        decay = kept * (-torch.cat(rates, dim=-1) * dt).exp()
         by_hidden = torch.cat([forces, G @ offsets * (row.starts_here == 0)[..., None]], dim=-1)
         by_hidden = pad(by_hidden, (space.dimension, self.hidden_sizes[2], 0, decay.shape[-1]))
         F = kalman.block_diagonal(F, decay) + by_hidden
@@ -286,7 +283,7 @@ class LayeredModel(KalmanMethod):
         dt = torch.full_like(x[:, :1], self.ss.dt)
         row = Row(scales.channel_centre * torch.nan, dt, 0 * dt, u, context, x[:, :0])
         hidden = x.new_zeros(len(x), sum(self.hidden_sizes))
-        prior = self.predicted(member, x, hidden, row, x[:, :0])
+        prior = self.predicted(member, x, hidden, row)
         Q = self.process_noise(member, prior, Factors())[:, :d, :d].nanmean(0)
         lasting = (2 / member["disturbance_rate"]).clamp(min=self.ss.dt)
         forces = member["disturbance"].square() * self.disturbance.moves * lasting * self.ss.dt

@@ -2,7 +2,8 @@
 
 That happens at the first reading that shows a state, at the first after a pause, and where all
 readings that show it have been far off for a while. P then grows by the square of the move that
-would explain the reading, and the reading gets its full weight.
+would explain the reading, and the reading gets its full weight. The hidden states of a lost filter
+have taken up some of the far readings, so they are forgotten.
 """
 
 import math
@@ -10,6 +11,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from pbkn.filters import kalman, start
 from pbkn.filters.robust.layer import Layer, Values
@@ -43,24 +45,26 @@ class Restart(Layer):
         far, lost = (2 * own["far"]).exp().split(1, dim=-1)
         return {"far_squared": far, "lost_squared": lost}
 
+    def due(self, lost: Tensor, is_read: Tensor) -> Tensor:
+        """The lost states that these sensors' readings start afresh."""
+        return (is_read @ self.shows > 0) & (lost >= 1)
+
     def inflation(
         self, member: Member, state: Any, P: Tensor, is_read: Tensor, H: Tensor, e: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The variances to add to P; which sensors restart; and which show a state first."""
-        is_shown, d = is_read @ self.shows > 0, len(self.states)
-        is_lost, is_first = is_shown & (state.lost >= 1), is_shown & (state.unseen > 0)
+        is_lost, d = self.due(state.lost, is_read), len(self.states)
+        is_first = (is_read @ self.shows > 0) & (state.unseen > 0)
         # Whatever drives a state may be the reason why it was lost. After a pause, all is open.
         first = member["unknown_variance"]
         grown = (GROWTH * kalman.diagonal(P)[..., :d].detach() + SHARE * first).minimum(first)
         grown = torch.where((is_lost & is_first).any(-1, keepdim=True), first, grown)
         added = (is_lost.double() @ self.upstream > 0) * grown
         added = added + (is_lost | is_first) * self._moves(H, e).square().sum(-2)
-        # The hidden states have taken up some of the readings that were far off.
-        of_hidden = is_lost.any(-1, keepdim=True) * state.hidden.detach().square()
         restarts, firsts = (
             is_read * (own.double() @ self.shows.T > 0) for own in (is_lost | is_first, is_first)
         )
-        return torch.cat([added, of_hidden], dim=-1), restarts, firsts
+        return pad(added, (0, state.hidden.shape[-1])), restarts, firsts
 
     def _moves(self, H: Tensor, e: Tensor) -> Tensor:
         """For each channel, the least change of the states that would explain its innovation."""

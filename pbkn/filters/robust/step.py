@@ -16,6 +16,7 @@ from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from pbkn.data.tracks import ANGLES_FOUND, Row
 from pbkn.filters import kalman
@@ -87,7 +88,7 @@ class RobustEKF(LayeredModel):
     def step(self, member: Member, state: State, row: Row) -> tuple[State, Estimate]:
         lasting = state.lasting
         state, row = self.resumed(member, state, row)
-        prior = self.predicted(member, state.x, state.hidden, row, state.lasting - lasting)
+        prior = self.predicted(member, state.x, state.hidden, row, self.kept(state, row, lasting))
         known = self.known_factors(member, state, row, prior)
         seen = self.compared(member, state, row, prior, known)
         above = self.adapted(member, state, row, seen)
@@ -237,6 +238,15 @@ class RobustEKF(LayeredModel):
             lasting=self.noise.followed(member, state.lasting, row.variance, is_read),
         )
         return state, row._replace(dt=row.dt.minimum(self.scales.structure.pause), context=context)
+
+    def kept(self, state: State, row: Row, lasting: Tensor) -> Tensor:
+        """The share of each hidden state that goes on. A bias that is resized is in part new."""
+        is_read = self.groups.total((~self.system.channels.missing(row.y)).double())
+        kept = (~self.restart.due(state.lost, is_read).any(-1, keepdim=True)).double()
+        if not self.reads_variance:
+            return kept
+        resized = (state.lasting - lasting).abs() @ self.patterns.bias
+        return kept * pad(-resized, (sum(self.hidden_sizes[:2]), 0)).exp()
 
     def known_factors(self, member: Member, state: State, row: Row, prior: Predicted) -> Factors:
         """Those on the noise that are known before the reading is compared with its prediction."""

@@ -80,7 +80,7 @@ def _steady(ensemble: Ensemble, tracks: Tracks) -> Steady:
     member, x = tuned.member({}), scales.centre + 0.01 * scales.spread
     u, none = scales.side_centre[: len(tuned.ss.inputs)], x[:0]
     row = Row(scales.channel_centre, scales.dt, 0 * scales.dt, u, none, none)
-    moved = tuned.predicted(member, x, none, row, x[..., :0])
+    moved = tuned.predicted(member, x, none, row)
     F, H = (J.nan_to_num(0, 0, 0) for J in (moved.F, tuned.observed(member, x, row)[1]))
     Q, R = tuned.process_noise(member, moved._replace(F=F), Factors()), tuned.noise.R(member)
     prior = kalman.sandwich(F, posterior) + Q

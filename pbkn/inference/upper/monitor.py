@@ -23,7 +23,7 @@ from pbkn.stepping.runs import prepared
 from pbkn.stepping.scan import Probe, Scan
 
 ROUNDS, STEPS, DECAY = 4, 300, 0.02
-SECONDS = 20_000.0  # of data with faults in a round, unless that takes more than
+SECONDS = 100_000.0  # of data with faults in a round, unless that takes more than
 MOST_WORK = 1_500_000 * 12**2  # rows of a filter of so many states
 MOST_SAMPLES = 40_000  # from a round
 MISSED = 2.0  # what a missed fault costs in training, against a false alarm

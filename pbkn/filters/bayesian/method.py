@@ -188,7 +188,7 @@ class BKN(RobustEKF, Trainable):
             is_checked = self.monitor.is_checked
             is_located = (is_read & sensors.locates).any(-1, True)
             checked = found["warmth"] * self.monitor.probabilities(member, features)
-            chance = torch.where(is_checked, checked, chance)
+            chance = torch.where(is_checked, self.monitor.held(checked, memory, found), chance)
             is_read = torch.where(is_checked, is_located, is_read)
             spacing = torch.where(is_checked, self.monitor.symptoms.spacing, spacing)
             memory |= found

@@ -20,6 +20,7 @@ UNITS = 24
 OUTLIER = 6.0  # standard deviations at which a reading alone makes a fault as likely as not
 COVER = 0.6  # the deviation that covers a distance; the 95% radius then reaches half as far again
 ASTRAY = 0.1  # of the factor on a doubted input's noise, for the process noise
+HELD = 0.75  # the least probability of a sensor that stays named
 STALE = 3.5  # readings, after which a silent sensor is no longer called faulty
 
 
@@ -59,6 +60,11 @@ class Monitor(nn.Module):
         own = (self.network(standard, member) - member["caution"]).sigmoid() * self.is_checked
         likeliest = own**4 / (own**4).sum(-1, keepdim=True).clamp(min=1e-30)
         return own.maximum(own.sum(-1, keepdim=True).clamp(max=1) * likeliest)
+
+    def held(self, chance: Tensor, old: Memory, new: Memory) -> Tensor:
+        """A sensor that was named for a leap stays named, for a time, unless it leaps back."""
+        stays = self.sensors.locates & (old["fault"] > 0.5) & (new["stays_away"] > 0)
+        return chance.maximum(HELD * stays)
 
     def alarms(self, member: Member, memory: Memory) -> Tensor:
         """From 0 to 1 for each sensor."""

@@ -40,7 +40,9 @@ class Symptoms:
         sizes |= dict.fromkeys(("level", "roughness", "leap"), count)
         sizes |= dict.fromkeys(("jitter", "blame", "blame_by_size"), inputs)
         sizes |= {"travel": count * int(self.places.sum()), "usual_scale": 1, "readings": 1}
-        self.sizes = sizes | dict.fromkeys(("along", "has_leapt", "named", "warmth"), 1)
+        self.sizes = sizes | dict.fromkeys(
+            ("along", "has_leapt", "stays_away", "named", "warmth"), 1
+        )
         self.size = 5 * int(sensors.observes.sum()) + int(self.is_watched.sum()) + 5
         self.size += 4 * int(self.moves.sum()) + int((~self.is_shown).sum())
 
@@ -109,7 +111,9 @@ class Symptoms:
         # A reading that takes the separation back is no new fault, but the end of one.
         returns = located(apart + judged * seen.e / unit) < located(apart)
         is_rough = new["roughness"][..., sensors.locates].amax(-1, True) > math.log1p(ROUGH**2)
-        new["has_leapt"] = ((offset > math.log1p(LEAP**2)) & ~returns | is_rough).double()
+        is_offset = offset > math.log1p(LEAP**2)
+        new["has_leapt"] = (is_offset & ~returns | is_rough).double()
+        new["stays_away"] = (is_offset & (old["named"] < LONG)).double()
         # A wrong speed pulls along the path, however that turns.
         path = kalman.times(H[..., :d], seen.prior.motion.detach()) * read / unit
         along = (path * z).sum(-1, True) * (path.square().sum(-1, True) + 1e-12).rsqrt()

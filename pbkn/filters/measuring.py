@@ -244,7 +244,7 @@ def measure(
     # A state that sensors read ranges as widely as their readings do.
     read_spread = _first_known(_seen_through(channel_spread, H_size), 0.0) * ~space.is_circular
     spread = _first_known(stated_spread, spread, unlabelled.maximum(read_spread))
-    starts = max(1, np.isfinite(tracks.initial_state).any(axis=1).sum())
+    starts = 1 + np.isfinite(tracks.initial_state).any(axis=1).sum()
     shown = _first_known(_seen_through(noise.fmax(accuracy), H_size), 0.0)
     start_error = torch.where(labelled, shown.maximum(step_size), near.maximum(shown)) / starts**2
     # A given start may leave these states out, so many starts do not make them better known.

@@ -19,8 +19,9 @@ from pbkn.stepping.method import Member
 UNITS = 24
 OUTLIER = 6.0  # standard deviations at which a reading alone makes a fault as likely as not
 COVER = 0.6  # the deviation that covers a distance; the 95% radius then reaches half as far again
-ASTRAY = 0.1  # of the factor on a doubted input's noise, for the process noise
-HELD = 0.75  # the least probability of a sensor that stays named
+# The share of the factor on a doubted input's noise that the process noise gets, and the most.
+ASTRAY, MOST_ASTRAY = 0.1, 30.0
+HELD, RELEASED = 0.75, 0.1  # the probability of a sensor that stays named; and that which ends it
 STALE = 3.5  # readings, after which a silent sensor is no longer called faulty
 
 
@@ -45,6 +46,7 @@ class Monitor(nn.Module):
         shared = self.reach @ bears.T > 0
         is_other = ~torch.eye(sensors.count, dtype=torch.bool) & self.symptoms.is_watched
         self.is_checked = (shared & is_other).any(1) & self.symptoms.is_watched
+        self.shows_position = sensors.locates & (sensors.shows * model.restart.is_position).any(1)
         self.network = Perceptron(self.symptoms.size, UNITS, sensors.count, model.folds)
         self.register_buffer("settings", torch.zeros(sensors.count + 1, dtype=torch.float64))
 
@@ -62,9 +64,9 @@ class Monitor(nn.Module):
         return own.maximum(own.sum(-1, keepdim=True).clamp(max=1) * likeliest)
 
     def held(self, chance: Tensor, old: Memory, new: Memory) -> Tensor:
-        """A sensor that was named for a leap stays named, for a time, unless it leaps back."""
-        stays = self.sensors.locates & (old["fault"] > 0.5) & (new["stays_away"] > 0)
-        return chance.maximum(HELD * stays)
+        """A position that was named for a leap stays named, for a time, unless it leaps back."""
+        stays = self.shows_position & (old["fault"] > 0.5) & (new["stays_away"] > 0)
+        return chance.maximum(HELD * (stays & (chance > RELEASED)))
 
     def alarms(self, member: Member, memory: Memory) -> Tensor:
         """From 0 to 1 for each sensor."""
@@ -85,7 +87,7 @@ class Monitor(nn.Module):
         size = spread / self.scales.dt.clamp(max=1).sqrt() / (member["u"] + 1e-9 * spread)
         doubt = self.sensors.to_inputs(self.alarms(member, memory)) * size.detach()
         # Linearised at a wrong input, f spreads that error in somewhat wrong directions.
-        astray = ASTRAY * doubt.amax(-1, keepdim=True) if len(spread) else 0.0
+        astray = (ASTRAY * doubt).amax(-1, True).clamp(max=MOST_ASTRAY) if len(spread) else 0.0
         return Factors(u=(1 + doubt.square()).sqrt(), q=(1 + astray**2) ** 0.5)
 
     def after(

@@ -45,14 +45,16 @@ class Judge:
         """Take the best of the shares that are no worse than the first, which are all zero.
 
         A fold's own members do worse than the whole ensemble will, so a loss that may be chance
-        does not shut the network out. The correction moves the estimate itself, and its gain must
-        pass its standard error. It gives what each layer gains there.
+        does not shut the network out. But a gain must pass its standard error for the correction,
+        which moves the estimate itself, and without truth, where forecasts stand in for the errors.
+        It gives what each layer gains there.
         """
         sums = self.sums(tried)
         found = [compared(self.objective, own, sums[0], self.blocks) for own in sums]
         merits = {}
         for i, (own, shares) in enumerate(zip(found, tried, strict=True)):
-            margin = -own.error if shares.get("correction") else own.error
+            is_strict = shares.get("correction") or not self.method.scales.structure.has_truth
+            margin = -own.error if is_strict else own.error
             if not own.is_worse and own.gain + margin > IDLE:
                 merits[i] = own.gain + min(margin, 0) - IDLE * sum(map(bool, shares.values()))
         best = max(merits, key=merits.__getitem__, default=0)

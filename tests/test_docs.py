@@ -67,6 +67,11 @@ def test_a_bag_becomes_a_filter(recordings, shortened, capsys):
     assert "survives" in capsys.readouterr().out
 
 
+def test_the_reference_is_that_of_the_docstrings():
+    script = runpy.run_path(str(ROOT / "docs" / "reference.py"))
+    assert script["page"]() == script["PAGE"].read_text("utf-8"), "Run docs/reference.py."
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_and_paths_lead_somewhere(page):
     text = page.read_text("utf-8")

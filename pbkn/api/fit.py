@@ -79,22 +79,27 @@ def fit(
     guide
         For ``bkn`` and ``bkn_published``: ``mc_dropout`` or ``gaussian``.
     loss
-        ``nll``, ``empirical`` or ``l2``. None is the method's own.
+        ``nll`` is the Gaussian negative log-likelihood of the labels, to which the first three
+        methods add the logarithm of the RMSE, and ``l2`` is their squared error. ``empirical`` is
+        1 − β times that, plus β times its absolute difference from the reported variance. None is
+        the method's own.
     steps
-        The most optimiser steps of the last stage. None is the method's own.
+        The most optimiser steps of the last stage. By default, ``ekf_tuned`` and ``ekf_robust``
+        take up to 60, and the published networks 250 to 1,200. ``bkn`` always fits its constants
+        in full, and then its network in up to 300, so ``steps=40, folds=1`` is a sound quick fit.
     validation
         Data to judge by, in place of parts of `data` that are left out in turn.
     progress
         Whether to show the progress and the comparison with ``ekf_tuned``.
     folds
         For ``bkn``: how many networks are cross-fitted, each without some of the recordings. None
-        chooses, and 1 is a quick fit.
+        is 4, or 1 with under 40 labelled rows.
     accuracy
         For the first three methods: the RMS error of observations, by name, in their own units.
         Without truth, it stands for the errors that last, which the data cannot show.
     faults
         For ``bkn``: whether a monitor is trained on injected faults, so that the filter survives
-        a failing sensor and names it.
+        a failing sensor and names it. Without one, ``fault`` flags only gross outliers.
     prior
         A filter of the same model that was fitted on other data. Its posterior is the prior of
         this fit, and its networks are the start.

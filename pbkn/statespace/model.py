@@ -60,8 +60,8 @@ class StateSpace(Declared):
         For states that have no labels and that the data shows little of, such as a bias: the rough
         standard deviation at the start, and how far they wander in a second. `fit` refines both.
     noise_factors
-        Optional: ``noise_factors(x, y, u)`` gives two tensors, shaped like x and y, by which `bkn`
-        and `ekf_tuned` multiply this row's deviations of the process noise and of the sensors.
+        Optional: ``noise_factors(x, y, u)`` gives two tensors, shaped like x and y, by which the
+        three rungs multiply this row's deviations of the process noise and of the sensors.
         `x` is the prediction. NaN counts as 1.
     sensors
         Names for groups of observations or inputs that fail together, as in

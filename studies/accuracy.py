@@ -168,7 +168,8 @@ def main() -> None:
             f"lasting {kind}/{seed}": partial(lasting_errors, kind, seed, how) for kind in LASTING
         }
     cases = ["tracks of ten rows"] if how.quick else list(awkward.CASES)
-    jobs |= {f"{case}/0": partial(awkward_data, case, 0, how) for case in cases}
+    for case in cases:
+        jobs |= how.seeded(case, "bkn", awkward_data, case)
     results = runner.run("accuracy", jobs, how)
     header = ["Case", "Found"]
     tables = {

@@ -1,6 +1,7 @@
 """Filters that were fitted on sound data, under failing sensors: docs/reports/faults.md."""
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 from bench import records, verdict
@@ -41,8 +42,8 @@ def simulated(training: str, seed: int, how: Settings) -> Result:
     return result
 
 
-def real(name: str, variant: str, how: Settings) -> Result:
-    filt, (_, _, test) = tasks.fitted(name, variant, 0, how)
+def real(name: str, variant: str, seed: int, how: Settings) -> Result:
+    filt, (_, _, test) = tasks.fitted(name, variant, seed, how)
     failures, timing = CASES[name]
     return {case: judged(filt, test, own, timing) for case, own in _cases(failures).items()}
 
@@ -116,15 +117,16 @@ def picture(found: Result) -> Figure:
 
 
 def main() -> None:
-    how = runner.settings(__doc__, recordings=True, seeds=3)
+    how = runner.settings(__doc__, recordings=True)
     trainings = ["truth"] if how.quick else list(TRAININGS)
     jobs = {
         f"rover/{training}/{seed}": partial(simulated, training, seed, how)
         for training in trainings
-        for seed in ([0] if training == "no faults" else how.seeds)
+        for seed in how.seeds
     }
     names = ["nclt_wheels", "rtk", "broad"] if how.recordings and not how.quick else []
-    jobs |= {f"{name}/{v}/0": partial(real, name, v, how) for name in names for v in VARIANTS}
+    for name, variant in product(names, VARIANTS):
+        jobs |= how.seeded(f"{name}/{variant}", variant, real, name, variant)
     jobs |= {"husky": partial(husky_jump, how)} if how.logs else {}
     results = runner.run("faults", jobs, how)
 

@@ -2,7 +2,6 @@
 
 import time
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import vqf
@@ -10,7 +9,7 @@ import xarray as xr
 from ahrs.filters import Madgwick
 from scipy.spatial.transform import Rotation
 from support import handheld, inertial, pages, runner, tasks
-from support.measures import median, spread
+from support.measures import median, medians, spread
 from support.runner import Result, Settings
 
 import pbkn
@@ -81,7 +80,7 @@ def attitude(name: str, seed: int, how: Settings) -> Result:
     return result | {"rms": rms(errors), "trials": rms(errors, 1), "names": test.trajectory}
 
 
-def navigation(name: str, how: Settings) -> Result:
+def navigation(name: str, seed: int, how: Settings) -> Result:
     _, train, test = tasks.load("room", how)
     (held, outage), truth = inertial.last_fix(test), test.truth.values
     result: Result = {}
@@ -90,7 +89,7 @@ def navigation(name: str, how: Settings) -> Result:
     elif name == "error-state filter":
         places = inertial.error_state(test, inertial.tuned(train, how.size(60, 2)))
     else:
-        found = tasks.fitted("room", name, 0, how)[0].predict(test)
+        found = tasks.fitted("room", name, seed, how)[0].predict(test)
         places, half = found.estimate.values[..., :3], truth.shape[1] // 2
         result["angle"] = np.nanmedian(
             angles(found.estimate.values[..., 6:10], truth[..., 6:10])[:, half:]
@@ -103,7 +102,7 @@ def navigation(name: str, how: Settings) -> Result:
     return result
 
 
-def long_outages(name: str, how: Settings) -> Result:
+def long_outages(name: str, seed: int, how: Settings) -> Result:
     """Training has outages of under a second, and the test has them of 20 s."""
     ss, parts = pbkn.models.inertial(), []
     for seconds in ((0.5, 1), (20, 20)):
@@ -112,7 +111,7 @@ def long_outages(name: str, how: Settings) -> Result:
     (train, _), (_, test) = parts
     (places, outage), result = inertial.last_fix(test), {}
     if name != "last fix":
-        found = how.fit(ss, train, name, 0).predict(test)
+        found = how.fit(ss, train, name, seed).predict(test)
         own = test.assign(truth=test.truth.where(outage[..., None]))
         places = found.estimate.values[..., :3]
         result["coverage"] = pbkn.score(found, own).radius_coverage
@@ -120,11 +119,11 @@ def long_outages(name: str, how: Settings) -> Result:
     return result | {"rms": rms(distances), "most": np.nanmax(distances)}
 
 
-def spells(how: Settings) -> Result:
+def spells(seed: int, how: Settings) -> Result:
     """For each case: the RMS angle, the share inside the 95% radius, and VQF's RMS angle."""
-    filt, result = tasks.fitted("broad", "bkn", 0, replace(how, fresh=False))[0], {}
+    filt, result = tasks.fitted("broad", "bkn", seed, replace(how, fresh=False))[0], {}
     for case, (begin, end) in handheld.CASES.items():
-        takes = [handheld.take(case, seed) for seed in range(3)]
+        takes = [handheld.take(case, take) for take in range(3)]
         data = handheld.dataset(filt.ss, takes)
         data["truth"] = data.truth.where((data.time >= begin) & (data.time < end))
         found, truth = filt.predict(data), data.truth.values[..., :4]
@@ -144,16 +143,14 @@ def main() -> None:
         else ("bkn", "ekf_tuned", "error-state filter", "last fix")
     )
     names = [name for name in NAMES if not how.quick or name not in RUNGS[:2]]
-    jobs = {f"inertial/{name}/0": partial(navigation, name, how) for name in navigators}
-    jobs |= {
-        f"attitude/{name}/{seed}": partial(attitude, name, seed, how)
-        for name in names
-        for seed in (how.seeds if name == "bkn" else [0])
-    }
-    bounded = () if how.quick else ("bkn", "last fix")
-    jobs |= {f"long outages/{name}/0": partial(long_outages, name, how) for name in bounded}
-    jobs |= {} if how.quick else {"spells/bkn/0": partial(spells, how)}
+    bounded, jobs = () if how.quick else ("bkn", "last fix"), runner.Jobs()
+    parts = {"attitude": (attitude, names), "inertial": (navigation, navigators)}
+    for part, (job, methods) in (parts | {"long outages": (long_outages, bounded)}).items():
+        for name in methods:
+            jobs |= how.seeded(f"{part}/{name}", name, job, name)
+    jobs |= {} if how.quick else how.seeded("spells", "bkn", spells)
     results = runner.run("imu", jobs, how)
+    typical = medians(results)
 
     def trials(name: str) -> list[str]:
         key = f"attitude/{name}"
@@ -162,7 +159,7 @@ def main() -> None:
         return [NAMES[name], *each, *whole, f"{1e6 * median(results, key, 'row'):.3g}"]
 
     def cells(job: str, forms: dict[str, str]) -> list[str]:
-        values = np.array([results[job].get(key) for key in forms], dtype=float)
+        values = np.array([typical[job].get(key) for key in forms], dtype=float)
         return list(map(pages.number, values, forms.values()))
 
     def navigated(name: str) -> list[str]:
@@ -173,7 +170,7 @@ def main() -> None:
             "outages coverage": ".1%",
             "angle": ".1f",
         }
-        return [NAMES.get(name, name), *cells(f"inertial/{name}/0", forms)]
+        return [NAMES.get(name, name), *cells(f"inertial/{name}", forms)]
 
     header = [
         "Filter",
@@ -195,7 +192,7 @@ def main() -> None:
         "inertial": pages.table(second, map(navigated, navigators)),
     }
     if not how.quick:
-        found, cases = results["spells/bkn/0"], handheld.CASES.items()
+        found, cases = typical["spells"], handheld.CASES.items()
         tables["spells"] = pages.table(
             ["Case", "Scored (s)", "`bkn` (°)", "Inside", "VQF (°)"],
             [
@@ -206,7 +203,7 @@ def main() -> None:
         forms = {"rms": ".2f", "most": ".1f", "coverage": ".1%"}
         tables["long"] = pages.table(
             ["Filter", "RMS distance (m)", "Largest (m)", "Inside"],
-            [[NAMES.get(n, n), *cells(f"long outages/{n}/0", forms)] for n in bounded],
+            [[NAMES.get(n, n), *cells(f"long outages/{n}", forms)] for n in bounded],
         )
     pages.fill("imu.md", tables, how)
 

@@ -1,6 +1,5 @@
 """The paper's experiments with every method: docs/reports/paper.md."""
 
-from functools import partial
 from itertools import product
 
 import numpy as np
@@ -113,17 +112,13 @@ def pendulum_table(results: Results) -> str:
 
 def main() -> None:
     how = runner.settings(__doc__)
-    jobs = {
-        f"{name}/{variant}/{seed}": partial(experiments.run, name, variant, seed, how)
-        for variant in reversed(ALL)
-        for name in (["pendulum_R"] if how.quick else EXPERIMENTS)
-        for seed in (how.seeds if variant == "bkn" else [0])
-        if variant != "bkn+gaussian" or name in WITH_BOTH_GUIDES
-    }
-    nearer = list(WITH_ALL_SETTINGS[how.size(0, 1) :])
+    jobs, nearer = runner.Jobs(), list(WITH_ALL_SETTINGS[how.size(0, 1) :])
+    for variant, name in product(reversed(ALL), ["pendulum_R"] if how.quick else EXPERIMENTS):
+        if variant != "bkn+gaussian" or name in WITH_BOTH_GUIDES:
+            jobs |= how.seeded(f"{name}/{variant}", variant, experiments.run, name, variant)
     for name, (network, loss) in product(nearer, AS_PUBLISHED):
-        job = partial(experiments.as_published, name, network, loss, 0, how)
-        jobs[f"{name}/{network} {loss}/0"] = job
+        job = experiments.as_published, name, network, loss
+        jobs |= how.seeded(f"{name}/{network} {loss}", "bkn_published", *job)
     results = runner.run("paper", jobs, how)
     titles = {" ".join(key): title for key, title in AS_PUBLISHED.items()}
     tables = {

@@ -192,7 +192,7 @@ def prior_table(results: Results) -> str:
 
 
 def main() -> None:
-    how, jobs = runner.settings(__doc__, seeds=3), {}
+    how, jobs = runner.settings(__doc__), {}
     for errors in list(ERRORS)[: how.size(2, 1)]:
         for i in range(how.size(40, 2)):
             jobs[f"intervals/{errors}/{i}"] = partial(intervals, errors, i, how)

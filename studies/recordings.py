@@ -3,14 +3,14 @@
 The tables of the rungs and of the seed quote what `benchmark.py --record` has kept.
 """
 
-from functools import partial
+from itertools import product
 
 import numpy as np
 from bench import records, running, scoring, verdict
 from bench import tasks as benchmark
 from matplotlib.figure import Figure
 from support import measures, pages, runner, tasks
-from support.measures import median, scores
+from support.measures import medians, scores
 from support.pages import number
 from support.runner import Result, Settings
 
@@ -42,26 +42,28 @@ def usual_split(name: str, variant: str, seed: int, how: Settings) -> Result:
     return result
 
 
-def from_little(name: str, how: Settings) -> Result:
+def from_little(name: str, seed: int, how: Settings) -> Result:
     """Each rung, fitted on the start of the first two training recordings."""
     ss, train, test = tasks.load(name, how)
     little = train.isel(trajectory=slice(2), step=slice(LITTLE[name]))
-    return {rung: scores(how.fit(ss, little, rung, 0).predict(test), test) for rung in RUNGS}
+    return {rung: scores(how.fit(ss, little, rung, seed).predict(test), test) for rung in RUNGS}
 
 
-def without_layers(name: str, method: str, how: Settings) -> Result:
+def without_layers(name: str, method: str, seed: int, how: Settings) -> Result:
     """The benchmark's first quick turn: whole, and without each layer that the fit has kept."""
     task = benchmark.TASKS[name]
     turn = task.build(benchmark.Folders(how.recordings, how.recordings), task.quick[0])
 
     def fitted(*without: str) -> tuple[list[float], frozenset[str]]:
-        filt = how.fit(turn.ss, turn.train, method, 0, faults=False, without=without)
+        filt = how.fit(turn.ss, turn.train, method, seed, faults=False, without=without)
         sums = [own for trial in turn.trials for own in scoring.scored(filt, trial).values()]
         total = verdict.Sums(*np.sum(sums, axis=0))
         return [measure(total) for measure in verdict.MEASURES], filt._fitted.method.used
 
     whole, kept = fitted()
-    return {own: np.subtract(fitted(own)[0], whole) for own in LAYERS[method] if own in kept}
+    return {
+        own: np.subtract(fitted(own)[0] if own in kept else whole, whole) for own in LAYERS[method]
+    }
 
 
 def _cell(figures: verdict.Figures | None) -> str:
@@ -102,7 +104,7 @@ def layers(results: Results) -> str:
     names = [name for name in ABLATED if f"{name} without/bkn" in results]
 
     def cell(name: str, method: str, layer: str) -> str:
-        if (found := results[f"{name} without/{method}"].get(layer)) is None:
+        if not (found := results[f"{name} without/{method}"][layer]).any():
             return ""
         return f"{number(np.expm1(found[0]), '+.0%')}; {number(found[1], '+.2f')}"
 
@@ -119,13 +121,9 @@ def _scored(found: Result) -> str:
     return f"{rmse:.3g}; {number(nll)}; {inside:.0%}" if np.isfinite(nll) else f"{rmse:.3g}"
 
 
-def _medians(results: Results, *path: str) -> Result:
-    return {key: median(results, *path, key) for key in ("rmse", "nll", "radius_coverage")}
-
-
 def every_method(results: Results, names: list[str]) -> str:
     rows = (
-        [f"`{variant}`", *(_scored(_medians(results, f"{name}/{variant}")) for name in names)]
+        [f"`{variant}`", *(_scored(results[f"{name}/{variant}"]) for name in names)]
         for variant in VARIANTS
     )
     return pages.table(["Method", *names], rows)
@@ -141,14 +139,13 @@ def little(results: Results) -> str:
 
 
 def later(results: Results) -> str:
-    paths = {"`predict`": (), "`smooth`": ("smooth",)}
-    paths |= {f"{rows} ahead": (f"ahead {rows}",) for rows in HORIZONS}
+    keys = {"`smooth`": "smooth"} | {f"{rows} ahead": f"ahead {rows}" for rows in HORIZONS}
     rows = (
-        [name, *(_scored(_medians(results, f"{name}/bkn", *path)) for path in paths.values())]
+        [name, _scored(found), *(_scored(found[key]) for key in keys.values())]
         for name in (*COMMON, *OTHERS)
-        if f"{name}/bkn/0" in results
+        if (found := results.get(f"{name}/bkn"))
     )
-    return pages.table(["Task", *paths], rows)
+    return pages.table(["Task", "`predict`", *keys], rows)
 
 
 def overview() -> Figure:
@@ -177,18 +174,16 @@ def main() -> None:
         raise SystemExit("Give the folder that holds the recordings' tables.")
     names = list(COMMON[: how.size(len(COMMON), 1)])
     pairs = [(name, variant) for variant in VARIANTS for name in names]
-    jobs = {}
+    jobs = runner.Jobs()
     if not how.quick:
         pairs += [(name, "bkn") for name in OTHERS]
-        jobs |= {f"{name} from little": partial(from_little, name, how) for name in LITTLE}
-        for method in LAYERS:
-            jobs |= {
-                f"{n} without/{method}": partial(without_layers, n, method, how) for n in ABLATED
-            }
+        for name in LITTLE:
+            jobs |= how.seeded(f"{name} from little", "bkn", from_little, name)
+        for method, name in product(LAYERS, ABLATED):
+            jobs |= how.seeded(f"{name} without/{method}", method, without_layers, name, method)
     for name, variant in pairs:
-        for seed in [0] if variant.startswith("ekf") else how.seeds:
-            jobs[f"{name}/{variant}/{seed}"] = partial(usual_split, name, variant, seed, how)
-    results = runner.run("recordings", jobs, how)
+        jobs |= how.seeded(f"{name}/{variant}", variant, usual_split, name, variant)
+    results = medians(runner.run("recordings", jobs, how))
     pages.save(overview(), "recordings", how)
     tables = {
         "methods": every_method(results, names),

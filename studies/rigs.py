@@ -1,13 +1,13 @@
 """Rigs on a car and on a drone: docs/reports/rigs.md."""
 
 import time
-from functools import partial
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.spatial.transform import Rotation
 from support import pages, recordings, runner
+from support.measures import medians
 from support.pages import number
 from support.runner import Result, Settings
 
@@ -17,10 +17,10 @@ from pbkn import sensors
 FLIGHT = "px4_real_flight_gps_imu.ulg"
 
 
-def _fitted(ss: pbkn.StateSpace, data: xr.Dataset, method: str, how: Settings, **options):
+def _fitted(ss: pbkn.StateSpace, data: xr.Dataset, method: str, seed: int, how: Settings):
     """The filter, and what every table says of it."""
     began = time.process_time()
-    filt = how.fit(ss, data, method, 0, **options)
+    filt = how.fit(ss, data, method, seed)
     lines = " ".join(str(filt).split()).split(" mounting ")[1:]
     mountings = [line[: line.find(")") + 1] for line in lines if line.startswith("imu: roll")]
     return filt, {"fit": time.process_time() - began, "mounting": "".join(mountings)}
@@ -49,9 +49,9 @@ def in_outages(filt: pbkn.Filter, data: xr.Dataset) -> Result:
     return {"rms": np.sqrt(np.nanmean((errors**2).sum(-1))), "inside": inside}
 
 
-def drive(name: str, method: str, how: Settings) -> Result:
+def drive(name: str, method: str, seed: int, how: Settings) -> Result:
     ss, parts = drive_data(name, how)
-    filt, result = _fitted(ss, parts["drive_train"], method, how)
+    filt, result = _fitted(ss, parts["drive_train"], method, seed, how)
     return result | in_outages(filt, parts["drive_test"])
 
 
@@ -88,9 +88,9 @@ def from_autopilot(filt: pbkn.Filter, data: xr.Dataset) -> Result:
     return {key: np.sqrt(np.mean(values**2)) for key, values in sizes.items()}
 
 
-def flight(name: str, method: str, how: Settings) -> Result:
+def flight(name: str, method: str, seed: int, how: Settings) -> Result:
     ss, data = flight_data(name, how)
-    filt, result = _fitted(ss, data.drop_vars("truth"), method, how)
+    filt, result = _fitted(ss, data.drop_vars("truth"), method, seed, how)
     return result | from_autopilot(filt, data)
 
 
@@ -133,12 +133,11 @@ def main() -> None:
     chosen = {key: value for key, value in TABLES.items() if how.logs or key == "drive"}
     if how.quick:
         chosen = {"drive": (drive, {("rig", "ekf_tuned"): "The rig"}, OUTAGES)}
-    jobs = {
-        f"{key}/{name}/{method}": partial(job, name, method, how)
-        for key, (job, rows, _) in chosen.items()
-        for name, method in rows
-    }
-    results, tables = runner.run("rigs", jobs, how), {}
+    jobs = runner.Jobs()
+    for key, (job, rows, _) in chosen.items():
+        for name, method in rows:
+            jobs |= how.seeded(f"{key}/{name}/{method}", method, job, name, method)
+    results, tables = medians(runner.run("rigs", jobs, how)), {}
     for key, (_, rows, columns) in chosen.items():
         columns, lines = {"fit": ("Fit (s)", ".0f")} | columns, []
         for (name, method), title in rows.items():

@@ -10,6 +10,7 @@ from support.runner import Result, Settings
 from support.scenarios import SCENARIOS, bimodal
 
 SIZES, MEMBERS = (3, 10, 100, 1000), (1, 2, 5, 10, 20, 50, 100)
+TABLED = (1, 5, 20, 100)  # of the members
 LABELS = {"mse_db": "MSE over the Kalman filter (dB)", "anees": "ANEES", "coverage": "coverage"}
 FORMS = {"mse_db": "+.2f", "anees": ".2f", "coverage": ".1%", "epistemic_share": ".2%"}
 
@@ -26,10 +27,10 @@ def with_data(variant: str, size: int, seed: int, how: Settings) -> Result:
     return result
 
 
-def published(recenter: bool, how: Settings) -> Result:
+def published(recenter: bool, seed: int, how: Settings) -> Result:
     scenario, steps = SCENARIOS["canonical"], how.size(50, 6)
-    train, test = (scenario.simulate([0], how.size(300, 9), steps, seed) for seed in (0, 600))
-    filt, result = how.fit(scenario.model(), train, "bkn_published", 0, recenter=recenter), {}
+    train, test = (scenario.simulate([0], how.size(300, 9), steps, own) for own in (seed, 600))
+    filt, result = how.fit(scenario.model(), train, "bkn_published", seed, recenter=recenter), {}
     kalman = scores(scenario.informed(0, test), test)["mse_db"]
     for members in MEMBERS:
         found = scores(filt.predict(test, members=members), test)
@@ -50,6 +51,7 @@ def show(curves: dict[str, dict[int, dict[str, float]]], axis: str) -> tuple[Fig
         [f"`{name}`", str(x), *(number(point[score], form) for score, form in FORMS.items())]
         for name, curve in curves.items()
         for x, point in curve.items()
+        if axis != "members" or x in TABLED
     )
     header = ["Method", axis.capitalize(), "MSE (dB)", "ANEES", "Coverage", "Epistemic share"]
     return figure, pages.table(header, rows)
@@ -58,12 +60,14 @@ def show(curves: dict[str, dict[int, dict[str, float]]], axis: str) -> tuple[Fig
 def main() -> None:
     how = runner.settings(__doc__)
     sizes = (100,) if how.quick else SIZES
-    jobs = {f"published/{flag}/0": partial(published, flag, how) for flag in (True, False)} | {
+    jobs = {
         f"{variant}/{size}/{seed}": partial(with_data, variant, size, seed, how)
         for variant in ("bkn", "ekf_tuned")
         for size in sizes
         for seed in how.seeds
     }
+    for flag in (True, False):
+        jobs |= how.seeded(f"published/{flag}", "bkn_published", published, flag)
     results = runner.run("scaling", jobs, how)
 
     def point(key: str, members: int) -> dict[str, float]:

@@ -144,7 +144,7 @@ def recorded(name: str, how: Settings) -> Result:
 
 def bank(tracks: int, members: int, how: Settings) -> Result:
     """In steps of filterpy, for one box. Each track sways about a box of the recording."""
-    filt, test = tracking.fitted(0, False, how), tasks.load("mot17", how).test
+    filt, test = tracking.fitted(0, False, 0, how), tasks.load("mot17", how).test
     rng, seen = np.random.default_rng(0), test.observed.notnull().all("observation").values
     which = rng.choice(seen.sum(), tracks)
     boxes, context = test.observed.values[seen][which], test.context.values[seen][which]

@@ -3,7 +3,6 @@
 import contextlib
 import io
 import tempfile
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +11,7 @@ import torch
 import trackeval
 from support import pages, runner
 from support.bytetrack import OwnFilter, follow
+from support.measures import medians
 from support.runner import Result, Settings
 from torch import Tensor
 
@@ -55,8 +55,8 @@ def table(name: str, how: Settings) -> pd.DataFrame:
     return pd.read_csv(how.recordings / f"mot17_{name}.csv")
 
 
-def fitted(half: int, has_camera: bool, how: Settings) -> pbkn.Filter:
-    path = how.root / "studies" / "filters" / f"tracking-{half}-{int(has_camera)}"
+def fitted(half: int, has_camera: bool, seed: int, how: Settings) -> pbkn.Filter:
+    path = how.root / "studies" / "filters" / f"tracking-{half}-{int(has_camera)}-{seed}"
     if not path.exists():
         ss, rows = model(has_camera), table("pedestrians", how)
         if has_camera:
@@ -65,7 +65,7 @@ def fitted(half: int, has_camera: bool, how: Settings) -> pbkn.Filter:
         rows = rows[~rows.sequence.isin(HALVES[half])][: how.size(len(rows), 300)]
         data = pbkn.read_table(rows, ss, context=["det_score", "obs_h"])
         path.parent.mkdir(parents=True, exist_ok=True)
-        how.fit(ss, data, "bkn", 0, folds=1 if has_camera else None).save(path)
+        how.fit(ss, data, "bkn", seed, folds=1 if has_camera else None).save(path)
     return pbkn.load(path)
 
 
@@ -98,7 +98,9 @@ def scored(tracks: dict[str, np.ndarray], frames: pd.DataFrame, how: Settings) -
     return {name: 100 * np.mean(found[name]) for name in ("HOTA", "DetA", "AssA", "IDF1")}
 
 
-def study(is_pbkn: bool, has_camera: bool, with_distances: bool, how: Settings) -> Result:
+def study(
+    is_pbkn: bool, has_camera: bool, with_distances: bool, seed: int, how: Settings
+) -> Result:
     frames, tracks = table("frames", how), {}
     if how.quick:
         frames = frames[frames.sequence == HALVES[0][0]][:10]
@@ -110,7 +112,7 @@ def study(is_pbkn: bool, has_camera: bool, with_distances: bool, how: Settings) 
         found = (by_frame.get((video, frame), np.empty((0, 5))) for frame in own.frame)
         cameras = own[CAMERA].to_numpy() if has_camera else [None] * len(own)
         given = ((d[:, :4], d[:, 4], dt, u) for d, u in zip(found, cameras, strict=True))
-        bank = fitted(half, has_camera, how).tracks() if is_pbkn else OwnFilter()
+        bank = fitted(half, has_camera, seed, how).tracks() if is_pbkn else OwnFilter()
         tracks[video] = np.array(list(follow(bank, given, with_distances)))
     return scored(tracks, frames, how)
 
@@ -121,9 +123,12 @@ def main() -> None:
         for path in (how.root / "studies" / "filters").glob("tracking-*"):
             path.unlink()
     names = list(VARIANTS)[: how.size(len(VARIANTS), 3)]
-    jobs = {name: partial(study, *VARIANTS[name], how) for name in names if how.recordings}
-    if not (results := runner.run("tracking", jobs, how, processes=1)):
+    if how.recordings is None:
         raise SystemExit("Give the folder that holds the recordings' tables.")
+    jobs = runner.Jobs()
+    for name in names:
+        jobs |= how.seeded(name, name.strip("`"), study, *VARIANTS[name])
+    results = medians(runner.run("tracking", jobs, how))
     scores = ["HOTA", "DetA", "AssA", "IDF1"]
     rows = ([name, *(f"{results[name][key]:.1f}" for key in scores)] for name in names)
     pages.fill("tracking.md", {"scores": pages.table(["Filter", *scores], rows)}, how)

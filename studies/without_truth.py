@@ -1,7 +1,6 @@
 """Fits with a stated accuracy in place of the truth: docs/reports/without_truth.md."""
 
 import time
-from functools import partial
 
 import numpy as np
 import statsmodels.api as sm
@@ -9,7 +8,7 @@ import torch
 import xarray as xr
 from scipy.linalg import block_diag
 from support import pages, runner, tasks
-from support.measures import scores
+from support.measures import medians, scores
 from support.pages import number
 from support.runner import Result, Settings
 from support.scenarios import SCENARIOS
@@ -31,22 +30,24 @@ def data_sheet(ss: pbkn.StateSpace, train: xr.Dataset) -> dict[str, float]:
     return dict(zip(ss.observations, rms.values.tolist(), strict=True))
 
 
-def real(name: str, variant: str, factor: float, how: Settings) -> Result:
+def real(name: str, variant: str, factor: float, seed: int, how: Settings) -> Result:
     ss, train, test = tasks.load(name, how)
     accuracy = {channel: factor * value for channel, value in data_sheet(ss, train).items()}
-    filt = how.fit(ss, train.drop_vars("truth"), variant, 0, accuracy=accuracy)
+    filt = how.fit(ss, train.drop_vars("truth"), variant, seed, accuracy=accuracy)
     return scores(filt.predict(test), test)
 
 
-def simulated(how: Settings) -> Result:
+def simulated(seed: int, how: Settings) -> Result:
     scenario = SCENARIOS["navigation"]
-    train, test = (scenario.simulate([0], how.size(300, 9), 50, seed) for seed in (0, 1))
-    filt = how.fit(scenario.model(), train.drop_vars("truth"), "bkn", 0, accuracy={"x": 1, "y": 1})
+    train, test = (scenario.simulate([0], how.size(300, 9), 50, own) for own in (seed, 100))
+    filt = how.fit(
+        scenario.model(), train.drop_vars("truth"), "bkn", seed, accuracy={"x": 1, "y": 1}
+    )
     ours, best = scores(filt.predict(test), test), scores(scenario.informed(0, test), test)
     return ours | {"excess": ours["mse_db"] - best["mse_db"]}
 
 
-def carbon_dioxide(method: str, how: Settings) -> Result:
+def carbon_dioxide(method: str, seed: int, how: Settings) -> Result:
     """A trend with two harmonics of the year. It forecasts a year ahead over the last ten years."""
     series = sm.datasets.co2.load_pandas().data.co2.to_numpy()[: how.size(10_000, 700)]
     first, weeks, began = len(series) - how.size(520, 60), 52, time.process_time()
@@ -67,7 +68,7 @@ def carbon_dioxide(method: str, how: Settings) -> Result:
         )
         ss = pbkn.StateSpace.linear(F, [[1, 0, 1, 0, 1, 0]])
         data = pbkn.dataset(ss, observed=series[:, None])
-        filt = how.fit(ss, data.isel(step=slice(first)), method, 0)
+        filt = how.fit(ss, data.isel(step=slice(first)), method, seed)
         seconds, own = time.process_time() - began, filt.forecast(data, ahead=weeks)
         mean, variance = (
             each.values[0, first:, 0]
@@ -80,14 +81,16 @@ def carbon_dioxide(method: str, how: Settings) -> Result:
 
 def main() -> None:
     how = runner.settings(__doc__, recordings=True)
-    jobs = {"simulated": partial(simulated, how)}
+    jobs = how.seeded("simulated", "bkn", simulated)
     forecasters = FORECASTERS[: how.size(4, 2)]
-    jobs |= {f"co2/{method}": partial(carbon_dioxide, method, how) for method in forecasters}
+    for method in forecasters:
+        jobs |= how.seeded(f"co2/{method}", method, carbon_dioxide, method)
     cases = [(name, "bkn", 1.0) for name in REAL] + [("nclt_gps", "ekf_tuned", 1.0)]
     cases += [("nclt_gps", "bkn", 0.5)]
     cases = cases[: how.size(len(cases), 1)] if how.recordings else []
-    jobs |= {"/".join(map(str, case)): partial(real, *case, how) for case in cases}
-    results = runner.run("without_truth", jobs, how)
+    for case in cases:
+        jobs |= how.seeded("/".join(map(str, case)), case[1], real, *case)
+    results = medians(runner.run("without_truth", jobs, how))
 
     def cells(found: Result) -> list[str]:
         return [

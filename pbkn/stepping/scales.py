@@ -30,6 +30,14 @@ class Structure(NamedTuple):
     input_change: Tensor  # (inputs,) the size of u_t − u_{t−1}
     moves: Tensor  # (inputs, m) bool: ∂f/∂u is not zero there
 
+    @property
+    def shows_errors(self) -> bool:
+        """Whether a fit can tell the sensors' errors from the motion: by truth, or as white.
+
+        Otherwise a forecast of the readings gains as much if real motion is put down to a bias.
+        """
+        return bool(self.has_truth or self.accuracy.isnan().all())
+
 
 class Scales(NamedTuple):
     """But for the centres, these are in the tangent space, where a rotation has three entries.

@@ -1,6 +1,7 @@
 """The scores that the studies keep, and their medians over seeds."""
 
 import time
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -46,6 +47,22 @@ def scores(estimates: xr.Dataset, data: xr.Dataset) -> dict[str, float]:
 def median(results: Mapping[str, Result], key: str, *path: str) -> Any:
     """Over the seeds of the jobs `key`/seed, of the value at `path` in each. NaN if none has it."""
     return np.median(each_seed(results, key, *path) or [np.nan], axis=0)
+
+
+def medians(results: Mapping[str, Result]) -> dict[str, Result]:
+    """By key, for the jobs key/seed: the median of each number, and the first one's texts."""
+
+    def merged(values: list[Any]) -> Any:
+        if isinstance(values[0], dict):
+            names = (name for name in values[0] if all(name in own for own in values))
+            return {name: merged([own[name] for own in values]) for name in names}
+        is_text = np.array(values[0]).dtype.kind == "U"
+        return values[0] if is_text else np.median(np.array(values, dtype=float), axis=0)
+
+    groups = defaultdict(list)
+    for name in sorted(results):
+        groups[name.rpartition("/")[0]].append(results[name])
+    return {key: merged(values) for key, values in groups.items()}
 
 
 def each_seed(results: Mapping[str, Result], key: str, *path: str) -> list[Any]:

@@ -10,6 +10,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ import pbkn
 ROOT = Path(__file__).parents[2]
 Result = dict[str, Any]
 Job = Callable[[], Result]
+Jobs = dict[str, Job]
 
 
 @dataclass(frozen=True)
@@ -30,12 +32,18 @@ class Settings:
     fresh: bool
     recordings: Path | None
     logs: Path | None = None
-    seed_count: int = 1
+    seed_count: int = 3
     processes: int = 2
 
     @property
     def seeds(self) -> range:
         return range(1 if self.quick else self.seed_count)
+
+    def seeded(self, key: str, method: str, job: Callable[..., Result], *given: Any) -> Jobs:
+        """`job(*given, seed, self)` for each seed, or only once if the method has none."""
+        has_seed = method.startswith(("bkn", "rkn")) or "kalmannet" in method
+        seeds = self.seeds if has_seed else [0]
+        return {f"{key}/{seed}": partial(job, *given, seed, self) for seed in seeds}
 
     def size(self, full: int, quick: int) -> int:
         return quick if self.quick else full
@@ -50,7 +58,7 @@ class Settings:
         return pbkn.fit(ss, data, **chosen, **options, progress=False)
 
 
-def settings(description: str | None, recordings: bool = False, seeds: int = 1) -> Settings:
+def settings(description: str | None, recordings: bool = False) -> Settings:
     parser = argparse.ArgumentParser(description=description)
     if recordings:
         parser.add_argument("recordings", type=Path, nargs="?", help="the folder of their tables")
@@ -58,7 +66,7 @@ def settings(description: str | None, recordings: bool = False, seeds: int = 1) 
     parser.add_argument("--quick", action="store_true", help="a tiny run; needs -o")
     parser.add_argument("--fresh", action="store_true", help="discard the results so far")
     parser.add_argument("-o", type=Path, metavar="DIR", help="write here, not into the checkout")
-    parser.add_argument("--seeds", type=int, default=seeds, help="for each trained filter")
+    parser.add_argument("--seeds", type=int, default=3, help="for each trained filter")
     parser.add_argument("--processes", type=int, default=2, help="jobs at a time")
     given = parser.parse_args()
     if given.quick and not given.o:

@@ -83,6 +83,7 @@ class BKN(RobustEKF, Trainable):
         # A rig's equations are known, and without truth no reading could check a change to h.
         can_correct = self.scales.structure.has_truth and not self.system.f.is_trusted
         suits = {"correction": can_correct, "readout": self.readout.is_of_use}
+        suits["network"] = self.scales.structure.shows_errors
         suits["monitor"] = self.monitor.is_checked.any()
         return [*super().suitable(), *(name for name in UPPER if suits.get(name, True))]
 

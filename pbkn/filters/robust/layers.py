@@ -220,6 +220,7 @@ class Context(Layer):
         self.count = len(self.scales.side_centre) - self.inputs
         names = [f"{kind} {name}" for kind in ("r", "bias") for name in self.sensor_names]
         is_used = torch.cat([sensors.observes, sensors.observes, torch.tensor([True])])
+        is_used &= self.scales.structure.shows_errors
         for feature in range(self.count):
             self.learn(str(feature), [*names, "q"], 0.0, 0.5, is_used)
 

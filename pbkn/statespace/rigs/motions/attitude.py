@@ -24,11 +24,14 @@ from pbkn.statespace.units import GRAVITY
 
 ACCELERATION, VELOCITY = axes("acceleration"), axes("velocity")
 # A wrong tilt makes the body seem to sink, which a level turn does not. So its upward velocity,
-# which fades in so many seconds, measures the doubt in the orientation. A body that one reading has
-# just levelled starts with a doubt of up to so many m/s; one that sinks faster is levelled again.
-FADING_TIME, FIRST_DOUBT, UPSIDE_DOWN = 2.0, 4.0, 12.0
+# which fades in so many seconds, measures the doubt in the orientation. It is kept in units of the
+# `top_speed`, so that training on bodies at rest cannot unlearn the next two: a body that one
+# reading has just levelled starts with up to this, and one that sinks faster is levelled again.
+FADING_TIME, FIRST_DOUBT, UPSIDE_DOWN = 2.0, 5.0, 7.0
 UNLIKE = 0.3  # m/s²: a first reading whose size is so far from gravity's leaves the whole doubt
 MOST_DOUBT = 3000.0  # as a factor on the orientation's noise
+# The heading and the dip are measured from the tilt, so their doubt must outlast the tilt's.
+OUTLASTING = 300.0
 
 
 class Attitude(Motion):
@@ -45,7 +48,7 @@ class Attitude(Motion):
         # The two times, in seconds, shape the motion's spectrum. A body that turns more slowly than
         # the `calm_rate` is also moved less. Beyond the `top_speed`, its orientation is in doubt.
         guesses = {"acceleration_time": 0.02, "velocity_time": 0.3, "calm_rate": 0.3}
-        guesses["top_speed"] = 0.7
+        guesses["top_speed"] = 2.0
         self.parameters = gyroscope.parameters() | {k: roughly(v) for k, v in guesses.items()}
 
     def body(self, states: Values, u: Tensor, dt: Tensor, parameters: Values) -> Body:
@@ -72,6 +75,8 @@ class Attitude(Motion):
         up = rotate(inverse(body.orientation), upwards(torch.ones_like(dt)))
         rising = ((velocity * up).sum(-1, keepdim=True) * up).detach()
         velocity = velocity - rising
+        gained = (dt * acceleration * up).sum(-1, keepdim=True) * up
+        rising = rising + (gained * (1 / parameters["top_speed"] - 1)).detach()
         velocity = rotate(inverse(turn), velocity - (velocity * up).sum(-1, keepdim=True) * up)
         lasting = parameters["acceleration_time"]
         pull = dt / (lasting * parameters["velocity_time"])
@@ -93,9 +98,12 @@ class Attitude(Motion):
         rate = body.states["recent_rate"].abs() + gyroscope.REST_RATE
         vigour = (rate / (rate + parameters["calm_rate"])).sqrt()
         rising = body.to_world(joined(body.states, VELOCITY))[..., 2:]
-        doubt = ((rising / parameters["top_speed"]) ** 4).clamp(max=MOST_DOUBT)
-        turns = {k: v.hypot(doubt) for k, v in gyroscope.noise_factors(body, parameters).items()}
-        dip = {"field_dip": 1 + doubt} if self.has_heading else {}  # it is measured from the tilt
+        tilt, heading = ((factor * rising**4).clamp(max=MOST_DOUBT) for factor in (1, OUTLASTING))
+        turns = {
+            name: factor.hypot(heading if name == "qz" else tilt)
+            for name, factor in gyroscope.noise_factors(body, parameters).items()
+        }
+        dip = {"field_dip": 1 + heading} if self.has_heading else {}
         return turns | dip | dict.fromkeys(ACCELERATION, vigour)
 
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import pbkn
-from tests.systems import coverage, errors, quick_fit, rover_drives
+from tests.systems import ROVER, coverage, errors, quick_fit, rover_drives
 
 pytestmark = pytest.mark.filterwarnings("ignore::pbkn.calibration.faults.FaultWarning")
 
@@ -122,6 +122,19 @@ def test_a_frozen_receiver_or_a_dead_input_is_named_and_survived(rover, drives, 
     later = slice(DURING.start, None)
     assert np.sqrt(np.mean(errors(found, drives, "x")[:, later] ** 2)) < 2
     assert coverage(found, drives, "x", later) > 0.85
+
+
+@pytest.mark.parametrize(("dead", "turn_rate"), [(0, 0.0), (1, 0.4)], ids=["wheels", "gyro"])
+def test_a_dead_input_is_doubted_enough_while_the_motion_is_steady(rover, dead, turn_rate):
+    is_dead = np.arange(400) >= DURING.start
+    path = (ROVER.dt * 1.3 * np.exp(1j * ROVER.dt * turn_rate * is_dead.cumsum())).cumsum()
+    place = np.c_[path.real, path.imag]
+    noise = np.random.default_rng(0).normal(0, [0.1, 0.1, 0.03, 0.005], (400, 4))
+    controls = np.array([1.3, 0]) + noise[:, 2:]
+    controls[is_dead, dead] = 0.0
+    given = {"observed": place + noise[:, :2], "variance": np.ones((400, 2))}
+    found = rover.predict(pbkn.dataset(ROVER, **given, controls=controls))
+    assert abs(found.estimate.values[0, 260:, :2] - place[260:]).max() < 1.5
 
 
 def test_try_faults_says_which_faults_are_survived(rover, drives):

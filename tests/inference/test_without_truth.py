@@ -130,3 +130,13 @@ def test_with_no_accuracy_it_takes_the_models_R_or_else_white_errors(R, said):
     filt = pbkn.fit(ss, logs(0).drop_vars("truth"), method="ekf_robust", progress=False)
     assert re.search(said, (found := filt.predict(data)).accuracy_note)
     assert 0.92 < coverage(found, data) < 0.99
+
+
+def test_beside_an_unseen_bias_neither_the_context_nor_the_network_sets_the_noise():
+    given = {"observed": logs(0, drift=1.0).observed.values[:12]}
+    counts = np.random.default_rng(0).integers(4, 12, (12, 60, 1)).astype(float)
+    data = pbkn.dataset(SS, **given, context=counts)
+    filt = quick_fit(SS, data, folds=1, accuracy={"x": 2})
+    other = pbkn.dataset(SS, **given, context=counts[::-1])
+    xr.testing.assert_equal(filt.predict(data).estimate, filt.predict(other).estimate)
+    assert "network" not in filt._fitted.method.used

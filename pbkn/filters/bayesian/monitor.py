@@ -21,6 +21,7 @@ OUTLIER = 6.0  # standard deviations at which a reading alone makes a fault as l
 COVER = 0.6  # the deviation that covers a distance; the 95% radius then reaches half as far again
 # The share of the factor on a doubted input's noise that the process noise gets, and the most.
 ASTRAY, MOST_ASTRAY = 0.1, 30.0
+LONGEST_DOUBT = 15.0  # seconds for which that noise goes on growing
 HELD, RELEASED = 0.75, 0.1  # the probability of a sensor that stays named; and that which ends it
 STALE = 3.5  # readings, after which a silent sensor is no longer called faulty
 
@@ -53,6 +54,7 @@ class Monitor(nn.Module):
     def memory(self, hidden: int) -> dict[str, list[int]]:
         return self.symptoms.memory(hidden) | {
             "time_left": [1],
+            "doubted": [1],
             "dispute": [len(self.scales.spread)],
         }
 
@@ -82,12 +84,14 @@ class Monitor(nn.Module):
         return 1 - self.alarms(member, memory) * may_drop
 
     def of_inputs(self, member: Member, memory: Memory) -> Factors:
-        """An input's error of its whole spread, as white noise that adds up alike in a second."""
-        spread = self.scales.side_spread[: self.sensors.of_input.shape[0]]
-        size = spread / self.scales.dt.clamp(max=1).sqrt() / (member["u"] + 1e-9 * spread)
+        """An error as large as the input, as white noise that adds up alike while it has lasted."""
+        scales = self.scales
+        whole = scales.side_spread.hypot(scales.side_centre)[: self.sensors.of_input.shape[0]]
+        rows = (1 + memory["doubted"]) / scales.dt.clamp(max=1)
+        size = whole * rows.sqrt() / (member["u"] + 1e-9 * whole)
         doubt = self.sensors.to_inputs(self.alarms(member, memory)) * size.detach()
         # Linearised at a wrong input, f spreads that error in somewhat wrong directions.
-        astray = (ASTRAY * doubt).amax(-1, True).clamp(max=MOST_ASTRAY) if len(spread) else 0.0
+        astray = (ASTRAY * doubt).amax(-1, True).clamp(max=MOST_ASTRAY) if len(whole) else 0.0
         return Factors(u=(1 + doubt.square()).sqrt(), q=(1 + astray**2) ** 0.5)
 
     def after(
@@ -99,7 +103,9 @@ class Monitor(nn.Module):
         time_left = memory["time_left"] + 2 * checked.amax(-1, keepdim=True) - seen.prior.dt
         time_left = time_left.clamp(min=0).minimum(member["timeout"])
         dispute = torch.where(is_read.sum(-1, keepdim=True) > 0, moves, memory["dispute"])
-        return {"time_left": time_left.detach(), "dispute": dispute}
+        of_input = (self.alarms(member, memory) * ~self.sensors.observes).amax(-1, keepdim=True)
+        doubted = (of_input * (memory["doubted"] + seen.prior.dt)).clamp(max=LONGEST_DOUBT)
+        return {"time_left": time_left.detach(), "doubted": doubted.detach(), "dispute": dispute}
 
     def covering(self, member: Member, memory: Memory) -> Tensor:
         """What is added to the report, on the states that the named sensors bear on."""

@@ -103,16 +103,17 @@ class Newton:
         hessian = hessian + ANCHOR * linear.drift.outer(linear.drift)
         return linear.gradients[blocks].sum(0) + pull, hessian
 
-    def _scatter(self, linear: Linear) -> Tensor:
-        """The covariance of the gradient, from that of the blocks' own."""
+    def _gradients(self, linear: Linear) -> Tensor:
+        """(block, constant): their squares add up to the covariance of the whole gradient."""
         own, mass = linear.gradients[self.trained], self.objective.mass[self.trained, :1]
         own = own - mass / mass.sum() * own.sum(0)
-        return own.T @ own * len(own) / max(len(own) - 1, 1)
+        return own * (len(own) / max(len(own) - 1, 1)) ** 0.5
 
     def _independent(self, linear: Linear, last: float | None) -> float:
         information = linear.information[self.trained].sum(0)
         inverse = torch.linalg.inv(information + self._prior(linear, last or 100.0))
-        found = (inverse * information).sum() / (inverse * self._scatter(linear)).sum()
+        gradients = self._gradients(linear)
+        found = (inverse * information).sum() / (inverse * (gradients.T @ gradients)).sum()
         found = min(max(float(found.nan_to_num(0)), FEWEST_INDEPENDENT), self.most_independent)
         return found if last is None else (found * last) ** 0.5
 
@@ -133,15 +134,17 @@ class Newton:
         return change > 0
 
     def covariance(self, point: Point) -> Tensor:
-        """The sandwich estimator. A few blocks cannot show its middle, so the model helps."""
-        linear, independent, blocks = point.linear, point.independent, int(self.trained.sum())
-        information = linear.information[self.trained].sum(0)
-        prior = self._prior(linear, independent)
-        share = blocks / (blocks + len(prior))
-        filling = share * self._scatter(linear) + ((1 - share) * information + prior) / independent
-        information = information + ANCHOR * linear.drift.outer(linear.drift)
-        onto_free = torch.eye(len(point.raw)).double()[:, linear.free]
-        bread = onto_free @ torch.linalg.inv(information + prior)
+        """The sandwich estimator, which is too small with few blocks.
+
+        So its middle is the jackknife's, and the model adds a share for what they cannot show.
+        """
+        linear, independent = point.linear, point.independent
+        blocks, prior = linear.information[self.trained], self._prior(linear, independent)
+        hessian = blocks.sum(0) + prior + ANCHOR * linear.drift.outer(linear.drift)
+        left_out = torch.linalg.solve(hessian - blocks, self._gradients(linear)) @ hessian
+        share = len(prior) / (len(blocks) + len(prior))
+        filling = left_out.T @ left_out + (share * blocks.sum(0) + prior) / independent
+        bread = torch.eye(len(point.raw)).double()[:, linear.free] @ torch.linalg.inv(hessian)
         is_fixed = ~linear.free & self.is_informed
         fixed = torch.linalg.inv(self.precision) * is_fixed.outer(is_fixed)
         return bread @ filling @ bread.T + fixed

@@ -23,7 +23,12 @@ TRAININGS = {"truth": "With truth", "no truth": "Without truth", "no faults": "`
 FURTHER = {name: [failure] for name, failure in UNTRAINED.items()} | {
     ", then ".join(names): [WHEELED[name] for name in names] for names in IN_TURN
 }
-PICTURED, VARIANTS = "gps jumps", ("bkn", "ekf_robust")
+VARIANTS = ("bkn", "ekf_robust")
+# The Husky's faults that are drawn: the picture's name, the sensor, and the title's end.
+PICTURED = {
+    "dead encoder": ("fault", "wheels", "its wheels' speed set to zero"),
+    "gps jumps": ("jump", "gps", "a jump of 15 m laid over its GPS"),
+}
 
 
 def _cases(failures: dict[str, Failure]) -> dict[str, list[Failure]]:
@@ -48,24 +53,27 @@ def real(name: str, variant: str, seed: int, how: Settings) -> Result:
     return {case: judged(filt, test, own, timing) for case, own in _cases(failures).items()}
 
 
-def husky_jump(how: Settings) -> Result:
-    """The benchmark's first turn, with its first jump. Distances are from the sound fixes."""
+def husky_paths(how: Settings) -> Result:
+    """The benchmark's first turn, with its first onset. Distances are from the sound fixes."""
     turn = benchmark.husky(benchmark.Folders(how.recordings, how.logs), "end")
-    filt = how.fit(turn.ss, turn.train, "bkn", 0)
-    broken = next(trial.data for trial in turn.trials if trial.case.endswith(PICTURED))
+    filt, plain = (how.fit(turn.ss, turn.train, variant, 0) for variant in VARIANTS)
+    trials, result = list(turn.trials), Result()
     sound = recordings.husky(how.logs).data.observed.values[0, :, :2]
-    time = (broken.time[0] - broken.time[0, 0]).values
-    rows = np.isfinite(sound[:, 0]) & (time > 225) & (time < 345)
-    found = filt.predict(broken).isel(trajectory=0, step=rows)
-    deviation = np.sqrt(np.linalg.eigvalsh(found.covariance.values[:, :2, :2])[:, -1])
-    return {
-        "time": time[rows],
-        "sound": sound[rows],
-        "fixes": broken.observed.values[0, rows, :2],
-        "estimate": found.estimate.values[:, :2],
-        "bound": float(found.radius) * deviation,
-        "fault": found.fault.sel(sensor="gps"),
-    }
+    for case, (_, sensor, _) in PICTURED.items():
+        broken = next(trial.data for trial in trials if trial.case.endswith(case))
+        time = (broken.time[0] - broken.time[0, 0]).values
+        rows = np.isfinite(sound[:, 0]) & (time > 225) & (time < 345)
+        found, rival = (own.predict(broken).isel(trajectory=0, step=rows) for own in (filt, plain))
+        deviation = np.sqrt(np.linalg.eigvalsh(found.covariance.values[:, :2, :2])[:, -1])
+        result[case] = {
+            "time": time[rows],
+            "sound": sound[rows],
+            "estimate": found.estimate.values[:, :2],
+            "rival": rival.estimate.values[:, :2],
+            "bound": float(found.radius) * deviation,
+            "fault": found.fault.sel(sensor=sensor),
+        }
+    return result
 
 
 def husky_table() -> str:
@@ -93,25 +101,22 @@ def _cell(results: Results, key: str, case: str, unit: float = 1.0) -> str:
     )
 
 
-def picture(found: Result) -> Figure:
+def picture(found: Result, sensor: str, what: str) -> Figure:
     figure = Figure(figsize=(10, 3.7), layout="constrained")
     path, ax = figure.subplots(1, 2, width_ratios=(1, 1.7))
-    time, sound, fixes, estimate = (
-        np.array(found[k]) for k in ("time", "sound", "fixes", "estimate")
-    )
-    path.plot(*sound.T, color="black", lw=0.8, label="the fixes as recorded")
-    path.plot(*fixes.T, ".", color="0.6", ms=3, label="the fixes that pbkn gets")
-    path.plot(*estimate.T, color="C0", label="pbkn")
+    time, sound = np.array(found["time"]), np.array(found["sound"])
+    path.plot(*sound.T, ".", color="black", ms=2, label="the fixes as recorded")
+    for key, variant, color in (("rival", "ekf_robust", "C1"), ("estimate", "bkn", "C0")):
+        path.plot(*np.array(found[key]).T, color=color, label=variant)
+        ax.plot(time, np.linalg.norm(found[key] - sound, axis=1), color=color)
     path.set(xlabel="east (m)", ylabel="north (m)")
     path.set_aspect("equal", "datalim")
+    ax.fill_between(time, 0, found["bound"], color="C0", alpha=0.25, lw=0, label="bkn's 95% bound")
     named = {"where": np.array(found["fault"]) > 0.5, "transform": ax.get_xaxis_transform()}
-    ax.fill_between(time, 0, 1, **named, color="C3", alpha=0.1, lw=0, label='"gps: faulty"')
-    ax.fill_between(time, 0, found["bound"], color="C0", alpha=0.25, lw=0, label="its 95% bound")
-    ax.plot(time, np.linalg.norm(fixes - sound, axis=1), ".", color="0.6", ms=3)
-    ax.plot(time, np.linalg.norm(estimate - sound, axis=1), color="C0")
+    ax.fill_between(time, 0, 1, **named, color="C3", alpha=0.1, lw=0, label=f'"{sensor}: faulty"')
     ax.set(xlabel="time (s)", ylabel="distance from the recorded fixes (m)")
     ax.set(xlim=(time[0], time[-1]), ylim=(0, None))
-    figure.suptitle("A Husky's real log, with a jump of 15 m laid over its GPS for a minute")
+    figure.suptitle(f"A Husky's real log, with {what} for a minute")
     figure.legend(loc="outside lower center", ncols=5, frameon=False)
     return figure
 
@@ -127,7 +132,7 @@ def main() -> None:
     names = ["nclt_wheels", "rtk", "broad"] if how.recordings and not how.quick else []
     for name, variant in product(names, VARIANTS):
         jobs |= how.seeded(f"{name}/{variant}", variant, real, name, variant)
-    jobs |= {"husky": partial(husky_jump, how)} if how.logs else {}
+    jobs |= {"husky": partial(husky_paths, how)} if how.logs else {}
     results = runner.run("faults", jobs, how)
 
     def of_rover(cases: list[str]) -> str:
@@ -153,8 +158,8 @@ def main() -> None:
             for case in _cases(CASES[name][0])
         )
         tables[name] = pages.table(["Fault", *(f"`{variant}`" for variant in VARIANTS)], rows)
-    if "husky" in results:
-        pages.save(picture(results["husky"]), "fault", how)
+    for case, (name, *words) in PICTURED.items() if "husky" in results else ():
+        pages.save(picture(results["husky"][case], *words), name, how)
     pages.fill("faults.md", tables | {"husky": husky_table()}, how)
 
 

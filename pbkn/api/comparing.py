@@ -45,7 +45,7 @@ def compare(
     ----------
     data
         What the methods are fitted on. Without `test`, a third of its recordings is left out and
-        scored, three times in turn. A single recording is cut into thirds.
+        scored, three times in turn, or once if they are over 60. A single one is cut into thirds.
     methods
         Names, as `fit` takes them, or fitted filters, which are scored as they are. A mapping
         gives them titles.

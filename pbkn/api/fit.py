@@ -81,8 +81,8 @@ def fit(
     loss
         ``nll`` is the Gaussian negative log-likelihood of the labels, to which the first three
         methods add the logarithm of the RMSE, and ``l2`` is their squared error. ``empirical`` is
-        1 − β times that, plus β times its absolute difference from the reported variance. None is
-        the method's own.
+        1 − β times that, plus β times its absolute difference from the reported variance; the
+        first three fit their constants by ``nll`` in its place. None is the method's own.
     steps
         The most optimiser steps of the last stage. By default, ``ekf_tuned`` and ``ekf_robust``
         take up to 60, and the published networks 250 to 1,200. ``bkn`` always fits its constants

@@ -10,7 +10,7 @@ import torch
 import xarray as xr
 
 from pbkn.api.filter import Filter
-from pbkn.api.trials import drift
+from pbkn.api.trials import drift, rough
 from pbkn.calibration.faults import FAULTY
 from pbkn.calibration.scores import score
 from pbkn.common.errors import PbknError, PbknWarning
@@ -51,7 +51,7 @@ def health(filt: Filter, data: Sequence[xr.Dataset]) -> list[str]:
         )
         unit = f" {unit}" if unit else ""
         drifts = [
-            f"{own.error:.2g}{unit} in {seconds:g} s" for seconds, own in found.items() if own
+            f"{rough(own.error)}{unit} in {seconds:g} s" for seconds, own in found.items() if own
         ]
     count = f"{len(remarks)} things look" if len(remarks) > 1 else "one thing looks"
     lines = [f"The fit is done, but {count} wrong:" if remarks else "The fit is healthy."]
@@ -69,7 +69,7 @@ def _of_constants(method: RobustEKF) -> Iterator[str]:
     lags = torch.where(groups.locates, delays.relu(), delays - delays[groups.locates].min())
     for number in (groups.observes & (lags > torch.where(groups.locates, *DELAYS))).nonzero():
         sensor, lag = method.sensors[int(number)], float(lags[number])
-        yield f"{sensor} is {lag:.2g} s behind the rest. Check its time stamps."
+        yield f"{sensor} is {lag:.2g} s behind. Check its time stamps."
     names = (*system.channels.tangent_names, *method.ss.inputs)
     gains = torch.cat([own["y_gain"], 1 / (1 + own["u_gain"]) - 1]).tolist()
     noises = torch.cat([own["r"], own["u"]]).tolist()

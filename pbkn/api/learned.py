@@ -136,7 +136,8 @@ def _scores(fitted: Fitted) -> Iterator[tuple[str, str]]:
         if f"left_out_{key}" in attrs and f"ekf_tuned_{key}" in attrs
     ]
     if figures:
-        yield "left out", ", ".join(figures) + (f", over {folds} folds" if folds > 1 else "")
+        over = f", over {folds} folds" if folds > 1 else ""
+        yield "left out", ", ".join(figures) + over + ("" if has_truth else "; lower is better")
 
 
 def _radius(fitted: Fitted) -> Iterator[tuple[str, str]]:
@@ -144,9 +145,9 @@ def _radius(fitted: Fitted) -> Iterator[tuple[str, str]]:
     if fitted.name == "ekf_tuned" or (left_out := fitted.left_out) is None:
         return
     dimensions, count = int(fitted.method.scales.labelled.sum()), left_out.recordings
-    ratio = left_out.filtering.radius(0.95, dimensions) / gaussian_radius(0.95, dimensions)
+    ratio = fitted.radii.filtered(0.95, 0) / gaussian_radius(0.95, dimensions)
     recordings = "1 recording" if count == 1 else f"{count} recordings"
     errors = f"about {left_out.filtering.independent:,.0f} independent errors"
     text = f"at 95%, {ratio:.2f} times the Gaussian's. It rests on {recordings}, worth {errors}."
     few = " That is little, so check it on a new recording." if count < FEW_RECORDINGS else ""
-    yield "radius", text + few
+    yield "radius", text + (" It rests on the prior's too." if fitted.earlier else few)

@@ -46,17 +46,24 @@ def accuracy_note(fitted: Fitted) -> str | None:
     if fitted.loss is None or method.scales.structure is None or method.scales.structure.has_truth:
         return None
     names = method.system.channels.tangent_names
-    stated = zip(names, method.scales.structure.accuracy.tolist(), strict=True)
+    accuracy = method.scales.structure.accuracy.numpy()
+    stated = zip(names, accuracy.tolist(), strict=True)
     listed = ", ".join(f"{name} {value:g}" for name, value in stated if np.isfinite(value))
     if not listed:
         return (
             "The filter was fitted with neither truth nor a stated accuracy, so it takes the "
             "sensors' errors as white. Its error bars leave out what lasts, such as a bias."
         )
-    return (
+    note = (
         "The filter was fitted without truth: its error bars rest on the stated accuracy "
         f"({listed})."
     )
+    if method.ss.R is not None and np.allclose(accuracy**2, np.diag(method.ss.R)):
+        note += (
+            " That is the model's R, and what the readings' jitter leaves of it counts as a bias."
+            " If R was only a cautious guess, give `accuracy`, or leave R out."
+        )
+    return note + " Without truth, the context is not used." * bool(fitted.context)
 
 
 def notes(fitted: Fitted | Standalone) -> dict[str, str]:

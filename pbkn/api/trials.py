@@ -41,7 +41,7 @@ class Figures(NamedTuple):
     """Of one run, over some of its rows."""
 
     error: float  # RMS
-    claimed: float  # the RMS error that the covariance claims
+    claimed: float  # the median error that the covariance claims; gaps would swamp a mean
     inside: float  # the share within the radius
     named: float  # the share on which the sensor is called faulty
 
@@ -125,7 +125,7 @@ class Trials:
             named = float(np.mean(found["fault"][:, method.sensors.index(sensor)] > FAULTY))
         return Figures(
             float(np.sqrt(np.nansum(error[is_known] ** 2, axis=1).mean())),
-            float(np.sqrt(np.trace(covariance[is_known], axis1=1, axis2=2).mean())),
+            float(np.median(np.sqrt(np.trace(covariance[is_known], axis1=1, axis2=2)))),
             float(np.mean(squared[is_known] <= (self.factor * radii[d[is_known] - 1]) ** 2)),
             named,
         )
@@ -175,16 +175,21 @@ def _spoiled(
     return values + size * rng.normal(size=values.shape) / 2
 
 
+def rough(value: float) -> str:
+    """Two digits, and 170 in the place of 1.7e+02."""
+    return f"{float(f'{value:.2g}'):g}"
+
+
 def _description(fault: str, size: float) -> str:
     return {
         "outage": "falls silent",
         "freeze": "repeats its last reading",
         "zero": "reads zero",
         "scale": "reads half as much",
-        "jump": f"jumps by {size:.2g}",
-        "creep": f"creeps away by {size:.2g}",
-        "spikes": f"has spikes of {3 * size:.2g}",
-        "noise": f"gets a noise of {size / 2:.2g}",
+        "jump": f"jumps by {rough(size)}",
+        "creep": f"creeps away by {rough(size)}",
+        "spikes": f"has spikes of {rough(3 * size)}",
+        "noise": f"gets a noise of {rough(size / 2)}",
     }[fault]
 
 
@@ -233,8 +238,8 @@ def tried(trials: Trials, seed: int) -> xr.Dataset:
     summary = (
         f"Each fault lasts {seconds:.0f} s. The error is the RMS distance in {states} from the "
         f"{'truth' if trials.has_truth else 'sound run'}. The filter survives a fault if that "
-        f"stays within {bearable:.2g} and inside its error bars. It only reports one if it names "
-        "the sensor, or if its error bars hold."
+        f"stays within {rough(bearable)} and inside its error bars. It only reports one if it "
+        "names the sensor, or if its error bars hold."
     )
     coords = {"sensor": sensors, "fault": list(FAULTS)}
     labelled = {name: (list(coords), own) for name, own in variables.items()}

@@ -61,7 +61,7 @@ Model = Annotated[
 ]
 Context = Annotated[
     list[str] | None,
-    Option(metavar="COLUMN", help="Side information for the network. May be repeated."),
+    Option(metavar="COLUMN", help="Side information on the noise. May be repeated."),
 ]
 Angles = Annotated[
     list[str] | None,
@@ -149,7 +149,7 @@ def fit(
     align_truth: AlignTruth = False,
     origin: Origin = None,
     folds: Annotated[
-        int | None, Option(metavar="N", help="Cross-fitted parts; 1 is a quick fit.")
+        int | None, Option(metavar="N", help="For bkn: cross-fitted parts; 1 is a quick fit.")
     ] = None,
     method: Annotated[
         str | None,

@@ -42,7 +42,7 @@ def read_table(
     ss
         The model, which says what columns to look for.
     context
-        Columns to give the network as side information, such as a detector's score.
+        Columns of side information on the noise, such as a detector's score.
     columns
         The table's own name for any column, as in ``{"obs_x": "gps_east"}``; in a log or a dict,
         ``stream:field``. Latitude and longitude can be read as ``east`` and ``north``. A rig's

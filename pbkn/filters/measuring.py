@@ -164,6 +164,9 @@ def measure(
     time = everything.dt[:, 0].cumsum(0) / dt
 
     centre, spread = _centre_and_spread(truth, space)
+    is_optional = torch.tensor([name in system.optional_start for name in space.tangent_names])
+    if is_fitted and spread.isfinite().any():  # a fit would learn a constant bias by heart
+        labelled &= spread.isfinite() | ~is_optional
     given_centre, _ = _centre_and_spread(torch.tensor(tracks.initial_state), space)
     started = truth if ss.start is None else ss.start(truth, row.y, row.u)
     centre = _first_known(centre, given_centre, _centre_and_spread(started, space)[0], torch.nan)
@@ -248,7 +251,6 @@ def measure(
     shown = _first_known(_seen_through(noise.fmax(accuracy), H_size), 0.0)
     start_error = torch.where(labelled, shown.maximum(step_size), near.maximum(shown)) / starts**2
     # A given start may leave these states out, so many starts do not make them better known.
-    is_optional = torch.tensor([name in system.optional_start for name in space.tangent_names])
     was_given = space.tangent(torch.tensor(np.isfinite(tracks.initial_state).any(axis=0)))
     share = torch.where(was_given & (resolution == 0), 0.1, 1.0)
     start_error = torch.where(is_optional, share * near, start_error)

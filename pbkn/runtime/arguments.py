@@ -42,6 +42,8 @@ def _any_vector(what: str, value: Any, names: Names, may_be_nan: bool) -> Floats
         array = np.asarray(_unmasked(value), dtype=np.float64)
     except (TypeError, ValueError, RuntimeError):
         raise PbknError(f"{what} must be numbers, one each for {', '.join(names)}.") from None
+    if array.shape == (len(names), 1):  # a column, as filterpy has them
+        array = array[:, 0]
     if array.shape != (len(names),):
         if value is None or array.shape != () or len(names) != 1:
             given = "is missing" if value is None else f"has shape {array.shape}"

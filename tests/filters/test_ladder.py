@@ -119,3 +119,36 @@ def test_a_hidden_state_starts_where_f_lets_it_settle():
     data.truth[..., 1] = np.nan
     found = pbkn.fit(ss, data, method="ekf_tuned", progress=False).predict(data)
     assert abs(found.estimate.sel(state="wall") - 300).max() < 3
+
+
+@pytest.mark.parametrize("factor", [0.3, 4.0])
+def test_after_a_fit_at_one_level_of_noise_the_error_bars_follow_another(factor):
+    filt = quick_fit(SS, pbkn.simulate(SS, trajectories=100, steps=30), None, method="ekf_robust")
+    noise = {"Q": 0.01 * factor**2, "R": factor**2}
+    data = pbkn.simulate(SS, trajectories=30, steps=200, **noise, seed=1)
+    assert 0.9 < coverage(filt.predict(data), data, "x", slice(50, None)) < 0.99
+
+
+@pytest.mark.parametrize("method", LOWER)
+def test_labels_that_never_change_do_not_spoil_the_others(method):
+    commands = np.random.default_rng(2).normal([1, 0], [0.3, 0.2], (8, 20, 2)).repeat(10, axis=1)
+    noise = {"Q": [1e-4, 1e-4, 1e-6, 0, 0], "R": 0.04}
+    data = pbkn.simulate(ROVER, trajectories=8, steps=200, controls=commands, **noise)
+    found = quick_fit(ROVER, data, None, method=method).predict(data)
+    assert np.sqrt(np.mean(errors(found, data, "x") ** 2)) < 0.07  # a fix has 0.2
+    assert 0.9 < coverage(found, data, "x") < 0.99
+    assert found.is_labelled.values.tolist() == [True] * 3 + [False] * 2
+
+
+def test_it_learns_that_a_given_start_is_far_less_sure_than_a_step():
+    given = {"Q": [0, 1e-4], "R": 1.0, "initial_covariance": [1, 0.01]}
+    ss = pbkn.models.constant_velocity(["x"], **given)
+    train, test = (
+        pbkn.simulate(ss, trajectories=100, steps=150, initial_state=[0, 1], seed=seed)
+        for seed in (0, 1)
+    )
+    ours, informed = (
+        np.mean(errors(quick_fit(ss, train, None, method=method).predict(test), test, "x") ** 2)
+        for method in ("ekf_tuned", "ekf")
+    )
+    assert ours < 1.03 * informed

@@ -34,6 +34,7 @@ def total(loss, error, covariance, beta):
         structure=SimpleNamespace(has_truth=True),
     )
     method = SimpleNamespace(ss=SS, system=system_of(SS), scales=scales, m=4, n=1, sensors=())
+    method.guide = "mc_dropout"
     # The estimate carries the gradient, and the truth is NaN where it is missing.
     targets = 0 * error.detach()
     parts = {"x": -error.nan_to_num(), "covariance": covariance}

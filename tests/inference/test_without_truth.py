@@ -124,7 +124,7 @@ def test_validation_data_needs_no_truth_either():
     assert 0.88 < coverage(filt.predict(logs(1)), logs(1)) < 0.995
 
 
-@pytest.mark.parametrize(("R", "said"), [(4.0, r"\(x 2\)"), (None, "errors as white")])
+@pytest.mark.parametrize(("R", "said"), [(4.0, r"\(x 2\).*model's R"), (None, "errors as white")])
 def test_with_no_accuracy_it_takes_the_models_R_or_else_white_errors(R, said):
     ss, data = pbkn.models.constant_velocity(["x"], R=R), logs(1)
     filt = pbkn.fit(ss, logs(0).drop_vars("truth"), method="ekf_robust", progress=False)
@@ -139,4 +139,5 @@ def test_beside_an_unseen_bias_neither_the_context_nor_the_network_sets_the_nois
     filt = quick_fit(SS, data, folds=1, accuracy={"x": 2})
     other = pbkn.dataset(SS, **given, context=counts[::-1])
     xr.testing.assert_equal(filt.predict(data).estimate, filt.predict(other).estimate)
+    assert "context is not used" in filt.predict(data).accuracy_note
     assert "network" not in filt._fitted.method.used

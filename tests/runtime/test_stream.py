@@ -31,6 +31,13 @@ def test_a_bad_row_raises_and_changes_nothing(robot_filter, robot_data, backend)
         np.testing.assert_array_equal(upset.step(**row).covariance, clean.step(**row).covariance)
 
 
+def test_a_column_is_taken_as_filterpy_has_it(robot_filter, robot_data):
+    (row, *_), start = rows_of(robot_data, 0)
+    flat, column = (robot_filter().stream(**start) for _ in range(2))
+    found = column.step(**row | {"y": np.array(row["y"])[:, None]})
+    np.testing.assert_array_equal(found.estimate, flat.step(**row).estimate)
+
+
 def test_results_are_the_callers_own(robot_filter, robot_data):
     rows, start = rows_of(robot_data, 0)
     tracker, other = robot_filter().stream(**start), robot_filter().stream(**start)

@@ -101,6 +101,16 @@ def test_attitude_starts_by_itself_and_knows_whether_it_has_a_heading(magnetomet
     assert heading.max() < 0.1 if magnetometer else heading.min() > 1.5
 
 
+def test_attitude_keeps_the_heading_of_a_start_that_is_filled_up_with_zeros():
+    ss, data, paths = tumbling(False)
+    start = np.zeros((len(paths), len(ss.states)))
+    start[:, :4] = [path[0].as_quat(scalar_first=True) for path in paths]
+    data["initial_state"] = ("trajectory", "state"), start
+    found = pbkn.fit(ss, data, method="ekf").predict(data).estimate.values[:, -1, :4]
+    for q, truth in zip(found, paths, strict=True):
+        assert (Rotation.from_quat(q, scalar_first=True) * truth[-1].inv()).magnitude() < 0.05
+
+
 @pytest.mark.parametrize(
     ("wrong", "words"),
     [({"scale": 1 / 9.81}, "seem to be in g"), ({"rate_scale": 180 / np.pi}, "degrees per second")],

@@ -287,7 +287,10 @@ class LayeredModel(KalmanMethod):
         Q = self.process_noise(member, prior, Factors())[:, :d, :d].nanmean(0)
         lasting = (2 / member["disturbance_rate"]).clamp(min=self.ss.dt)
         forces = member["disturbance"].square() * self.disturbance.moves * lasting * self.ss.dt
-        return Q + forces.diag(), self.noise.R(member) + member["bias"].square().diag()
+        # One factor on both leaves the gain as it is, and gives P the size that is reported.
+        factor = (2 * member["log_report"][scales.labelled].mean()).exp()
+        R = self.noise.R(member) + member["bias"].square().diag()
+        return factor * (Q + forces.diag()), factor * R
 
     def expected_reading(
         self, member: Member, prior: Predicted, row: Row, factors: Factors

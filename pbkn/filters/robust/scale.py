@@ -5,7 +5,7 @@ units of λ, and scales only what it reports. That is why it works at levels tha
 showed. The sensors that locate share one scale, and each other sensor has its own.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ LARGEST_SQUARE = 15.0  # a squared innovation counts for no more
 # is about ±0.18, and beyond ALARM the noise has changed.
 TREND_RATE, ALARM = 0.15, 0.6
 RANGE = 1e-10, 1e10
+SETTLED = 20  # readings, before which λ may be the prior's rather than the track's
 
 
 class Running(NamedTuple):
@@ -65,6 +66,24 @@ class NoiseScale(Layer):
         kept = member["kept"] / (1 + (trend / ALARM) ** 12)
         evidence = LEAST_EVIDENCE + kept * (evidence + count - LEAST_EVIDENCE)
         return torch.where(count.tile(3) > 0, torch.cat([scale, evidence, trend], dim=-1), packed)
+
+    def inherited(
+        self, past: Tensor, packed: Tensor, gains: dict[int, Any], read: Tensor
+    ) -> Tensor:
+        """The next `past`: the scale of the noise behind the errors, and the readings so far.
+
+        After the noise has dropped, the old errors stay until the gain has worked them off.
+        """
+        scale, readings = past.split(1, dim=-1)
+        count = (read * self.sensors.locates).sum(-1, keepdim=True)
+        taken = sum(
+            (H * K.mT).sum((-2, -1))[..., None]
+            for sensor, (K, H, _) in gains.items()
+            if self.sensors.locates[sensor]
+        )
+        kept = (1 - taken / count.clamp(min=1)).square()
+        scale = kept * scale + (1 - kept) * packed[..., :1] * (readings >= SETTLED)
+        return torch.cat([scale, (readings + count.clamp(max=1)).clamp(max=SETTLED)], -1).detach()
 
 
 class Steadiness(Layer):

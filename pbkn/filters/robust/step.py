@@ -44,6 +44,7 @@ class State(NamedTuple):
     lost: Tensor  # for each state; it restarts at 1
     unseen: Tensor  # 1 for a state that waits for the first reading that shows it
     scale: Tensor  # the running noise scale
+    past: Tensor  # and that which the present errors stem from
     context: Tensor  # as it was last given with an observation
     lasting: Tensor  # the logarithm of the factor that reported variances put on each bias
     last_seen: Tensor  # each confined position, after the last reading that showed it
@@ -193,6 +194,7 @@ class RobustEKF(LayeredModel):
         if "scale" in self.used:  # a restart's innovation says nothing of the noise
             counted = is_read * (1 - seen.restarts)
             scale = self.scale.step(member, scale, seen.squares * counted, seen.counts * counted)
+            state = state._replace(past=self.scale.inherited(state.past, scale, gains, seen.counts))
         change = torch.stack([correction for *_, correction in gains.values()]).sum(0)
         x = space.add(prior.x, change[..., : space.dimension], near=state.x)
         hidden = prior.hidden + change[..., space.dimension :]
@@ -215,6 +217,7 @@ class RobustEKF(LayeredModel):
             lost=x.new_zeros(d),
             unseen=(starts_here > 0) * self.restart.is_moved.double(),
             scale=self.scale.first("scale" in self.used),
+            past=x.new_zeros(2 * ("scale" in self.used)),
             context=self.scales.side_centre[len(self.ss.inputs) :],
             lasting=x.new_zeros(self.system.channels.dimension * self.reads_variance),
             last_seen=self.system.space.tangent(x)[..., is_confined],
@@ -278,6 +281,8 @@ class RobustEKF(LayeredModel):
     def log_report(self, member: Member, state: State) -> Tensor:
         """The logarithm of the factor on each state's deviation."""
         log = self.log_scale(member, state)[..., :1]
+        if "scale" in self.used:
+            log = state.scale[..., :1].maximum(state.past[..., :1]).log() * member["scale_power"]
         # Without truth, nothing shows that a quiet sensor is better than its stated accuracy.
         log = log if self.scales.structure.has_truth else log.relu()
         of_variance = member["powers"][..., 2:] * log + member["widening"].log()

@@ -15,10 +15,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from pbkn.data.tracks import ANGLES_FOUND, Tracks
 from pbkn.filters.robust.step import RobustEKF
-from pbkn.inference.constants.residuals import VALUES
+from pbkn.inference.constants.residuals import FINEST, VALUES
 from pbkn.inference.constants.targets import Targets, entries_of
 from pbkn.stepping.method import Draw
 from pbkn.stepping.runs import prepared
@@ -85,6 +86,8 @@ class Objective:
         self.nll_weight, self.columns = NLL_WEIGHT[loss], targets.tracks.truth.shape[1]
         self.weight = self.nll_weight * weight
         self.pooling = weight[:, None] * (pool[:, None] == torch.arange(int(pool.max()) + 1))
+        units = pad(method.scales.error[method.scales.labelled], (0, columns))
+        self.least = (FINEST * units[entries.column]).square()
         self.limit = torch.where(pool >= 0, TEMPERED, TEMPERED_INNOVATIONS).double()
         # What each of the sums is a sum over: the data's share, labels, entries, and weights.
         kinds = self.is_label, self.is_label, torch.ones_like(weight), self.is_scale
@@ -147,7 +150,7 @@ class Objective:
         parts = torch.stack(
             [likelihood, nll, errors @ is_label, lost, error @ self.is_scale[own]], dim=-1
         )
-        return torch.cat([parts, errors @ self.pooling[own]], dim=-1)
+        return torch.cat([parts, (errors + self.least[own]) @ self.pooling[own]], dim=-1)
 
     def loss(self, sums: Tensor, blocks: Tensor) -> Tensor:
         """Over the flagged blocks."""
@@ -184,7 +187,7 @@ class Objective:
 
     def linearised(self, draw: Draw, free: Tensor) -> Linear:
         """By forward differences. Constants that change nothing are no longer free."""
-        steps = torch.nn.functional.pad(torch.eye(len(free)).double()[free], (0, 0, 1, 0))
+        steps = pad(torch.eye(len(free)).double()[free], (0, 0, 1, 0))
         values = self.values(draw | {"raw": draw["raw"] + DIFFERENCE * steps})
         sums, is_used = self._summed(values[:, :1])[0], self.is_scale > 0
         drifts = values[2][:, is_used].nan_to_num(0, 0, 0).mean(-1)

@@ -13,6 +13,9 @@ from pbkn.stepping.scan import Probe
 
 VALUES = 3  # for each target: the standardised error z, the logarithm of its unit, and the error
 MOST_JOINT = 12  # channels; more are scored each by itself
+# A label counts as exact only to this share of its usual error. Or one that can be foretold
+# exactly would gain without end, at the cost of all the others.
+FINEST = 0.01
 
 
 def _conditioned(error: Tensor, covariance: Tensor, missing: Tensor, unit: Tensor) -> Tensor:
@@ -40,7 +43,7 @@ def residuals(method: LayeredModel) -> Probe:
         truth, y, u = targets.split([method.m, method.n, len(method.ss.inputs)], dim=-1)
         error, missing = (own[..., labelled] for own in system.space.residual(truth, parts["x"]))
         covariance = parts["covariance"][..., labelled, :][..., labelled]
-        of_labels = _conditioned(error, covariance, missing, unit)
+        of_labels = _conditioned(error, covariance + (FINEST * unit).square().diag(), missing, unit)
 
         is_first = parts["y"].isnan()  # a first row has no prediction
         y = system.shown(parts["x"].detach(), y, u).where(~is_first & ~y.isnan(), torch.nan)

@@ -23,6 +23,10 @@ MOST_STEPS, FIRST_STEPS = 60, 7
 NEAREST, MARGINS, PLAIN = (5.0, 8.0), (1.25, 2.5), 20.0
 # These layers are for what training did not show, so they may idle.
 GUARDS = ("weight", "scale", "offset", "confinement")
+# Where the noise is steady, `steadiness` only hides the running scale's jitter, and would keep it
+# from following a change. So it must gain this much, also over a scale that is slower by so many
+# deviations of its priors.
+STEADY_GAIN, SLOWER = 0.005, 2.0
 
 OnStep = Callable[[Tensor, Tensor, Tensor], None]  # of the constants, the shares and the sums
 
@@ -132,18 +136,23 @@ class Rungs:
         objective, optional = self.objective, self.method.optional
         left_out = self.newton.left_out({"shares": shares}, point)
 
-        def without(layer: str | None) -> Draw:
+        def without(layer: str | None, raw: Tensor = left_out) -> Draw:
             own = shares * torch.tensor([name != layer for name in optional])
-            return {"raw": left_out, "shares": own.expand(len(left_out), -1)}
+            return {"raw": raw, "shares": own.expand(len(raw), -1)}
 
-        sums, *others = left_out_sums(objective, [without(name) for name in (None, *layers)])
-        gains, shares = {}, shares.clone()
-        for name, other in zip(layers, others, strict=True):
-            gains[name], is_worse, _ = compared(objective, sums, other, objective.fold >= 0)
-            is_idle = gains[name] < IDLE and (
-                is_worse or name not in GUARDS or gains[name] < -10 * IDLE
-            )
-            shares[optional.index(name)] = not is_idle
+        draws = [(name, without(name)) for name in layers]
+        if "steadiness" in layers:
+            slower = left_out + SLOWER * self.method.constants.of_layers(["scale"])
+            draws.append(("steadiness", without("steadiness", slower)))
+        sums, *others = left_out_sums(objective, [without(None), *(own for _, own in draws)])
+        gains, shares = dict[str, float](), shares.clone()
+        for (name, _), other in zip(draws, others, strict=True):
+            gain, is_worse, _ = compared(objective, sums, other, objective.fold >= 0)
+            gains[name] = min(gain, gains.get(name, math.inf))
+            least = STEADY_GAIN if name == "steadiness" else IDLE
+            if name in GUARDS:
+                least = -IDLE if is_worse else -10 * IDLE
+            shares[optional.index(name)] = not gains[name] < least
         return Rung(
             shares, point, left_out, sums, objective.score(sums, objective.fold >= 0), gains
         )

@@ -21,17 +21,23 @@ LOSSES = ("nll", "empirical", "l2")
 _TRAINED = ("labels", "mismatch", "observations", "factors", "faults")
 _NAMES = (*_TRAINED, "nll", "squares", "no_variance", "lost")
 TERMS, TRAINED = Layout(dict.fromkeys(_NAMES, ())), len(_TRAINED)
+# A spread of members is nearly singular on some rows. With Gaussian weights, those rows would drive
+# the gain's noise up without end, so their squared errors count by the logarithm beyond this.
+TEMPERED_SPREAD = 10.0
 
 
-def gaussian_nll(error: Tensor, missing: Tensor, covariance: Tensor, unit: Tensor) -> Tensor:
+def gaussian_nll(
+    error: Tensor, missing: Tensor, covariance: Tensor, unit: Tensor, limit: Tensor | None = None
+) -> Tensor:
     """−log N(error; 0, covariance), where `error` is zero if it is `missing`.
 
-    A NaN variance counts as `unit`².
+    A NaN variance counts as `unit`², and a squared distance beyond the `limit` by its logarithm.
     """
     known = ~missing & ~kalman.diagonal(covariance).isnan()
     distance, log_det = kalman.distance_and_log_det(
         error / unit, known, covariance / kalman.outer(unit)
     )
+    distance = distance if limit is None else tempered(distance, limit)
     present = (~missing).double()
     return (distance + log_det) / 2 + (present * (math.log(math.tau) / 2 + unit.log())).sum(-1)
 
@@ -53,6 +59,9 @@ def terms(method: Method, loss: str) -> Probe:
             "squares": error.square().sum(-1),
             "no_variance": (unknown & ~missing).double().sum(-1),
         }
+        if loss == "nll" and method.guide == "gaussian" and method.is_all_epistemic:
+            limit = TEMPERED_SPREAD * labelled.double().sum()
+            found["labels"] = gaussian_nll(error, missing, covariance, unit, limit)
         if loss == "empirical":
             apart = torch.where(unknown, 0.0, squares - torch.where(unknown, 0.0, variances))
             found["mismatch"] = (apart.abs() - squares).sum(-1)

@@ -32,7 +32,9 @@ FALSE_ALARMS = 0.003  # the share of sound rows on which a sensor may be named
 # What is taken off the log-odds besides, for the sensors that locate and for the others; and the
 # share of the timeout. The boldest come first.
 TRIED = (0, 0, 1), (1.5, 0, 1), (0, 0, 0), (1.5, 1.5, 1), (1.5, 1.5, 0), (3, 3, 0), (6, 6, 0)
-MOST_COST = 0.01  # in the loss on sound data
+# In the loss on sound data. A monitor that holds nothing off may cost its standard error more,
+# up to the second figure, or one false alarm in a small data set would silence it.
+MOST_COST, MOST_BY_CHANCE = 0.01, 0.04
 
 
 def fit_monitor(scans: Scans, judge: Judge, steps: int | None, seed: int) -> float:
@@ -93,8 +95,8 @@ def _admitted(judge: Judge, caution: Tensor) -> float:
         judge.objective, [d | {"settings": s.repeat(len(d["raw"]), 1)} for d, s in pairs]
     )
     for own, found in zip(settings, sums, strict=True):
-        gain = compared(judge.objective, found, silent, judge.blocks).gain
-        if gain > -MOST_COST:
+        gain, _, error = compared(judge.objective, found, silent, judge.blocks)
+        if gain > -MOST_COST - (0.0 if own[-1] else min(error, MOST_BY_CHANCE)):
             judge.method.monitor.settings.copy_(own)
             return gain
     return _silenced(judge)

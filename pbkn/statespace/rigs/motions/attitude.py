@@ -52,6 +52,8 @@ class Attitude(Motion):
         self.parameters = gyroscope.parameters() | {k: roughly(v) for k, v in guesses.items()}
 
     def body(self, states: Values, u: Tensor, dt: Tensor, parameters: Values) -> Body:
+        is_given = states["recent_rate"] == 0  # a whole start, filled up with zeros
+        states = states | {ACCELERATION[0]: states[ACCELERATION[0]] + JUST_READ * is_given.double()}
         q = joined(states, QUATERNION)
         gravity = rotate(inverse(q), upwards(torch.full_like(dt, GRAVITY)))
         sinking = -(joined(states, VELOCITY) * gravity).sum(-1, keepdim=True) / GRAVITY

@@ -95,6 +95,9 @@ def simulate(
             f"Trajectory {trajectory} stopped being finite at step {step}. Check f and h, "
             "or use less noise or a shorter dt."
         )
+    if system.declared and not system.recipe:  # f alone does not keep a rig's books, as of counts
+        is_own = torch.arange(m) >= len(system.required_start)
+        truth[..., is_own & (space.spread_out(w.abs().amax((0, 1))) == 0)] = torch.nan
     return layout.assemble(
         ss,
         observed=observed.numpy(),

@@ -38,12 +38,10 @@ class Hypotheses:
 
     def __init__(self, ss: StateSpace, scales: Scales) -> None:
         self.space, structure = system_of(ss).space, scales.structure
-        is_angle = self.space.tangent(self.space.is_angle).clone()
-        is_angle[[turn[2] for turn in self.space.turns]] = True  # the turn about the vertical
         steers = structure.drives[~self.space.is_circular & ~start.is_described(ss)].any(0)
         is_placed = structure.shows.any(0) & scales.placeable & (ss.start is None)
         is_open = start.vague(ss, scales).square() > UNKNOWN
-        self.is_searched = is_angle & steers & is_open & ~is_placed
+        self.is_searched = self.space.is_heading & steers & is_open & ~is_placed
         names, groups = self.space.tangent_names, system_of(ss).alike
         alike = [[a == b or any({a, b} <= {*own} for own in groups) for a in names] for b in names]
         self.families = torch.tensor(alike).double() * ~self.space.is_circular

@@ -15,18 +15,22 @@ from pbkn.stepping.scales import Scales, Structure
 SAMPLE = 8000  # rows, or pairs of rows
 JACOBIANS = 500  # rows of that sample, at which F and H are taken
 NEWTON_STEPS = 4
+ROUGH_HEADING = 0.3  # rad
 CONFINED, FEWEST_CONFINED = 1.5, 200  # the ratio, which is 2 for a random walk; rows of a track
 # A pause is divided into `limits.SUBSTEPS` parts. f is followed over parts of up to so many usual
 # steps: where it is exact for any step and needs no inputs, and where it is not.
 LONGEST_EXACT, LONGEST_ROUGH = 30.0, 2.0
 
 
-def _size(values: Tensor) -> Tensor:
+def _size(values: Tensor, has_outliers: bool = False) -> Tensor:
     """Each column's RMS without NaN, its top 3% cut down; NaN if there is nothing but zeros."""
     if not values.numel():
         return values.new_full(values.shape[1:], torch.nan)
     values = values.abs().nan_to_num(torch.nan, torch.nan)
     cap = values.nanquantile(0.97, dim=0)
+    if has_outliers:  # up to a tenth are cut down then, if they stand far out
+        lower = 10 * values.nanquantile(0.9, dim=0)
+        cap = torch.where(lower > 0, cap.minimum(lower), cap)
     size = torch.where((values > cap) & (cap > 0), cap, values).square().nanmean(0).sqrt()
     return torch.where(size > 0, size, torch.nan)
 
@@ -81,16 +85,17 @@ def _changes(values: Tensor, track: Tensor, geometry: Geometry) -> Tensor:
         geometry.difference(values[b], values[a])[:, i] / (b - a).double().sqrt()
         for i, (a, b) in enumerate(_successive(values, track, geometry))
     )
-    return torch.cat([_size(change[:, None]) for change in changes])
+    return torch.cat([_size(change[:, None], has_outliers=True) for change in changes])
 
 
 def _pace(values: Tensor, track: Tensor, geometry: Geometry, time: Tensor) -> Tensor:
     """How far the values move in one usual step, which is the unit of `time`."""
-    rates = (
-        geometry.difference(values[b], values[a])[:, i] / (time[b] - time[a]).clamp(min=1)
-        for i, (a, b) in enumerate(_successive(values, track, geometry))
-    )
-    return torch.cat([_size(rate[:, None]) for rate in rates])
+    sizes = []
+    for i, (a, b) in enumerate(_successive(values, track, geometry)):
+        gap = time[b] - time[a]
+        rate = geometry.difference(values[b], values[a])[:, i] / gap.clamp(min=1)
+        sizes.append(_size(rate[gap > 0.25, None]))  # rows within a burst show no motion
+    return torch.cat(sizes)
 
 
 def _spacing(y: Tensor, track: Tensor, channels: Geometry, time: Tensor) -> Tensor:
@@ -160,7 +165,9 @@ def measure(
     before = torch.where(follows[:, None], labels[chosen - 1], torch.nan)
     steps = row.dt[follows & (row.dt[:, 0] > 0)]
     steps = steps if len(steps) else row.dt.new_tensor([[ss.dt]])
-    dt, labelled = steps.median(0).values, (~space.missing(labels)).any(0)
+    # The median, unless the rows come in close pairs.
+    dt = steps.median(0).values.maximum(steps.clamp(max=steps.quantile(0.9)).mean() / 3)
+    labelled = (~space.missing(labels)).any(0)
     time = everything.dt[:, 0].cumsum(0) / dt
 
     centre, spread = _centre_and_spread(truth, space)
@@ -259,6 +266,9 @@ def measure(
 
     linear = (H[:1] == H).all() & (system.observation(*system.trial_points(3))[1] == H[0]).all()
     drives = F_size.isfinite() & ~torch.eye(space.dimension, dtype=torch.bool)
+    # A heading that is set by hand is rough, and a filter that is sure of it blames other states.
+    is_heading = space.is_heading & drives[~space.is_circular].any(0) & (resolution == 0)
+    start_error = start_error.maximum(is_heading * spread.clamp(max=ROUGH_HEADING) / starts**2)
     is_position = (
         ((H - H[:1]).abs() <= 1e-9 * H[:1].abs()).all(0).all(0)
         & ~drives.any(0)

@@ -110,6 +110,9 @@ class KalmanMethod(Method):
             weight = torch.where(met.has_merged, met.weight, weight)
             estimate = estimate._replace(weight=weight)
 
+        for i, (low, high) in space.bounds.items():  # a state at its bound has forgotten its past
+            is_held = ~((predicted[..., i] > low) & (predicted[..., i] < high))
+            F = F * ~(is_held[..., None] & (torch.arange(size) == space.kept.index(i)))[..., None]
         prior = kalman.sandwich(F, before) + Q
         variances = kalman.diagonal(prior)
         prior = prior + torch.diag_embed(torch.where(variances > 0, JITTER * variances, 1.0))

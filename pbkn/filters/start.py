@@ -49,22 +49,25 @@ def solve(ss: StateSpace, scales: Scales, row: Row) -> Tensor:
     if not scales.linear:  # h may be singular at the very centre, as a range from there is
         x = system_of(ss).space.add(x, 0.01 * scales.spread * (scales.resolution > 0))
 
-    def misfit(x: Tensor) -> Tensor:
+    def misfit(x: Tensor, noise: Tensor) -> Tensor:
         error, _ = system_of(ss).channels.residual(row.y, system_of(ss).observe(x, row.u, row.dt))
-        return (error / scales.noise).square().sum(-1, keepdim=True)
+        return (error / noise).square().sum(-1, keepdim=True)
 
-    for _ in range(3 if scales.linear else 12):
+    # In units of the noise, a precise channel would leave only a narrow, curved way for the rest.
+    rough = [scales.channel_spread.maximum(scales.noise)] * 10
+    for noise in [scales.noise] * 3 if scales.linear else [*rough, *[scales.noise] * 4]:
         view = kalman.observe(ss, x, row)
-        J = view.H * unit / scales.noise[:, None]
+        J = view.H * unit / noise[:, None]
         normal = J.mT @ J
         # With less, rounding would decide what a row leaves open.
         damping = 1e-7 * kalman.diagonal(normal) + 1e-6
         root = kalman.cholesky(normal + torch.diag_embed(damping))
-        step = unit * kalman.solve(root, J.mT @ (view.innovation / scales.noise)[..., None])[..., 0]
+        step = unit * kalman.solve(root, J.mT @ (view.innovation / noise)[..., None])[..., 0]
         origin = x
-        for length in (1.0,) if scales.linear else (1.0, 0.3, 0.03):
+        for length in (1.0,) if scales.linear else (1.0, 0.3, 0.1, 0.03):
             # The whole step wins a tie, so that rounding does not decide where the search ends.
             margin = 1e-9 if length == 1 else -1e-9
             trial = system_of(ss).space.add(origin, length * step)
-            x = torch.where(misfit(trial) < (1 + margin) * misfit(x) + margin, trial, x)
+            is_better = misfit(trial, noise) < (1 + margin) * misfit(x, noise) + margin
+            x = torch.where(is_better, trial, x)
     return system_of(ss).space.normalised(x)

@@ -30,6 +30,7 @@ ROWS_IN_TORCH = 300  # of a track's pieces, where a row costs as much for one tr
 FIRST_STEADINESS = 1.5
 # With an earlier fit's networks: the share of its rows that is worth so many more steps.
 WORTH_TRAINING, FURTHER_STEPS = 0.2, 60
+FEWEST_TO_CORRECT = 500  # rows; from fewer, a correction that gains by chance can do much harm
 WIDEST_DRAW = 0.25  # in deviations of the prior: a normal posterior holds no further than that
 MOST_RISE = 0.02  # of a member's loss, over that of the posterior's mean
 
@@ -165,6 +166,8 @@ class Ladder:
             return scans, Judge(objective, rung.left_out, trainer.seed)
 
         wanted, earlier = set(method.used), self.earlier
+        if earlier is None and self.rungs.rows < FEWEST_TO_CORRECT:
+            wanted.discard("correction")
         if earlier is not None and earlier.load_networks(method):
             self.admitted |= (kept := wanted & {*earlier.shares} & {*UPPER})
             for name in kept:

@@ -41,6 +41,8 @@ class Geometry:
         self.is_angle = torch.tensor([name in angles for name in names], dtype=torch.bool)
         circular = {*angles, *(name for parts in own for name in parts)}
         self.is_circular = torch.tensor([name in circular for name in self.tangent_names])
+        self.is_heading = self.is_angle[self.kept]  # an angle, or the turn about the vertical
+        self.is_heading[[turn[2] for turn in self.turns]] = True
         self.bounds = {self.names.index(name): pair for name, pair in (bounds or {}).items()}
 
     def tangent(self, values: Tensor) -> Tensor:

@@ -108,6 +108,8 @@ def stored_method(
     kind: type[StoredMethod], listings: CheckedListings, ss: StateSpace
 ) -> StoredMethod:
     arrays, system = under("scales.", listings.arrays), system_of(ss)
+    count = listings.outline.required
+    system.required_start, system.optional_start = ss.states[:count], ss.states[count:]
     own: Any = {name: torch.from_numpy(value) for name, value in arrays.items()}
     side = len(ss.inputs) + len(listings.outline.context)
     sizes = {"dt": 1, "centre": len(ss.states), "noise": system.channels.dimension}

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 
 import pbkn
 from pbkn.filters.bayesian.method import UPPER
@@ -152,3 +153,48 @@ def test_it_learns_that_a_given_start_is_far_less_sure_than_a_step():
         for method in ("ekf_tuned", "ekf")
     )
     assert ours < 1.03 * informed
+
+
+def test_starts_that_are_far_off_leave_the_rest_of_the_fit_sound():
+    ss = pbkn.models.constant_velocity(["x"], Q=[0, 0.01], R=0.25, initial_covariance=[1e6, 100])
+    data = pbkn.simulate(ss, trajectories=20, steps=100)
+    found = quick_fit(ss, data, None, method="ekf_robust").predict(data)
+    assert np.sqrt(np.mean(errors(found, data, "x")[:, 5:] ** 2)) < 0.38  # a reading has 0.5
+
+
+@pytest.mark.parametrize("degrees", [30, 90, 180])
+def test_a_given_heading_that_is_wrong_is_found_again(degrees):
+    filt, drives = (
+        quick_fit(ROVER, rover_drives(8, 0), None, method="ekf_robust"),
+        rover_drives(8, 1),
+    )
+    first, later = (drives.truth.values[:, row, :2] for row in (0, 2))
+    start = np.c_[first, np.arctan2(*(later - first).T[::-1]) + np.radians(degrees)]
+    given = {name: drives[name].values for name in ("observed", "controls", "truth")}
+    found = filt.predict(pbkn.dataset(ROVER, **given, initial_state=start))
+    assert abs(errors(found, drives, "x")[:, 60:]).max() < 4
+
+
+def test_a_radar_starts_at_its_first_reading_on_any_side():
+    def h(x):
+        return torch.stack([x[..., 0].hypot(x[..., 1]), x[..., 1].atan2(x[..., 0])], -1)
+
+    names = {"states": ["x", "y"], "observations": ["range", "bearing"], "angles": ["bearing"]}
+    ss = pbkn.StateSpace(lambda x: x, h, **names, Q=1.0, R=[100, 1e-4])
+    places = np.random.default_rng(0).normal([-5e3, 0], 2e4, (60, 2))
+    data = pbkn.simulate(ss, trajectories=60, steps=5, initial_state=places)
+    data = data.drop_vars("initial_state")
+    found = quick_fit(ss, data, None, method="ekf_tuned").predict(data)
+    assert abs(found.estimate - data.truth)[:, 0].max() < 2000
+
+
+def test_the_smoother_does_no_harm_where_a_state_rests_on_its_bound():
+    names = {"states": ["level"], "observations": ["level"], "inputs": ["flow"]}
+    ss = pbkn.StateSpace(
+        lambda x, u: x + u, lambda x: x, **names, bounds={"level": (0, 1)}, Q=1e-5, R=0.01
+    )
+    flows = np.random.default_rng(0).normal(0, 0.05, (30, 6, 1)).repeat(25, axis=1)
+    data = pbkn.simulate(ss, trajectories=30, steps=150, initial_state=[0.5], controls=flows)
+    filt = pbkn.fit(ss, data, method="ekf")
+    live, path = (pbkn.score(run(data), data).rmse for run in (filt.predict, filt.smooth))
+    assert path < live

@@ -141,3 +141,22 @@ def test_beside_an_unseen_bias_neither_the_context_nor_the_network_sets_the_nois
     xr.testing.assert_equal(filt.predict(data).estimate, filt.predict(other).estimate)
     assert "context is not used" in filt.predict(data).accuracy_note
     assert "network" not in filt._fitted.method.used
+
+
+@pytest.mark.filterwarnings("ignore:.*far from its neighbours")
+@pytest.mark.parametrize("trouble", ["outliers", "close pairs"])
+def test_it_still_filters_well_after_a_log_with(trouble):
+    data, rng = logs(0), np.random.default_rng(0)
+    if trouble == "outliers":
+        is_hit = rng.random(data.observed.shape) < 0.03
+        data["observed"] += is_hit * rng.normal(0, 4000, is_hit.shape)
+    else:
+        data = data.isel(step=np.arange(120) // 2).assign_coords(step=np.arange(120))
+        data["time"] = data.time + 1e-4 * (data.step % 2)
+        data["observed"][:, 1::2] = data.truth.values[:, 1::2, :1] + rng.normal(0, 2, (60, 60, 1))
+    filt = quick_fit(SS, data.drop_vars("truth"), None, method="ekf_robust", accuracy={"x": 2})
+    ours, informed = (
+        pbkn.score(own.predict(logs(1)), logs(1)).rmse_by_state[0]
+        for own in (filt, pbkn.fit(SS, logs(1), method="ekf"))
+    )
+    assert ours < 1.1 * informed

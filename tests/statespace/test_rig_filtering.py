@@ -11,6 +11,7 @@ import pbkn
 from pbkn import sensors
 from studies.support import handheld
 from tests.statespace.robots import Drive
+from tests.systems import quick_fit
 
 OBLIQUE = np.radians([100, 20, -130])
 ARM = (1.0, -0.5, 1.0)
@@ -144,3 +145,14 @@ def test_attitude_comes_back_after_a_spell(spells, case):
 def test_its_error_bars_hold_while_its_sensors_are_sound(spells, case):
     ours, _, claimed = spells[case]
     assert np.mean(ours < 3 * claimed) > 0.9
+
+
+def test_a_simulated_rig_with_a_compass_takes_a_short_start_after_loading(tmp_path):
+    sensors = {"gps": pbkn.sensors.gps(), "compass": pbkn.sensors.magnetometer()}
+    ss = pbkn.rig("planar", sensors)
+    Q, start = [0, 0, 0, 1e-3, 1e-4] + [0] * (len(ss.states) - 5), [0, 0, 1, 1, 0]
+    data = pbkn.simulate(ss, trajectories=2, steps=30, Q=Q, R=0.01, initial_state=start)
+    assert data.truth[..., 5:].isnull().all()
+    data["initial_state"][:, 5:] = np.nan
+    quick_fit(ss, data, 1, method="ekf_tuned").save(tmp_path / "filter")
+    assert pbkn.load(tmp_path / "filter").predict(data).estimate.notnull().all()

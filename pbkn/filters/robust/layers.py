@@ -144,8 +144,10 @@ class Delay(Layer):
         self.moves = ~start.is_described(self.ss) | self.system.space.is_circular
 
     def member(self, own: Values, share: Tensor) -> Member:
-        seconds = self.sensors.to_channels(self.unit * own["asinh"].sinh())
-        return {"delay": share * seconds * self.sensors.is_real}
+        seconds, structure = self.unit * own["asinh"].sinh(), self.scales.structure
+        if not structure.has_truth and not structure.moves.any():  # the earliest sensor is on time
+            seconds = seconds - seconds[..., self.sensors.observes].amin(-1, keepdim=True)
+        return {"delay": share * self.sensors.to_channels(seconds) * self.sensors.is_real}
 
     def effect(
         self, member: Member, H: Tensor, F: Tensor, motion: Tensor, dt: Tensor

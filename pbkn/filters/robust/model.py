@@ -19,6 +19,7 @@ from pbkn.common.errors import check_choice
 from pbkn.data.tracks import Row
 from pbkn.filters import kalman
 from pbkn.filters.robust.constants import Constants
+from pbkn.filters.robust.curvature import Curvature
 from pbkn.filters.robust.layer import Layer
 from pbkn.filters.robust.layers import (
     Bias,
@@ -145,6 +146,7 @@ class LayeredModel(KalmanMethod):
         self.context, self.report = self.layer(Context), self.layer(Report)
         self.scale, self.calibration = self.layer(NoiseScale), self.layer(Calibration)
         self.offset, self.confinement = self.layer(Offset), self.layer(Confinement)
+        self.curvature = Curvature(self.system, self.scales, self.hypotheses)
         self.layer(Weight)
         self.layer(Steadiness)
 

@@ -11,7 +11,6 @@ from pbkn.stepping.method import Member
 # The priors' widths, as logarithms: of a size that was guessed from the data, and of a stated one.
 GUESSED, STATED = 3.0, 2.0
 MOST_CORRELATED_STATES = 6
-FIRST_DOUBT = 0.3  # of a given start, as a share of what one reading shows
 # A reported error scales the bias up to so many times, and the rest of it is white. Or a reading
 # that is said to be useless would be taken for an exact measurement of the bias.
 MOST_LASTING = 3.0
@@ -42,9 +41,7 @@ class Noise(Layer):
         is_open = ~system.space.is_circular & (is_described | (scales.resolution == 0))
         self.learn("unknown", self.states, start.vague(self.ss, scales).log(), STATED, is_open)
         self.doubt = is_open * scales.spread / (1 + structure.tracks)  # few tracks show few starts
-        # From a doubt that is far too small, the loss has no slope towards the right one.
-        first = scales.disturbance.maximum(FIRST_DOUBT * scales.resolution * scales.labelled)
-        self.learn("given", self.states, first.log() - 1, STATED)
+        self.learn("given", self.states, scales.disturbance.log() - 1, STATED)
         reports = sensors.total(structure.variance.isfinite().double()) > 0
         self.learn("belief", self.sensor_names, 3.0, 1.5, reports)
 

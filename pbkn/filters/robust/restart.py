@@ -21,9 +21,9 @@ from pbkn.stepping.scales import UNKNOWN
 # In standard deviations. `fit` lowers it as far as the data allows: for the readings whose weight
 # falls steeply, and for those that count towards a restart.
 FARTHEST = 1000.0
-# What drives a lost state gets so many times its variance, and this share of the start's. A few bad
-# readings then leave a heading known, and restarts that follow each other make it unknown.
-GROWTH, SHARE = 4.0, 0.02
+# What drives a lost state gets so many times its variance, and this share of the start's. An angle
+# gets enough to be searched anew, or the other states would take up its error.
+GROWTH, SHARE, OF_ANGLE = 4.0, 0.02, 0.25
 READINGS, SECONDS = 3, 2.0  # a state is lost after so many far readings, and so long
 
 
@@ -57,7 +57,8 @@ class Restart(Layer):
         is_first = (is_read @ self.shows > 0) & (state.unseen > 0)
         # Whatever drives a state may be the reason why it was lost. After a pause, all is open.
         first = member["unknown_variance"]
-        grown = (GROWTH * kalman.diagonal(P)[..., :d].detach() + SHARE * first).minimum(first)
+        share = torch.where(self.system.space.is_circular, OF_ANGLE, SHARE)
+        grown = (GROWTH * kalman.diagonal(P)[..., :d].detach() + share * first).minimum(first)
         grown = torch.where((is_lost & is_first).any(-1, keepdim=True), first, grown)
         added = (is_lost.double() @ self.upstream > 0) * grown
         added = added + (is_lost | is_first) * self._moves(H, e).square().sum(-2)

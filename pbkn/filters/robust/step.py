@@ -25,7 +25,6 @@ from pbkn.filters.robust.model import Factors, LayeredModel, Predicted
 from pbkn.filters.smoother import Transition
 from pbkn.stepping.method import Estimate, Member, Options
 
-CURVATURE_TIME = 2.0  # seconds for which an error of linearisation stays the same
 ADRIFT = 30.0  # a deviation of the prediction, in usual changes from one reading to the next
 Gains = dict[int, tuple[Tensor, Tensor, Tensor]]  # K, H and K e of each sensor
 
@@ -45,6 +44,7 @@ class State(NamedTuple):
     unseen: Tensor  # 1 for a state that waits for the first reading that shows it
     scale: Tensor  # the running noise scale
     past: Tensor  # and that which the present errors stem from
+    last_e: Tensor  # each channel's last innovation, if there is such a scale
     context: Tensor  # as it was last given with an observation
     lasting: Tensor  # the logarithm of the factor that reported variances put on each bias
     last_seen: Tensor  # each confined position, after the last reading that showed it
@@ -56,7 +56,7 @@ class Seen(NamedTuple):
 
     prior: Predicted
     carried: Tensor  # F P Fᵀ
-    inflation: Tensor  # what a restart adds to it
+    inflation: Tensor  # what a restart and a doubtful heading add to it
     y: Tensor
     e: Tensor
     H: Tensor
@@ -69,6 +69,7 @@ class Seen(NamedTuple):
     squares: Tensor  # eᵀ S⁻¹ e at λ = 1
     scale: Tensor  # λ
     surprise: Tensor  # d²
+    departure: Tensor  # the same, but λ excuses only as much as the innovation has changed
     restarts: Tensor  # 1 if it starts some state afresh
     is_first: Tensor  # 1 if that is because no reading has shown the state yet
 
@@ -134,6 +135,8 @@ class RobustEKF(LayeredModel):
         counts = groups.total(present)
         is_read = counts.clamp(max=1)
         added, restarts, is_first = self.restart.inflation(member, state, P, is_read, H, e)
+        if self.hypotheses.angles:
+            added = added + self.curvature.of_motion(prior.F, P)
         carried, inflation = kalman.sandwich(prior.F, P), torch.diag_embed(added)
         known = known.times(self.held_factors(member, state.memory))
         P = carried + (self.process_noise(member, prior, known) + inflation)
@@ -144,10 +147,14 @@ class RobustEKF(LayeredModel):
             [kalman.nis(P, H, R, S, e, present, own) for own in groups.channels], -1
         )
         log, powers = self.log_scale(member, state) @ self.scale.groups.T, member["powers"]
-        surprise = squares / (unit * counts.clamp(min=1)) * (-log * powers[..., :1]).exp()
         # Far into an outage, a surprise is more likely the prediction's fault than the reading's.
         adrift = groups.total(present * kalman.diagonal(S) / self.scales.channel_change.square())
-        surprise = surprise / (adrift / ADRIFT**2).clamp(min=1)
+        unscaled = squares / (unit * counts.clamp(min=1) * (adrift / ADRIFT**2).clamp(min=1))
+        surprise = departure = unscaled * (-log * powers[..., :1]).exp()
+        if "scale" in self.used:  # λ also grows with the error of a filter that drifts away
+            change = groups.total(present * (e - state.last_e).square() / kalman.diagonal(S))
+            white = change / (unit * counts.clamp(min=1))
+            departure = surprise.maximum(unscaled / white.clamp(min=1)).detach()
         root = (unit * member["widening"]).sqrt() * (log * powers[..., 1:2] / 2).exp()
         root = groups.to_channels(root)  # of the factor on the reported S
         return Seen(
@@ -165,6 +172,7 @@ class RobustEKF(LayeredModel):
             squares=squares / unit,
             scale=log.exp(),
             surprise=surprise,
+            departure=departure,
             restarts=restarts,
             is_first=is_first,
         )
@@ -190,11 +198,14 @@ class RobustEKF(LayeredModel):
     ) -> State:
         space, scale, prior = self.system.space, state.scale, seen.prior
         is_read = seen.counts.clamp(max=1) * (torch.as_tensor(trust) > 0.5)
-        lost, unseen = self.restart.after(member, state.lost, state.unseen, is_read, seen.surprise)
+        lost, unseen = self.restart.after(member, state.lost, state.unseen, is_read, seen.departure)
         if "scale" in self.used:  # a restart's innovation says nothing of the noise
             counted = is_read * (1 - seen.restarts)
             scale = self.scale.step(member, scale, seen.squares * counted, seen.counts * counted)
-            state = state._replace(past=self.scale.inherited(state.past, scale, gains, seen.counts))
+            state = state._replace(
+                past=self.scale.inherited(state.past, scale, gains, seen.counts),
+                last_e=torch.where(seen.present > 0, seen.e, state.last_e).detach(),
+            )
         change = torch.stack([correction for *_, correction in gains.values()]).sum(0)
         x = space.add(prior.x, change[..., : space.dimension], near=state.x)
         hidden = prior.hidden + change[..., space.dimension :]
@@ -218,6 +229,7 @@ class RobustEKF(LayeredModel):
             unseen=(starts_here > 0) * self.restart.is_moved.double(),
             scale=self.scale.first("scale" in self.used),
             past=x.new_zeros(2 * ("scale" in self.used)),
+            last_e=x.new_zeros(self.system.channels.dimension * ("scale" in self.used)),
             context=self.scales.side_centre[len(self.ss.inputs) :],
             lasting=x.new_zeros(self.system.channels.dimension * self.reads_variance),
             last_seen=self.system.space.tangent(x)[..., is_confined],
@@ -255,22 +267,12 @@ class RobustEKF(LayeredModel):
         """Those on the noise that are known before the reading is compared with its prediction."""
         q, r = self.system.noise_factors(prior.x, row.y, row.u, self.parameters_of(member))
         white, lasting = self.noise.reported(member, state.lasting, row.variance)
-        found = Factors(q=q, r=r * white * self.of_constraints(member, state), bias=lasting)
+        curved = self.curvature.factor(member["r"], state.P)
+        found = Factors(q=q, r=r * white * curved, bias=lasting)
         if "context" not in self.used:
             return found
         r, bias, q = self.context.factors(member, row.context)
         return found.times(Factors(q=q, disturbance=q, r=r, bias=bias))
-
-    def of_constraints(self, member: Member, state: State) -> Tensor | float:
-        """A virtual reading ties the velocity to the heading. While both are in doubt, the product
-        of their errors is no small term, and it is the same in many rows."""
-        if not self.system.virtual:
-            return 1.0
-        variances = kalman.diagonal(kalman.from_upper(state.P)).detach()
-        rates = [self.noise.states.index(name) for name in self.system.rates]
-        product = variances[..., self.hypotheses.angles].sum(-1) * variances[..., rates].sum(-1)
-        added = CURVATURE_TIME / self.scales.dt * product[..., None] * ~self.groups.is_real
-        return (1 + added / member["r"].square()).sqrt()
 
     def log_scale(self, member: Member, state: State) -> Tensor:
         """log λ of each group of sensors."""

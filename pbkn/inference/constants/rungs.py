@@ -18,6 +18,7 @@ from pbkn.inference.earlier import Earlier
 from pbkn.stepping.method import Draw
 
 MOST_STEPS, FIRST_STEPS = 60, 7
+MOST_DOUBT = 6.0  # that is tried for a given start, in deviations of its prior
 # For a reading to be shrunk steeply, and to count towards a restart: the least standard deviations,
 # and the margins on the least that the training data allows. The plain filter has one for both.
 NEAREST, MARGINS, PLAIN = (5.0, 8.0), (1.25, 2.5), 20.0
@@ -68,6 +69,7 @@ class Rungs:
             return point
 
         raw[self.far] = 0
+        raw = self._with_doubt_of_starts(raw, shares)
         self.objective.find_angles({"raw": raw, "shares": shares})
         on_step(raw, shares, self.objective.sums({"raw": raw[None], "shares": shares})[0])
         # The gain comes first, for the size of the error. With the whole loss, the search ends
@@ -118,6 +120,17 @@ class Rungs:
         layers = [name for name, share in zip(self.method.optional, shares, strict=True) if share]
         return self.method.constants.of_layers([PARAMETERS, "noise", "bias", *layers])
 
+    def _with_doubt_of_starts(self, raw: Tensor, shares: Tensor) -> Tensor:
+        """From a doubt of the given starts that is far too small, the loss has no slope to it."""
+        is_doubt = torch.tensor([n.startswith("noise.given") for n in self.method.constants.names])
+        tried = raw + is_doubt * torch.linspace(0, MOST_DOUBT, 20, dtype=torch.float64)[:, None]
+        return self._about_best(tried, shares)[0]
+
+    def _about_best(self, tried: Tensor, shares: Tensor) -> Tensor:
+        sums = self.objective.sums({"raw": tried, "shares": shares})
+        losses = self.objective.loss(sums, self.newton.trained).nan_to_num(torch.inf)
+        return tried[losses <= losses.min() + IDLE]
+
     def _restarts(self, point: Point, shares: Tensor, nearest: float) -> Tensor:
         """The constants with each threshold of `far` that does about as well as the best, in order.
 
@@ -127,9 +140,7 @@ class Rungs:
         tried = point.raw.repeat(20, 1)
         logs = torch.linspace(math.log(nearest / FARTHEST), 0, len(tried), dtype=torch.float64)
         tried[:, self.far] = logs[:, None]
-        sums = self.objective.sums({"raw": tried, "shares": shares})
-        losses = self.objective.loss(sums, self.newton.trained).nan_to_num(torch.inf)
-        return tried[losses <= losses.min() + IDLE]
+        return self._about_best(tried, shares)
 
     def _judged(self, point: Point, shares: Tensor, layers: Collection[str]) -> Rung:
         """With a share of 0 for those of the `layers` that are not admitted."""

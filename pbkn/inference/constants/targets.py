@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from pbkn.common.packing import Floats, Integers
 from pbkn.data.tracks import Tracks
 from pbkn.filters.robust.model import LayeredModel
+from pbkn.inference.training.screening import without_spikes
 
 Flags = NDArray[np.bool_]
 
@@ -48,6 +49,7 @@ def targets_of(
     if np.isfinite(tracks.truth[:, :m]).any() and not copied:
         return Targets(tracks, fold, is_trained, block)
 
+    without_spikes(method.ss, method.scales, tracks.truth[:, m : m + n], tracks.track_of_row)
     observed = _without_labels(method, tracks) if not copied else OBSERVED
     copies = int(np.clip(COPIED_ROWS // len(block), 1, MOST_COPIES))
     tracks, groups = Tracks.joined([tracks] * copies), method.groups

@@ -31,9 +31,12 @@ REJECTION_TIMEOUT = 100.0  # seconds for which a sensor that locates may be held
 FALSE_ALARMS = 0.003  # the share of sound rows on which a sensor may be named
 # What is taken off the log-odds besides, for the sensors that locate and for the others; and the
 # share of the timeout. The boldest come first.
-TRIED = (0, 0, 1), (1.5, 0, 1), (0, 0, 0), (1.5, 1.5, 1), (1.5, 1.5, 0), (3, 3, 0), (6, 6, 0)
-# In the loss on sound data. Unless the cost comes from holding a sensor off, it may be its standard
-# error more, up to the second figure, or one false alarm in a small data set would silence it.
+TRIED = (
+    *((0, 0, 1), (1.5, 0, 1), (0, 1.5, 1), (0, 0, 0)),
+    *((1.5, 1.5, 1), (1.5, 1.5, 0), (3, 3, 0), (6, 6, 0)),
+)
+# In the loss on sound data. A monitor that holds nothing off may cost its standard error more,
+# up to the second figure, or one false alarm in a small data set would silence it.
 MOST_COST, MOST_BY_CHANCE = 0.01, 0.04
 
 
@@ -94,11 +97,9 @@ def _admitted(judge: Judge, caution: Tensor) -> float:
     silent, *sums = left_out_sums(
         judge.objective, [d | {"settings": s.repeat(len(d["raw"]), 1)} for d, s in pairs]
     )
-    results = [compared(judge.objective, found, silent, judge.blocks) for found in sums]
-    following = {row[:2]: own[0] for row, own in zip(TRIED, results, strict=True) if not row[2]}
-    for row, own, (gain, _, error) in zip(TRIED, settings, results, strict=True):
-        is_as_good = gain > following.get(row[:2], np.inf) - MOST_COST
-        if gain > -MOST_COST - is_as_good * min(error, MOST_BY_CHANCE):
+    for own, found in zip(settings, sums, strict=True):
+        gain, _, error = compared(judge.objective, found, silent, judge.blocks)
+        if gain > -MOST_COST - (0.0 if own[-1] else min(error, MOST_BY_CHANCE)):
             judge.method.monitor.settings.copy_(own)
             return gain
     return _silenced(judge)

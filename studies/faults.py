@@ -24,6 +24,7 @@ FURTHER = {name: [failure] for name, failure in UNTRAINED.items()} | {
     ", then ".join(names): [WHEELED[name] for name in names] for names in IN_TURN
 }
 VARIANTS = ("bkn", "ekf_robust")
+PARTS = ("start", "end")  # of the Husky's log, each left out in turn
 # The Husky's faults that are drawn: the picture's name, the sensor, and the title's end.
 PICTURED = {
     "dead encoder": ("fault", "wheels", "its wheels' speed set to zero"),
@@ -74,6 +75,15 @@ def husky_paths(how: Settings) -> Result:
             "fault": found.fault.sel(sensor=sensor),
         }
     return result
+
+
+def husky_alarms(part: str, seed: int, how: Settings) -> Result:
+    """On the sound log. The benchmark scores only hidden fixes, where there is little to name."""
+    turn = benchmark.husky(benchmark.Folders(how.recordings, how.logs), part)
+    data = recordings.husky(how.logs).data
+    found = how.fit(turn.ss, turn.train, "bkn", seed).predict(data).isel(trajectory=0)
+    is_named = (found.fault > 0.5).any("sensor")
+    return {"alarms": is_named[~np.isin(found.time, turn.train.time)].mean()}
 
 
 def husky_table() -> str:
@@ -132,7 +142,10 @@ def main() -> None:
     names = ["nclt_wheels", "rtk", "broad"] if how.recordings and not how.quick else []
     for name, variant in product(names, VARIANTS):
         jobs |= how.seeded(f"{name}/{variant}", variant, real, name, variant)
-    jobs |= {"husky": partial(husky_paths, how)} if how.logs else {}
+    if how.logs:
+        jobs["husky"] = partial(husky_paths, how)
+        for part in PARTS:
+            jobs |= how.seeded(f"husky {part}", "bkn", husky_alarms, part)
     results = runner.run("faults", jobs, how)
 
     def of_rover(cases: list[str]) -> str:
@@ -160,7 +173,14 @@ def main() -> None:
         tables[name] = pages.table(["Fault", *(f"`{variant}`" for variant in VARIANTS)], rows)
     for case, (name, *words) in PICTURED.items() if "husky" in results else ():
         pages.save(picture(results["husky"][case], *words), name, how)
-    pages.fill("faults.md", tables | {"husky": husky_table()}, how)
+    tables["husky"] = husky_table()
+    if "husky" in results:
+        start, end = (median(results, f"husky {part}", "alarms") for part in PARTS)
+        tables["husky"] += (
+            f"\n\nWith no fault, a sensor is named on {start:.1%} of the rows of the left-out"
+            f" start, and on {end:.1%} of the end."
+        )
+    pages.fill("faults.md", tables, how)
 
 
 if __name__ == "__main__":

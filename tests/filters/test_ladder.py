@@ -1,6 +1,9 @@
 """Each rung with its own layers off is the rung below, and what the lower two promise."""
 
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -20,6 +23,7 @@ from tests.systems import (
 
 SS = pbkn.models.constant_velocity(["x", "y"], Q=0.01, R=1.0)
 LOWER = ["ekf_tuned", "ekf_robust"]
+NCLT = Path(__file__).parents[3] / "shared" / "data" / "nclt_gps.csv"
 
 
 def test_bkn_without_its_own_layers_is_ekf_robust():
@@ -38,6 +42,15 @@ def test_a_layer_with_no_share_changes_nothing(robot_filter, robot_data, layer):
     idle._fitted.method.shares[filt._fitted.method.optional.index(layer)] = 0.0
     given = {"data": robot_data.isel(trajectory=[0]), "members": 4, "backend": "torch"}
     assert_same(idle.predict(**given), absent.predict(**given))
+
+
+@pytest.mark.skipif(not NCLT.exists(), reason="needs the real recordings")
+def test_the_tuned_filter_is_as_good_in_long_outages_as_holding_the_last_fix():
+    table = pd.read_csv(NCLT)
+    held = table.groupby("track")[["obs_x", "obs_y"]].ffill() - table[["true_x", "true_y"]].values
+    data = pbkn.read_table(table, ss := pbkn.models.constant_velocity(["x", "y"]))
+    found = pbkn.fit(ss, data, method="ekf_tuned", progress=False).predict(data)
+    assert pbkn.score(found, data).rmse < 1.05 * np.sqrt(np.nanmean(held**2))
 
 
 def test_an_unknown_layer_is_refused(robot_data):

@@ -28,7 +28,8 @@ class Noise(Layer):
         # The guess for a state that another one drives holds the other's effect too.
         is_driven = (structure.drives & ~scales.labelled).any(1)
         is_driven &= flags(self.states, but=tuple(system.wander))
-        first = scales.disturbance.log() - 2 * (is_driven & ~is_described)
+        self.is_driven = is_driven & ~is_described
+        first = scales.disturbance.log() - 2 * self.is_driven
         self.learn("q", self.states, first, _width(is_described))
         self.learn("r", self.channels, scales.noise.log() - 0.5, GUESSED)
         # An input that only h reads is a setting, such as the place of a beacon, and has no noise.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection
-from itertools import islice
+from itertools import compress, islice
 from typing import NamedTuple
 
 import torch
@@ -19,6 +19,8 @@ from pbkn.stepping.method import Draw
 
 MOST_STEPS, FIRST_STEPS = 60, 7
 MOST_DOUBT = 6.0  # that is tried for a given start, in deviations of its prior
+# The second start of the plain filter, in deviations of the prior, and what it must gain.
+RANDOM_WALK, OTHER_VALLEY = 1.0, 0.02
 # For a reading to be shrunk steeply, and to count towards a restart: the least standard deviations,
 # and the margins on the least that the training data allows. The plain filter has one for both.
 NEAREST, MARGINS, PLAIN = (5.0, 8.0), (1.25, 2.5), 20.0
@@ -77,6 +79,8 @@ class Rungs:
         with self.objective.mostly_size():
             steady = shares * torch.tensor([name != "scale" for name in optional])
             point = minimised(raw, steady, min(FIRST_STEPS, left // 2 + 1))
+            if not layers and left > FIRST_STEPS:
+                point = self._or_random_walk(point, raw, steady)
         self.objective.find_angles({"raw": point.raw, "shares": shares})
         point = minimised(self._restarts(point, shares, PLAIN)[-1], shares, left)
         raw = self._restarts(point, shares, NEAREST[1] / MARGINS[1])[0]
@@ -119,6 +123,24 @@ class Rungs:
         """A bias that is stated belongs to every rung."""
         layers = [name for name, share in zip(self.method.optional, shares, strict=True) if share]
         return self.method.constants.of_layers([PARAMETERS, "noise", "bias", *layers])
+
+    def _or_random_walk(self, point: Point, start: Tensor, shares: Tensor) -> Point:
+        """The loss has a second valley, where positions have noise and their rates are ignored.
+
+        It is the lower one if rates do not last through the gaps, and no slope leads there. The
+        robust filter has `damping` for that.
+        """
+        method, newton = self.method, self.newton
+        driven = compress(method.noise.states, method.noise.is_driven)
+        names = {f"noise.q.{state}" for state in driven}
+        if not names:
+            return point
+        start = start + RANDOM_WALK * torch.tensor([n in names for n in method.constants.names])
+        *_, other = islice(
+            newton.steps({"raw": start, "shares": shares}, self._free(shares)), FIRST_STEPS
+        )
+        first, second = (self.objective.loss(own.sums, newton.trained) for own in (point, other))
+        return other if second < first - OTHER_VALLEY else point
 
     def _with_doubt_of_starts(self, raw: Tensor, shares: Tensor) -> Tensor:
         """From a doubt of the given starts that is far too small, the loss has no slope to it."""

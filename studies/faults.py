@@ -24,7 +24,6 @@ FURTHER = {name: [failure] for name, failure in UNTRAINED.items()} | {
     ", then ".join(names): [WHEELED[name] for name in names] for names in IN_TURN
 }
 VARIANTS = ("bkn", "ekf_robust")
-PARTS = ("start", "end")  # of the Husky's log, each left out in turn
 # The Husky's faults that are drawn: the picture's name, the sensor, and the title's end.
 PICTURED = {
     "dead encoder": ("fault", "wheels", "its wheels' speed set to zero"),
@@ -144,7 +143,7 @@ def main() -> None:
         jobs |= how.seeded(f"{name}/{variant}", variant, real, name, variant)
     if how.logs:
         jobs["husky"] = partial(husky_paths, how)
-        for part in PARTS:
+        for part in benchmark.TASKS["husky"].full:
             jobs |= how.seeded(f"husky {part}", "bkn", husky_alarms, part)
     results = runner.run("faults", jobs, how)
 
@@ -175,7 +174,7 @@ def main() -> None:
         pages.save(picture(results["husky"][case], *words), name, how)
     tables["husky"] = husky_table()
     if "husky" in results:
-        start, end = (median(results, f"husky {part}", "alarms") for part in PARTS)
+        start, end = (median(results, f"husky {part}", "alarms") for part in ("start", "end"))
         tables["husky"] += (
             f"\n\nWith no fault, a sensor is named on {start:.1%} of the rows of the left-out"
             f" start, and on {end:.1%} of the end."

@@ -35,6 +35,10 @@ class Job(NamedTuple):
     key: str  # of the package, the task's own code, the turn and the options
 
 
+def turn_name(task: str, turn: Any) -> str:
+    return f"{task}/{json.dumps(turn)}"
+
+
 def outcome_of(turn: tasks.Turn, options: dict[str, Any]) -> Outcome:
     before, began = filterpy_seconds(), time.process_time()
     filt = pbkn.fit(turn.ss, turn.train, **(turn.options | options), progress=False)
@@ -140,4 +144,4 @@ def run(
         store.put(job.key, found | {"code": code.name})
         said = found.get("error", f"{seconds:.0f} s")
         print(f"{contender.name}, {job.task} {job.turn}: {said}", file=sys.stderr, flush=True)
-    return {f"{job.task}/{json.dumps(job.turn)}": store.get(job.key) for job in jobs}
+    return {turn_name(job.task, job.turn): store.get(job.key) for job in jobs}

@@ -4,7 +4,6 @@ import gzip
 import io
 import sys
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -16,7 +15,6 @@ import pbkn
 from pbkn.data.tables import sources
 
 SS = pbkn.models.constant_velocity(["x", "y"])
-RECORDINGS = Path(__file__).parents[3] / "shared" / "data"
 NAN = np.nan
 CLEAN = """\
 track,time,obs_x,obs_y,true_x,note
@@ -236,13 +234,12 @@ def test_what_is_no_table_is_refused(tmp_path):
         pbkn.read_table(np.ones((3, 2)), SS)
 
 
-@pytest.mark.skipif(not RECORDINGS.exists(), reason="needs the real recordings")
 @pytest.mark.parametrize(
     ("name", "axes", "context", "tracks"),
     [("nclt_gps", "xy", [], 5), ("mot17_pedestrians", "xywh", ["det_score", "obs_h"], 317)],
 )
-def test_real_recordings_equal_what_pandas_reads(name, axes, context, tracks):
-    path = RECORDINGS / f"{name}.csv"
+def test_real_recordings_equal_what_pandas_reads(recordings, name, axes, context, tracks):
+    path = recordings / f"{name}.csv"
     data = pbkn.read_table(path, pbkn.models.constant_velocity(list(axes)), context=context)
     table = pd.read_csv(path)
     real = data.time.notnull().values

@@ -1,7 +1,5 @@
 """Each rung with its own layers off is the rung below, and what the lower two promise."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -23,7 +21,6 @@ from tests.systems import (
 
 SS = pbkn.models.constant_velocity(["x", "y"], Q=0.01, R=1.0)
 LOWER = ["ekf_tuned", "ekf_robust"]
-NCLT = Path(__file__).parents[3] / "shared" / "data" / "nclt_gps.csv"
 
 
 def test_bkn_without_its_own_layers_is_ekf_robust():
@@ -44,9 +41,8 @@ def test_a_layer_with_no_share_changes_nothing(robot_filter, robot_data, layer):
     assert_same(idle.predict(**given), absent.predict(**given))
 
 
-@pytest.mark.skipif(not NCLT.exists(), reason="needs the real recordings")
-def test_the_tuned_filter_is_as_good_in_long_outages_as_holding_the_last_fix():
-    table = pd.read_csv(NCLT)
+def test_the_tuned_filter_is_as_good_in_long_outages_as_holding_the_last_fix(recordings):
+    table = pd.read_csv(recordings / "nclt_gps.csv")
     held = table.groupby("track")[["obs_x", "obs_y"]].ffill() - table[["true_x", "true_y"]].values
     data = pbkn.read_table(table, ss := pbkn.models.constant_velocity(["x", "y"]))
     found = pbkn.fit(ss, data, method="ekf_tuned", progress=False).predict(data)

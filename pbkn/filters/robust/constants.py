@@ -83,6 +83,13 @@ class Constants:
         """Which constants belong to these."""
         return torch.tensor([layer in layers for layer in self.layers], dtype=torch.bool)
 
+    def of_kind(self, kind: str, entries: Tensor | None = None) -> Tensor:
+        """Which constants set the entries of this kind, or those that the mask `entries` picks."""
+        places = self.kinds[kind].places
+        return torch.isin(
+            torch.arange(len(self.names)), places if entries is None else places[entries]
+        )
+
     def precision(self) -> Tensor:
         """Of the prior, whose mean is zero."""
         ties = torch.zeros(len(self._twins), len(self.names), dtype=torch.float64)

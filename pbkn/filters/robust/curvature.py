@@ -17,7 +17,7 @@ from pbkn.stepping.scales import Scales
 # Seconds for which an error of linearisation stays the same: in a reading, and in the motion.
 LASTING, LASTING_MOTION = 2.0, 0.2
 ROUGH = 0.1  # rad²: a wider doubt of the heading makes a compass's error no larger
-UNKNOWN = 0.4  # rad²: beyond this, its reading is needed to find the heading at all
+UNFOUND = 0.4  # rad²: beyond this, its reading is needed to find the heading at all
 
 
 class Curvature:
@@ -50,6 +50,6 @@ class Curvature:
             for own in (self.headings, self.rates, self.tilts)
         )
         # A virtual reading ties the velocity to the heading, and a compass the heading to the tilt.
-        of_field = tilt * (tilt + heading.clamp(max=ROUGH)) / (1 + (heading / UNKNOWN) ** 4)
+        of_field = tilt * (tilt + heading.clamp(max=ROUGH)) / (1 + (heading / UNFOUND) ** 4)
         added = heading * rate * self.is_virtual + of_field * self.field
         return torch.sqrt(1 + LASTING / self.dt * added / r.square())

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection
-from itertools import compress, islice
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -128,14 +128,13 @@ class Rungs:
         """The loss has a second valley, where positions have noise and their rates are ignored.
 
         It is the lower one if rates do not last through the gaps, and no slope leads there. The
-        robust filter has `damping` for that.
+        robust filter has `damping` for that. The steps from this start are not counted or reported.
         """
         method, newton = self.method, self.newton
-        driven = compress(method.noise.states, method.noise.is_driven)
-        names = {f"noise.q.{state}" for state in driven}
-        if not names:
+        is_walked = method.constants.of_kind("noise.q", method.noise.is_driven)
+        if not is_walked.any():
             return point
-        start = start + RANDOM_WALK * torch.tensor([n in names for n in method.constants.names])
+        start = start + RANDOM_WALK * is_walked
         *_, other = islice(
             newton.steps({"raw": start, "shares": shares}, self._free(shares)), FIRST_STEPS
         )
@@ -144,7 +143,7 @@ class Rungs:
 
     def _with_doubt_of_starts(self, raw: Tensor, shares: Tensor) -> Tensor:
         """From a doubt of the given starts that is far too small, the loss has no slope to it."""
-        is_doubt = torch.tensor([n.startswith("noise.given") for n in self.method.constants.names])
+        is_doubt = self.method.constants.of_kind("noise.given")
         tried = raw + is_doubt * torch.linspace(0, MOST_DOUBT, 20, dtype=torch.float64)[:, None]
         return self._about_best(tried, shares)[0]
 

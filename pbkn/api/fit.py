@@ -197,17 +197,25 @@ def _plain_ensemble(method: Method) -> Ensemble:
 
 def with_radius(fitted: Fitted, outcome: Outcome, recordings: int) -> Filter:
     """The filter, with the radius that its errors on the left-out rows call for."""
-    method, backends = fitted.method, Backends(fitted.method)
-    if outcome.left_out is not None and outcome.left_out.tracks.labelled.any():
+    method, data = fitted.method, outcome.left_out
+    if data is None or not data.tracks.labelled.any():
+        return Filter(fitted)
 
+    def errors_of(backends: Backends) -> Errors:
         def ensemble(fold: int | None) -> Ensemble:
             if fold is None or method.folds == 1:
                 return backends.ensemble("auto", LANES, 0)
             return backends.ensemble("auto", max(LANES // method.folds, 1), 0, fold)
 
-        errors = Errors(method, ensemble, outcome.left_out, recordings)
-        fitted = replace(fitted, left_out=errors.summary(outcome.optimism))
-    return Filter(fitted, backends)
+        return Errors(method, ensemble, data, recordings)
+
+    errors = errors_of(backends := Backends(method))
+    if isinstance(method, RobustEKF):
+        method.hindsight.fill_(1.0)
+        method.hindsight.copy_(errors.hindsight())
+        if (method.hindsight < 1).any():  # the programs so far hold the old shares
+            errors = errors_of(backends := Backends(method))
+    return Filter(replace(fitted, left_out=errors.summary(outcome.optimism)), backends)
 
 
 def training_data(fitted: Fitted, data: Data) -> TrainingData:

@@ -95,6 +95,10 @@ class KalmanMethod(Method):
         F = estimate.linearisation.F
         return F.new_zeros(*F.shape[:-2], 2 + F.shape[-1] * (F.shape[-1] + 3) // 2)
 
+    def in_hindsight(self, state: Any, x: Tensor, P: Tensor) -> tuple[Tensor, Tensor]:
+        """What the report is made from, given the smoothed x and P."""
+        return x, P
+
     def step_back(
         self, member: Member, estimate: Estimate, later: Tensor
     ) -> tuple[Estimate, Tensor]:
@@ -103,7 +107,7 @@ class KalmanMethod(Method):
         is_known, weight, change, P = later.split([1, 1, size, size * (size + 1) // 2], dim=-1)
         x = space.add(state.x, change[..., :d], near=state.x)
         P = kalman.from_upper(torch.where(is_known > 0, P, state.P))
-        shown, covariance = report(state, x, P[..., :d, :d])
+        shown, covariance = report(state, *self.in_hindsight(state, x, P[..., :d, :d]))
         estimate = estimate._replace(x=shown, covariance=covariance)
         if met is not None:  # a hypothesis counts for what it was worth in the end
             weight = torch.where(is_known > 0, weight, estimate.weight)

@@ -60,3 +60,23 @@ def test_it_runs_in_torch_in_a_stream_and_from_a_file(filters, tmp_path):
     tracker = pbkn.load(tmp_path / "filter").stream()
     last = [tracker.step(**row) for row in rows_of(data, 0)[0]][-1]
     assert_same(values_of(last), wanted.isel(trajectory=0, step=-1))
+
+
+def test_smoothing_does_not_mend_again_what_it_has_mended():
+    """The model wrongly says that the slip drives the speed, which misleads the smoother."""
+    F, B = torch.tensor([[0.9, 0.3], [0.0, 0.9]]).double(), torch.tensor([0.1, 0.0])
+    ss = pbkn.StateSpace(
+        lambda x, u: x @ F.T + u * B,
+        lambda x: x[..., :1],
+        states=["speed", "slip"],
+        observations=["speed"],
+        inputs=["throttle"],
+    )
+    filt, data = quick_fit(ss, logs(0), 60, folds=2), logs(1)
+    forward, smoothed = filt.predict(data), filt.smooth(data)
+    for name in ss.states:
+        assert errors(smoothed, data, name).std() < 1.02 * errors(forward, data, name).std()
+        assert 0.9 < coverage(smoothed, data, name) < 0.995
+    filt._fitted.method.hindsight.fill_(1.0)
+    whole = pbkn.Filter(filt._fitted).smooth(data)
+    assert errors(whole, data, "slip").std() > 1.2 * errors(forward, data, "slip").std()

@@ -87,6 +87,7 @@ class LayeredModel(KalmanMethod):
 
     `mean` (fold, constant) holds the constants, the model's `parameters` first, and `shares` how
     much of each of the `optional` layers is let in. A draw may have others in the place of both.
+    `hindsight` is the share of the smoother's change that each state takes.
     """
 
     optional: ClassVar[tuple[str, ...]] = (
@@ -96,6 +97,7 @@ class LayeredModel(KalmanMethod):
     # While the constants are fitted, nothing is added for what other tracks than these may bring.
     # That runs in double precision, so it also does without Joseph's form.
     is_fitting = False
+    hindsight: Tensor
     shares: Tensor
     rows: Tensor  # of the training data
     independent: Tensor  # how many independent targets that was worth
@@ -128,6 +130,7 @@ class LayeredModel(KalmanMethod):
         self.register_buffer("independent", torch.ones(1, dtype=torch.float64))
         self.register_buffer("widening", torch.ones(1, dtype=torch.float64))
         self.register_buffer("shares", torch.ones(len(self.optional), dtype=torch.float64))
+        self.register_buffer("hindsight", torch.ones_like(self.scales.error))
         self.used = frozenset(self.suitable()) - set(getattr(self.options, "without", ()))
         self.longest_step = float(self.scales.structure.longest_step)
         self.reads_variance = bool(self.scales.structure.variance.isfinite().any())

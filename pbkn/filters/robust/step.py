@@ -290,6 +290,14 @@ class RobustEKF(LayeredModel):
         of_variance = member["powers"][..., 2:] * log + member["widening"].log()
         return member["log_report"] + of_variance / 2
 
+    def in_hindsight(self, state: State, x: Tensor, P: Tensor) -> tuple[Tensor, Tensor]:
+        space, undone = self.system.space, 1 - self.hindsight
+        if not undone.any():
+            return x, P
+        x = space.add(x, undone * space.difference(state.x, x), near=x)
+        filtered = kalman.from_upper(state.P)[..., : space.dimension, : space.dimension]
+        return x, P * kalman.outer((1 - undone.square()).sqrt()) + filtered * kalman.outer(undone)
+
     def reported(self, member: Member, state: State, x: Tensor, P: Tensor) -> tuple[Tensor, Tensor]:
         P = self.report.scaled(P, self.log_report(member, state))
         if "confinement" in self.used:

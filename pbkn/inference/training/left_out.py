@@ -1,6 +1,7 @@
 """What a fitted filter's errors are like on rows that it was not trained on."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from pbkn.common.packing import Floats
 from pbkn.data.tracks import Tracks
 from pbkn.filters import kalman
 from pbkn.filters.moments import tangent_covariance
+from pbkn.inference.constants.admission import CHANCE
 from pbkn.inference.training.folds import ByFold
 from pbkn.stepping.method import Stepping
 from pbkn.stepping.runs import Ensemble, filtered, forecasts_between, smoothed
@@ -45,6 +47,19 @@ class Errors:
         self.method, self.ensemble, self.data, self.recordings = method, ensemble, data, recordings
         self.space, self.labelled = method.system.space, method.scales.labelled
         self.truth = torch.from_numpy(data.tracks.truth[:, : method.m])
+        self._run = cache(self._moments)
+
+    def hindsight(self) -> Tensor:
+        """Each state's share of the smoother's change: all, unless that clearly does harm.
+
+        A share is not lowered merely for a gain, since longer outages may need the whole.
+        """
+        before, after = (self._run(how)[0] for how in (filtered, smoothed))
+        error, missing = self.space.residual(self.truth.where(before.isfinite(), torch.nan), before)
+        change = self.space.difference(after, before).where(~missing, 0.0).nan_to_num(0)
+        harm = torch.stack([own.sum(0) for own in (change * (change - 2 * error)).split(BLOCK)])
+        best = ((error * change).sum(0) / change.square().sum(0)).clamp(min=0)
+        return torch.where(harm.sum(0) > CHANCE * (harm - harm.mean(0)).norm(dim=0), best, 1.0)
 
     def summary(self, optimism: float) -> LeftOut:
         """The constants have seen these rows, which shrank their squares by the `optimism`."""
@@ -74,7 +89,7 @@ class Errors:
         )
         return LeftOut(filtering, smoothing, tuple(later), self.recordings)
 
-    def _run(self, how: Callable[[Ensemble, Tracks], Floats]) -> tuple[Tensor, Tensor]:
+    def _moments(self, how: Callable[[Ensemble, Tracks], Floats]) -> tuple[Tensor, Tensor]:
         found = self.method.moment_layout.unpack(by_fold(how, self.ensemble, self.data))
         return torch.from_numpy(found["estimate"]), tangent_covariance(self.space, found)
 
